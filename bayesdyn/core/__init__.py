@@ -1,0 +1,1 @@
+"""Model, Process, Fit, Markov chains and the saved format."""

@@ -1,0 +1,36 @@
+"""What an estimator hands back."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdyn.core.process import Process
+
+
+@dataclass
+class Estimate:
+    """The result of an estimator, before it is given its provenance and becomes a ``Fit``.
+
+    Nothing here but ``groups`` may hold a person-level value: it is all saved under ``microdata=False``.
+    """
+
+    process: Process
+    objective: float
+    # Reasons not to trust the fit, as sentences with a remedy. Any one makes `converged` False.
+    problems: list[str] = field(default_factory=list)
+    # What else a reader should know, as sentences: what was dropped, what the intervals mean.
+    notes: list[str] = field(default_factory=list)
+    # Draws of every parameter, dims (chain, draw, ...), as made by `Process._stack`, and their kind.
+    draws: xr.Dataset | None = None
+    draws_kind: str = "asymptotic"
+    # Analytic standard errors by parameter. Without them the summary takes its errors from the draws.
+    se: dict[str, np.ndarray] = field(default_factory=dict)
+    # A remark for a row of the summary, such as {"rho": "on its bound"}.
+    flags: dict[str, str] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)  # JSON values
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    # Further ArviZ groups. All but "sample_stats" count as person-level.
+    groups: dict[str, xr.Dataset] = field(default_factory=dict)

@@ -1,0 +1,61 @@
+"""What is needed to reproduce a fit."""
+
+import secrets
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+import bayesdyn
+from bayesdyn.data.errors import check_count
+from bayesdyn.data.moments import Moments
+from bayesdyn.data.panel import Panel
+
+_LIBRARIES = ("pymc", "pytensor", "nutpie", "arviz", "numba", "numpy", "scipy", "pandas")
+
+
+def fix_seed(seed: int | None) -> int:
+    """Return the seed, or a fresh one that can be recorded."""
+    return secrets.randbelow(2**31) if seed is None else check_count("seed", seed, 0)
+
+
+def versions() -> dict[str, str]:
+    """Return the versions of the libraries that results depend on."""
+    return {"bayesdyn": bayesdyn.__version__} | {name: version(name) for name in _LIBRARIES}
+
+
+def data_summary(data: Panel | Moments) -> dict[str, Any]:
+    """Summarise the data without any person-level value."""
+    if isinstance(data, Moments):
+        replicates = 0 if data.replicates is None else len(data.replicates)
+        return {"moments": len(data), "replicates": replicates, "fingerprint": data.fingerprint}
+    frame = data.frame
+    summary: dict[str, Any] = {
+        "people": data.n_people,
+        "rows": len(data),
+        "first period": int(frame["time"].min()),
+        "last period": int(frame["time"].max()),
+        "step": data.step,
+        "mean of y": float(frame["y"].mean()),
+        "s.d. of y": float(frame["y"].std()),
+    }
+    if data.has_age:
+        summary["mean age"] = float(frame["age"].mean())
+    return summary | {
+        "controls": list(data.controls),
+        "dropped": data.dropped,
+        "fingerprint": data.fingerprint,
+    }
+
+
+def record(
+    data: Panel | Moments, method: str, seed: int, options: Mapping[str, Any], seconds: float
+) -> dict[str, Any]:
+    """Return the provenance of a fit."""
+    return {
+        "method": method,
+        "seed": seed,
+        "options": dict(options),
+        "seconds": seconds,
+        "data": data_summary(data),
+        "versions": versions(),
+    }

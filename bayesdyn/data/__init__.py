@@ -1,0 +1,1 @@
+"""Panels, moments, file readers and descriptive statistics."""

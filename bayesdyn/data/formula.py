@@ -1,0 +1,155 @@
+"""Formulas that can name columns and a fixed list of transforms, and nothing else.
+
+formulaic evaluates the terms of a formula as Python. A formula may come from a stranger's saved fit, so
+every term is checked against a closed grammar before it gets there.
+"""
+
+import ast
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdyn.data.errors import DataError, suggestion
+
+_ELEMENTWISE = {"log": np.log, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
+TRANSFORMS = ("C", "I", "poly", "bs", "center", "scale", *_ELEMENTWISE)
+_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.USub, ast.UAdd)
+_COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.BitAnd, ast.BitOr)
+_STRUCTURE = (ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Load)
+_MAX_LENGTH, _MAX_ORDER, _MAX_CELLS = 2000, 30, 500_000_000
+
+
+def formula_columns(formula: str) -> list[str]:
+    """Return the columns that a formula uses, or raise ``DataError`` if it holds anything not allowed."""
+    from formulaic import Formula, SimpleFormula
+    from formulaic.errors import FormulaicError
+
+    if not isinstance(formula, str) or len(formula) > _MAX_LENGTH:
+        raise DataError(f"A formula must be text of at most {_MAX_LENGTH} characters.")
+    # Each product doubles the number of terms.
+    if re.search(r"\)\s*(\*\*|\^)\s*([4-9]|\d\d)", formula) or any(
+        len(re.findall(r"(?<!\*)\*(?!\*)", part)) > 8 for part in formula.split("+")
+    ):
+        raise DataError(f"The formula {formula!r} has too many interactions.")
+    try:
+        terms = Formula(formula)
+    except (FormulaicError, SyntaxError, ValueError) as error:
+        raise DataError(f"Cannot read the formula {formula!r}: {str(error).splitlines()[0]}") from None
+    if not isinstance(terms, SimpleFormula):
+        raise DataError(f"Give only the right-hand side of the formula {formula!r}, without '~' or '|'.")
+    columns: list[str] = []
+    for factor in (factor for term in terms for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            columns.append(factor.expr)
+        elif factor.eval_method.value == "python":
+            columns += _expression_columns(factor.expr)
+    return list(dict.fromkeys(columns))
+
+
+def _expression_columns(text: str) -> list[str]:
+    quoted = {f"quoted_{i}_": name for i, name in enumerate(re.findall(r"`([^`]*)`", text))}
+    code = text
+    for placeholder, name in quoted.items():
+        code = code.replace(f"`{name}`", placeholder, 1)
+    refusal = DataError(
+        f"The term {text!r} is not allowed in a formula. Use columns, numbers, arithmetic on columns, "
+        f"comparisons and {', '.join(TRANSFORMS)} (of order at most {_MAX_ORDER}); "
+        "compute anything else as a column first."
+    )
+    try:
+        tree = ast.parse(code, mode="eval")
+    except SyntaxError:
+        raise refusal from None
+
+    def visit(node: ast.AST) -> list[str]:
+        if isinstance(node, ast.Name) and not node.id.startswith("_"):
+            return [quoted.get(node.id, node.id)]
+        if isinstance(node, ast.Constant) and isinstance(node.value, int | float | str):
+            return []
+        if isinstance(node, ast.Call) and ast.unparse(node.func).removeprefix("np.") in TRANSFORMS:
+            settings = [*node.args[1:], *(k.value for k in node.keywords)]
+            small = all(
+                isinstance(s, ast.Constant) and isinstance(s.value, int) and s.value <= _MAX_ORDER
+                for s in settings
+            )
+            named = all(k.arg in ("degree", "df", "raw") for k in node.keywords)
+            if node.args and small and named and (used := visit(node.args[0])):
+                return used
+        elif isinstance(node, (*_STRUCTURE, *_OPERATORS, *_COMPARISONS)):
+            used = [name for child in ast.iter_child_nodes(node) for name in visit(child)]
+            # Powers and products of constants alone could take for ever: 9**9**9, or repeated text.
+            if not isinstance(node, ast.BinOp) or (used and not _holds_text(node)):
+                return used
+        raise refusal
+
+    return visit(tree)
+
+
+def _holds_text(node: ast.BinOp) -> bool:
+    return any(isinstance(s, ast.Constant) and isinstance(s.value, str) for s in (node.left, node.right))
+
+
+def formula_data(formula: str, frame: pd.DataFrame, aliases: Mapping[str, str] | None = None) -> pd.DataFrame:
+    """Return the columns that the formula uses, under the names it uses."""
+    known = {str(c): str(c) for c in frame} | dict(aliases or {})
+    folded = {k.casefold(): v for k, v in known.items()}
+    columns = {}
+    for name in formula_columns(formula):
+        source = known.get(name) or folded.get(name.casefold())
+        if source is None:
+            raise DataError(f"The formula uses {name!r}, which is not a column. {suggestion(name, known)}")
+        columns[name] = frame[source]
+    return pd.DataFrame(columns, index=frame.index)
+
+
+def design_matrix(
+    formula: str, frame: pd.DataFrame, aliases: Mapping[str, str] | None = None
+) -> pd.DataFrame:
+    """Evaluate a formula on the rows that have all of its columns; the index says which those are."""
+    from formulaic import model_matrix
+
+    data = formula_data(formula, frame, aliases).dropna()
+    if not len(data):
+        raise DataError(f"No row has all the columns of the formula {formula!r}.")
+    for name in data:
+        if pd.api.types.is_numeric_dtype(data[name]):
+            categorical = re.search(rf"C\(\s*`?{re.escape(str(name))}`?\s*\)", formula)
+            data[name] = data[name] if categorical else data[name].astype(float)
+        else:
+            categorical = True  # type: ignore[assignment]
+            data[name] = _as_categories(data[name])
+        if categorical and data[name].nunique() * len(data) > _MAX_CELLS:
+            raise DataError(
+                f"Column {name!r} has {data[name].nunique():,} categories, too many for {len(data):,} rows. "
+                "For an effect of each person use individual_effects=True."
+            )
+    context: dict[str, Any] = {**_ELEMENTWISE}
+    try:
+        with np.errstate(all="ignore"):
+            matrix = model_matrix(formula, data.reset_index(drop=True), context=context, na_action="ignore")
+    except Exception as error:  # formulaic passes on whatever a transform raises
+        raise DataError(f"Cannot evaluate the formula {formula!r}: {error}") from None
+    design = pd.DataFrame(np.asarray(matrix, dtype=float), index=data.index, columns=list(matrix.columns))
+    bad = ~np.isfinite(design)
+    if bad.any(axis=None):
+        term = bad.any().idxmax()
+        raise DataError(
+            f"The term {term!r} is not finite in {bad[term].sum():,} rows. Look for the log of zero, "
+            "or a polynomial with more terms than the column has values."
+        )
+    return design
+
+
+def _as_categories(column: pd.Series) -> pd.Series:
+    categories = column.astype("category").cat.remove_unused_categories()
+    levels = pd.Series(categories.cat.categories.astype(str))
+    text = levels[pd.to_numeric(levels, errors="coerce").isna()]
+    if 0 < len(text) <= len(levels) / 10:
+        raise DataError(
+            f"Column {column.name!r} holds numbers and also the text {text.iloc[0]!r}. "
+            "Correct it, or declare it with missing=."
+        )
+    return categories

@@ -1,0 +1,141 @@
+"""A table of moments, for users who cannot take records off a secure server."""
+
+import hashlib
+import re
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesdyn.data.atomic import PathLike, atomic_path
+from bayesdyn.data.errors import DataError, suggestion
+from bayesdyn.data.files import read_table
+
+# The columns that tell moments apart, and their letters in the header of a replicates file.
+_KEYS = {"cohort": "c", "period": "t", "horizon": "h", "lag": "l", "threshold": "x"}
+_PART = re.compile(r"_([cthlx])(-?[\d.]+(?:e[-+]?\d+)?)(?=_|$)")
+
+
+class Moments:
+    """A tidy table of moments, one a row, with optional bootstrap replicates.
+
+    Parameters
+    ----------
+    table
+        Columns ``kind`` and ``value``; whichever of ``cohort``, ``period``, ``horizon``, ``lag`` and
+        ``threshold`` tell the rows apart; optionally ``variance`` and ``weight``. Others are kept.
+    replicates
+        One bootstrap replicate of all the moments in each row.
+    """
+
+    def __init__(self, table: pd.DataFrame, replicates: ArrayLike | None = None) -> None:
+        self._table = _checked(table.reset_index(drop=True))
+        self.replicates = None if replicates is None else np.array(replicates, dtype=float)
+        if self.replicates is not None:
+            shape = self.replicates.shape
+            if len(shape) != 2 or shape[0] < 2 or shape[1] != len(self):
+                raise DataError(f"Replicates need 2 or more rows and {len(self)} columns, not shape {shape}.")
+            if not np.isfinite(self.replicates).all():
+                row, column = np.argwhere(~np.isfinite(self.replicates))[0]
+                raise DataError(f"Replicate {row + 1} of {self.labels[column]} is missing or infinite.")
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The table. Changing it does not change the moments."""
+        return self._table.copy(deep=False)
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each row, such as ``cdf_h12_x-0.5``."""
+        labels = self._table["kind"].astype(str)
+        for column, letter in _KEYS.items():
+            if column in self._table:
+                labels = labels + [f"_{letter}{v:.12g}" if v == v else "" for v in self._table[column]]
+        return list(labels)
+
+    @property
+    def fingerprint(self) -> str:
+        """A digest of the labels and values."""
+        values = self._table["value"].to_numpy().tobytes()
+        return hashlib.sha256("\0".join(self.labels).encode() + values).hexdigest()[:16]
+
+    def select(self, rows: ArrayLike) -> "Moments":
+        """Return the moments picked by a boolean mask or by position."""
+        index = np.arange(len(self))[np.asarray(rows)]
+        return Moments(
+            self._table.iloc[index], None if self.replicates is None else self.replicates[:, index]
+        )
+
+    def save(self, path: PathLike, *, replicates: PathLike | None = None) -> None:
+        """Write the table, and if asked the replicates, as CSV files that ``read_moments`` opens."""
+        if replicates is not None and self.replicates is None:
+            raise DataError("These moments have no replicates to save.")
+        with atomic_path(path) as temporary:
+            self._table.to_csv(temporary, index=False)
+            if replicates is not None:
+                with atomic_path(replicates) as other:
+                    pd.DataFrame(self.replicates, columns=self.labels).to_csv(other, index=False)
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def __repr__(self) -> str:
+        kinds = ", ".join(f"{n} {kind}" for kind, n in self._table["kind"].value_counts(sort=False).items())
+        return f"Moments({kinds}; {0 if self.replicates is None else len(self.replicates)} replicates)"
+
+
+def _checked(table: pd.DataFrame) -> pd.DataFrame:
+    for name in ("kind", "value"):
+        if name not in table:
+            raise DataError(f"A table of moments needs a column {name!r}. {suggestion(name, table.columns)}")
+    if table.empty:
+        raise DataError("The table of moments is empty.")
+    if table["kind"].isna().any():
+        raise DataError(f"Column 'kind' is empty in row {table['kind'].isna().argmax() + 1} of the moments.")
+    for name in (n for n in (*_KEYS, "value", "variance", "weight") if n in table):
+        values = pd.to_numeric(table[name], errors="coerce").astype(float)
+        if name in ("variance", "weight") and table[name].isna().all():
+            table = table.drop(columns=name)
+            continue
+        bad = ~np.isfinite(values) & (table[name].notna() | (name not in _KEYS))
+        bad |= (values < 0) & (name in ("variance", "weight"))
+        if bad.any():
+            row = int(bad.argmax())
+            raise DataError(
+                f"Column {name!r} has {table[name][row]} in row {row + 1} of the moments. "
+                "Correct the value or remove the row."
+            )
+        table[name] = values
+    repeated = table.duplicated(["kind", *(key for key in _KEYS if key in table)])
+    if repeated.any():
+        raise DataError(f"Row {repeated.argmax() + 1} of the moments repeats an earlier moment. Remove one.")
+    return table
+
+
+def read_moments(
+    path: PathLike | pd.DataFrame, *, replicates: PathLike | pd.DataFrame | None = None
+) -> Moments:
+    """Read a table of moments.
+
+    Parameters
+    ----------
+    path
+        A file in any format that ``read_panel`` takes, or a DataFrame, with the columns of :class:`Moments`.
+    replicates
+        A table with one bootstrap replicate in each row. Its columns are matched to the moments by name:
+        ``kind_h<horizon>_l<lag>_x<threshold>``, without the parts that do not apply.
+    """
+    moments = Moments(read_table(path).rename(columns=lambda c: str(c).strip().lower()))
+    if replicates is None:
+        return moments
+    table = read_table(replicates)
+    columns = {_canonical(str(name)): name for name in table}
+    for label in moments.labels:
+        if _canonical(label) not in columns:
+            raise DataError(f"The replicates have no column {label!r}. {suggestion(label, table.columns)}")
+    ordered = table[[columns[_canonical(label)] for label in moments.labels]]
+    return Moments(moments.frame, ordered.apply(pd.to_numeric, errors="coerce"))
+
+
+def _canonical(label: str) -> str:
+    return _PART.sub(lambda part: f"_{part[1]}{float(part[2]):.12g}", label.strip().lower())

@@ -1,0 +1,288 @@
+"""People by periods."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesdyn.data import describe, residuals
+from bayesdyn.data.errors import DataError, suggestion
+
+MAX_PERIODS = 2400
+MAX_CELLS = 1_000_000_000
+
+
+class Wide(NamedTuple):
+    """A panel as person-by-period arrays on a regular calendar."""
+
+    ids: pd.Index
+    times: np.ndarray
+    y: np.ndarray  # NaN where unobserved
+    age: np.ndarray | None  # in years, in every cell, rising evenly with time
+
+
+class Panel:
+    """People by periods, validated once, with gaps. Make one with :func:`bayesdyn.read_panel`.
+
+    Parameters
+    ----------
+    frame
+        One row for each person and period, with columns ``id``, ``time`` (whole numbers) and ``y``.
+    step
+        The length of a period in units of ``time``. By default the greatest common divisor of the
+        distances between dates.
+    per_year
+        Units of ``time`` in a year (12 if it counts months), where known.
+    dropped
+        Rows left out on the way here, by reason.
+    aliases
+        Names that ``id``, ``time``, ``y`` and ``age`` had in the source. Formulas accept both.
+    controls
+        Formulas whose effects have been removed from ``y``.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        *,
+        step: int | None = None,
+        per_year: int | None = None,
+        dropped: Mapping[str, int] | None = None,
+        aliases: Mapping[str, str] | None = None,
+        controls: Sequence[str] = (),
+    ) -> None:
+        _check_columns(frame)
+        time = frame["time"].to_numpy(dtype=np.int64)
+        person, self._ids = pd.factorize(frame["id"], sort=True)
+        dates = np.sort(pd.unique(time))
+        spacing = int(np.gcd.reduce(dates - dates[0]))
+        self.step = int(step or spacing or 1)
+        if self.step < 1 or spacing % self.step:
+            raise DataError(f"step={step} does not divide the distances between the dates in 'time'.")
+        _check_span(dates, self.step, len(self._ids))
+        self._times = np.arange(dates[0], dates[-1] + 1, self.step)
+        period = ((time - dates[0]) // self.step).astype(np.int32)
+        cell = person * len(self._times) + period
+        if not (cell[1:] > cell[:-1]).all():
+            order = np.argsort(cell, kind="stable")
+            frame, person, period, cell = frame.iloc[order], person[order], period[order], cell[order]
+            _check_unique(frame, cell)
+        self._person, self._period = person.astype(np.int32), period
+        self._frame = frame.astype({"time": "int64", "y": "float64"}).reset_index(drop=True)
+        self.per_year = per_year
+        self.dropped = dict(dropped or {})
+        self.aliases = dict(aliases or {})
+        self.controls = tuple(controls)
+
+    @classmethod
+    def from_array(
+        cls, y: ArrayLike, *, times: ArrayLike | None = None, age: ArrayLike | None = None, **options: Any
+    ) -> "Panel":
+        """Build a panel from a person-by-period array in which NaN marks a gap.
+
+        ``times`` labels the columns (0, 1, ... by default) and ``age`` is broadcast against ``y``.
+        """
+        values = np.asarray(y, dtype=float)
+        if values.ndim != 2:
+            raise DataError(f"y must be a person-by-period array, not of shape {values.shape}.")
+        dates = np.arange(values.shape[1]) if times is None else np.asarray(times)
+        person, period = np.nonzero(~np.isnan(values))
+        columns = {"id": person, "time": dates[period], "y": values[person, period]}
+        if age is not None:
+            columns["age"] = np.broadcast_to(np.asarray(age, dtype=float), values.shape)[person, period]
+        return cls(pd.DataFrame(columns), **options)
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The long table, sorted by ``id`` and ``time``. Changing it does not change the panel."""
+        return self._frame.copy(deep=False)
+
+    @property
+    def n_people(self) -> int:
+        """The number of people."""
+        return len(self._ids)
+
+    @property
+    def n_periods(self) -> int:
+        """The number of periods from the first date to the last, those without data included."""
+        return len(self._times)
+
+    @property
+    def has_age(self) -> bool:
+        """Whether there is an ``age`` column."""
+        return "age" in self._frame
+
+    @cached_property
+    def years_per_period(self) -> float:
+        """The length of a period in years: from the dates, else from how fast people age, else ``step``."""
+        if self.per_year:
+            return self.step / self.per_year
+        if self.has_age:
+            known = pd.DataFrame({"age": self._frame["age"], "period": self._period}).dropna()
+            within = known - known.groupby(self._person[known.index]).transform("mean")
+            spread = float((within["period"] ** 2).sum())
+            slope = float((within["age"] * within["period"]).sum()) / spread if spread else 0.0
+            if slope > 0:
+                usual = np.array([self.step, 1 / 52, 1 / 12, 1 / 4, 1 / 2, 1, 2, 3, 4, 5, 10])
+                return float(usual[np.argmin(np.abs(np.log(usual / slope)))])
+        return float(self.step)
+
+    def wide(self) -> Wide:
+        """Return person-by-period arrays on a regular calendar.
+
+        Reported age wobbles between waves, so each person gets one date of birth, the median of those that
+        her reports imply.
+        """
+        return self._wide
+
+    @cached_property
+    def _wide(self) -> Wide:
+        age = None
+        if self.has_age:
+            elapsed = np.arange(self.n_periods) * self.years_per_period
+            implied = (self._frame["age"] - elapsed[self._period]).astype(float)
+            first = implied.groupby(self._person).quantile(0.5, interpolation="lower").to_numpy()
+            age = np.round(first[:, None] + elapsed, 9)
+            age.flags.writeable = False
+        y = self.wide_column("y")
+        y.flags.writeable = False
+        return Wide(pd.Index(self._ids, name="id"), self._times, y, age)
+
+    def column(self, name: str) -> pd.Series:
+        """Return a column by its name here or in the source, in any letter case."""
+        known = {str(c): str(c) for c in self._frame} | self.aliases
+        folded = [v for k, v in known.items() if k.casefold() == name.casefold()]
+        if name not in known and len(folded) != 1:
+            raise DataError(f"The panel has no column {name!r}. {suggestion(name, known)}")
+        return self._frame[known.get(name) or folded[0]]
+
+    def wide_column(self, name: str) -> np.ndarray:
+        """Return a numeric column as a person-by-period array, NaN where it is unobserved."""
+        column = self.column(name)
+        if not pd.api.types.is_numeric_dtype(column):
+            text = column[pd.to_numeric(column.astype(object), errors="coerce").isna() & column.notna()]
+            where = f" Person {self._frame['id'][text.index[0]]} has {text.iloc[0]!r}." if len(text) else ""
+            raise DataError(f"Column {name!r} must hold numbers.{where}")
+        values = np.full((self.n_people, self.n_periods), np.nan)
+        values[self._person, self._period] = column.to_numpy(dtype=float, na_value=np.nan)
+        if np.isinf(values).any():
+            person = self._ids[np.isinf(values).any(axis=1)][0]
+            raise DataError(f"Column {name!r} is infinite for person {person}. Set such values to missing.")
+        return values
+
+    def with_y(self, y: ArrayLike, **columns: ArrayLike) -> "Panel":
+        """Return the same rows with a new ``y``, given by row or as a person-by-period array."""
+        arrays = {name: np.asarray(v, dtype=float) for name, v in {"y": y, **columns}.items()}
+        by_row = {k: v[self._person, self._period] if v.ndim == 2 else v for k, v in arrays.items()}
+        return self._derive(self._frame.assign(**by_row))
+
+    def select(self, people: ArrayLike) -> "Panel":
+        """Return the rows of the people with the given ids."""
+        return self._derive(self._frame[self._frame["id"].isin(np.asarray(people))])
+
+    def resample(self, rng: np.random.Generator) -> "Panel":
+        """Draw as many people with replacement, numbered afresh."""
+        chosen = rng.integers(self.n_people, size=self.n_people)
+        counts = np.bincount(self._person)
+        sizes = counts[chosen]
+        offset = (np.cumsum(counts) - counts)[chosen] - (np.cumsum(sizes) - sizes)
+        rows = np.repeat(offset, sizes) + np.arange(sizes.sum())
+        return self._derive(self._frame.iloc[rows].assign(id=np.repeat(np.arange(self.n_people), sizes)))
+
+    def residualize(self, formula: str, *, individual_effects: bool = False) -> "Panel":
+        """Return a panel whose ``y`` is the least-squares residual :math:`y_{it} - x_{it}'b - a_i`.
+
+        Parameters
+        ----------
+        formula
+            The regressors, such as ``"C(time) + poly(age, 4)"``. Rows that lack one are dropped and counted.
+        individual_effects
+            Whether to absorb :math:`a_i`, an intercept for each person.
+        """
+        return residuals.residualize(self, formula, individual_effects)
+
+    def describe(self, horizons: Sequence[int] | None = None) -> pd.DataFrame:
+        """Return statistics of growth, :math:`y_{t+h} - y_t`, by horizon :math:`h` in periods.
+
+        Kurtosis is 3 for a normal; ``kelley`` is :math:`(P_{90} + P_{10} - 2P_{50}) / (P_{90} - P_{10})`.
+        """
+        return describe.growth_table(self.wide().y, horizons)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of ``id``, ``time`` and ``y`` that tells whether two fits saw the same outcome."""
+        digest = hashlib.sha256("\0".join(map(str, self._ids)).encode())
+        for values in (self._person, self._frame["time"], self._frame["y"].round(9) + 0.0):
+            digest.update(np.ascontiguousarray(values).tobytes())
+        return digest.hexdigest()[:16]
+
+    def _settings(self) -> dict[str, Any]:
+        names = ("step", "per_year", "dropped", "aliases", "controls")
+        return {name: getattr(self, name) for name in names}
+
+    def _derive(self, frame: pd.DataFrame, **changes: Any) -> "Panel":
+        return Panel(frame, **self._settings() | changes)
+
+    def _require_periods(self, periods: int, model: str) -> None:
+        """Raise unless ``y`` varies and someone is seen often enough for the model."""
+        most = int(np.bincount(self._person).max())
+        if most < periods:
+            raise DataError(
+                f"{model} needs people observed in at least {periods} periods, but nobody has more than "
+                f"{most}. Check the id and time columns, or use a longer panel."
+            )
+        if np.ptp(self._frame["y"].to_numpy()) < 1e-12:
+            raise DataError("Column 'y' is constant, so there is nothing to estimate. Check the y column.")
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    def __repr__(self) -> str:
+        return (
+            f"Panel({self.n_people:,} people, {len(self):,} rows, "
+            f"time {self._times[0]} to {self._times[-1]} in steps of {self.step})"
+        )
+
+
+def _check_columns(frame: pd.DataFrame) -> None:
+    for name in ("id", "time", "y"):
+        if name not in frame:
+            raise DataError(f"A Panel needs a column {name!r}. Use read_panel to name the columns.")
+    if frame.empty:
+        raise DataError("The panel is empty: no row has an id, a time and a value of y.")
+    if frame["id"].isna().any():
+        raise DataError("Column 'id' has missing values. Use read_panel, which drops and counts such rows.")
+    for name in ("time", "y"):
+        if not pd.api.types.is_numeric_dtype(frame[name]) or not np.isfinite(frame[name]).all():
+            raise DataError(f"Column {name!r} must hold finite numbers. Use read_panel to clean it.")
+    if frame["time"].dtype.kind == "f" and (frame["time"] % 1 != 0).any():
+        raise DataError("Column 'time' must hold whole numbers. Use read_panel to convert dates.")
+    if "age" in frame and frame["age"].isna().any():
+        known = frame["age"].notna().groupby(frame["id"], observed=True).any()
+        if not known.all():
+            raise DataError(f"Person {known.idxmin()} has no age. Use read_panel, which drops such people.")
+
+
+def _check_span(dates: np.ndarray, step: int, people: int) -> None:
+    periods = int(dates[-1] - dates[0]) // step + 1
+    if periods > MAX_PERIODS or periods * people > MAX_CELLS:
+        raise DataError(
+            f"Column 'time' runs from {dates[0]} to {dates[-1]}: {periods:,} periods for {people:,} people, "
+            f"and the limits are {MAX_PERIODS:,} periods and {MAX_CELLS:,} person-periods. "
+            "Is one of these two dates mistyped?"
+        )
+
+
+def _check_unique(frame: pd.DataFrame, cell: np.ndarray) -> None:
+    repeated = np.flatnonzero(cell[1:] == cell[:-1])
+    if len(repeated):
+        first = repeated[0]
+        raise DataError(
+            f"Person {frame['id'].iloc[first]} appears more than once at time {frame['time'].iloc[first]} "
+            f"({len(repeated):,} repeated rows in all). Keep one row for each person and period: "
+            "drop the duplicates, or add up the jobs."
+        )

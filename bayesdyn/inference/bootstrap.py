@@ -1,0 +1,87 @@
+"""The bootstrap, for every family."""
+
+import hashlib
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdyn.core.errors import ConvergenceWarning
+from bayesdyn.core.fit import Fit
+from bayesdyn.data.atomic import PathLike
+from bayesdyn.data.errors import check_choice, check_count
+from bayesdyn.inference.replicates import run_replicates
+
+_TOLERATED_SHARE = 0.1
+_PREFIX = "Bootstrap: "
+
+
+def _replicate(fit: Fit, kind: str, seed: np.random.SeedSequence) -> Mapping[str, np.ndarray]:
+    data_seed, fit_seed = seed.spawn(2)
+    estimate = fit.model._refit(
+        fit, fit.model._resample(fit, kind, np.random.default_rng(data_seed)), fit_seed
+    )
+    if estimate.problems:
+        raise ArithmeticError(estimate.problems[0])
+    for name, value in fit.process.params.items():
+        again = estimate.process.params[name]
+        if again.shape != value.shape or not np.isfinite(again).all():
+            raise ArithmeticError(f"The replicate does not determine {name}.")
+    return estimate.process.params
+
+
+def bootstrap(
+    fit: Fit, n: int, kind: str, seed: int | None, workers: Any, checkpoint: PathLike | None
+) -> Fit:
+    """Carry out :meth:`Fit.bootstrap`."""
+    check_count("The number of replicates", n, 2, 1_000_000)
+    check_choice("kind of bootstrap", kind, ("people", "parametric"))
+    if fit.method not in fit.model.methods:
+        raise ValueError("A posterior has its own draws. Bootstrap the result of model.fit instead.")
+    fit.model._resample(fit, kind, np.random.default_rng(0))  # fail now if the data do not allow it
+    digest = hashlib.sha256(f"{fit.model!r} {fit.method} {fit.provenance['options']} {kind}".encode())
+    digest.update(fit.provenance["data"]["fingerprint"].encode())
+    for value in fit.process.params.values():
+        digest.update(value.tobytes())
+    bare = Fit(replace(fit._estimate, draws=None, groups={}), fit.data, fit.provenance)  # less to send
+    replicate = partial(_replicate, bare, kind)
+    results, failures, seed = run_replicates(
+        replicate, n, seed, workers, "Bootstrap", checkpoint, digest.hexdigest()
+    )
+    if len(results) < 2:
+        raise ValueError(
+            f"{len(failures)} of {n} bootstrap replicates failed: {next(iter(failures.values()))}"
+        )
+
+    def earlier(sentences: list[str]) -> list[str]:
+        return [sentence for sentence in sentences if not sentence.startswith(_PREFIX)]
+
+    source = "resample whole people" if kind == "people" else "are simulated from the estimate"
+    notes = [*earlier(fit.notes), f"{_PREFIX}intervals come from {len(results)} replicates that {source}."]
+    problems = earlier(fit.problems)
+    tables = {name: table for name, table in fit.tables.items() if name != "failed replicates"}
+    if failures:
+        tables["failed replicates"] = pd.Series(failures, name="reason").rename_axis("replicate").to_frame()
+        message = (
+            f"{_PREFIX}{len(failures)} of {n} replicates failed and are left out, so the intervals may be "
+            "too narrow. The reasons are in fit.tables['failed replicates']."
+        )
+        serious = len(failures) > _TOLERATED_SHARE * n
+        (problems if serious else notes).append(message)
+        warnings.warn(message, ConvergenceWarning if serious else UserWarning, stacklevel=3)
+    draws = fit.process._stack({name: [r[name] for r in results.values()] for name in fit.process.params})
+    estimate = replace(
+        fit._estimate,
+        draws=draws,
+        draws_kind="bootstrap",
+        se={},
+        notes=notes,
+        problems=problems,
+        tables=tables,
+    )
+    record = {"kind": kind, "replicates": n, "failed": len(failures), "seed": seed}
+    return Fit(estimate, fit.data, fit.provenance | {"bootstrap": record})

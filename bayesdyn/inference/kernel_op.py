@@ -1,0 +1,55 @@
+"""The part of a numba-backed PyTensor Op that is the same every time."""
+
+import hashlib
+import inspect
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from pytensor.gradient import DisconnectedType
+from pytensor.graph import Op
+from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
+
+
+class KernelOp(Op):
+    """An Op whose outputs are ``kernel(*inputs)``, in nopython mode and in plain Python alike.
+
+    A subclass sets ``kernel = staticmethod(compiled_function)`` and writes ``make_node`` and ``pullback``.
+    The kernel takes arrays of any layout and returns new arrays: one, or a tuple with one for each output.
+    numba's cache watches only the kernel's own file, so keep a kernel and all it calls in one module.
+    """
+
+    __props__: tuple[str, ...] = ()
+    kernel: ClassVar[Any]
+
+    def perform(self, node: Any, inputs: Sequence[Any], storage: Sequence[list[Any]]) -> None:
+        results = self.kernel(*inputs)
+        for cell, result in zip(storage, results if len(storage) > 1 else [results], strict=True):
+            cell[0] = np.asarray(result)
+
+    def require_first_order(self, cotangents: Sequence[Any]) -> None:
+        """Refuse to differentiate outputs that are themselves derivatives, given their cotangents."""
+        if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents):
+            raise NotImplementedError(f"{type(self).__name__} has no second derivatives.")
+
+
+@cache
+def _source_key(kernel: Any) -> int:
+    # PyTensor's cache key ignores the kernel's code, so an edited kernel would otherwise keep its old result.
+    source = Path(inspect.getfile(kernel.py_func)).read_bytes()
+    return int(hashlib.sha256(kernel.__name__.encode() + source).hexdigest(), 16)
+
+
+@register_funcify_default_op_cache_key(KernelOp)
+def _funcify(op: KernelOp, node: Any, **kwargs: Any) -> tuple[Any, int]:
+    from pytensor.link.numba.dispatch.basic import numba_njit
+
+    kernel = op.kernel
+
+    @numba_njit
+    def call(*inputs: Any) -> Any:
+        return kernel(*inputs)
+
+    return call, _source_key(kernel)

@@ -1,0 +1,107 @@
+"""The posterior mode and the normal approximation around it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from bayesdyn.data.errors import DataError
+from bayesdyn.inference.progress import progress
+
+type LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
+type Metric = Callable[[np.ndarray], np.ndarray]
+
+# Converged when a Newton step would gain less than this in log density.
+_GAIN = 1e-3
+
+
+class Mode(NamedTuple):
+    """A maximum. ``factor @ factor.T`` is the inverse of minus the Hessian there."""
+
+    x: np.ndarray
+    logp: float
+    factor: np.ndarray
+    problems: list[str]
+
+
+def inverse_root(precision: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Return ``L`` with ``L @ L.T`` the inverse, by absolute eigenvalues, and whether all were positive."""
+    scale = np.sqrt(np.maximum(np.abs(np.diag(precision)), 1e-12))
+    values, vectors = np.linalg.eigh(precision / np.outer(scale, scale))
+    root = (vectors / np.sqrt(np.maximum(np.abs(values), 1e-10))) @ vectors.T
+    return root / scale[:, None], bool(values[0] > 1e-10)
+
+
+def _curvature(density: LogDensity, x: np.ndarray, basis: np.ndarray, step: float) -> np.ndarray:
+    """Minus the Hessian in the coordinates ``basis``, by central differences of the gradient."""
+    rows = (
+        np.array([density(x - step * d)[1] - density(x + step * d)[1] for d in basis.T]) @ basis / (2 * step)
+    )
+    return (rows + rows.T) / 2
+
+
+def _climb(
+    density: LogDensity, x: np.ndarray, factor: np.ndarray, iterations: int, advance: Callable[[], None]
+) -> tuple[np.ndarray, bool]:
+    """Run L-BFGS in the coordinates ``factor``; return the point and whether it stopped by itself."""
+    ceiling = 1e3 - density(x)[0]
+
+    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = density(x + factor @ z)
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            return -value, -gradient @ factor
+        return ceiling, np.zeros_like(z)  # finite, so that the line search backs off
+
+    options = {"maxiter": iterations, "maxcor": 30, "ftol": 1e-13, "gtol": 1e-4}
+    result = optimize.minimize(
+        objective,
+        np.zeros(len(x)),
+        jac=True,
+        method="L-BFGS-B",
+        options=options,
+        callback=lambda _: advance(),
+    )
+    return x + factor @ result.x, result.nit < iterations
+
+
+def find_mode(
+    density: LogDensity, start: np.ndarray, metric: Metric | None = None, max_iterations: int = 2000
+) -> Mode:
+    """Maximise a log density by L-BFGS, restarted in coordinates whitened by the curvature so far.
+
+    ``metric(x)`` is a cheap positive-definite stand-in for minus the Hessian, such as the outer product of
+    the scores. The verdict always rests on the Hessian itself.
+    """
+    x, factor = start, np.eye(len(start))
+    value, gradient = density(x)
+    if not (np.isfinite(value) and np.isfinite(gradient).all()):
+        raise DataError(
+            "The model gives the data zero density at its start. Check outliers in y, and the priors."
+        )
+    remaining, whitened = max_iterations, False
+    with progress("Maximising") as advance:
+        while True:
+            if metric is not None and not whitened:
+                factor = inverse_root(metric(x))[0]
+            budget = min(remaining, 40 if metric is not None and not whitened else 150)
+            x, stopped = _climb(density, x, factor, budget, advance)
+            remaining -= budget
+            value, gradient = density(x)
+            near = stopped or np.sum((gradient @ factor) ** 2) < _GAIN
+            if metric is not None and not whitened and not near and remaining > max_iterations / 2:
+                continue
+            curvature = _curvature(density, x, factor, 1e-3 if whitened or metric is not None else 1e-5)
+            if not np.isfinite(curvature).all():
+                return Mode(x, value, factor, ["The density is not finite next to the maximum found."])
+            root, definite = inverse_root(curvature)
+            factor, whitened = factor @ root, True
+            gain = np.sum((gradient @ factor) ** 2) / 2
+            if definite and gain < _GAIN:
+                return Mode(x, value, factor, [])
+            if remaining <= 0:
+                reason = f"could still rise by {gain:.2g}" if definite else "is flat or not at a peak"
+                advice = "Raise max_iterations, simplify the model or tighten the priors."
+                return Mode(
+                    x, value, factor, [f"The maximum was not found: the log density {reason}. {advice}"]
+                )

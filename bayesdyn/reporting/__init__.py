@@ -1,0 +1,1 @@
+"""Comparison of fits, tables and HTML reports."""
