@@ -1,8 +1,28 @@
-"""Inference for minimum distance: identification, sandwich covariances and asymptotic draws."""
+"""Minimum distance: a constrained solver, identification, sandwich covariances and asymptotic draws."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+
+
+class ConvexSet(NamedTuple):
+    """The points with ``rows @ x >= limits`` that also lie in a convex cone."""
+
+    rows: np.ndarray
+    limits: np.ndarray
+    # A row `a` with `a @ x < 0` and `a @ y >= 0` for every y of the cone; None if x is in the cone.
+    cut: Callable[[np.ndarray], np.ndarray | None] = lambda x: None
+    # Moves a point that rounding has left just outside back in.
+    repair: Callable[[np.ndarray], np.ndarray] = lambda x: x
+
+
+class Minimum(NamedTuple):
+    """Where a search ended."""
+
+    x: np.ndarray
+    value: float
+    converged: bool
 
 
 def weigh(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -40,3 +60,87 @@ def normal_draws(
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
     return mean + rng.standard_normal((n, len(mean))) @ root * scale * (np.diag(covariance) > 0)
+
+
+def minimise(
+    objective: Callable[[np.ndarray], float],
+    derivatives: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    start: np.ndarray,
+    within: ConvexSet | None = None,
+    *,
+    absolute: float = 0.0,
+    relative: float = 0.0,
+    max_iterations: int = 500,
+) -> Minimum:
+    """Minimise by damped Newton steps, each the solution of a quadratic programme over a convex set.
+
+    ``derivatives`` returns the gradient and a positive semi-definite curvature; with :math:`G'WG` this is
+    Levenberg and Marquardt's method. The search has converged when an undamped step would gain less than
+    ``absolute + relative * abs(value)``.
+    """
+    x = start if within is None else within.repair(start)
+    value, damping, scale = objective(x), 1e-4, np.zeros(len(x))
+    if not np.isfinite(value):
+        return Minimum(x, np.inf, False)
+    cuts: list[np.ndarray] = []
+    for _ in range(max_iterations):
+        gradient, curvature = derivatives(x)
+        if not (np.isfinite(gradient).all() and np.isfinite(curvature).all()):
+            break
+        scale = np.maximum(scale / 2, np.sqrt(np.abs(np.diag(curvature))))
+        scale = np.maximum(scale, 1e-8 * scale.max() or 1.0)
+        tolerance = absolute + relative * abs(value)
+        while True:
+            trial, gain = _step(x, gradient, curvature, scale, damping, within, cuts)
+            if gain <= tolerance or damping > 1e10:
+                undamped = _step(x, gradient, curvature, scale, 1e-10, within, cuts)[1]
+                if undamped <= tolerance or damping > 1e10:
+                    return Minimum(x, value, bool(undamped <= 1e4 * tolerance))
+            if (lower := objective(trial)) < value:
+                agreement = min((value - lower) / gain, 1.0) if gain > 0 else 1.0
+                damping = max(damping * max(0.1, 1 - (2 * agreement - 1) ** 3), 1e-10)
+                x, value = trial, lower
+                break
+            damping *= 5
+    return Minimum(x, value, False)
+
+
+def _step(
+    x: np.ndarray,
+    gradient: np.ndarray,
+    curvature: np.ndarray,
+    scale: np.ndarray,
+    damping: float,
+    within: ConvexSet | None,
+    cuts: list[np.ndarray],
+) -> tuple[np.ndarray, float]:
+    """Minimise the damped quadratic model; return the point and the gain that the model predicts."""
+    factor = np.linalg.cholesky(curvature / np.outer(scale, scale) + damping * np.eye(len(x)))
+    root = np.linalg.inv(factor).T / scale[:, None]
+    trial = free = x - root @ (gradient @ root)
+    if within is not None:
+        del cuts[:-8]  # the latest tangents of the cone are still nearly right
+        for _ in range(60):
+            rows = np.vstack([within.rows, *cuts])
+            shortfall = np.concatenate([within.limits, np.zeros(len(cuts))]) - rows @ free
+            trial = free + root @ _least_distance(rows @ root, shortfall)
+            if (cut := within.cut(trial)) is None:
+                break
+            cuts.append(cut)
+        trial = within.repair(trial)
+    move = trial - x
+    return trial, float(-gradient @ move - move @ curvature @ move / 2)
+
+
+def _least_distance(rows: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """The shortest ``z`` with ``rows @ z >= limits``, from the dual, which is non-negative least squares."""
+    from scipy.optimize import nnls
+
+    if not (limits > 0).any():
+        return np.zeros(rows.shape[1])
+    norms = np.linalg.norm(rows, axis=1)
+    size = (limits / norms).max()
+    dual = np.vstack([rows.T, limits / size]) / norms
+    target = np.eye(len(dual))[-1]
+    residual = dual @ nnls(dual, target, maxiter=50 * max(dual.shape))[0] - target
+    return -size * residual[:-1] / min(residual[-1], -1e-300)

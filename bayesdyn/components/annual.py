@@ -1,0 +1,58 @@
+"""The mapping from quarterly or monthly parameters to annual ones (Hoffmann, appendix table 3)."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp
+
+from bayesdyn.components.autocovariances import LEVELS
+from bayesdyn.components.criterion import Criterion, best
+from bayesdyn.components.layout import Layout
+from bayesdyn.components.process import CAREER, ComponentsProcess
+from bayesdyn.components.targets import Targets, from_moments
+from bayesdyn.data.errors import check_count
+from bayesdyn.data.moments import Moments
+
+
+def annualize(
+    process: ComponentsProcess, periods: int | None, model: Any, n: int | None, seed: int | None
+) -> xr.DataArray:
+    """Carry out :meth:`ComponentsProcess.annualize`."""
+    context = process.context
+    if periods is None:
+        periods = round(1 / context["years"]) if "years" in context else 4
+        if periods < 2:
+            raise ValueError("The periods of this process are a year or longer. If not, give periods=.")
+    periods = check_count("periods", periods, 1, 52)
+    years = process._career() // periods if "oldest" in context else CAREER
+    if years < 3:
+        raise ValueError(f"Annual parameters need careers of 3 years or more, and these last {years}.")
+    steps = np.arange(years * periods)
+    if n is None:
+        table = process.autocovariance(steps, steps).to_numpy()
+        covariance = table[np.minimum.outer(steps, steps), np.abs(np.subtract.outer(steps, steps))]
+        annual = covariance.reshape(years, periods, years, periods).mean(axis=(1, 3))
+    else:
+        start = np.zeros(check_count("n", n, 100, 100_000_000 // len(steps)))
+        plain = ComponentsProcess(
+            process.model,
+            {name: value for name, value in process.params.items() if not name.startswith("loading_")},
+            {**context, "loadings": {}},
+        )
+        y = np.add(*plain._paths(start, steps, 1, np.random.default_rng(seed)))
+        annual = np.cov(logsumexp(y.reshape(n, years, periods), axis=2).T)
+    earlier, later = np.triu_indices(years)
+    columns = {"period": earlier, "lag": later - earlier, "value": annual[earlier, later]}
+    model = replace(model or process.model, loadings=(), priors={})
+    sample = from_moments(model, Moments(pd.DataFrame({"kind": LEVELS, "cohort": 0, **columns})))
+    layout = Layout(model, sample.context)
+    criterion = Criterion(layout, Targets(sample, True, 1), np.ones(len(earlier)))
+    criterion.require_identified()
+    minimum = best(lambda start: criterion.minimise(start, True, 2000), criterion.starts())
+    if not minimum.converged:
+        raise ArithmeticError("The annual model did not converge. Give a simpler one as model=.")
+    values = layout.expand(minimum.x)[layout.free]
+    return xr.DataArray(values, {"parameter": layout.labels}, "parameter", "annual")

@@ -1,0 +1,233 @@
+"""Empirical autocovariances by cohort, period and lag, from sums that add up over blocks of people."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdyn.components import timeline
+from bayesdyn.core.process import as_panel
+from bayesdyn.data.errors import DataError, check_choice, check_count
+from bayesdyn.data.moments import Moments
+from bayesdyn.data.panel import Panel
+
+LEVELS, GROWTH = "autocovariance", "growth_autocovariance"
+MAX_MOMENTS = 5_000_000
+_KEYS = ["cohort", "period", "lag"]
+# Sums over people of weight^w * earlier^a * later^b, as (w, a, b): enough to centre the products afterwards.
+_POWERS = [(0, 0, 0), *((w, a, b) for w in (1, 2) for a in range(w + 1) for b in range(w + 1))]
+_COLUMNS = [f"w{w}a{a}b{b}" for w, a, b in _POWERS]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AutocovarianceSums:
+    """Sums of products over a block of people, from :func:`autocovariance_sums`.
+
+    Add those of several blocks with ``+`` or ``sum``, then call :meth:`moments`.
+    """
+
+    _cells: pd.DataFrame
+    _youngest: float  # the lowest reading of the clock, in periods
+    _settings: dict[str, Any]
+
+    def __add__(self, other: "AutocovarianceSums") -> "AutocovarianceSums":
+        if not isinstance(other, AutocovarianceSums):
+            return NotImplemented
+        for name, value in self._settings.items():
+            if other._settings[name] != value:
+                raise DataError(
+                    f"Two blocks differ in {name}: {value} and {other._settings[name]}. Give every block the "
+                    "same columns, options and step, and enough people to show how long a period is."
+                )
+        cells = pd.concat([self._cells, other._cells]).groupby(_KEYS, as_index=False).sum()
+        return AutocovarianceSums(cells, min(self._youngest, other._youngest), self._settings)
+
+    def __radd__(self, other: object) -> "AutocovarianceSums":
+        return self if other == 0 else NotImplemented
+
+    def moments(self, mean: str = "period") -> Moments:
+        """Return the table that :func:`autocovariances` describes, with y centred as ``mean`` says."""
+        check_choice("mean", mean, timeline.MEANS)
+        settings, step = self._settings, self._settings["step"]
+        table = tabulate(self._cells, step, mean)
+        if settings["clock"] != "column":
+            table["cohort"] = np.round(table["cohort"] + self._youngest * step, 6)
+        table.insert(0, "kind", GROWTH if settings["differences"] else LEVELS)
+        table.insert(4, "experience", np.round((table["period"] - table["cohort"]) / step, 6))
+        if settings["clock"] == "age":
+            table.insert(5, "age", np.round((table["experience"] + self._youngest) * settings["years"], 6))
+        return Moments(table.assign(step=step, years_per_period=settings["years"]))
+
+    def __repr__(self) -> str:
+        return f"AutocovarianceSums({len(self._cells):,} cells)"
+
+
+def autocovariance_sums(
+    panel: Panel,
+    *,
+    experience: str | None = None,
+    differences: bool = False,
+    survey_weights: str | None = None,
+    max_lag: int | None = None,
+) -> AutocovarianceSums:
+    """Return the sums of products of one block of whole people.
+
+    This is the step to run in parallel: the function and its result can be pickled, and the result grows
+    with the number of cells, not of people. The options are those of :func:`autocovariances`.
+    """
+    wide, years = as_panel(panel).wide(), panel.years_per_period
+    kind = timeline.clock_kind(panel, experience)
+    clock, first = timeline.clock(panel, kind, experience, years), timeline.first_seen(wide.y)
+    if kind == "column":
+        clock = np.maximum(clock, -first)
+    people = timeline.Careers(growth(wide.y) if differences else wide.y, clock, wide.times, panel.step)
+    settings = {"clock": kind, "step": panel.step, "years": years, "differences": bool(differences)}
+    settings |= {"survey_weights": survey_weights, "max_lag": max_lag}
+    cells = cell_sums(people, read_weights(panel, survey_weights), max_lag)
+    return AutocovarianceSums(cells, float((clock + first).min()), settings)
+
+
+def autocovariances(
+    data: Panel | Iterable[Panel],
+    *,
+    experience: str | None = None,
+    differences: bool = False,
+    survey_weights: str | None = None,
+    max_lag: int | None = None,
+    mean: str = "period",
+) -> Moments:
+    r"""Return the autocovariances of y by cohort, period and lag.
+
+    Each is :math:`\sum_i w_i (y_{it} - m_t)(y_{i,t+k} - m_{t+k}) / \sum_i w_i` over the people of a cohort
+    who are seen at both dates.
+
+    Parameters
+    ----------
+    data
+        A panel, or panels that each hold whole people. These are read one at a time.
+    experience
+        A column of potential experience. By default it counts from the youngest age in all the data.
+    differences
+        Whether to use the growth of y since the period before, not its level.
+    survey_weights
+        A column of sampling weights. A pair of observations takes the weight of the later one.
+    max_lag
+        The longest lag, in periods.
+    mean
+        What :math:`m_t` is: the mean of each ``"period"``, one ``"constant"`` mean, or ``"zero"``.
+
+    Returns
+    -------
+    Moments
+        Columns ``kind``, ``cohort`` (the date at which experience is 0), ``period`` (the earlier date),
+        ``lag``, ``experience``, ``age`` where known, ``value``, its sampling ``variance``, ``count``,
+        ``weight_sum``, ``step`` and ``years_per_period``.
+    """
+    check_choice("mean", mean, timeline.MEANS)
+    total = sum(
+        autocovariance_sums(
+            block,
+            experience=experience,
+            differences=differences,
+            survey_weights=survey_weights,
+            max_lag=max_lag,
+        )
+        for block in ([data] if isinstance(data, Panel | pd.DataFrame) else data)
+    )
+    if not isinstance(total, AutocovarianceSums):
+        raise DataError("There are no blocks of people to take autocovariances of.")
+    return total.moments(mean)
+
+
+def growth(y: np.ndarray) -> np.ndarray:
+    """Return the change since the period before, missing in the first."""
+    return np.diff(y, axis=1, prepend=np.nan)
+
+
+def read_weights(panel: Panel, column: str | None) -> np.ndarray | None:
+    """Return survey weights by person and period, zero where y is unobserved."""
+    if column is None:
+        return None
+    weights, wide = panel.wide_column(column), panel.wide()
+    bad = ~np.isnan(wide.y) & ~(weights >= 0)
+    if bad.any():
+        raise DataError(
+            f"Column {column!r} is {weights[bad][0]} for person {wide.ids[bad.any(axis=1)][0]}. "
+            "A survey weight must be zero or more: correct or drop such rows."
+        )
+    return np.nan_to_num(weights)
+
+
+def cohorts(people: timeline.Careers) -> Iterator[tuple[float, np.ndarray]]:
+    """Yield each cohort's date of entry, with the positions of its members."""
+    entry = np.round(people.times[0] - people.experience * people.step, 6) + 0.0
+    order = np.argsort(entry, kind="stable")
+    dates, starts = np.unique(entry[order], return_index=True)
+    return zip(dates.tolist(), np.split(order, starts[1:]), strict=True)
+
+
+def cell_sums(people: timeline.Careers, weights: np.ndarray | None, max_lag: int | None) -> pd.DataFrame:
+    """Return the sums of every cell that somebody is seen in."""
+    longest = len(people.times) if max_lag is None else check_count("max_lag", max_lag, 0)
+    blocks, cells = [np.empty((0, len(_KEYS) + len(_COLUMNS)))], 0
+    for cohort, members in cohorts(people):
+        columns = np.flatnonzero(~np.isnan(people.y[members]).all(axis=0))
+        earlier, later = np.triu_indices(len(columns))
+        near = columns[later] - columns[earlier] <= longest
+        earlier, later = earlier[near], later[near]
+        if (cells := cells + len(earlier)) > MAX_MOMENTS:
+            raise DataError(f"The panel has more than {MAX_MOMENTS:,} autocovariances. Set max_lag.")
+        sums = np.zeros((len(_POWERS), len(earlier)))
+        for rows in np.array_split(members, 1 + len(members) * len(columns) // 500_000):
+            y = people.y[np.ix_(rows, columns)]
+            filled = np.nan_to_num(y)
+            powers = [1.0 - np.isnan(y), filled, filled**2]
+            weight = None if weights is None else weights[np.ix_(rows, columns)]
+            products: dict[tuple[int, int, int], np.ndarray] = {}
+            for total, (w, a, b) in zip(sums, _POWERS, strict=True):
+                key = (0 if weight is None else w, a, b)
+                if key not in products:
+                    right = powers[b] if weight is None else powers[b] * (weight**w if w else weight > 0)
+                    products[key] = (powers[a].T @ right)[earlier, later]
+                total += products[key]
+        keys = [
+            np.full(len(earlier), cohort),
+            people.times[columns[earlier]],
+            columns[later] - columns[earlier],
+        ]
+        blocks.append(np.vstack([*keys, sums]).T[sums[0] > 0])
+    return pd.DataFrame(np.vstack(blocks), columns=_KEYS + _COLUMNS).astype({"period": int, "lag": int})
+
+
+def period_means(cells: pd.DataFrame, mean: str, dates: np.ndarray) -> np.ndarray:
+    """Return the weighted mean of y at the given dates."""
+    totals = cells[cells["lag"] == 0].groupby("period")[["w1a0b0", "w1a1b0"]].sum()
+    if mean == "period":
+        return np.interp(dates, totals.index, totals["w1a1b0"] / totals["w1a0b0"])
+    return np.full(len(dates), totals["w1a1b0"].sum() / totals["w1a0b0"].sum() if mean == "constant" else 0.0)
+
+
+def tabulate(cells: pd.DataFrame, step: int, mean: str) -> pd.DataFrame:
+    """Turn sums into centred autocovariances and their sampling variances."""
+    if cells.empty:
+        raise DataError(
+            "No autocovariance can be computed. Growth needs people seen in consecutive periods, and survey "
+            "weights must not all be zero."
+        )
+    period, lag = cells["period"].to_numpy(), cells["lag"].to_numpy()
+    m, n = period_means(cells, mean, period), period_means(cells, mean, period + lag * step)
+
+    def centred(w: int, power: int) -> np.ndarray:
+        """The sum of weight^w ((earlier - m)(later - n))^power, by the binomial theorem."""
+        left, right = ([[1], [-c, 1], [c**2, -2 * c, 1]][power] for c in (m, n))
+        terms = ((u * v, f"w{w}a{a}b{b}") for a, u in enumerate(left) for b, v in enumerate(right))
+        return np.sum([factor * cells[name].to_numpy() for factor, name in terms], axis=0)
+
+    total = centred(1, 0)
+    value = centred(1, 1) / total
+    spread = centred(2, 2) - 2 * value * centred(2, 1) + value**2 * centred(2, 0)
+    count = cells["w0a0b0"].to_numpy().round().astype(int)
+    variance = np.where(count > 1, np.maximum(spread, 0), 0) / total**2
+    return cells[_KEYS].assign(value=value, variance=variance, count=count, weight_sum=total)

@@ -1,0 +1,94 @@
+"""Which constraints bind at an estimate, and the directions in which it is still free."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesdyn.components.layout import ALPHA, BETA, COV, INITIAL, RHO, THETA, Layout
+
+_CLOSE = 1e-8
+
+
+class Binding(NamedTuple):
+    """The constraints that hold with equality."""
+
+    x: np.ndarray  # the estimate, exactly on its bounds
+    held: np.ndarray  # entries with no standard error: on a bound, or idle
+    idle: np.ndarray  # entries that belong to a component whose variance is zero
+    rows: np.ndarray  # further combinations of entries that cannot move
+    edge: bool  # whether intercept and slope are perfectly correlated
+    flags: dict[str, str]
+    notes: list[str]
+
+
+def unbound(x: np.ndarray) -> Binding:
+    """Return the description of a point at which nothing binds."""
+    none = np.zeros(len(x), bool)
+    return Binding(x, none, none, np.empty((0, len(x))), False, {}, [])
+
+
+def binding(layout: Layout, x: np.ndarray) -> Binding:
+    """Find the constraints that bind at a possible point."""
+    (lower, upper), labels, eye = layout.box, np.array(layout.labels), np.eye(len(x))
+    x = np.where(x < lower + _CLOSE, lower, np.where(x > upper - _CLOSE, upper, x))
+    held, idle = (x == lower) | (x == upper), np.zeros(len(x), bool)
+    rows, flags, notes, edge = [eye[:0]], {}, [], False
+    if layout.cone is not None:
+        (alpha, cov), (_, beta) = layout.cone
+        if held[alpha] or held[beta]:
+            x[cov], held[cov] = 0, True
+        elif edge := bool(x[cov] ** 2 > (1 - 1e-6) * x[alpha] * x[beta]):
+            rows.append(x[beta] * eye[[alpha]] + x[alpha] * eye[[beta]] - 2 * x[cov] * eye[[cov]])
+            flags["cov_alpha_beta"] = f"on its bound: correlation {np.sign(x[cov]):+.0f}"
+            notes.append(
+                "The constraint that intercepts and slopes have a possible correlation binds: cov_alpha_beta "
+                f"is on its bound, a correlation of {np.sign(x[cov]):+.0f}."
+            )
+    for shock, (at, terms) in layout.profiles.items():
+        zero = terms @ x[at] < _CLOSE
+        if zero.all():
+            x[at], held[at] = 0, True
+        elif zero[1:].any():
+            rows.append(terms[zero] @ eye[at])
+            flags |= dict.fromkeys(labels[at].tolist(), "on its bound at some ages")
+            notes.append(f"The constraint that var_{shock} is not negative binds at some ages.")
+    ar, noise, loadings = layout.shocks["ar"], layout.shocks["transitory"], layout.loadings
+    for variances, others in (
+        ([ALPHA, COV, BETA, *layout.shocks["walk"]], loadings["permanent"]),
+        ([INITIAL, *ar], [RHO, *loadings["persistent"]]),
+        (noise, [THETA, *loadings["transitory"]]),
+    ):
+        if not x[layout.where(variances)].any():
+            idle[layout.where(others)] = True
+    if bound := labels[held & ~idle].tolist():
+        flags |= dict.fromkeys(bound, "on its bound")
+        notes.append(f"A constraint binds for {', '.join(bound)}: on its bound, with no standard error.")
+    if idle.any():
+        flags |= dict.fromkeys(labels[idle].tolist(), "not identified: its component is zero")
+    if notes:
+        notes.append(
+            "The other estimates and errors are those of the model refitted with these bounds imposed."
+        )
+    return Binding(layout.repair(x), held | idle, idle, np.vstack(rows), edge, flags, notes)
+
+
+def free_directions(bound: Binding) -> np.ndarray:
+    """Return a basis, in columns, of the moves that keep every binding constraint."""
+    basis = np.eye(len(bound.x))[:, ~bound.held]
+    if not len(bound.rows):
+        return basis
+    rows = bound.rows / np.linalg.norm(bound.rows, axis=1, keepdims=True) @ basis
+    tied = np.abs(rows).max(axis=0) > 0
+    _, values, vectors = np.linalg.svd(rows[:, tied])
+    return np.hstack([basis[:, ~tied], basis[:, tied] @ vectors[int(np.sum(values > 1e-10)) :].T])
+
+
+def edge_curvature(layout: Layout, bound: Binding, gradient: np.ndarray) -> np.ndarray:
+    """Return what the bend of the constraint on the correlation adds to the curvature along it."""
+    bend = np.zeros((len(gradient), len(gradient)))
+    if bound.edge and layout.cone is not None:
+        (alpha, cov), (_, beta) = layout.cone
+        multiplier = gradient @ bound.rows[0] / (bound.rows[0] @ bound.rows[0])
+        bend[alpha, beta] = bend[beta, alpha] = -multiplier
+        bend[cov, cov] = 2 * multiplier
+    return bend

@@ -1,0 +1,168 @@
+"""Minimum distance on autocovariances (Hoffmann, appendices B to D)."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from bayesdyn.components import bounds
+from bayesdyn.components.conclusion import add_errors, point_estimate
+from bayesdyn.components.criterion import Criterion, best
+from bayesdyn.components.layout import Layout
+from bayesdyn.components.targets import Sample, Targets
+from bayesdyn.core.estimate import Estimate
+from bayesdyn.core.model import Run
+from bayesdyn.data.errors import DataError
+from bayesdyn.inference.distance import Minimum
+
+WEIGHTS = ("equal", "counts", "diagonal", "optimal")
+ERRORS = ("records", "cohort", "replicates")
+MAX_OPTIMAL = 3000
+
+
+def fit(
+    layout: Layout,
+    sample: Sample,
+    run: Run,
+    *,
+    weights: str,
+    errors: str | None,
+    min_count: int | None,
+    constrained: bool,
+    max_iterations: int,
+) -> Estimate:
+    """Estimate the parameters, first without the constraints and then, if any is broken, with them."""
+    errors = _source_of_errors(sample, errors)
+    pooled = not layout.model.loadings
+    targets = Targets(sample, pooled, min_count)
+    criterion = Criterion(layout, targets, _root_of_weights(targets, weights))
+    if run.start is None:
+        criterion.require_identified()
+    starts = criterion.starts() if run.start is None else [layout.reduce(layout.pack(run.start.params))]
+    # Unconstrained variances can run off in opposite directions, so that search is cut short.
+    limit = min(max_iterations, 100) if constrained else max_iterations
+    minimum = free = best(lambda start: criterion.minimise(start, False, limit), starts)
+    possible = np.allclose(layout.repair(free.x), free.x, rtol=0, atol=1e-12)
+    if constrained and not (possible and free.converged):
+        minimum = best(lambda start: criterion.minimise(start, True, max_iterations), [*starts, free.x])
+    bound = bounds.binding(layout, minimum.x) if constrained else bounds.unbound(minimum.x)
+
+    cells = "experience and lag, averaged over cohorts" if pooled else "cohort, period and lag"
+    notes = [
+        *sample.notes,
+        f"Fitted with {weights} weights to {len(targets.value):,} autocovariances of "
+        f"{'growth' if sample.differences else 'levels'} by {cells}.",
+    ]
+    if targets.dropped:
+        notes.append(
+            f"{targets.dropped:,} more rest on fewer than {targets.min_count} people and are left out."
+        )
+    estimate = point_estimate(layout, minimum._replace(value=2 * criterion(bound.x)), bound, notes)
+    if not (constrained or possible):
+        estimate.problems.append(
+            "The unconstrained estimate is outside the constraints: a variance is negative, or a correlation, "
+            "rho or theta is beyond 1. Fit with constrained=True."
+        )
+    if run.start is not None:
+        return estimate
+    estimate.details |= {"moments": len(targets.value), "weights": weights, "errors": errors}
+    if minimum is not free and free.converged:
+        _show_unconstrained(estimate, layout, free, bound.x)
+    noise = _noise(criterion, bound.x, errors, estimate)
+    add_errors(estimate, layout, bound, criterion.derivatives(bound.x), noise, run.rng())
+    freedom = len(targets.value) - bounds.free_directions(bound).shape[1]
+    if weights == "optimal" and freedom > 0:
+        p_value = float(special.chdtrc(freedom, estimate.objective))
+        estimate.details["overidentification"] = {
+            "statistic": estimate.objective,
+            "df": freedom,
+            "p_value": p_value,
+        }
+        estimate.notes.append(
+            f"The test of overidentifying restrictions gives {estimate.objective:.1f} on {freedom} degrees of "
+            f"freedom (p = {p_value:.2g})."
+        )
+    if weights in ("diagonal", "optimal"):
+        estimate.notes.append("Estimated weights bias variances towards zero unless cells are large.")
+    return estimate
+
+
+def _show_unconstrained(estimate: Estimate, layout: Layout, free: Minimum, x: np.ndarray) -> None:
+    units = layout.units[layout.free]
+    columns = {"constrained": x * units, "unconstrained": free.x * units}
+    estimate.tables["unconstrained"] = pd.DataFrame(columns, pd.Index(layout.labels, name="parameter"))
+    estimate.details["unconstrained_objective"] = 2 * free.value
+
+
+def _source_of_errors(sample: Sample, errors: str | None) -> str:
+    available = {
+        "records": sample.people is not None,
+        "replicates": sample.replicates is not None,
+        "cohort": True,
+    }
+    if errors is not None and not available[errors]:
+        raise DataError(f"errors={errors!r} needs {errors}, and these data have none. Use errors='cohort'.")
+    return errors or next(name for name, present in available.items() if present)
+
+
+def _root_of_weights(targets: Targets, weights: str) -> np.ndarray:
+    if weights == "equal":
+        return np.ones(len(targets.value))
+    if weights == "counts":
+        if "count" not in targets.sample.cells:
+            raise DataError("weights='counts' needs a column 'count' in the table of autocovariances.")
+        return np.sqrt(targets.count / targets.count.mean())
+    if weights == "diagonal":
+        if targets.variance is None or not (targets.variance > 0).all():
+            raise DataError(
+                "weights='diagonal' needs a positive 'variance' for every autocovariance. "
+                "Raise min_count, or use equal weights."
+            )
+        return targets.variance**-0.5
+    size, sample = len(targets.value), targets.sample
+    if size > MAX_OPTIMAL:
+        raise DataError(
+            f"Optimal weights take at most {MAX_OPTIMAL:,} autocovariances, not {size:,}. "
+            "Set max_lag, or use equal weights."
+        )
+    if sample.people is not None:
+        covariance = _outer_sum(targets, sparse.eye_array(size, format="csr"))
+    elif sample.replicates is not None:
+        covariance = np.atleast_2d(np.cov(targets.average @ sample.replicates.T))
+    else:
+        raise DataError("Optimal weights need the records, or replicates of the table. Use equal weights.")
+    values, vectors = np.linalg.eigh(covariance)
+    if values[0] <= 1e-12 * values[-1]:
+        raise DataError(
+            f"The covariance of the {size:,} autocovariances is singular, so optimal weights do not exist. "
+            "Set max_lag, raise min_count, or use equal weights."
+        )
+    return (vectors / np.sqrt(values)).T
+
+
+def _outer_sum(targets: Targets, loadings: np.ndarray | sparse.sparray) -> np.ndarray:
+    total = np.zeros((loadings.shape[1],) * 2)
+    for terms in targets.by_person(loadings):
+        total += terms.T @ terms
+    return total
+
+
+def _noise(criterion: Criterion, x: np.ndarray, errors: str, estimate: Estimate) -> np.ndarray | None:
+    """The sampling variance of the gradient of the criterion."""
+    targets, root, jacobian = criterion.targets, criterion.root, criterion.jacobian(x)
+    loadings = np.ascontiguousarray((jacobian @ root if root.ndim == 2 else jacobian * root).T)
+    if errors == "records":
+        estimate.notes.append("Standard errors come from the records, clustered by person.")
+        return _outer_sum(targets, loadings)
+    if errors == "replicates" and (replicates := targets.sample.replicates) is not None:
+        estimate.notes.append(f"Standard errors come from {len(replicates)} replicates of the table.")
+        return np.atleast_2d(np.cov(loadings.T @ (targets.average @ replicates.T)))
+    terms = targets.by_cohort(loadings, criterion.fitted(x))
+    if (count := len(terms)) < 3:
+        estimate.notes.append(
+            "There are no standard errors: clustering needs 3 cohorts or more. Fit the records."
+        )
+        return None
+    warning = ", too few to trust them" if count < 20 else ""
+    estimate.notes.append(f"Standard errors are clustered on {count} cohorts{warning}.")
+    terms -= terms.mean(axis=0)
+    return terms.T @ terms * count / (count - 1)

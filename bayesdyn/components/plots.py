@@ -1,0 +1,117 @@
+"""Figures of an error-components fit."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from bayesdyn.components import targets
+from bayesdyn.components.covariance import Differences, Levels
+from bayesdyn.components.layout import PARTS
+from bayesdyn.core.fit import Fit
+from bayesdyn.core.plotting import COLOURS, DATA, band, draw_band, panels
+from bayesdyn.data.errors import DataError
+from bayesdyn.data.moments import Moments
+
+
+def _comparison(fit: Fit) -> tuple[pd.DataFrame, str]:
+    """Data and model by experience and lag, each averaged over cohorts in the same way, and what they are."""
+    process, options = fit.process, fit.provenance["options"]
+    if isinstance(fit.data, Moments):
+        sample = targets.from_moments(fit.model, fit.data)
+    else:
+        chosen = {name: options[name] for name in ("differences", "survey_weights") if name in options}
+        sample = targets.from_panel(fit.model, fit._records(), process.context, **chosen)
+    pooled = targets.Targets(sample, True, None)
+    cells = (sample.cells[name].to_numpy() for name in ("experience", "period", "lag"))
+    fitted = (Differences if sample.differences else Levels)(process._layout, *cells).values(process._theta)
+    columns = {"experience": pooled.experience, "lag": pooled.lag, "data": pooled.value}
+    table = pd.DataFrame(columns | {"model": pooled.average @ fitted})
+    return table, "Autocovariance of growth" if sample.differences else "Autocovariance"
+
+
+def _profiles(fit: Fit, along: str, by: str, chosen: Sequence[float] | None, shares: list[float]) -> Figure:
+    table, name = _comparison(fit)
+    available = np.unique(table[by])
+    if chosen is None:
+        chosen = list(dict.fromkeys(available[np.ceil(np.array(shares) * (len(available) - 1)).astype(int)]))
+    figure, (axes,) = panels()
+    for position, value in enumerate(np.ravel(chosen)):
+        rows, colour = table[table[by] == value], COLOURS[position % len(COLOURS)]
+        if rows.empty:
+            raise ValueError(
+                f"The data have no {by} of {value}: it runs from {available[0]:g} to {available[-1]:g}."
+            )
+        axes.plot(rows[along], rows["data"], "o", color=colour, ms=3.5, alpha=0.75)
+        axes.plot(
+            rows[along], rows["model"], color=colour, label=f"{by} {value:g}", marker="_" * (len(rows) == 1)
+        )
+    keys = [
+        Line2D([], [], color=DATA, marker="o", ms=3.5, ls="", label="data"),
+        Line2D([], [], color=DATA, label="model"),
+    ]
+    figure.legend(handles=[*axes.get_legend_handles_labels()[0], *keys], loc="outside right center")
+    _label(axes, f"{along.capitalize()} ({_unit(fit)})", name)
+    return figure
+
+
+def _unit(fit: Fit) -> str:
+    return "years" if fit.process.context["years"] == 1 else "periods"
+
+
+def _label(axes: Axes, x: str, y: str) -> None:
+    axes.set(xlabel=x, ylabel=y)
+    axes.xaxis.set_major_locator(MaxNLocator(7, integer=True))
+
+
+def experience_profiles(fit: Fit, lags: Sequence[int] | None = None) -> Figure:
+    """Autocovariances by experience at the earlier date, data against model. Lag 0 is the variance."""
+    return _profiles(fit, "experience", "lag", lags, [0, 0.001, 0.2, 0.5])
+
+
+def lag_profiles(fit: Fit, experience: Sequence[float] | None = None) -> Figure:
+    """Autocovariances by lag, data against model. The first drop is transitory; the tail is permanent."""
+    return _profiles(fit, "lag", "experience", experience, [0.05, 0.3, 0.6])
+
+
+def variance(fit: Fit) -> Figure:
+    """The variance of y over a career, by component, with any time loadings at 1."""
+    parts = fit.process.variance_decomposition()
+    names = ["Intercept and slope" if fit.model.slope else "Intercept", "Random walk", "AR(1)", "Transitory"]
+    shown = np.flatnonzero(parts.to_numpy().any(axis=1))
+    x = parts["age" if "age" in parts.coords else "experience"].to_numpy()
+    figure, (axes,) = panels()
+    colours, labels = [COLOURS[i] for i in shown], [names[i] for i in shown]
+    axes.stackplot(x, parts.to_numpy()[shown], labels=labels, colors=colours, alpha=0.85)
+    axes.margins(x=0)
+    figure.legend(loc="outside right center", reverse=True)
+    _label(axes, "Age" if "age" in parts.coords else f"Experience ({_unit(fit)})", "Variance")
+    return figure
+
+
+def _loading(part: str, process: Any) -> xr.DataArray:
+    dates = np.array(process.context["periods"])
+    return xr.DataArray(
+        process._theta[process._layout.loading_slots(part, dates)], {"period": dates}, "period"
+    )
+
+
+def loadings(fit: Fit) -> Figure:
+    """Time loadings, with 95% bands where the fit has draws. Those of the first periods are fixed at 1."""
+    parts = [part for part in PARTS if f"loading_{part}" in fit.process.params]
+    if not parts:
+        raise DataError("The panel is too short for any time loading to be free.")
+    figure, grid = panels(len(parts))
+    for axes, part in zip(grid, parts, strict=True):
+        axes.axhline(1, color=DATA, lw=0.6)
+        draw_band(axes, band(fit, partial(_loading, part)))
+        axes.set_title(part.capitalize())
+        _label(axes, "Period", "Loading")
+    return figure

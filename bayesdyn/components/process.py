@@ -1,0 +1,228 @@
+"""The error-components process with parameter values."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from bayesdyn.components import timeline
+from bayesdyn.components.covariance import Levels
+from bayesdyn.components.filtering import Filter
+from bayesdyn.components.layout import ALPHA, BETA, COV, INITIAL, PARTS, RHO, THETA, Layout
+from bayesdyn.core.process import LifeCycle, Process, as_panel
+from bayesdyn.data.errors import DataError, check_choice
+from bayesdyn.data.panel import MAX_PERIODS, Panel
+
+COMPONENTS = ("heterogeneity", "walk", "ar", "transitory")
+# What a process made from given values assumes where nothing says otherwise.
+FIRST_AGE, CAREER = 25.0, 40
+_BEFORE_LOADINGS = -(2**40)  # a date at which every loading is still 1
+
+
+class ComponentsProcess(Process):
+    r"""Earnings :math:`y = m_t + p_t(\alpha + \beta h + u) + z + \phi_t(\epsilon + \theta\epsilon_{-1})`."""
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout(self.model, self.context)
+
+    @cached_property
+    def _theta(self) -> np.ndarray:
+        return self._layout.pack(self.params)
+
+    def autocovariance(
+        self,
+        experience: ArrayLike | None = None,
+        lags: ArrayLike | None = None,
+        *,
+        cohort: float | None = None,
+    ) -> xr.DataArray:
+        r"""Return :math:`\mathrm{cov}(y_h, y_{h+k})`, with dims ``experience`` and ``lag``.
+
+        Parameters
+        ----------
+        experience, lags
+            Values of :math:`h` and :math:`k`, in periods; by default 0 to the longest career fitted.
+        cohort
+            The date at which experience is 0, which picks the time loadings. Without it they are all 1.
+        """
+        ages, lags = self._axis("experience", experience), self._axis("lags", lags)
+        if np.any(lags % 1):
+            raise ValueError("lags must be whole numbers of periods.")
+        h, k = (grid.ravel() for grid in np.meshgrid(ages, lags, indexing="ij"))
+        period = (_BEFORE_LOADINGS if cohort is None else cohort) + h * self.context.get("step", 1)
+        values = Levels(self._layout, h, period, k).values(self._theta).reshape(len(ages), len(lags))
+        coords = self._ages(ages) | {"lag": lags.astype(int)}
+        return xr.DataArray(values, coords, ("experience", "lag"), "autocovariance")
+
+    def variance_decomposition(
+        self, experience: ArrayLike | None = None, *, by: str = "experience", periods: ArrayLike | None = None
+    ) -> xr.DataArray:
+        r"""Split the variance of y into heterogeneity (:math:`\alpha + \beta h`), walk, AR(1) and transitory.
+
+        Parameters
+        ----------
+        experience
+            Values of :math:`h`, in periods; by default 0 to the longest career fitted.
+        by
+            ``"experience"`` gives dims ``component`` and ``experience``, with every time loading at 1.
+            ``"period"`` adds the dim ``period``, with the loadings of each date.
+        periods
+            The dates; by default those fitted. Giving them implies ``by="period"``.
+        """
+        check_choice("value of by", by, ("experience", "period"))
+        ages, dated = self._axis("experience", experience), by == "period" or periods is not None
+        if dated and periods is None and "periods" not in self.context:
+            raise ValueError("This process was not fitted to dates. Give periods=.")
+        dates = np.ravel(self.context.get("periods", []) if periods is None else periods)
+        h, t = (
+            grid.ravel() for grid in np.meshgrid(ages, dates if dated else _BEFORE_LOADINGS, indexing="ij")
+        )
+        parts = Levels(self._layout, h, t, np.zeros(len(h))).parts(self._theta).reshape(4, len(ages), -1)
+        coords = {"component": list(COMPONENTS), **self._ages(ages)}
+        result = xr.DataArray(parts, coords, ("component", "experience", "period"), "variance")
+        return result.assign_coords(period=dates) if dated else result.squeeze("period")
+
+    def smooth(self, panel: Panel) -> xr.Dataset:
+        r"""Return each component's expectation given all of a person's observations.
+
+        Returns
+        -------
+        xarray.Dataset
+            By ``id`` and ``time``: ``permanent``, :math:`p_t(\alpha + \beta h + u)`, and ``persistent``,
+            :math:`z`, from a person's first observation to her last, gaps included; and ``transitory`` where
+            y is observed. With ``mean``, by ``time``, they add up to y. By ``id``: ``slope``, :math:`\beta`.
+        """
+        people = timeline.careers(as_panel(panel), self.model.experience, self.context)
+        states = Filter(self._layout, people).smooth(self._theta)
+        slope = states[np.arange(len(states)), timeline.first_seen(people.y), 2]
+        if np.isnan(slope).any():
+            raise DataError(
+                f"The process gives person {panel.wide().ids[np.isnan(slope)][0]} zero density, so there is "
+                "nothing to smooth. It needs a transitory shock."
+            )
+        cells = ("id", "time")
+        variables = {
+            "permanent": (cells, states[..., 0]),
+            "persistent": (cells, states[..., 1]),
+            "transitory": (cells, people.y - states[..., 0] - states[..., 1]),
+            "mean": ("time", timeline.mean_at(self.context, people.times)),
+            "slope": ("id", slope),
+        }
+        return xr.Dataset(variables, {"id": panel.wide().ids.to_numpy(), "time": people.times})
+
+    def annualize(
+        self, periods: int | None = None, *, model: Any = None, n: int | None = None, seed: int | None = None
+    ) -> xr.DataArray:
+        """Return the parameters that annual data from this process would give, with time loadings at 1.
+
+        The annual model is fitted by equally weighted minimum distance to the autocovariances of annual y.
+
+        Parameters
+        ----------
+        periods
+            Periods in a year; by default as in the data fitted, or else 4.
+        model
+            The annual specification; by default this one without time loadings.
+        n, seed
+            Without ``n``, annual y is the mean of the year's y, whose autocovariances are exact. With it,
+            annual y is the log of the year's total earnings, on ``n`` simulated people.
+        """
+        from bayesdyn.components.annual import annualize
+
+        return annualize(self, periods, model, n, seed)
+
+    def _axis(self, name: str, values: ArrayLike | None) -> np.ndarray:
+        if values is None:
+            return np.arange(self._career())
+        axis = np.ravel(values)
+        if not axis.size or axis.dtype.kind not in "iuf" or not np.all((axis >= 0) & (axis <= MAX_PERIODS)):
+            raise ValueError(f"{name} must be numbers from 0 to {MAX_PERIODS:,}, not {values!r}.")
+        return axis
+
+    def _career(self) -> int:
+        """The number of periods that a cohort is followed for."""
+        return int(self.context.get("oldest", CAREER - 1)) + 1
+
+    def _first_age(self) -> float | None:
+        return self.context["origin"] if self.context.get("clock") == "age" else None
+
+    def _ages(self, experience: np.ndarray) -> dict[str, Any]:
+        coords: dict[str, Any] = {"experience": experience}
+        if (first := self._first_age()) is not None:
+            coords["age"] = ("experience", first + experience * self.context.get("years", 1))
+        return coords
+
+    def _dims(self) -> Mapping[str, tuple[str, ...]]:
+        return {name: (self._layout.axis(name)[0],) for name, value in self.params.items() if value.ndim}
+
+    def _coords(self) -> Mapping[str, Sequence[Any]]:
+        return dict(self._layout.axis(name) for name, value in self.params.items() if value.ndim)
+
+    def _outcome(self) -> str:
+        return "y"
+
+    def _loglik(self, panel: Panel) -> np.ndarray:
+        return Filter(self._layout, timeline.careers(panel, self.model.experience, self.context))(
+            self._theta
+        )[0]
+
+    def _template(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
+        context, steps = self.context, np.arange(periods)
+        step, first = context.get("step", 1), self._first_age()
+        age = (FIRST_AGE if first is None else first) + steps * context.get("years", 1)
+        panel = Panel.from_array(
+            np.zeros((n, periods)),
+            times=context.get("periods", [0])[0] + step * steps,
+            age=age if context.get("clock", "age") == "age" else None,
+            step=step,
+            per_year=context.get("per_year"),
+        )
+        column = self.model.experience
+        return panel if column is None else panel.with_y(np.zeros(len(panel)), **{column: np.tile(steps, n)})
+
+    def _simulate(self, like: Panel, rng: np.random.Generator) -> Panel:
+        like = timeline.aligned(like, self.context)
+        people = timeline.careers(like, self.model.experience, self.context)
+        persistent, transitory = self._paths(people.experience, people.times, people.step, rng)
+        return like.with_y(timeline.mean_at(self.context, people.times) + persistent + transitory)
+
+    def _life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
+        steps, first = np.arange(self._career()), self._first_age()
+        ages = (first or 0.0) + steps * self.context.get("years", 1)
+        return LifeCycle(ages, *self._paths(np.zeros(n), _BEFORE_LOADINGS + steps, 1, rng))
+
+    def _paths(
+        self, start: np.ndarray, times: np.ndarray, step: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Simulate the lasting and the transitory part for people with experience ``start`` at ``times[0]``."""
+        layout, theta, n = self._layout, self._theta, len(start)
+        starts, cohort = np.unique(start, return_inverse=True)
+
+        def variance(shock: str, h: np.ndarray) -> np.ndarray:
+            return layout.powers(shock, h) @ theta[layout.shocks[shock]]
+
+        def normal(variances: np.ndarray) -> np.ndarray:
+            return np.sqrt(np.maximum(variances, 0))[cohort] * rng.standard_normal(n)
+
+        first, second = rng.standard_normal((2, n))
+        shared = theta[COV] / np.sqrt(theta[ALPHA]) if theta[ALPHA] > 0 else 0.0
+        alpha = np.sqrt(theta[ALPHA]) * first
+        beta = shared * first + np.sqrt(max(theta[BETA] - shared**2, 0)) * second
+        walk, ar, before = np.zeros(n), np.zeros(n), normal(variance("transitory", starts - 1))
+        lasting, transitory = np.empty((2, n, len(times)))
+        for t in range(-max(int(starts[-1] + 1e-9), 0), len(times)):
+            h = np.round(starts + t, 9)
+            load, scale, phi = (theta[layout.loading_slots(part, times[0] + t * step)] for part in PARTS)
+            length = np.clip(h, 0, 1)  # nothing before entry, then perhaps part of a period
+            initial = ((h >= 0) & (h < 1)) * theta[INITIAL] * (1 - length * (1 - theta[RHO] ** 2))
+            walk += normal(length * variance("walk", h))
+            ar = theta[RHO] * ar + scale * normal(length * variance("ar", h) + initial)
+            if t >= 0:
+                shock = normal(variance("transitory", h))
+                lasting[:, t] = load * (alpha + beta * h[cohort] + walk) + ar
+                transitory[:, t], before = phi * (shock + theta[THETA] * before), shock
+        return lasting, transitory

@@ -1,0 +1,143 @@
+"""Where each person of a panel stands in her career, and the mean from which her y deviates."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesdyn.data.errors import DataError
+from bayesdyn.data.panel import MAX_PERIODS, Panel
+
+MEANS = ("period", "constant", "zero")
+
+
+class Careers(NamedTuple):
+    """A panel as a process sees it."""
+
+    y: np.ndarray  # (person, period): deviations from the mean, NaN where unobserved
+    experience: np.ndarray  # (person,): in the first period of the panel; negative before entry
+    times: np.ndarray
+    step: int
+
+
+def clock_kind(panel: Panel, experience: str | None) -> str:
+    """Say what measures experience in this panel: "column", "age" or "time"."""
+    return "column" if experience is not None else "age" if panel.has_age else "time"
+
+
+def first_seen(y: np.ndarray) -> np.ndarray:
+    """Return the column of each person's first observation."""
+    return np.isnan(y).argmin(axis=1)
+
+
+def clock(panel: Panel, kind: str, experience: str | None, years: float) -> np.ndarray:
+    """Return each person's experience, age or date in the panel's first period, counted in periods.
+
+    It is rounded to whole periods, or to whole years where a period is longer, so that people form cohorts.
+    """
+    wide = panel.wide()
+    if kind == "time":
+        return np.full(panel.n_people, wide.times[0] / panel.step)
+    if kind == "column":
+        start = _from_column(panel, str(experience), years)
+    elif wide.age is None:
+        raise DataError("This process counts experience from age, and the panel has no column 'age'. Add it.")
+    else:
+        first = first_seen(wide.y)
+        start = wide.age[np.arange(len(first)), first] / years - first
+    parts = max(1, round(years))
+    return np.floor(start * parts + 0.5 + 1e-6) / parts
+
+
+def _from_column(panel: Panel, name: str, years: float) -> np.ndarray:
+    values, ids = panel.wide_column(name), panel.wide().ids
+    unknown = np.isnan(values).all(axis=1)
+    if unknown.any():
+        raise DataError(f"Column {name!r} is missing for person {ids[unknown][0]}. Fill it or drop her.")
+    bad = (values < 0) | (values > MAX_PERIODS)
+    if bad.any():
+        raise DataError(
+            f"Column {name!r} is {values[bad][0]:g} for person {ids[bad.any(axis=1)][0]}, but experience "
+            f"runs from 0 to {MAX_PERIODS:,} periods. Correct or drop such rows."
+        )
+    period = np.where(np.isnan(values), np.nan, np.arange(panel.n_periods))
+    within = period - np.nanmean(period, axis=1, keepdims=True)
+    if (spread := np.nansum(within**2)) > 0:
+        rise = np.nansum(within * values) / spread
+        unit = min((1.0, years), key=lambda u: abs(rise / u - 1))
+        if abs(rise / unit - 1) > 0.25:
+            raise DataError(
+                f"Column {name!r} rises by {rise:.2g} a period, so it counts neither periods nor years. "
+                "Use potential experience, such as age less the age of leaving school."
+            )
+        values = values / unit
+    implied = pd.Series((values - period)[~np.isnan(values)])
+    return implied.groupby(np.nonzero(~np.isnan(values))[0]).quantile(0.5, interpolation="lower").to_numpy()
+
+
+def describe(panel: Panel, experience: str | None, mean: str) -> dict[str, Any]:
+    """Return the part of a process's context that its estimation sample fixes."""
+    wide, years = panel.wide(), panel.years_per_period
+    kind = clock_kind(panel, experience)
+    youngest = float((clock(panel, kind, experience, years) + first_seen(wide.y)).min())
+    observed = ~np.isnan(wide.y).all(axis=0)
+    means = np.nanmean(wide.y[:, observed], axis=0)
+    if mean != "period":
+        means = np.full(len(means), np.nanmean(wide.y) if mean == "constant" else 0.0)
+    context = {
+        "clock": kind,
+        "origin": 0.0 if kind == "column" else youngest * (years if kind == "age" else panel.step),
+        "step": panel.step,
+        "years": years,
+        "per_year": panel.per_year,
+        "periods": wide.times[observed].tolist(),
+        "means": means.tolist(),
+    }
+    people = careers(panel, experience, context)
+    last = panel.n_periods - 1 - first_seen(wide.y[:, ::-1])
+    variance = float(np.nanmean(people.y**2))
+    if variance <= 1e-20 * np.nanmean(wide.y**2):
+        raise DataError(
+            "Column 'y' does not vary between people within a period. Check the id and y columns."
+        )
+    return context | {"oldest": float((people.experience + last).max()), "variance": variance}
+
+
+def aligned(panel: Panel, context: Mapping[str, Any]) -> Panel:
+    """Return the panel on the calendar of the process, whose periods may be shorter than its own."""
+    step = context.get("step", panel.step)
+    if step == panel.step:
+        return panel
+    if np.any((panel.frame["time"] - panel.wide().times[0]) % step):
+        raise DataError(
+            f"A period of this process is {step} units of 'time', but the panel has dates {panel.step} "
+            "apart. Keep dates a whole number of periods apart, or fit the model to such data."
+        )
+    return panel._derive(panel.frame, step=step)
+
+
+def mean_at(context: Mapping[str, Any], times: np.ndarray) -> np.ndarray:
+    """Return the mean of y: interpolated between fitted periods, and that of the nearest outside them."""
+    if "means" not in context:
+        return np.zeros(len(times))
+    return np.interp(times, context["periods"], context["means"])
+
+
+def careers(panel: Panel, experience: str | None, context: Mapping[str, Any]) -> Careers:
+    """Place the people of any panel on the scale of experience that the context defines."""
+    panel = aligned(panel, context)
+    wide, years = panel.wide(), context.get("years", panel.years_per_period)
+    kind = context.get("clock") or clock_kind(panel, experience)
+    start, first = clock(panel, kind, experience, years), first_seen(wide.y)
+    if kind != "column":
+        unit = years if kind == "age" else panel.step
+        start = start - (context["origin"] / unit if "origin" in context else (start + first).min())
+    # Someone seen before the process begins starts her career when she is first seen.
+    start = np.maximum(np.round(start, 9), -first) + 0.0
+    if start.max() > MAX_PERIODS:
+        raise DataError(
+            f"Person {wide.ids[start.argmax()]} has {start.max():,.0f} periods of experience, above the "
+            f"limit of {MAX_PERIODS:,}. Check the columns 'age' and 'time'."
+        )
+    return Careers(wide.y - mean_at(context, wide.times), start, wide.times, panel.step)

@@ -1,0 +1,81 @@
+"""Wald tests on a fit by minimum distance or maximum likelihood."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdyn.data.errors import check_choice
+
+if TYPE_CHECKING:
+    from bayesdyn.core.fit import Fit
+
+NO_SLOPES = "no slope heterogeneity"
+
+
+def wald_test(fit: "Fit", null: str | Sequence[str] | Mapping[str, float]) -> pd.Series:
+    r"""Test that parameters take given values, by :math:`d' V^{-1} d \sim \chi^2`.
+
+    Where a constraint binds, :math:`d` and :math:`V` are those of the estimate one Newton step off the
+    bounds, so the test keeps its size when the null, such as a variance of zero, lies on one.
+
+    Parameters
+    ----------
+    fit
+        A fit of ``ErrorComponents`` by ``"md"`` or ``"ml"``.
+    null
+        Values by parameter, or names of parameters that are zero (one, for loadings). The name of an array
+        stands for all its entries. ``["var_beta", "cov_alpha_beta"]`` is no slope heterogeneity.
+
+    Returns
+    -------
+    pandas.Series
+        ``statistic``, ``df`` and ``p_value``.
+    """
+    if "wald" not in fit.details:
+        raise ValueError(
+            "A Wald test needs an ErrorComponents fit by 'md' or 'ml' that has standard errors, and whose "
+            "parameters can be told apart off their bounds too."
+        )
+    result = _test(fit.details["wald"], [null] if isinstance(null, str) else null)
+    if result is None:
+        raise ValueError("The covariance of these parameters is singular. Test fewer, or use more cohorts.")
+    return result
+
+
+def _test(stored: Mapping[str, Any], null: Sequence[str] | Mapping[str, float]) -> pd.Series | None:
+    from scipy.special import chdtrc
+
+    labels, values = stored["parameters"], {}
+    if not len(null):
+        raise ValueError("Name at least one parameter to test.")
+    for name in null:
+        check_choice("parameter", name, dict.fromkeys([*(label.split("[")[0] for label in labels), *labels]))
+        value = null[name] if isinstance(null, Mapping) else float(name.startswith("loading_"))
+        values |= {i: value for i, label in enumerate(labels) if name in (label, label.split("[")[0])}
+    at = list(values)
+    covariance = np.array(stored["covariance"])[np.ix_(at, at)]
+    scale = np.sqrt(np.abs(np.diag(covariance)))
+    if scale.min() == 0 or np.linalg.eigvalsh(covariance / np.outer(scale, scale))[0] < 1e-11:
+        return None
+    distance = (np.array(stored["estimate"])[at] - list(values.values())) / scale
+    statistic = float(distance @ np.linalg.solve(covariance / np.outer(scale, scale), distance))
+    return pd.Series({"statistic": statistic, "df": len(at), "p_value": chdtrc(len(at), statistic)})
+
+
+def usual_tests(stored: Mapping[str, Any]) -> pd.DataFrame:
+    """Return the tests of the simpler models that this one nests."""
+    names = list(dict.fromkeys(label.split("[")[0] for label in stored["parameters"]))
+    nulls = {
+        NO_SLOPES: ["var_beta", "cov_alpha_beta"],
+        "no initial condition": ["var_ar_initial"],
+        "no moving average": ["theta"],
+        "no age effects": [name for name in names if name.endswith("_powers")],
+        "no time effects": [name for name in names if name.startswith("loading_")],
+    }
+    present = {label: [name for name in null if name in names] for label, null in nulls.items()}
+    tests = {label: _test(stored, null) for label, null in present.items() if null}
+    rows = {label: test for label, test in tests.items() if test is not None}
+    table = pd.DataFrame(list(rows.values()), list(rows), ["statistic", "df", "p_value"])
+    return table.astype({"df": int}).rename_axis("null")
