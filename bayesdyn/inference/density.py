@@ -10,9 +10,15 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 from pytensor.compile.mode import Mode
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.link.vm import VMLinker
 
-# For graphs that are cheap and run a few thousand times, compiling would cost more than it saves.
-_INTERPRETED = Mode(linker="py", optimizer="fast_compile")
+# Finding a mode takes a few thousand calls, whose work is in kernels that are compiled already. Compiling the
+# graph around them would take up to a minute to save seconds, so only NUTS does.
+_INTERPRETED = Mode(
+    VMLinker(use_cloop=False, c_thunks=False),
+    RewriteDatabaseQuery(include=["fast_run"], exclude=["fusion", "cxx_only", "BlasOpt", "inplace"]),
+)
 
 
 class Density:
@@ -26,7 +32,8 @@ class Density:
         self._x = pt.tensor("x", shape=(len(self.start),))
         (logp,) = self.graph([model.logp()], self._x)
         logp = pm.pytensorf.rewrite_pregrad(logp)
-        self._function = pm.compile([self._x], [logp, pytensor.grad(logp, self._x)], trust_input=True)
+        outputs = [logp, pytensor.grad(logp, self._x)]
+        self._function = pm.compile([self._x], outputs, mode=_INTERPRETED, trust_input=True)
 
     def _point(self, values: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
         return make_initial_point_fn(model=self.model, overrides=dict(values or {}), return_transformed=True)(
@@ -55,7 +62,8 @@ class Density:
         return graph_replace(list(outputs), replacements, strict=False)
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = self._function(np.ascontiguousarray(x, dtype=float))
+        with np.errstate(all="ignore"):
+            value, gradient = self._function(np.ascontiguousarray(x, dtype=float))
         return float(value), np.array(gradient)
 
     def constrain(self, points: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
