@@ -44,6 +44,7 @@ EXPORTS = {
     "Prior": "core.priors",
     "Process": "core.process",
     "load": "core.storage",
+    "quantile_autoregression": "inference.autoregression",
     "read_moments": "data.moments",
     "read_panel": "data.reading",
 }
