@@ -5,7 +5,9 @@ every term is checked against a closed grammar before it gets there.
 """
 
 import ast
+import copy
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -109,6 +111,16 @@ def design_matrix(
     formula: str, frame: pd.DataFrame, aliases: Mapping[str, str] | None = None
 ) -> pd.DataFrame:
     """Evaluate a formula on the rows that have all of its columns; the index says which those are."""
+    return learn_design(formula, frame, aliases)[0]
+
+
+def learn_design(
+    formula: str, frame: pd.DataFrame, aliases: Mapping[str, str] | None = None
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Return the design matrix, and as plain values what :func:`apply_design` needs to repeat it.
+
+    That state is the levels of each category and the constants of ``poly``, ``bs``, ``center`` and ``scale``.
+    """
     from formulaic import model_matrix
 
     data = formula_data(formula, frame, aliases).dropna()
@@ -132,7 +144,77 @@ def design_matrix(
             matrix = model_matrix(formula, data.reset_index(drop=True), context=context, na_action="ignore")
     except Exception as error:  # formulaic passes on whatever a transform raises
         raise DataError(f"Cannot evaluate the formula {formula!r}: {error}") from None
-    design = pd.DataFrame(np.asarray(matrix, dtype=float), index=data.index, columns=list(matrix.columns))
+    spec = matrix.model_spec
+    state = {
+        "transforms": dict(spec.transform_state),
+        "levels": {k: v["categories"] for k, (_, v) in spec.encoder_state.items() if "categories" in v},
+        "text": [name for name in data if not pd.api.types.is_numeric_dtype(data[name])],
+        "columns": list(matrix.columns),
+    }
+    return _finite(matrix, data.index), _plain(state)
+
+
+def apply_design(
+    formula: str, state: Mapping[str, Any], frame: pd.DataFrame, aliases: Mapping[str, str] | None = None
+) -> pd.DataFrame:
+    """Evaluate a formula on new rows with the levels and constants that :func:`learn_design` found."""
+    from formulaic import Formula, ModelSpec
+    from formulaic.errors import DataMismatchWarning
+    from formulaic.parser.types import Factor
+
+    data = formula_data(formula, frame, aliases).dropna()
+    if not len(data):
+        return pd.DataFrame(columns=state["columns"], index=data.index, dtype=float)
+    for name in data:
+        levels = state["levels"].get(name) or state["levels"].get(f"C({name})")
+        if name in state["text"] and levels and isinstance(levels[0], str):
+            data[name] = data[name].astype(str)
+        if levels and len(unknown := data[name][~data[name].isin(levels)]):
+            value = unknown.tolist()[0]
+            raise DataError(
+                f"Column {name!r} has the value {value!r}, which the fit never saw. {suggestion(value, levels)}"
+            )
+        if levels:
+            data[name] = pd.Categorical(data[name].map({v: v for v in levels}), categories=levels)
+            if name not in state["text"]:
+                data[name] = data[name].astype(type(levels[0]))
+        elif name not in state["text"]:
+            try:
+                data[name] = data[name].astype(float)
+            except (TypeError, ValueError):
+                raise DataError(f"Column {name!r} must hold numbers, as it did in the fit.") from None
+    encoders = {k: (Factor.Kind.CATEGORICAL, {"categories": list(v)}) for k, v in state["levels"].items()}
+    spec = ModelSpec(
+        formula=Formula(formula),
+        na_action="ignore",  # type: ignore[arg-type]
+        transform_state=copy.deepcopy(state["transforms"]),
+        encoder_state=encoders,
+    )
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            matrix = spec.get_model_matrix(data.reset_index(drop=True), context={**_ELEMENTWISE})
+    except Exception as error:  # formulaic passes on whatever a transform raises
+        raise DataError(f"Cannot evaluate the formula {formula!r} on these values: {error}") from None
+    if list(matrix.columns) != list(state["columns"]):
+        raise DataError(
+            f"The formula {formula!r} gives other terms than in the fit. Check the columns' types."
+        )
+    return _finite(matrix, data.index)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {_plain(k): _plain(v) for k, v in value.items()}
+    if isinstance(value, list | tuple | pd.Index):
+        return [_plain(v) for v in value]
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    return value if value is None or isinstance(value, int | float | str) else str(value)
+
+
+def _finite(matrix: Any, index: pd.Index) -> pd.DataFrame:
+    design = pd.DataFrame(np.asarray(matrix, dtype=float), index=index, columns=list(matrix.columns))
     bad = ~np.isfinite(design)
     if bad.any(axis=None):
         term = bad.any().idxmax()
