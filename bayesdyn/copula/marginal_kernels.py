@@ -1,0 +1,181 @@
+"""Compiled loops for the tilted marginal.
+
+numba's cache watches one file only, so the few helpers shared with ``kernels`` are repeated here.
+"""
+
+import math
+
+import numba
+import numpy as np
+
+jit = numba.njit(cache=True, nogil=True, error_model="numpy")
+
+LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+# The marginal lives on NODES by NODES points, SPACING apart, in the score and in the rank.
+NODES, SPACING, EDGE, SCORE_LIMIT = 41, 0.2, 4.0, 3.75
+
+
+@jit
+def _cdf(x: float) -> float:
+    return 0.5 * math.erfc(-x * 0.7071067811865476)
+
+
+@jit
+def _pdf(x: float) -> float:
+    return math.exp(-0.5 * x * x - LOG_ROOT_2PI)
+
+
+@jit
+def _probit(p: float) -> float:
+    """Abramowitz and Stegun's 26.2.23, polished by a step of Halley's method."""
+    q = max(min(p, 1.0 - p), 1e-300)
+    t = math.sqrt(-2.0 * math.log(q))
+    x = (2.515517 + t * (0.802853 + t * 0.010328)) / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308))) - t
+    r = (_cdf(x) - q) / _pdf(x)
+    x -= r / (1.0 + 0.5 * x * r)
+    return x if p < 0.5 else -x
+
+
+@jit
+def _spline(f: float) -> tuple:
+    """The four cubic B-splines that cover a cell, then their slopes, at the fraction f of it."""
+    g = 1.0 - f
+    return (
+        (g * g * g / 6, 2 / 3 - f * f * (1 - f / 2), 2 / 3 - g * g * (1 - g / 2), f * f * f / 6),
+        (-g * g / 2, f * (1.5 * f - 2), g * (2 - 1.5 * g), f * f / 2),
+    )
+
+
+@jit
+def _locate(score: float) -> tuple:
+    """The first of the four nodes that cover a score, their weights and the weights' slopes."""
+    position = ((min(score, SCORE_LIMIT) if score > -SCORE_LIMIT else -SCORE_LIMIT) + EDGE) / SPACING
+    weights, slopes = _spline(position - int(position))
+    return int(position) - 1, weights, slopes, 1.0 / SPACING if abs(score) < SCORE_LIMIT else 0.0
+
+
+@jit
+def score_shares(score: np.ndarray) -> np.ndarray:
+    """The share of the sample at each node of the score."""
+    shares = np.zeros(NODES)
+    for i in range(len(score)):
+        a, weights, _, _ = _locate(score[i])
+        for k in range(4):
+            shares[a + k] += weights[k] / len(score)
+    return shares
+
+
+@jit
+def score_shares_pullback(score: np.ndarray, bar: np.ndarray) -> np.ndarray:
+    """The gradient of ``bar @ score_shares(score)``."""
+    out = np.zeros(len(score))
+    for i in range(len(score)):
+        a, _, slopes, rate = _locate(score[i])
+        for k in range(4):
+            out[i] += bar[a + k] * slopes[k] * rate / len(score)
+    return out
+
+
+@jit
+def marginal(ratio: np.ndarray, below: np.ndarray, score: np.ndarray, parts: np.ndarray) -> tuple:
+    """g(z | score) / phi(z) and probit(G(z | score)); see ``marginal.rank_parts`` and ``marginal.cumulate``."""
+    density, rank = np.empty(len(score)), np.empty(len(score))
+    for i in range(len(score)):
+        a, weights, _, _ = _locate(score[i])
+        b, way, f = int(parts[i, 0]), int(parts[i, 1]), parts[i, 2]
+        value = tail = 0.0
+        for k in range(4):
+            outer, inner = ratio[a + k, b], ratio[a + k, b + way]
+            value += weights[k] * (outer + f * (inner - outer))
+            tail += weights[k] * (below[a + k, b] * parts[i, 5] + outer * parts[i, 3] + inner * parts[i, 4])
+        density[i], rank[i] = value, way * _probit(tail)
+    return density, rank
+
+
+@jit
+def marginal_pullback(
+    ratio: np.ndarray,
+    below: np.ndarray,
+    score: np.ndarray,
+    parts: np.ndarray,
+    rank: np.ndarray,
+    bar_density: np.ndarray,
+    bar_rank: np.ndarray,
+) -> tuple:
+    """Gradients of ``marginal`` in its first three arguments."""
+    d_ratio, d_below, d_score = np.zeros(ratio.shape), np.zeros(ratio.shape), np.zeros(len(score))
+    for i in range(len(score)):
+        a, weights, slopes, rate = _locate(score[i])
+        b, way, f = int(parts[i, 0]), int(parts[i, 1]), parts[i, 2]
+        by_tail = way * bar_rank[i] / _pdf(rank[i])
+        outer = bar_density[i] * (1 - f) + by_tail * parts[i, 3]
+        inner, rest = bar_density[i] * f + by_tail * parts[i, 4], by_tail * parts[i, 5]
+        for k in range(4):
+            d_ratio[a + k, b] += weights[k] * outer
+            d_ratio[a + k, b + way] += weights[k] * inner
+            d_below[a + k, b] += weights[k] * rest
+            level = outer * ratio[a + k, b] + inner * ratio[a + k, b + way] + rest * below[a + k, b]
+            d_score[i] += slopes[k] * rate * level
+    return d_ratio, d_below, d_score
+
+
+@jit
+def tilt(log_base: np.ndarray, shares: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """Scale exp(log_base) so that rows average to one under ``mass`` and columns under ``shares``."""
+    rows, columns = log_base.shape
+    ratio, total = np.empty((rows, columns)), np.empty(columns)
+    for a in range(rows):
+        top = -np.inf
+        for b in range(columns):
+            top = max(top, log_base[a, b])
+        for b in range(columns):
+            ratio[a, b] = math.exp(max(log_base[a, b] - top, -200.0))
+    for _ in range(20_000):
+        for b in range(columns):
+            total[b] = 0.0
+        for a in range(rows):
+            row = 0.0
+            for b in range(columns):
+                row += ratio[a, b] * mass[b]
+            for b in range(columns):
+                ratio[a, b] /= row
+                total[b] += shares[a] * ratio[a, b]
+        overall = error = 0.0
+        for b in range(columns):
+            overall += total[b] * mass[b]
+        for b in range(columns):
+            error = max(error, abs(total[b] / overall - 1))
+        if not error > 1e-13:
+            break
+        for a in range(rows):
+            for b in range(columns):
+                ratio[a, b] /= total[b]
+    return ratio
+
+
+@jit
+def tilt_pullback(ratio: np.ndarray, shares: np.ndarray, mass: np.ndarray, bar: np.ndarray) -> tuple:
+    """Gradients of ``tilt`` in the base and the shares, from the adjoint of its fixed point."""
+    rows, columns = ratio.shape
+    p, q, overall = np.zeros(rows), np.zeros(columns), 0.0
+    for a in range(rows):
+        overall += shares[a]
+    for _ in range(20_000):
+        for a in range(rows):
+            p[a] = 0.0
+            for b in range(columns):
+                p[a] += ratio[a, b] * (bar[a, b] - q[b] * shares[a] / overall)
+        change = size = 0.0
+        for b in range(columns):
+            new = 0.0
+            for a in range(rows):
+                new += ratio[a, b] * (bar[a, b] - p[a] * mass[b])
+            change, size, q[b] = max(change, abs(new - q[b])), max(size, abs(new)), new
+        if not change > 1e-11 * size:
+            break
+    d_base, d_shares = np.empty((rows, columns)), np.zeros(rows)
+    for a in range(rows):
+        for b in range(columns):
+            d_base[a, b] = ratio[a, b] * (bar[a, b] - p[a] * mass[b] - q[b] * shares[a] / overall)
+            d_shares[a] += q[b] * (1.0 - ratio[a, b]) / overall
+    return d_base, d_shares

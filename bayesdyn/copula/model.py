@@ -1,0 +1,206 @@
+"""The specification of the rank copula."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from bayesdyn.copula import covariates, estimation, given
+from bayesdyn.copula.process import CopulaProcess
+from bayesdyn.core.estimate import Estimate
+from bayesdyn.core.fit import Fit
+from bayesdyn.core.model import Run
+from bayesdyn.core.priors import Prior
+from bayesdyn.core.process import as_panel
+from bayesdyn.data.errors import DataError, DataWarning, check_choice, check_count
+from bayesdyn.data.formula import formula_columns, formula_data
+from bayesdyn.data.panel import Panel
+from bayesdyn.inference.bayesian import BayesianModel, Problem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_DEGREE = 5
+
+
+@dataclass(frozen=True, repr=False)
+class RankCopula(BayesianModel):
+    r"""Mobility of earnings ranks as a copula Markov chain (Naguib and Gagliardini, 2020).
+
+    :math:`Z_{it}` is the Gaussian rank, within its period, of the residual in
+    :math:`y_{it} = \alpha'x_{it} + \eta_i + \lambda_t + \varepsilon_{it}`. It has the distribution
+    :math:`G(z \mid w_1)` given the marginal score, and :math:`\xi = \Phi^{-1} G(Z \mid w_1)` follows
+
+    .. math:: \xi_t = \Lambda(\rho(\xi_{t-1}, w_2) + \sigma(\xi_{t-1}, w_2)\,\omega_t;\, w_2),
+
+    where :math:`w_2` is the mobility score and :math:`\Lambda` keeps :math:`\xi_t` standard normal.
+
+    Parameters
+    ----------
+    copula
+        ``"sieve"`` for the law above, with :math:`\rho` a Hermite polynomial. ``"gaussian"`` and
+        ``"plackett"`` have one parameter, whose link is linear in the mobility score.
+    innovations
+        ``"normal"``, with :math:`\sigma = 1`, or ``"flexible"``: a scale mixture of three normals whose
+        scale depends on the past rank and the score. For the sieve only.
+    marginal, mobility
+        Formulas of the two scores, such as ``"age + I(age**2) + C(school)"``. None means no covariates.
+    individual_effects
+        Whether the first stage removes :math:`\eta_i`. Without, ``loglik`` is a density of ``y`` itself.
+    degree
+        The order of the sieve in the past rank and in the score, from 1 to 5.
+    controls
+        The formula of :math:`x_{it}`; by default a quadratic in age if there is one. ``"1"`` means none.
+    """
+
+    copula: str = "sieve"
+    innovations: str = "normal"
+    marginal: str | None = None
+    mobility: str | None = None
+    individual_effects: bool = True
+    degree: int = 2
+    controls: str | None = None
+
+    methods = ("ml", "map")
+    _process_type = CopulaProcess
+
+    def __post_init__(self) -> None:
+        check_choice("copula", self.copula, ("sieve", "gaussian", "plackett"))
+        check_choice("innovations", self.innovations, ("normal", "flexible"))
+        if self.innovations == "flexible" and self.copula != "sieve":
+            raise ValueError(f"innovations='flexible' needs copula='sieve', not {self.copula!r}.")
+        if not isinstance(self.individual_effects, bool | np.bool_):
+            raise ValueError(f"individual_effects must be True or False, not {self.individual_effects!r}.")
+        object.__setattr__(self, "degree", check_count("degree", self.degree, 1, MAX_DEGREE))
+        for role in ("marginal", "mobility", "controls"):
+            formula = getattr(self, role)
+            if formula == "":
+                formula = "1"
+            if formula is not None and not formula_columns(formula):
+                formula = "1" if role == "controls" else None
+            object.__setattr__(self, role, formula)
+        super().__post_init__()
+
+    @property
+    def _is_plain_sieve(self) -> bool:
+        return self.copula == "sieve" and self.innovations == "normal"
+
+    def _formulas(self, panel: Panel) -> dict[str, str | None]:
+        controls = self.controls or ("age + I(age**2)" if panel.has_age else None)
+        return {"controls": controls, "marginal": self.marginal, "mobility": self.mobility}
+
+    def _prepare(self, data: Any) -> Panel:
+        panel = as_panel(data)
+        frame, complete = covariates.frame_of(panel), np.ones(len(panel), dtype=bool)
+        for role, formula in self._formulas(panel).items():
+            if formula is None:
+                continue
+            columns = formula_data(formula, frame, panel.aliases)
+            if any(panel.column(str(name)).name == "y" for name in columns):
+                raise DataError(f"{role}={formula!r} uses y, the outcome. Use covariates only.")
+            complete &= columns.notna().all(axis=1).to_numpy()
+        if not complete.any():
+            raise DataError("No row has all the columns of controls=, marginal= and mobility=. Use fewer.")
+        if lost := int((~complete).sum()):
+            warnings.warn(f"Dropped {lost:,} rows that lack a covariate.", DataWarning, stacklevel=4)
+            panel = panel._derive(frame[complete], dropped=panel.dropped | {"missing covariate": lost})
+        # With two periods, the residuals of a person's own effect mirror each other.
+        panel._require_periods(3 if self.individual_effects else 2, "RankCopula")
+        return panel
+
+    def process(self, data: Panel | None = None, **params: Any) -> CopulaProcess:
+        r"""Return the process with the given parameter values.
+
+        Parameters
+        ----------
+        data
+            A panel that supplies the calendar and the distribution of covariates; needed with formulas.
+        **params
+            For the sieve, ``rho[k, l]`` multiplies :math:`H_k(w_2)(H_{l+1}(\xi) - H_{l+1}(0))`; a list is its
+            first row, and a number the linear term alone. Flexible innovations add ``mixture_weight``,
+            ``mixture_sd`` and optionally ``log_scale``, laid out like ``rho``. The other copulas take
+            ``correlation`` or ``odds_ratio``, or ``dependence``: the constant and the slope in the score of
+            the inverse hyperbolic tangent of the first, or of the log of the second. Formulas need
+            ``mobility_index``, or ``marginal_index`` and ``marginal_shape``; an index is rescaled to unit
+            variance. Any other parameter of a fitted process may be given too.
+        """
+        return given.build(self, None if data is None else as_panel(data), params)
+
+    def _fit_ml(
+        self, data: Panel, run: Run, *, jackknife: bool = False, starts: int = 2, max_iterations: int = 500
+    ) -> Estimate:
+        if jackknife and not self.individual_effects:
+            raise ValueError("The jackknife corrects for individual effects, and this model has none.")
+        if jackknife:
+            data._require_periods(6, "The half-panel jackknife")
+        starts, iterations = (
+            check_count("starts", starts, 1, 3),
+            check_count("max_iterations", max_iterations, 1),
+        )
+        return estimation.sequential(self, data, run.start, starts, iterations, bool(jackknife))[0]
+
+    def _default_priors(self, data: Any) -> dict[str, Prior]:
+        # Ranks have no units, so nothing here scales with the data.
+        priors = {}
+        if self.marginal:
+            priors["marginal_turn"] = Prior("Normal", mu=0, sigma=0.5)
+            priors["marginal_shape"] = Prior("Normal", mu=0, sigma=np.outer([1, 0.3], [1, 0.3, 0.1, 0.03]))
+        if self.mobility:
+            priors["mobility_turn"] = Prior("Normal", mu=0, sigma=0.5)
+        if self.copula != "sieve":
+            return priors | {"dependence": Prior("Normal", mu=0, sigma=3)}
+        orders = self.degree + 1 if self.mobility else 1
+        if data is not None and self.mobility:
+            orders = estimation.score_orders(
+                self, covariates.learn_context({"mobility": self.mobility}, data)
+            )
+        decay = np.outer(0.25 ** np.arange(orders), 0.2 ** np.arange(self.degree))
+        priors["rho"] = Prior("Normal", mu=0, sigma=2 * decay)
+        if self.innovations == "flexible":
+            priors["log_scale"] = Prior("Normal", mu=0, sigma=0.5 * np.sqrt(decay))
+            priors["mixture_logit"] = Prior("Normal", mu=[0, -1.5], sigma=1)
+            priors["mixture_gap"] = Prior("Normal", mu=0, sigma=0.5)
+        return priors
+
+    def _problem(self, data: Panel, run: Run) -> Problem:
+        from bayesdyn.copula.posterior import build_problem
+
+        return build_problem(self, data, run)
+
+    def _profiles(self) -> dict[str, dict[str, float]]:
+        """People one standard deviation apart in whichever scores the model has."""
+        if not (self.marginal or self.mobility):
+            return {"everyone": {}}
+        levels = {"low scores": -1.0, "mean scores": 0.0, "high scores": 1.0}
+        return {name: {"marginal_score": w, "mobility_score": w} for name, w in levels.items()}
+
+    def _key_quantities(self, process: Any) -> Mapping[str, xr.DataArray]:
+        return {"mobility": process.mobility([-1.5, -0.75, 0.0, 0.75, 1.5], self._profiles())}
+
+    def _plots(self) -> Mapping[str, Callable[..., "Figure"]]:
+        from bayesdyn.copula import plots
+
+        return plots.available(self)
+
+    def _findings(self, fit: Fit) -> list[str]:
+        process = fit.process
+        low, middle, high = process.mobility([-1.2816, 0.0, 1.2816]).to_numpy()
+        stay = process.stay_probability(horizon=5).to_numpy()
+        who = "At average covariates, a" if self.marginal or self.mobility else "A"
+        net = ", net of each person's own average," if self.individual_effects else ""
+        findings = [
+            f"{who} difference in earnings rank{net} carries over to the next period by a factor of {low:.2f} at "
+            f"the 10th percentile, {middle:.2f} at the median and {high:.2f} at the 90th.",
+            f"Of people in the bottom fifth, {stay[0]:.0%} are still there one period later, and {stay[-1]:.0%} "
+            "stay for five periods running.",
+        ]
+        if self.marginal or self.mobility:
+            stay = process.stay_probability(self._profiles(), horizon=1).to_numpy()[:, 0]
+            findings.append(
+                f"That one-period chance is {stay[0]:.0%} with scores one standard deviation below the mean, "
+                f"and {stay[-1]:.0%} with scores as far above it."
+            )
+        return findings

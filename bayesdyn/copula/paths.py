@@ -1,0 +1,228 @@
+"""The part of the process that concerns whole panels: likelihood and simulation."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdyn.copula import covariates, first_stage
+from bayesdyn.copula.copulas import Copula, bridge, make_copula
+from bayesdyn.copula.kernels import SCORE_LIMIT
+from bayesdyn.copula.marginal import GRID, Marginal, base_basis, rank_parts
+from bayesdyn.core.process import LifeCycle, Process, as_panel
+from bayesdyn.data.errors import DataError, check_choice
+from bayesdyn.data.panel import Panel
+
+_REPORTED = (
+    *("marginal_index", "marginal_shape", "mobility_index", "dependence"),
+    *("rho", "log_scale", "mixture_weight", "mixture_sd"),
+)
+_GAPS_AT_ONCE = 4000
+
+
+class Rows(NamedTuple):
+    """A panel after the first stage, which all the draws of a posterior share."""
+
+    person: np.ndarray
+    lag: np.ndarray  # periods since the person's last row; 0 for her first
+    z: np.ndarray
+    parts: np.ndarray
+    jacobian: np.ndarray  # log density of y over that of the uniform rank
+    designs: Mapping[str, np.ndarray]
+
+
+class PanelProcess(Process):
+    """Parameters, likelihood and simulation; ``CopulaProcess`` adds the economic quantities."""
+
+    @cached_property
+    def _copula(self) -> Copula:
+        return make_copula(self.model.copula, self.params)
+
+    @cached_property
+    def _marginal(self) -> Marginal:
+        if "marginal_index" not in self.params:
+            return Marginal()
+        log_base = self.params.get("log_base")
+        if log_base is None:
+            score, rank = base_basis(*self.params["marginal_shape"].shape)
+            log_base = score @ self.params["marginal_shape"] @ rank.T
+        return Marginal(log_base, self.params["score_share"])
+
+    def _dims(self) -> Mapping[str, tuple[str, ...]]:
+        dated = dict.fromkeys(("period_effect", "period_scale", "wage_mean", "wage_scale"), ("time",))
+        return dated | {
+            "control": ("controls_term",),
+            "residual_mixture": ("property", "logistic"),
+            "wage_mixture": ("property", "logistic"),
+            "marginal_index": ("marginal_term",),
+            "marginal_shape": ("shape_score", "shape_rank"),
+            "log_base": ("score_node", "rank_node"),
+            "score_share": ("score_node",),
+            "mobility_index": ("mobility_term",),
+            "dependence": ("link",),
+            "rho": ("score_order", "rank_order"),
+            "log_scale": ("score_order", "rank_order"),
+            "mixture_weight": ("component",),
+            "mixture_sd": ("component",),
+        }
+
+    def _coords(self) -> Mapping[str, Sequence[Any] | np.ndarray]:
+        coords = {f"{role}_term": design["terms"] for role, design in self.context["designs"].items()}
+        coords |= {"time": self.context["times"], "property": ["weight", "location", "scale"]}
+        coords |= {"score_node": GRID.round(1), "rank_node": GRID.round(1)}
+        for name, dims in self._dims().items():
+            for dim, size in zip(dims, np.shape(self.params.get(name)), strict=False):
+                if dim == "link":
+                    coords[dim] = ["constant", "score"][:size]
+                elif dim not in coords:
+                    coords[dim] = np.arange(size) + (dim != "score_order")
+        return coords
+
+    def _reported(self) -> Mapping[str, xr.DataArray]:
+        chosen = self._label({name: self.params[name] for name in _REPORTED if name in self.params})
+        return {str(name): value for name, value in chosen.items()}
+
+    def _score(self, role: str, design: np.ndarray) -> np.ndarray:
+        index = self.params.get("control" if role == "controls" else f"{role}_index")
+        return np.zeros(len(design)) if index is None else design @ index
+
+    def _dated(self, name: str, time: Any) -> np.ndarray:
+        """A parameter that varies by period; at dates not in the fit, interpolated or the nearest."""
+        return np.interp(time, self.context["times"], self.params[name])
+
+    def _calendar(self, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's date, and the periods since the person's last row."""
+        time = panel.frame["time"].to_numpy()
+        lag = np.where(np.diff(panel._person, prepend=-1) == 0, np.diff(time, prepend=0), 0)
+        if (odd := np.flatnonzero(lag % self.context["step"])).size:
+            raise DataError(
+                f"Person {panel.frame['id'][odd[0]]} has dates {lag[odd[0]]} apart in column 'time', but a "
+                f"period of this process is {self.context['step']} long. Keep the dates on its calendar."
+            )
+        return time, lag // self.context["step"]
+
+    def _rows(self, panel: Panel, empirical: bool = False) -> Rows:
+        (time, lag), person = self._calendar(panel), panel._person
+        designs = covariates.panel_designs(self.context, panel)
+        residual = panel.frame["y"].to_numpy() - self._dated("period_effect", time)
+        residual = residual - self._score("controls", designs["controls"])
+        if self.model.individual_effects:
+            residual = residual - (np.bincount(person, residual) / np.bincount(person))[person]
+        scale = self._dated("period_scale", time)
+        z, density = first_stage.mixture_rank(residual / scale, self.params["residual_mixture"])
+        if empirical:
+            ranked = (np.bincount(person) > self.model.individual_effects)[person]
+            z[ranked] = first_stage.empirical_ranks(residual[ranked], panel._period[ranked])
+        z = np.clip(z, -30, 30)
+        return Rows(person, lag, z, rank_parts(z), density - np.log(scale), designs)
+
+    def _terms(self, rows: Rows, gaps: bool) -> tuple[np.ndarray, np.ndarray]:
+        """By row: the log of g / phi, and the log copula density that links the row to the one before."""
+        ratio, rank = self._marginal.evaluate(
+            rows.z, self._score("marginal", rows.designs["marginal"]), rows.parts
+        )
+        score, link = self._score("mobility", rows.designs["mobility"]), np.zeros(len(rank))
+        if (i := np.flatnonzero(rows.lag == 1)).size:
+            link[i] = self._copula.loglik(rank[i], rank[i - 1], score[i])
+        after = np.flatnonzero((rows.lag > 1) & gaps)
+        for first in range(0, len(after), _GAPS_AT_ONCE):
+            i = after[first : first + _GAPS_AT_ONCE]
+            link[i] = bridge(self._copula, rank[i], rank[i - 1], score[i - 1], score[i], rows.lag[i])
+        return np.log(ratio), link
+
+    def _outcome(self) -> str:
+        return "uniform ranks net of individual effects" if self.model.individual_effects else "y"
+
+    def _loglik(self, panel: Panel) -> np.ndarray:
+        return self._rows_loglik(self._rows(panel))
+
+    def _rows_loglik(self, rows: Rows) -> np.ndarray:
+        total = np.add(*self._terms(rows, gaps=True))
+        if self.model.individual_effects:  # a person seen once has no residual, so no rank
+            return np.bincount(rows.person, total) * (np.bincount(rows.person) > 1)
+        return np.bincount(rows.person, total + rows.jacobian)
+
+    def copula_loglik(self, panel: Panel, ranks: str = "empirical") -> pd.Series:
+        r"""Return each person's sum of :math:`\log c(u_t, u_{t-1})` over pairs of consecutive periods.
+
+        Parameters
+        ----------
+        panel
+            Any panel, also one that was not used in the fit.
+        ranks
+            ``"empirical"`` ranks people within this panel, as the estimator does. ``"smooth"`` places them in
+            the fitted distribution of residuals, which suits a small panel.
+        """
+        check_choice("ranks", ranks, ("empirical", "smooth"))
+        rows = self._rows(as_panel(panel), ranks == "empirical")
+        values = np.bincount(rows.person, self._terms(rows, gaps=False)[1])
+        return pd.Series(values, index=panel.wide().ids, name="copula_loglik")
+
+    def ranks(self, panel: Panel) -> pd.DataFrame:
+        r"""Return ``id``, ``time``, the empirical Gaussian ``rank`` of the residual, and both scores by row.
+
+        The rank is :math:`\Phi^{-1}(r / (n + 1))`, with :math:`r` the mid-rank among the period's people.
+        """
+        rows = self._rows(as_panel(panel), empirical=True)
+        scores = {f"{role}_score": self._score(role, rows.designs[role]) for role in covariates.SCORES}
+        ranked = (np.bincount(rows.person) > self.model.individual_effects)[rows.person]
+        return panel.frame[["id", "time"]].assign(rank=np.where(ranked, rows.z, np.nan), **scores)
+
+    def _template(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
+        return covariates.template(self.context, n, periods, rng)
+
+    def _advance(self, past: np.ndarray, score: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        # People share the copula of their score rounded to 0.05, so that few are needed.
+        rounded = np.round(np.clip(score, -SCORE_LIMIT, SCORE_LIMIT) * 20) / 20
+        order, now = np.argsort(rounded, kind="stable"), np.empty(len(past))
+        values, starts = np.unique(rounded[order], return_index=True)
+        for value, people in zip(values, np.split(order, starts[1:]), strict=True):
+            now[people] = self._copula.draw(past[people], float(value), rng)
+        return now
+
+    def _draw(self, like: Panel, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """By row: the Gaussian rank, the residual with the person's effect, and the rest of y."""
+        (time, lag), person = self._calendar(like), like._person
+        designs = covariates.panel_designs(self.context, like)
+        score = self._score("mobility", designs["mobility"])
+        rank = rng.standard_normal(len(like))
+        rows = np.flatnonzero(lag == 0)
+        while (rows := rows[rows + 1 < len(lag)] + 1).size and (rows := rows[lag[rows] > 0]).size:
+            rank[rows] = rank[rows - 1]
+            for k in range(1, lag[rows].max() + 1):
+                i = rows[lag[rows] >= k]
+                rank[i] = self._advance(rank[i], score[i - 1] + (score[i] - score[i - 1]) * k / lag[i], rng)
+        z = self._marginal.overall(rank, self._score("marginal", designs["marginal"]))[0]
+        residual = self._dated("period_scale", time) * first_stage.mixture_value(
+            z, self.params["residual_mixture"]
+        )
+        if self.model.individual_effects:
+            residual += (self.params["effect_sd"] * rng.standard_normal(like.n_people))[person]
+        return z, residual, self._dated("period_effect", time) + self._score("controls", designs["controls"])
+
+    def _wage_rank(self, y: np.ndarray, time: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The Gaussian rank of y in its period, and the log density of y."""
+        scale = self._dated("wage_scale", time)
+        standard = (y - self._dated("wage_mean", time)) / scale
+        rank, density = first_stage.mixture_rank(standard, self.params["wage_mixture"])
+        return rank, density - np.log(scale)
+
+    def _simulate(self, like: Panel, rng: np.random.Generator) -> Panel:
+        z, residual, mean = self._draw(like, rng)
+        # A covariate that happens to be called rank must survive.
+        own = "rank" in self.context["typical"]
+        return like.with_y(mean + residual, **{"simulated_rank" if own else "rank": z})
+
+    def _life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
+        context, ages = self.context, self.context["ages"]
+        periods = round((ages[1] - ages[0]) / context["years"]) + 1 if ages else max(len(context["times"]), 2)
+        # Ages outlast the calendar, so the spread of residuals is held at its mean over the periods.
+        steady = self._with(
+            {"period_scale": np.full(len(context["times"]), self.params["period_scale"].mean())}
+        )
+        residual = steady._draw(self._template(n, periods, rng), rng)[1].reshape(n, periods)
+        labels = (ages[0] if ages else 0) + context["years"] * np.arange(periods)
+        return LifeCycle(labels, residual, np.zeros_like(residual))

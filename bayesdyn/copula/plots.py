@@ -1,0 +1,178 @@
+"""Figures of a fitted rank copula. Those that take ``at`` accept a dict of named profiles."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtri
+
+from bayesdyn.copula import covariates
+from bayesdyn.core.fit import Fit
+from bayesdyn.core.plotting import COLOURS, DATA, band, draw_band, literal, panels
+from bayesdyn.data.formula import formula_data
+
+_RANKS = np.linspace(-2, 2, 33)
+
+
+def _named(fit: Fit, at: Any) -> Mapping[Any, Any]:
+    if at is None:
+        return fit.model._profiles()
+    if isinstance(at, pd.DataFrame):
+        return dict(zip(at.index, at.to_dict("records"), strict=True))
+    if at and all(isinstance(profile, Mapping) for profile in at.values()):
+        return at
+    return {", ".join(f"{k} = {v}" for k, v in at.items()): at}
+
+
+def _percentiles(axes: Axes, label: str = "Percentile last period") -> None:
+    shown = np.array([5, 10, 25, 50, 75, 90, 95])
+    axes.set_xticks(ndtri(shown / 100), [str(p) for p in shown])
+    axes.set_xlabel(label)
+
+
+def _curves(axes: Axes, fit: Fit, at: Any, fn: Callable[[Any, Any], Any], legend: bool = True) -> None:
+    profiles = _named(fit, at)
+    values = band(fit, lambda p: fn(p, profiles))
+    for position, name in enumerate(profiles):
+        draw_band(axes, values.isel(profile=position), label=literal(name))
+    if legend and len(profiles) > 1:
+        axes.legend()
+
+
+def mobility(fit: Fit, at: Any = None) -> Figure:
+    """How much of a difference in rank carries over to the next period: 0 is none, and 1 all of it."""
+    figure, (mean, median) = panels(2, sharey=True)
+    _curves(mean, fit, at, lambda p, who: p.mobility(_RANKS, who))
+    _curves(median, fit, at, lambda p, who: p.mobility(_RANKS, who, tau=0.5), legend=False)
+    mean.set(title="Slope of the expected rank", ylabel="Immobility")
+    median.set(title="Slope of the median rank")
+    for axes in (mean, median):
+        _percentiles(axes)
+    return figure
+
+
+def quantiles(fit: Fit, at: Any = None) -> Figure:
+    """Where people go next: the 10th, 25th, 50th, 75th and 90th percentiles of the rank given the last one."""
+    profiles = _named(fit, at)
+    if at is None and len(profiles) == 3:
+        profiles = {name: profile for name, profile in profiles.items() if name != "mean scores"}
+    figure, all_axes = panels(len(profiles), sharey=True)
+    for axes, (name, profile) in zip(all_axes, profiles.items(), strict=True):
+        values = band(fit, lambda p, who=profile: p.quantiles(_RANKS, who))  # type: ignore[misc]
+        for tau in values["tau"].to_numpy()[::-1]:
+            draw_band(axes, values.sel(tau=tau), label=f"{100 * tau:.0f}th")
+        axes.plot(_RANKS, _RANKS, color=DATA, lw=0.8, ls=":")
+        shown = np.array([1, 10, 25, 50, 75, 90, 99])
+        axes.set_yticks(ndtri(shown / 100), [str(p) for p in shown])
+        axes.set_title(literal(name) if len(profiles) > 1 or at else "")
+        _percentiles(axes)
+    all_axes[0].set_ylabel("Percentile this period")
+    all_axes[0].legend(ncols=2)
+    return figure
+
+
+def staying(fit: Fit, at: Any = None, horizon: int = 6) -> Figure:
+    """The chance that someone in the bottom fifth stays there without a break."""
+    figure, (axes,) = panels()
+    _curves(axes, fit, at, lambda p, who: p.stay_probability(who, horizon=horizon))
+    axes.set(xlabel="Periods ahead", ylabel="Chance of staying in the bottom fifth", ylim=(0, 1))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def transitions(fit: Fit) -> Figure:
+    """Moves between fifths of the distribution, in per cent: in the data, and simulated for the same people."""
+    figure, all_axes = panels(2)
+    panel, counts = fit._records(), np.zeros(25)
+    later = np.flatnonzero(fit.process._calendar(panel)[1] == 1)
+    rng = np.random.default_rng(0)
+    for _ in range(min(1 + 100_000 // len(panel), 25)):
+        fifth = np.digitize(fit.process._draw(panel, rng)[0], ndtri([0.2, 0.4, 0.6, 0.8]))
+        counts += np.bincount(5 * fifth[later - 1] + fifth[later], minlength=25)
+    model = counts.reshape(5, 5) / counts.reshape(5, 5).sum(axis=1, keepdims=True)
+    tables = {"Data": fit.tables["quintile transitions in the data"].to_numpy(), "Model": model}
+    for axes, (title, table) in zip(all_axes, tables.items(), strict=True):
+        axes.imshow(table, cmap="Blues", vmin=0, vmax=1, extent=(0.5, 5.5, 0.5, 5.5), origin="lower")
+        for (row, column), share in np.ndenumerate(table):
+            colour = "white" if share > 0.55 else DATA
+            axes.text(column + 1, row + 1, f"{100 * share:.0f}", ha="center", va="center", color=colour)
+        axes.set(title=title, xlabel="Fifth this period", ylabel="Fifth last period")
+        axes.set(xticks=range(1, 6), yticks=range(1, 6))
+    return figure
+
+
+def marginal(fit: Fit, at: Any = None) -> Figure:
+    """The density of the Gaussian rank by marginal score. Over everyone it is the dotted standard normal."""
+    figure, (axes,) = panels()
+    z = np.linspace(-3.5, 3.5, 71)
+    _curves(axes, fit, at, lambda p, who: p.marginal_density(z, who))
+    axes.plot(z, np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), color=DATA, lw=0.8, ls=":")
+    axes.set(xlabel="Gaussian rank", ylabel="Density")
+    return figure
+
+
+def autoregression(fit: Fit) -> Figure:
+    """The sieve's autoregressive function. Where it is steeper, the past rank matters more."""
+    figure, all_axes = panels(2 if fit.model.mobility else 1)
+    at = {f"score {w:+d}": {"mobility_score": w} for w in (-1, 0, 1)} if fit.model.mobility else None
+    _curves(all_axes[0], fit, at, lambda p, who: p.autoregression(_RANKS, who))
+    all_axes[0].set_ylabel(r"$\rho$")
+    _percentiles(all_axes[0])
+    if fit.model.mobility:
+        scores = np.linspace(-2, 2, 21)
+        surface = fit.process.autoregression(_RANKS, pd.DataFrame({"mobility_score": scores}))
+        lines = all_axes[1].contour(_RANKS, scores, surface, 10, colors=COLOURS[0], linewidths=1)
+        all_axes[1].clabel(lines, fontsize=8)
+        all_axes[1].set(ylabel="Mobility score", title=r"Contours of $\rho$")
+        _percentiles(all_axes[1])
+    return figure
+
+
+def scores(fit: Fit) -> Figure:
+    """The scores by covariate, for the commonest groups. High scores mean higher, or more persistent, ranks."""
+    panel = fit._records()
+    roles = [role for role in covariates.SCORES if getattr(fit.model, role)]
+    figure, all_axes = panels(len(roles))
+    values = fit.process.ranks(panel)
+    for axes, role in zip(all_axes, roles, strict=True):
+        data = formula_data(getattr(fit.model, role), covariates.frame_of(panel), panel.aliases)
+        numeric = data.select_dtypes("number").nunique()
+        across = "age" if "age" in numeric else numeric.idxmax() if len(numeric) else data.columns[0]
+        others = [name for name in data if name != across and data[name].nunique() <= 20]
+        data = data.assign(score_=values[f"{role}_score"])
+        if across in numeric and numeric[across] > 100:
+            data[across] = data.groupby(pd.qcut(data[across], 30, duplicates="drop"))[across].transform(
+                "mean"
+            )
+        groups = list(data.groupby(others, observed=True)) if others else [((), data)]
+        largest = sorted(range(len(groups)), key=lambda i: -len(groups[i][1]))[: len(COLOURS)]
+        for key, rows in (groups[i] for i in sorted(largest)):
+            curve = rows.groupby(across, observed=True)["score_"].mean()
+            label = literal(", ".join(f"{name} = {value}" for name, value in zip(others, key, strict=True)))
+            x = curve.index if across in numeric else [literal(level) for level in curve.index]
+            axes.plot(x, curve.to_numpy(), "-" if across in numeric and len(curve) > 2 else "o", label=label)
+        axes.set(xlabel=literal(across), ylabel=f"{role.capitalize()} score")
+        if others:
+            axes.legend(fontsize=8)
+    return figure
+
+
+def wages(fit: Fit, at: Any = None) -> Figure:
+    """How the median rank of earnings themselves responds to the residual's last rank, in the middle period."""
+    figure, (axes,) = panels()
+    _curves(axes, fit, at, lambda p, who: p.wage_quantiles(_RANKS, who, tau=0.5, derivative=True))
+    axes.set_ylabel("Immobility of the wage rank")
+    _percentiles(axes, "Percentile of the residual last period")
+    return figure
+
+
+def available(model: Any) -> dict[str, Callable[..., Figure]]:
+    """The figures that make sense for a specification, the main one first."""
+    figures: list[Any] = [mobility, quantiles, staying, transitions]
+    figures += [marginal] * bool(model.marginal) + [scores] * bool(model.marginal or model.mobility)
+    figures += [autoregression] * (model.copula == "sieve") + [wages]
+    return {figure.__name__: figure for figure in figures}
