@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from math import comb
 from typing import Any
 
 import numpy as np
@@ -221,7 +222,7 @@ def tabulate(cells: pd.DataFrame, step: int, mean: str) -> pd.DataFrame:
 
     def centred(w: int, power: int) -> np.ndarray:
         """The sum of weight^w ((earlier - m)(later - n))^power, by the binomial theorem."""
-        left, right = ([[1], [-c, 1], [c**2, -2 * c, 1]][power] for c in (m, n))
+        left, right = ([comb(power, j) * (-c) ** (power - j) for j in range(power + 1)] for c in (m, n))
         terms = ((u * v, f"w{w}a{a}b{b}") for a, u in enumerate(left) for b, v in enumerate(right))
         return np.sum([factor * cells[name].to_numpy() for factor, name in terms], axis=0)
 

@@ -62,13 +62,12 @@ def binding(layout: Layout, x: np.ndarray) -> Binding:
             idle[layout.where(others)] = True
     if bound := labels[held & ~idle].tolist():
         flags |= dict.fromkeys(bound, "on its bound")
-        notes.append(f"A constraint binds for {', '.join(bound)}: on its bound, with no standard error.")
+        notes.append(
+            f"A constraint binds for {', '.join(bound)}. The other estimates and errors are those of the "
+            "model refitted with each held on its bound."
+        )
     if idle.any():
         flags |= dict.fromkeys(labels[idle].tolist(), "not identified: its component is zero")
-    if notes:
-        notes.append(
-            "The other estimates and errors are those of the model refitted with these bounds imposed."
-        )
     return Binding(layout.repair(x), held | idle, idle, np.vstack(rows), edge, flags, notes)
 
 

@@ -33,15 +33,23 @@ def add_errors(
     noise: np.ndarray | None,
     rng: np.random.Generator,
 ) -> None:
-    """Check the rank at the estimate, then add errors, draws and tests; ``noise`` is the gradient's variance."""
-    (gradient, curvature), basis = derivatives, bounds.free_directions(bound)
-    bent = curvature + bounds.edge_curvature(layout, bound, gradient)
-    inverse, flat = _invert(basis.T @ bent @ basis)
+    """Check the rank at the estimate; add errors, draws and tests. ``noise`` is the gradient's variance."""
+    gradient, curvature = derivatives
+    # A perfect correlation or a profile that touches zero is no model that anybody believes, and errors
+    # that took it as known would be far too small. It is imposed only if there are no errors otherwise.
+    basis = np.eye(len(gradient))[:, ~bound.held]
+    inverse, flat = _invert(basis.T @ curvature @ basis)
+    if flat.size and len(bound.rows):
+        basis = bounds.free_directions(bound)
+        inverse, flat = _invert(
+            basis.T @ (curvature + bounds.edge_curvature(layout, bound, gradient)) @ basis
+        )
+        estimate.notes.append("The errors take every binding constraint as known, so they may be too small.")
     if flat.size:
         involved = np.abs(basis) @ (np.abs(flat).max(axis=1) > 0.05) > 1e-6
+        names = shorten(np.array(layout.labels)[involved].tolist())
         estimate.problems.append(
-            f"At the estimate the data cannot tell apart {shorten(np.array(layout.labels)[involved].tolist())}"
-            ", so there are no standard errors. Simplify the model."
+            f"At the estimate the data cannot tell apart {names}, so there are no errors. Simplify the model."
         )
     if flat.size or noise is None:
         return
@@ -53,7 +61,7 @@ def add_errors(
     draws = layout.repair(normal_draws(bound.x, covariance, rng))
     estimate.draws = estimate.process._stack(layout.unpack(layout.expand(draws)))
 
-    # Tests start one Newton step away, off the bounds, where the estimator is normal even if the truth is on one.
+    # Tests start one Newton step off the bounds, where the estimator is normal even if the truth is on one.
     used = np.flatnonzero(~bound.idle)
     inverse, flat = _invert(curvature[np.ix_(used, used)], definite=False)
     if not flat.size:

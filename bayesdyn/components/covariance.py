@@ -46,6 +46,10 @@ class Levels:
         shocks[0] += theta[INITIAL] * (1 - self.fraction * (1 - theta[RHO] ** 2))
         return shocks, _accumulate(shocks * theta[self.path_loading] ** 2, theta[RHO] ** 2)
 
+    def _transitory(self, ma: float) -> np.ndarray:
+        same, next_period, carried = self.transitory_terms
+        return same + ma * (next_period + ma * carried) if ma else same
+
     def parts(self, theta: np.ndarray) -> np.ndarray:
         """Return the contributions of heterogeneity, the walk, the AR(1) and the transitory shock."""
         parts = np.zeros((4, len(self.lag)))
@@ -54,7 +58,7 @@ class Levels:
         parts[1] = scale * (theta[slots[3:]] @ self.permanent_terms[3:])
         decay = theta[RHO] ** np.arange(self.lag.max() + 1)
         parts[2] = decay[self.lag] * self._ar_variance(theta)[1].ravel()[self.cell]
-        terms = np.tensordot(theta[THETA] ** np.arange(3), self.transitory_terms, 1)
+        terms = self._transitory(theta[THETA])
         scale = theta[self.transitory_loading].prod(axis=0)
         parts[3, self.near] = scale * (theta[self.layout.shocks["transitory"]] @ terms)
         return parts
@@ -77,7 +81,7 @@ class Levels:
         add_loadings(self.permanent_loading, np.arange(len(self.lag)), unloaded)
 
         slots, scale = layout.shocks["transitory"], theta[self.transitory_loading].prod(axis=0)
-        terms = np.tensordot(ma ** np.arange(3), self.transitory_terms, 1)
+        terms = self._transitory(ma)
         result[slots[:, None], self.near] = scale * terms
         result[THETA, self.near] = scale * (np.array([0, 1, 2 * ma]) @ (theta[slots] @ self.transitory_terms))
         add_loadings(self.transitory_loading, self.near, theta[slots] @ terms)
@@ -133,6 +137,8 @@ class Differences:
 
 def _accumulate(values: np.ndarray, decay: float) -> np.ndarray:
     """Replace each row by itself plus ``decay`` times the accumulated row before it."""
-    for row in range(1, len(values)):
-        values[row] += decay * values[row - 1]
+    reach = 1
+    while reach < len(values):  # each pass doubles the number of rows summed
+        values[reach:] += decay**reach * values[:-reach]
+        reach *= 2
     return values

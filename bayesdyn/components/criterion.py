@@ -81,7 +81,7 @@ class Criterion:
                 remedy = "One cohort cannot separate age from time: give an age column, or set loadings=()."
             raise DataError(
                 f"The model is not identified by these {jacobian.shape[1]:,} autocovariances: they cannot "
-                f"tell apart {shorten(names)}. {remedy}"
+                f"{'tell apart' if len(names) > 1 else 'determine'} {shorten(names)}. {remedy}"
             )
 
     def starts(self, count: int = 3) -> list[np.ndarray]:

@@ -8,9 +8,11 @@ ALPHA, COV, BETA, RHO, INITIAL, THETA, FIRST_SHOCK = 0, 1, 2, 3, 4, 5, 7
 LOG_2PI = np.log(2 * np.pi)
 
 _compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+# Inlined, because a call would cost more than the few multiplications that a helper does.
+_helper = numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
-@_compiled
+@_helper
 def _polynomial(theta: np.ndarray, first: int, stop: int, h: float) -> float:
     value = theta[stop - 1]
     for j in range(stop - 2, first - 1, -1):
@@ -18,7 +20,7 @@ def _polynomial(theta: np.ndarray, first: int, stop: int, h: float) -> float:
     return value
 
 
-@_compiled
+@_helper
 def _spread(score: np.ndarray, person: int, first: int, stop: int, h: float, weight: float) -> None:
     """Pass the derivative with respect to a polynomial's value on to its coefficients."""
     for j in range(first, stop):

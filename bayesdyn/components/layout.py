@@ -116,7 +116,8 @@ class Layout:
 
     def expand(self, x: np.ndarray) -> np.ndarray:
         """Return ``theta`` for one ``x``, or for one in each row."""
-        theta = np.broadcast_to(self.pack({}), (*x.shape[:-1], self.size)).copy()
+        theta = np.zeros((*x.shape[:-1], self.size))
+        theta[..., ONE] = 1
         theta[..., self.free] = x * self.units[self.free]
         return theta
 

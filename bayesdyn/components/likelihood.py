@@ -63,7 +63,7 @@ class Likelihood:
         return scores.sum(axis=0), scores.T @ scores
 
     def maximise(self, max_iterations: int) -> Minimum:
-        """Climb from each start with the cheap outer product of the scores, then finish by Newton's method."""
+        """Climb from each start with the outer product of the scores, then finish by Newton's method."""
         within = self.layout.possible
 
         def search(start: np.ndarray) -> Minimum:

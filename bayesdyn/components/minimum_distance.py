@@ -15,7 +15,7 @@ from bayesdyn.data.errors import DataError
 from bayesdyn.inference.distance import Minimum
 
 WEIGHTS = ("equal", "counts", "diagonal", "optimal")
-ERRORS = ("records", "cohort", "replicates")
+ERRORS = ("records", "replicates", "jackknife", "cohort")
 MAX_OPTIMAL = 3000
 
 
@@ -54,12 +54,12 @@ def fit(
     ]
     if targets.dropped:
         notes.append(
-            f"{targets.dropped:,} more rest on fewer than {targets.min_count} people and are left out."
+            f"{targets.dropped:,} more rest on fewer than {targets.min_count} people and are dropped."
         )
     estimate = point_estimate(layout, minimum._replace(value=2 * criterion(bound.x)), bound, notes)
     if not (constrained or possible):
         estimate.problems.append(
-            "The unconstrained estimate is outside the constraints: a variance is negative, or a correlation, "
+            "The estimate is outside the constraints: a variance is negative, or a correlation, "
             "rho or theta is beyond 1. Fit with constrained=True."
         )
     if run.start is not None:
@@ -67,7 +67,7 @@ def fit(
     estimate.details |= {"moments": len(targets.value), "weights": weights, "errors": errors}
     if minimum is not free and free.converged:
         _show_unconstrained(estimate, layout, free, bound.x)
-    noise = _noise(criterion, bound.x, errors, estimate)
+    noise = _noise(criterion, bound, errors, estimate)
     add_errors(estimate, layout, bound, criterion.derivatives(bound.x), noise, run.rng())
     freedom = len(targets.value) - bounds.free_directions(bound).shape[1]
     if weights == "optimal" and freedom > 0:
@@ -78,8 +78,8 @@ def fit(
             "p_value": p_value,
         }
         estimate.notes.append(
-            f"The test of overidentifying restrictions gives {estimate.objective:.1f} on {freedom} degrees of "
-            f"freedom (p = {p_value:.2g})."
+            f"The test of overidentifying restrictions gives {estimate.objective:.1f} on {freedom} degrees "
+            f"of freedom (p = {p_value:.2g})."
         )
     if weights in ("diagonal", "optimal"):
         estimate.notes.append("Estimated weights bias variances towards zero unless cells are large.")
@@ -97,6 +97,7 @@ def _source_of_errors(sample: Sample, errors: str | None) -> str:
     available = {
         "records": sample.people is not None,
         "replicates": sample.replicates is not None,
+        "jackknife": True,
         "cohort": True,
     }
     if errors is not None and not available[errors]:
@@ -146,9 +147,9 @@ def _outer_sum(targets: Targets, loadings: np.ndarray | sparse.sparray) -> np.nd
     return total
 
 
-def _noise(criterion: Criterion, x: np.ndarray, errors: str, estimate: Estimate) -> np.ndarray | None:
+def _noise(criterion: Criterion, bound: bounds.Binding, errors: str, estimate: Estimate) -> np.ndarray | None:
     """The sampling variance of the gradient of the criterion."""
-    targets, root, jacobian = criterion.targets, criterion.root, criterion.jacobian(x)
+    targets, root, jacobian = criterion.targets, criterion.root, criterion.jacobian(bound.x)
     loadings = np.ascontiguousarray((jacobian @ root if root.ndim == 2 else jacobian * root).T)
     if errors == "records":
         estimate.notes.append("Standard errors come from the records, clustered by person.")
@@ -156,13 +157,35 @@ def _noise(criterion: Criterion, x: np.ndarray, errors: str, estimate: Estimate)
     if errors == "replicates" and (replicates := targets.sample.replicates) is not None:
         estimate.notes.append(f"Standard errors come from {len(replicates)} replicates of the table.")
         return np.atleast_2d(np.cov(loadings.T @ (targets.average @ replicates.T)))
-    terms = targets.by_cohort(loadings, criterion.fitted(x))
+    terms = targets.by_cohort(loadings, criterion.fitted(bound.x))
     if (count := len(terms)) < 3:
         estimate.notes.append(
             "There are no standard errors: clustering needs 3 cohorts or more. Fit the records."
         )
         return None
     warning = ", too few to trust them" if count < 20 else ""
-    estimate.notes.append(f"Standard errors are clustered on {count} cohorts{warning}.")
+    how = "clustered on" if errors == "cohort" else "from a jackknife over"
+    estimate.notes.append(f"Standard errors are {how} {count} cohorts{warning}.")
+    if errors == "jackknife":
+        slopes = (np.linalg.solve(root, jacobian.T) if root.ndim == 2 else (jacobian / root).T)[
+            :, ~bound.held
+        ]
+        terms[:, ~bound.held] = _left_out(targets, loadings[:, ~bound.held], slopes, terms[:, ~bound.held])
     terms -= terms.mean(axis=0)
-    return terms.T @ terms * count / (count - 1)
+    return terms.T @ terms * (count / (count - 1) if errors == "cohort" else (count - 1) / count)
+
+
+def _left_out(targets: Targets, loadings: np.ndarray, slopes: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Enlarge each cohort's term to what it would be had the fit not been drawn towards that cohort."""
+    used = np.flatnonzero(targets.cell_target >= 0)
+    cohort = pd.factorize(targets.sample.cells["cohort"].to_numpy()[used])[0]
+    whole = loadings.T @ slopes
+    scale = np.sqrt(np.maximum(np.diag(whole), 1e-300))
+    result = np.empty_like(terms)
+    for position, term in enumerate(terms):
+        rows = used[cohort == position]
+        target = targets.cell_target[rows]
+        others = whole - (loadings[target].T * targets.share[rows]) @ slopes[target]
+        shift = np.linalg.lstsq(others / np.outer(scale, scale), term / scale, rcond=1e-10)[0]
+        result[position] = whole @ (shift / scale)
+    return result

@@ -198,7 +198,7 @@ class ComponentsProcess(Process):
     def _paths(
         self, start: np.ndarray, times: np.ndarray, step: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Simulate the lasting and the transitory part for people with experience ``start`` at ``times[0]``."""
+        """Simulate the lasting and transitory parts of people with experience ``start`` at ``times[0]``."""
         layout, theta, n = self._layout, self._theta, len(start)
         starts, cohort = np.unique(start, return_inverse=True)
 

@@ -47,7 +47,8 @@ def wald_test(fit: "Fit", null: str | Sequence[str] | Mapping[str, float]) -> pd
 def _test(stored: Mapping[str, Any], null: Sequence[str] | Mapping[str, float]) -> pd.Series | None:
     from scipy.special import chdtrc
 
-    labels, values = stored["parameters"], {}
+    labels = stored["parameters"]
+    values: dict[int, float] = {}
     if not len(null):
         raise ValueError("Name at least one parameter to test.")
     for name in null:
