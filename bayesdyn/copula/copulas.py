@@ -7,13 +7,16 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 from scipy.special import logsumexp, ndtr, ndtri
 
-from bayesdyn.copula import kernels
+from bayesdyn.copula import kernels, scoreless
 from bayesdyn.copula.kernels import RANK_LIMIT, SCORE_LIMIT, SOFT
 from bayesdyn.copula.marginal import normal_pdf
 
 type Pair = tuple[np.ndarray, np.ndarray]
 
+# The scale's sieve has this many more orders in the rank than rho's: real data call for them.
+SCALE_EXTRA = 2
 _FINEST = 0.01
+_TABLE = np.linspace(-6.5, 6.5, 261)
 
 
 def _flat(*arrays: np.ndarray | float) -> list[np.ndarray]:
@@ -104,15 +107,16 @@ class Sieve(Copula):
     """rank = Lambda(rho(past) + sigma(past) omega), with omega a scale mixture of normals."""
 
     def __init__(self, params: Mapping[str, np.ndarray]) -> None:
-        self.rho = np.array(params["rho"])
-        self.kappa = np.array(params.get("log_scale", np.zeros_like(self.rho)))
+        self.kappa = np.array(params.get("log_scale", np.zeros_like(params["rho"])))
+        self.rho = np.zeros_like(self.kappa)  # the kernels want both in one shape
+        self.rho[:, : params["rho"].shape[1]] = params["rho"]
         self.weight = np.array(params.get("mixture_weight", [1.0]))
         self.sd = np.array(params.get("mixture_sd", [1.0]))
         self._tables: dict[float, np.ndarray] = {}
 
     def _sieve(self, coefficients: np.ndarray, z: np.ndarray, score: float) -> Pair:
         orders, degree = coefficients.shape
-        by_degree = hermevander(np.clip(score, -SCORE_LIMIT, SCORE_LIMIT), orders - 1)[0] @ coefficients
+        by_degree = hermevander(min(max(score, -SCORE_LIMIT), SCORE_LIMIT), orders - 1)[0] @ coefficients
         basis = hermevander(z, degree)
         slope = basis[..., :-1] @ (by_degree * np.arange(1, degree + 1))
         return (basis - hermevander(0.0, degree))[..., 1:] @ by_degree, slope
@@ -134,9 +138,13 @@ class Sieve(Copula):
             widths.append(np.min(scale * self.sd.min() / np.hypot(slope, scale * self.sd.min())))
         return float(min(widths))
 
-    def steps(self, score: np.ndarray, fineness: float = 1.0) -> np.ndarray:
+    @cached_property
+    def _typical_width(self) -> float:
+        return self.width(np.array([-2.0, 2.0] if len(self.rho) > 1 else [0.0]), 2.5)
+
+    def steps(self, fineness: float = 1.0) -> np.ndarray:
         """Spacings for ``kernels.sieve_loglik``, with the gradient switched on."""
-        step = np.clip(self.width(np.clip(score, -2.5, 2.5), 2.5), 0.03, 0.3)
+        step = np.clip(self._typical_width, 0.03, 0.45)
         return np.array([step / fineness, 0.25 / fineness, 0.4 / fineness, 1.0])
 
     def components(self, score: float) -> tuple[np.ndarray, ...]:
@@ -154,12 +162,16 @@ class Sieve(Copula):
         return y[position], kernels.lambda_map(y, *components)[1][position]
 
     def loglik(self, now: np.ndarray, past: np.ndarray, score: np.ndarray | float) -> np.ndarray:
-        steps = self.steps(np.array([-2.0, 2.0])) * [1, 1, 1, 0]
-        values = kernels.sieve_loglik(*_flat(now, past, score), *self.arguments, steps)[0]
+        steps = self.steps() * [1, 1, 1, 0]
+        arrays = _flat(now, past, score)
+        if len(self.rho) == 1:
+            values = scoreless.sieve_loglik(arrays[0], arrays[1], *self.arguments, steps)[0]
+        else:
+            values = kernels.sieve_loglik(*arrays, *self.arguments, steps)[0]
         return values.reshape(np.broadcast(now, past, score).shape)
 
     @property
-    def arguments(self) -> tuple[np.ndarray, ...]:
+    def arguments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The parameters in the order of the kernel."""
         return self.rho, self.kappa, self.weight, self.sd
 
@@ -184,18 +196,14 @@ class Sieve(Copula):
         rank, steepness = kernels.lambda_map(y.ravel(), *self.components(score))
         return rank.reshape(y.shape), steepness.reshape(y.shape) * (slope + rate * omega)
 
-    @cached_property
-    def _grid(self) -> np.ndarray:
-        return np.linspace(-6.5, 6.5, 261)
-
     def draw(self, past: np.ndarray, score: float, rng: np.random.Generator) -> np.ndarray:
         if score not in self._tables:
-            self._tables[score] = kernels.lambda_inverse(self._grid, *self.components(score))[0]
+            self._tables[score] = kernels.lambda_inverse(_TABLE, *self.components(score))[0]
         omega = rng.standard_normal(len(past))
         if len(self.sd) > 1:
             omega *= self.sd[np.searchsorted(np.cumsum(self.weight)[:-1], rng.random(len(past)))]
         mean, _, scale, _ = self.curves(past, score)
-        return np.interp(mean + scale * omega, self._tables[score], self._grid)
+        return np.interp(mean + scale * omega, self._tables[score], _TABLE)
 
 
 def make_copula(kind: str, params: Mapping[str, np.ndarray]) -> Copula:
@@ -213,7 +221,7 @@ def bridge(
     The score moves in a line from ``start`` to ``end``. Each step is normalised on the grid, so the result
     is a mixture of one-step densities and integrates to one in ``now``.
     """
-    step = np.clip(0.9 * copula.width(np.clip([start.min(), end.max()], -2, 2)), 0.04, 0.25)
+    step = np.clip(0.9 * copula.width(np.clip([start.min(), end.max()], -2, 2)), 0.04, 0.4)
     grid = step * np.arange(-int(5 / step), int(5 / step) + 1)
 
     def normalised(log_density: np.ndarray) -> np.ndarray:

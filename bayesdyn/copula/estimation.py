@@ -161,10 +161,13 @@ def sequential(
     details |= {"copula_loglik": solution.loglik, "integration_error": error}
 
     if jackknife:
-        free = _jackknife(
-            model, rank_panel(model, panel, context, True), direction, free, iterations, problems
-        )
-        notes.append("The copula is corrected by the half-panel jackknife; log-likelihoods are before that.")
+        before = marginal | sieve_ml.natural(free)
+        details["before_jackknife"] = {name: value.tolist() for name, value in before.items()}
+        half_pairs, half_marginal, _ = _pairs(rank_panel(model, panel, context, True), direction)
+        free = _jackknife(model, half_pairs, free, iterations, problems)
+        if marginal:
+            marginal["log_base"] = 2 * marginal["log_base"] - half_marginal["log_base"]
+        notes.append("Estimates are corrected by the half-panel jackknife; log-likelihoods are before that.")
     if "direction" in free:
         unit = free["direction"] / np.linalg.norm(free["direction"])
         params["mobility_index"] = whitener(context, "mobility") @ unit
@@ -176,10 +179,9 @@ def sequential(
 
 
 def _jackknife(
-    model: Any, halves: Ranked, direction: Any, free: sieve_ml.Free, iterations: int, problems: list[str]
+    model: Any, pairs: sieve_ml.Pairs, free: sieve_ml.Free, iterations: int, problems: list[str]
 ) -> sieve_ml.Free:
-    """Twice the estimate less that with half as many periods to an effect. Both indices are held."""
-    pairs = _pairs(halves, direction)[0]
+    """Twice the estimate less that with half as many periods to an effect. The index is held."""
     start = dict(free)
     if "direction" in free:
         unit = free["direction"] / np.linalg.norm(free["direction"])
@@ -209,8 +211,8 @@ def _describe(model: Any, panel: Panel, ranked: Ranked, estimate: Estimate, jack
     length = len(ranked.z) / len(np.unique(ranked.person))
     if model.individual_effects and not jackknife:
         estimate.notes.append(
-            f"Individual effects estimated from {length:.1f} periods a person make ranks look more mobile than "
-            "they are, by an amount of order 1/T. method='ml' with jackknife=True removes most of that."
+            f"Individual effects estimated from {length:.1f} periods a person make ranks look more mobile "
+            "than they are, by an amount of order 1/T. method='ml' with jackknife=True corrects for that."
         )
     if (tied := 1 - len(np.unique(ranked.z + 20.0 * ranked.period)) / len(ranked.z)) > 0.5:
         estimate.notes.append(f"{tied:.0%} of the ranks are tied, and the model takes y to be continuous.")

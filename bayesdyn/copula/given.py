@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesdyn.copula import covariates, marginal_kernels
+from bayesdyn.copula.copulas import SCALE_EXTRA
 from bayesdyn.copula.estimation import whitener
 from bayesdyn.copula.first_stage import STANDARD_LOGISTIC
 from bayesdyn.copula.process import CopulaProcess
@@ -45,6 +46,7 @@ def _copula(model: Any, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     shape = (model.degree + 1 if model.mobility else 1, model.degree)
     params = {"rho": _shaped("rho", _required(values, "rho"), shape, pad=True)}
     if model.innovations == "flexible":
+        shape = (shape[0], shape[1] + SCALE_EXTRA)
         params["log_scale"] = _shaped("log_scale", values.pop("log_scale", np.zeros(1)), shape, pad=True)
         weight = _required(values, "mixture_weight")
         if weight.ndim != 1 or not 2 <= len(weight) <= 10 or abs(weight.sum() - 1) > 1e-6:

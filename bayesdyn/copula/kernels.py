@@ -8,14 +8,15 @@ import math
 import numba
 import numpy as np
 
-jit = numba.njit(cache=True, nogil=True, error_model="numpy")
+jit = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"arcp", "contract"})
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 # Scores, which have unit variance, are held within this, and past ranks within RANK_LIMIT.
 SCORE_LIMIT, RANK_LIMIT = 3.75, 7.5
 # The scale of the innovation is a polynomial in SOFT * tanh(rank / SOFT), which cannot explode.
 SOFT = 2.5
-_TABLE_EDGE = 6.0
+# Beyond this rank the inverse of Lambda is continued as a line.
+TABLE_EDGE = 6.0
 
 
 @jit
@@ -195,9 +196,9 @@ def sieve_loglik(
     for i in range(n):
         x_low, x_high = min(x_low, now[i]), max(x_high, now[i])
         w_low, w_high = min(w_low, score[i]), max(w_high, score[i])
-    x0 = math.floor(max(x_low, -_TABLE_EDGE) / dx) - 2
+    x0 = math.floor(max(x_low, -TABLE_EDGE) / dx) - 2
     w0 = math.floor(max(w_low, -SCORE_LIMIT) / dw) - 2
-    columns = math.floor(min(x_high, _TABLE_EDGE) / dx) + 4 - x0
+    columns = math.floor(min(x_high, TABLE_EDGE) / dx) + 4 - x0
     rows = math.floor(min(w_high, SCORE_LIMIT) / dw) + 4 - w0 if orders > 1 else 1
     grid, values, rates = np.empty(columns), np.empty((rows, columns)), np.empty((rows, columns))
     for b in range(columns):
@@ -221,7 +222,7 @@ def sieve_loglik(
         if not math.isfinite(now[i] + score[i]):
             out[i] = -np.inf
             continue
-        w, x = min(max(score[i], -SCORE_LIMIT), SCORE_LIMIT), min(max(now[i], -_TABLE_EDGE), _TABLE_EDGE)
+        w, x = min(max(score[i], -SCORE_LIMIT), SCORE_LIMIT), min(max(now[i], -TABLE_EDGE), TABLE_EDGE)
         z, beyond = min(max(past[i], -RANK_LIMIT), RANK_LIMIT), now[i] - x
         a, b = math.floor(w / dw), math.floor(x / dx)
         f = x / dx - b

@@ -8,7 +8,7 @@ import math
 import numba
 import numpy as np
 
-jit = numba.njit(cache=True, nogil=True, error_model="numpy")
+jit = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"arcp", "contract"})
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 # The marginal lives on NODES by NODES points, SPACING apart, in the score and in the rank.
@@ -78,7 +78,7 @@ def score_shares_pullback(score: np.ndarray, bar: np.ndarray) -> np.ndarray:
 
 @jit
 def marginal(ratio: np.ndarray, below: np.ndarray, score: np.ndarray, parts: np.ndarray) -> tuple:
-    """g(z | score) / phi(z) and probit(G(z | score)); see ``marginal.rank_parts`` and ``marginal.cumulate``."""
+    """g(z | score) / phi(z) and probit(G(z | score)); ``parts`` is from ``marginal.rank_parts``."""
     density, rank = np.empty(len(score)), np.empty(len(score))
     for i in range(len(score)):
         a, weights, _, _ = _locate(score[i])

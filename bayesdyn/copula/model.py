@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayesdyn.copula import covariates, estimation, given
+from bayesdyn.copula.copulas import SCALE_EXTRA
 from bayesdyn.copula.process import CopulaProcess
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
@@ -160,7 +161,8 @@ class RankCopula(BayesianModel):
         decay = np.outer(0.25 ** np.arange(orders), 0.2 ** np.arange(self.degree))
         priors["rho"] = Prior("Normal", mu=0, sigma=2 * decay)
         if self.innovations == "flexible":
-            priors["log_scale"] = Prior("Normal", mu=0, sigma=0.5 * np.sqrt(decay))
+            decay = np.outer(0.5 ** np.arange(orders), 0.5 ** np.arange(self.degree + SCALE_EXTRA))
+            priors["log_scale"] = Prior("Normal", mu=0, sigma=0.5 * decay)
             priors["mixture_logit"] = Prior("Normal", mu=[0, -1.5], sigma=1)
             priors["mixture_gap"] = Prior("Normal", mu=0, sigma=0.5)
         return priors
@@ -178,7 +180,9 @@ class RankCopula(BayesianModel):
         return {name: {"marginal_score": w, "mobility_score": w} for name, w in levels.items()}
 
     def _key_quantities(self, process: Any) -> Mapping[str, xr.DataArray]:
-        return {"mobility": process.mobility([-1.5, -0.75, 0.0, 0.75, 1.5], self._profiles())}
+        ranks, profiles = np.linspace(-1.5, 1.5, 5), self._profiles()
+        curves = [process._mean(ranks, profile, None, 1) for profile in profiles.values()]
+        return {"mobility": xr.DataArray(curves, {"profile": list(profiles), "rank": ranks})}
 
     def _plots(self) -> Mapping[str, Callable[..., "Figure"]]:
         from bayesdyn.copula import plots
@@ -192,10 +196,10 @@ class RankCopula(BayesianModel):
         who = "At average covariates, a" if self.marginal or self.mobility else "A"
         net = ", net of each person's own average," if self.individual_effects else ""
         findings = [
-            f"{who} difference in earnings rank{net} carries over to the next period by a factor of {low:.2f} at "
-            f"the 10th percentile, {middle:.2f} at the median and {high:.2f} at the 90th.",
-            f"Of people in the bottom fifth, {stay[0]:.0%} are still there one period later, and {stay[-1]:.0%} "
-            "stay for five periods running.",
+            f"{who} difference in earnings rank{net} carries over to the next period by a factor of "
+            f"{low:.2f} at the 10th percentile, {middle:.2f} at the median and {high:.2f} at the 90th.",
+            f"Of people in the bottom fifth, {stay[0]:.0%} are still there one period later, and "
+            f"{stay[-1]:.0%} stay for five periods running.",
         ]
         if self.marginal or self.mobility:
             stay = process.stay_probability(self._profiles(), horizon=1).to_numpy()[:, 0]

@@ -64,7 +64,7 @@ class PanelProcess(Process):
             "mobility_index": ("mobility_term",),
             "dependence": ("link",),
             "rho": ("score_order", "rank_order"),
-            "log_scale": ("score_order", "rank_order"),
+            "log_scale": ("score_order", "scale_order"),
             "mixture_weight": ("component",),
             "mixture_sd": ("component",),
         }

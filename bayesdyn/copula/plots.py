@@ -56,7 +56,7 @@ def mobility(fit: Fit, at: Any = None) -> Figure:
 
 
 def quantiles(fit: Fit, at: Any = None) -> Figure:
-    """Where people go next: the 10th, 25th, 50th, 75th and 90th percentiles of the rank given the last one."""
+    """Where people go next: percentiles of this period's rank, given the last one."""
     profiles = _named(fit, at)
     if at is None and len(profiles) == 3:
         profiles = {name: profile for name, profile in profiles.items() if name != "mean scores"}
@@ -85,7 +85,7 @@ def staying(fit: Fit, at: Any = None, horizon: int = 6) -> Figure:
 
 
 def transitions(fit: Fit) -> Figure:
-    """Moves between fifths of the distribution, in per cent: in the data, and simulated for the same people."""
+    """Moves between fifths, in per cent: in the data, and simulated for the same people."""
     figure, all_axes = panels(2)
     panel, counts = fit._records(), np.zeros(25)
     later = np.flatnonzero(fit.process._calendar(panel)[1] == 1)
@@ -133,7 +133,7 @@ def autoregression(fit: Fit) -> Figure:
 
 
 def scores(fit: Fit) -> Figure:
-    """The scores by covariate, for the commonest groups. High scores mean higher, or more persistent, ranks."""
+    """The scores by covariate, for the commonest groups. High means higher, or stickier, ranks."""
     panel = fit._records()
     roles = [role for role in covariates.SCORES if getattr(fit.model, role)]
     figure, all_axes = panels(len(roles))
@@ -162,7 +162,7 @@ def scores(fit: Fit) -> Figure:
 
 
 def wages(fit: Fit, at: Any = None) -> Figure:
-    """How the median rank of earnings themselves responds to the residual's last rank, in the middle period."""
+    """How the median rank of earnings responds to the residual's last rank, in the middle period."""
     figure, (axes,) = panels()
     _curves(axes, fit, at, lambda p, who: p.wage_quantiles(_RANKS, who, tau=0.5, derivative=True))
     axes.set_ylabel("Immobility of the wage rank")

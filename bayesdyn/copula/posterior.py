@@ -21,7 +21,7 @@ _SHAPE = (2, 4)
 
 
 def _score(role: str, prior: Any, template: CopulaProcess, x: np.ndarray) -> Any:
-    """An index of unit variance in the half-space around the sequential estimate, so of one sign and scale."""
+    """An index of unit variance in the half-space of the sequential estimate: one sign and one scale."""
     anchor = estimation.direction_of(template, role)
     assert anchor is not None
     anchor = anchor / np.linalg.norm(anchor)
@@ -40,14 +40,14 @@ def _copula(model: Any, priors: Any, free: sieve_ml.Free, now: Any, past: Any, s
         link = priors["dependence"]._build("dependence", dims="link")
         link = link[0] + link[1] * pt.clip(score, -SCORE_LIMIT, SCORE_LIMIT) if model.mobility else link[0]
         return getattr(ops, f"{model.copula}_loglik")(now, past, link).sum()
-    dims, flexible = ("score_order", "rank_order"), {}
-    rho = priors["rho"]._build("rho", dims=dims)
+    rho, flexible = priors["rho"]._build("rho", dims=("score_order", "rank_order")), {}
     if model.innovations == "flexible":
         logit, gap = (priors[name]._build(name, dims="step") for name in sieve_ml.MIXTURE)
         weight = pt.special.softmax(pt.concatenate([np.zeros(1), logit]), axis=0)
         sd = pt.exp(np.tri(3, 2, -1) @ pt.exp(gap))
+        rho = rho @ np.eye(model.degree, free["log_scale"].shape[1])
         flexible = {
-            "log_scale": priors["log_scale"]._build("log_scale", dims=dims),
+            "log_scale": priors["log_scale"]._build("log_scale", dims=("score_order", "scale_order")),
             "weight": pm.Deterministic("mixture_weight", weight, dims="component"),
             "sd": pm.Deterministic("mixture_sd", sd / pt.sqrt(weight @ sd**2), dims="component"),
         }

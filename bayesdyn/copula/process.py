@@ -86,7 +86,7 @@ class CopulaProcess(PanelProcess):
         return self._quantiles(past, shock, profile, before)[order] @ (step * normal_pdf(shock))
 
     def scores(self, at: Any = None) -> xr.DataArray:
-        r"""Return the marginal and the mobility score, :math:`x'\beta`, of mean 0 and variance 1 in the data."""
+        r"""Return both scores, :math:`x'\beta`, which have mean 0 and variance 1 in the data."""
         names = np.array(covariates.SCORES)
         return self._each(
             at,
@@ -132,7 +132,7 @@ class CopulaProcess(PanelProcess):
         tau: ArrayLike | None = None,
         before: Any = None,
     ) -> xr.DataArray:
-        r"""Return the quantiles of :math:`Z_t` given :math:`Z_{t-1}` and :math:`x`, by ``rank`` and ``tau``."""
+        r"""Return quantiles of :math:`Z_t` given :math:`Z_{t-1}, x`, by ``rank`` and ``tau``."""
         past, taus = _axis("rank", rank, RANKS), _axis("tau", tau, TAUS, unit=True)
         return self._each(
             at,
@@ -196,7 +196,7 @@ class CopulaProcess(PanelProcess):
         return nodes.ravel(), (length[:, None] * w / 2 * normal_pdf(nodes)).ravel(), np.repeat(group, len(x))
 
     def _chain(self, cuts: np.ndarray, horizon: int, profile: Profile, before: Any, stay: bool) -> np.ndarray:
-        """Transition matrices for 1 to ``horizon`` periods; with ``stay``, leaving the first group is final."""
+        """Transition matrices up to ``horizon``; with ``stay``, leaving the first group is final."""
         scores = [self._at("mobility", profile, k) for k in range(horizon)]
         width = self._copula.width(np.array(scores))
         past, weight, group = self._cells(cuts, self._last_score(profile, before), width)

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import optimize
 from scipy.special import softmax
 
-from bayesdyn.copula import kernels
-from bayesdyn.copula.copulas import Sieve
+from bayesdyn.copula import kernels, scoreless
+from bayesdyn.copula.copulas import SCALE_EXTRA, Sieve
 from bayesdyn.copula.single_index import moment_directions
 
 type Free = dict[str, np.ndarray]
 
-# Where the mixture starts, and the centre of a weak penalty that keeps it identified if innovations are normal.
+# Where the mixture starts, and the centre of a weak penalty that identifies it if shocks are normal.
 MIXTURE = {"mixture_logit": np.array([0.0, -1.5]), "mixture_gap": np.array([0.0, 0.0])}
 _MIXTURE_PRECISION = {"mixture_logit": 0.25, "mixture_gap": 1.0}
 
@@ -65,10 +65,14 @@ def loglik(kind: str, free: Free, pairs: Pairs, steps: np.ndarray | None) -> tup
     score = pairs.x @ vector / length if len(vector) else np.zeros(len(pairs.now))
     if kind == "sieve":
         sieve = Sieve(natural(free))
-        values, _, _, d_score, d_rho, d_kappa, d_weight, d_sd = kernels.sieve_loglik(
-            pairs.now, pairs.past, score, *sieve.arguments, steps
-        )
-        gradient = {"rho": d_rho}
+        assert steps is not None
+        if len(vector):
+            results = kernels.sieve_loglik(pairs.now, pairs.past, score, *sieve.arguments, steps)
+            d_score = results[3]
+        else:
+            results = scoreless.sieve_loglik(pairs.now, pairs.past, *sieve.arguments, steps)
+        values, (d_rho, d_kappa, d_weight, d_sd) = results[0], results[-4:]
+        gradient = {"rho": d_rho[:, : free["rho"].shape[1]]}
         if "mixture_gap" in free:
             weight, sd = sieve.weight, sieve.sd
             overall = d_sd @ sd
@@ -90,7 +94,7 @@ def loglik(kind: str, free: Free, pairs: Pairs, steps: np.ndarray | None) -> tup
 
 def steps_for(kind: str, free: Free, fineness: float = 1.0) -> np.ndarray | None:
     """Numerical spacings that suit the copula at these values."""
-    return Sieve(natural(free)).steps(np.array([-2.0, 2.0]), fineness) if kind == "sieve" else None
+    return Sieve(natural(free)).steps(fineness) if kind == "sieve" else None
 
 
 def _climb(kind: str, start: Free, pairs: Pairs, steps: np.ndarray | None, iterations: int) -> Solution:
@@ -150,7 +154,7 @@ def starting_values(model: Any, pairs: Pairs, orders: int) -> list[Free]:
         free["rho"] = np.zeros((orders, model.degree))
         free["rho"][0, 0] = correlation / np.sqrt(1 - correlation**2)
         if model.innovations == "flexible":
-            free |= {"log_scale": np.zeros_like(free["rho"]), **MIXTURE}
+            free |= {"log_scale": np.zeros((orders, model.degree + SCALE_EXTRA)), **MIXTURE}
     else:
         link = np.arctanh(correlation) * (1 if model.copula == "gaussian" else 3)
         free["dependence"] = np.array([link, 0.0][: min(orders, 2)])

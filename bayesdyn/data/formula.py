@@ -172,7 +172,8 @@ def apply_design(
         if levels and len(unknown := data[name][~data[name].isin(levels)]):
             value = unknown.tolist()[0]
             raise DataError(
-                f"Column {name!r} has the value {value!r}, which the fit never saw. {suggestion(value, levels)}"
+                f"Column {name!r} has the value {value!r}, which the fit never saw. "
+                + suggestion(value, levels)
             )
         if levels:
             data[name] = pd.Categorical(data[name].map({v: v for v in levels}), categories=levels)
