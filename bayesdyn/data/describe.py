@@ -16,6 +16,13 @@ def growth(y: np.ndarray, horizon: int) -> np.ndarray:
     return change[~np.isnan(change)]
 
 
+def observed_horizons(y: np.ndarray, most: int = 10) -> list[int]:
+    """Return the shortest horizons at which growth is seen at least a twentieth as often as at the best one."""
+    seen = ~np.isnan(y)
+    counts = np.array([np.sum(seen[:, h:] & seen[:, :-h]) for h in range(1, min(y.shape[1], 61))])
+    return [h for h, count in enumerate(counts, 1) if count and 20 * count >= counts.max()][:most]
+
+
 def distribution_statistics(x: np.ndarray) -> dict[str, float]:
     """Return the moments and quantile statistics of a non-empty sample."""
     centred = x - x.mean()

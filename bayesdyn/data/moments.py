@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,11 @@ from numpy.typing import ArrayLike
 from bayesdyn.data.atomic import PathLike, atomic_path
 from bayesdyn.data.errors import DataError, suggestion
 from bayesdyn.data.files import read_table
+from bayesdyn.data.numbers import find_decimal, numbers_if_possible, to_numbers
 
 # The columns that tell moments apart, and their letters in the header of a replicates file.
 _KEYS = {"cohort": "c", "period": "t", "horizon": "h", "lag": "l", "threshold": "x"}
+_NUMERIC = (*_KEYS, "value", "variance", "weight")
 _PART = re.compile(r"_([cthlx])(-?[\d.]+(?:e[-+]?\d+)?)(?=_|$)")
 
 
@@ -92,7 +95,7 @@ def _checked(table: pd.DataFrame) -> pd.DataFrame:
         raise DataError("The table of moments is empty.")
     if table["kind"].isna().any():
         raise DataError(f"Column 'kind' is empty in row {table['kind'].isna().argmax() + 1} of the moments.")
-    for name in (n for n in (*_KEYS, "value", "variance", "weight") if n in table):
+    for name in (n for n in _NUMERIC if n in table):
         values = pd.to_numeric(table[name], errors="coerce").astype(float)
         if name in ("variance", "weight") and table[name].isna().all():
             table = table.drop(columns=name)
@@ -113,7 +116,11 @@ def _checked(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def read_moments(
-    path: PathLike | pd.DataFrame, *, replicates: PathLike | pd.DataFrame | None = None
+    path: PathLike | pd.DataFrame,
+    *,
+    replicates: PathLike | pd.DataFrame | None = None,
+    decimal: str | None = None,
+    **options: Any,
 ) -> Moments:
     """Read a table of moments.
 
@@ -124,17 +131,37 @@ def read_moments(
     replicates
         A table with one bootstrap replicate in each row. Its columns are matched to the moments by name:
         ``kind_h<horizon>_l<lag>_x<threshold>``, without the parts that do not apply.
+    decimal, **options
+        ``decimal``, ``encoding``, ``delimiter`` and ``sheet``, as in ``read_panel``.
     """
-    moments = Moments(read_table(path).rename(columns=lambda c: str(c).strip().lower()))
+    frame, delimiter = read_table(path, ("kind", "value"), **options)
+    frame = frame.rename(columns=str.lower)
+    if frame.columns.has_duplicates:
+        raise DataError(
+            f"The moments have two columns called {frame.columns[frame.columns.duplicated()][0]!r}."
+        )
+    mark = find_decimal((frame[name] for name in frame), delimiter, decimal)
+    for name in frame.columns.drop("kind", errors="ignore"):
+        frame[name] = (
+            to_numbers(frame[name], mark) if name in _NUMERIC else numbers_if_possible(frame[name], mark)
+        )
+    if "kind" in frame:
+        frame["kind"] = frame["kind"].astype("str").str.strip().str.lower()
+    moments = Moments(frame)
     if replicates is None:
         return moments
-    table = read_table(replicates)
+    table, delimiter = read_table(replicates, moments.labels, **options | {"sheet": None})
     columns = {_canonical(str(name)): name for name in table}
     for label in moments.labels:
         if _canonical(label) not in columns:
             raise DataError(f"The replicates have no column {label!r}. {suggestion(label, table.columns)}")
     ordered = table[[columns[_canonical(label)] for label in moments.labels]]
-    return Moments(moments.frame, ordered.apply(pd.to_numeric, errors="coerce"))
+    if ordered.shape[1] != len(moments):
+        raise DataError(
+            f"The replicates have two columns called {ordered.columns[ordered.columns.duplicated()][0]!r}."
+        )
+    mark = find_decimal((ordered[name] for name in ordered.columns[:50]), delimiter, decimal)
+    return Moments(moments.frame, np.column_stack([to_numbers(ordered[name], mark) for name in ordered]))
 
 
 def _canonical(label: str) -> str:

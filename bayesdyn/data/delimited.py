@@ -1,0 +1,172 @@
+"""Text files as people really save them: any encoding, any delimiter, and a title above the header."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+import warnings
+import zipfile
+import zlib
+from collections import Counter
+from collections.abc import Collection, Sequence
+from itertools import islice
+from pathlib import Path
+
+import pandas as pd
+
+from bayesdyn.data.errors import DataError, DataWarning
+
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_LOOK_AHEAD = 60
+
+
+def fold(name: object) -> str:
+    """Return a column's name without regard to letter case, spaces or underscores."""
+    return re.sub(r"[\s_\ufeff]+", "", str(name)).casefold()
+
+
+def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> tuple[int, int]:
+    """Return the header's position, and how many wanted names it has: the most, or else the first full row."""
+    names = {fold(name) for name in wanted}
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    matches = [
+        len(names & {fold(cell) for cell in row}) * (count > 1)
+        for row, count in zip(rows, filled, strict=True)
+    ]
+    usual = Counter(count for count in filled if count).most_common(1)[0][0] if any(filled) else 0
+    full = next((position for position, count in enumerate(filled) if count >= usual), 0)
+    best = max(matches, default=0)
+    return (matches.index(best) if best > 1 or best and matches.index(best) <= full else full), best
+
+
+def _bytes(path: Path) -> bytes:
+    data = path.read_bytes()
+    try:
+        if data.startswith(b"\x1f\x8b"):
+            return gzip.decompress(data)
+        if data.startswith(b"PK\x03\x04"):
+            with zipfile.ZipFile(path) as archive:
+                members = [
+                    n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")
+                ]
+                if len(members) != 1:
+                    raise DataError(f"{path.name} holds {len(members)} files. Unpack it and name one.")
+                return archive.read(members[0])
+    except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
+        raise DataError(f"{path.name} is compressed, and truncated or damaged: {error}") from None
+    return data
+
+
+def _decode(data: bytes, name: str, encoding: str | None) -> str:
+    encoding = encoding or next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
+    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
+    if encoding is None and max(even, odd) > 0.6 * len(data[:400:2]) and min(even, odd) < 5:
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except LookupError:
+        raise DataError(f"Unknown encoding {encoding!r}. Try 'utf-8', 'cp1252' or 'utf-16'.") from None
+    except UnicodeError as error:
+        if encoding:
+            raise DataError(
+                f"{name} is not in the encoding {encoding}: {error}. Name it with encoding=."
+            ) from None
+        # One character for each byte keeps numbers right and distinct ids distinct, whatever the code page.
+        text = data.decode("latin-1").translate(
+            {b: bytes([b]).decode("cp1252", "ignore") or b for b in range(128, 160)}
+        )
+        if "\0" not in text:
+            message = f"{name} is not UTF-8 and was read as Windows-1252. If names look wrong, set encoding=."
+            warnings.warn(message, DataWarning, stacklevel=5)
+    text = text.lstrip("\ufeff").rstrip("\0\x1a")
+    if "\0" in text:
+        raise DataError(f"{name} is not a text file. Use CSV, Stata, SAS, SPSS, Parquet or Excel (.xlsx).")
+    return text
+
+
+def read(
+    path: Path, wanted: Collection[str], encoding: str | None, delimiter: str | None
+) -> tuple[pd.DataFrame, str]:
+    """Return the cells as text, indexed by line number, and the delimiter."""
+    text = _decode(_bytes(path), path.name, encoding)
+    text = re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
+    if not text.strip():
+        raise DataError(f"{path.name} is empty.")
+    lines = list(islice(io.StringIO(text[:2_000_000]), _LOOK_AHEAD))
+    if delimiter is not None and len(delimiter := delimiter.replace("\\t", "\t")) != 1:
+        raise DataError(f"The delimiter must be one character, not {delimiter!r}.")
+
+    def attempt(candidate: str) -> tuple[tuple[int, bool, int], int, str, list[str]]:
+        try:
+            rows = [
+                next(csv.reader([line.strip(" \n")], delimiter=candidate, skipinitialspace=True), [])
+                for line in lines
+            ]
+        except csv.Error as error:
+            raise DataError(f"{path.name} is not a table: {error}") from None
+        header, matches = find_header(rows, wanted)
+        width = len(rows[header])
+        agreeing = sum(len(row) == width for row in rows[header:]) * (width > 1)
+        return (matches, candidate != " " and width > 1, agreeing), header, candidate, rows[header]
+
+    _, header, delimiter, names = max(
+        map(attempt, [delimiter] if delimiter else _DELIMITERS), key=lambda a: a[0]
+    )
+    body = text[sum(map(len, lines[: header + 1])) :]
+    frame = _parse(body, delimiter, len(names), header + 2, path.name)
+    repeated = (frame.iloc[:, 0] == names[0].strip()) & (frame.iloc[:, -1].fillna("") == names[-1].strip())
+    return frame[~repeated.to_numpy()].set_axis(names, axis="columns"), delimiter
+
+
+def _parse(body: str, delimiter: str, width: int, first_line: int, name: str) -> pd.DataFrame:
+    """Split the lines below the header into cells, refusing any line whose cells may have shifted."""
+    import pyarrow as pa
+    from pyarrow import csv as arrow
+
+    if not body.strip():
+        raise DataError(f"{name} is empty: it has a header but no rows.")
+    columns = [str(position) for position in range(width)]
+    frame = None
+    # Arrow is fast and strict. Whatever it cannot take as it stands goes line by line.
+    if delimiter != " " and f'{delimiter} "' not in body:
+        try:
+            frame = arrow.read_csv(
+                pa.BufferReader(body.encode()),
+                arrow.ReadOptions(column_names=columns),
+                arrow.ParseOptions(delimiter=delimiter),
+                arrow.ConvertOptions(column_types=dict.fromkeys(columns, pa.string())),
+            ).to_pandas()
+        except pa.ArrowInvalid:
+            frame = None
+    if frame is not None and len(frame) == body.rstrip("\n").count("\n") + 1:
+        frame.index += first_line
+    else:
+        rows, reader = {}, csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True)
+        try:
+            for row in reader:
+                line, filled = first_line + reader.line_num - 1, [cell for cell in row if cell.strip()]
+                if not filled or (len(row) < width and row[0].startswith("#")):
+                    continue
+                if len(row) < width or any(cell.strip() for cell in row[width:]):
+                    raise DataError(
+                        f"Line {line} of {name} has {len(row)} cells, but the header has {width}: "
+                        f"{delimiter.join(row)[:60]!r}. Remove the line if it is a note; otherwise look for a "
+                        "cut-off file, an unquoted delimiter or a decimal comma."
+                    )
+                if any(cell.count("\n") > 1 and cell.count(delimiter) >= 2 * (width - 1) for cell in row):
+                    raise csv.Error("a quotation mark is not closed")
+                rows[line] = row[:width]
+        except csv.Error as error:
+            raise DataError(
+                f"Cannot read {name} after line {max(rows, default=first_line - 1)}: {error}."
+            ) from None
+        frame = pd.DataFrame(list(rows.values()), index=list(rows), columns=columns, dtype="str")
+    return frame.apply(lambda column: column.str.strip().replace("", None))

@@ -1,0 +1,120 @@
+"""From text to numbers, in any locale, without guessing."""
+
+from collections.abc import Collection, Iterable
+
+import numpy as np
+import pandas as pd
+
+from bayesdyn.data.errors import DataError, check_choice
+
+# What R, Stata, SAS, SQL and spreadsheets write for a missing value.
+_MISSING = r"|\.[a-z_]?|\.\.+|na|n/a|n\.a\.|#n/a|nan|null|none|<na>|\\n|-|\x{2013}|\x{2014}"
+_GROUPING = "[ '\u2019\u00a0\u202f\u2009]"
+
+
+def _pattern(decimal: str) -> str:
+    point, other = (r"\.", ",") if decimal == "." else (",", r"\.")
+    whole = (
+        rf"(?:\d+|[1-9]\d{{0,2}}(?:(?:{other}|{_GROUPING})\d{{3}})+|[1-9]\d?(?:{other}\d\d)+{other}\d{{3}})"
+    )
+    return rf"[-+]?(?:(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?|(?i:inf|infinity))"
+
+
+def is_text(column: pd.Series) -> bool:
+    """Whether a column holds text, or a mixture of text and other things."""
+    return isinstance(column.dtype, pd.StringDtype) or column.dtype == object
+
+
+def blank_missing(column: pd.Series) -> pd.Series:
+    """Return the column as trimmed text, in which the usual marks of a missing value are missing."""
+    text = column.astype("str").str.strip().str.replace("\u2212", "-")
+    return text.mask(text.str.fullmatch(_MISSING, case=False))
+
+
+def _written(column: pd.Series) -> pd.Series:
+    """The cells of a column that are text. A spreadsheet's column may also hold true numbers."""
+    if column.dtype == object:
+        column = column[[isinstance(value, str) for value in column]]
+    return blank_missing(column).dropna()
+
+
+def find_decimal(columns: Iterable[pd.Series], delimiter: str | None, decimal: str | None) -> str | None:
+    """Return the decimal mark that the columns show; None if they show neither, or both."""
+    if decimal is not None:
+        check_choice("decimal mark", decimal, (".", ","))
+        return decimal
+    shown = set()
+    for column in filter(is_text, columns):
+        text = _written(column.head(200_000))
+        point, comma = (text.str.fullmatch(_pattern(mark)) for mark in ".,")
+        if (point | comma).sum() > 0.9 * len(text):
+            shown |= {mark for mark, only in {".": point & ~comma, ",": comma & ~point}.items() if only.any()}
+    # A file that separates with commas was written where the point is the decimal mark.
+    return shown.pop() if len(shown) == 1 else "." if delimiter == "," and not shown else None
+
+
+def to_numbers(column: pd.Series, decimal: str | None) -> pd.Series:
+    """Convert a column, or raise ``DataError`` naming the first cell that is not plainly a number."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    if column.dtype.kind in "mM":
+        raise DataError(f"Column {column.name!r} holds dates, where numbers are needed.")
+    if not is_text(column):
+        plain = isinstance(column.dtype, np.dtype) and column.dtype.kind == "i"
+        return column.astype("int64" if plain else "float64")
+    text = _written(column)
+    fits = {mark: text.str.fullmatch(_pattern(mark)) for mark in ".,"}
+    whole = fits["."].all() and fits[","].all()
+    if whole and (marked := text[text.str.contains("[.,]")]).size and decimal is None:
+        raise DataError(
+            f"Column {column.name!r} has {marked.iloc[0]!r} in row {marked.index[0]}, which could have a decimal "
+            "mark or a thousands separator. Say which with decimal='.' or decimal=','."
+        )
+    mark = decimal or max(fits, key=lambda candidate: fits[candidate].sum())
+    other = column.drop(text.index) if column.dtype == object else column.iloc[:0]
+    other = other[[not isinstance(value, str) for value in other]].dropna()
+    bad = pd.concat([text[~fits[mark]], other[pd.to_numeric(other, errors="coerce").isna()]])
+    if len(bad):
+        raise DataError(
+            f"Column {column.name!r} has {bad.iloc[0]!r} in row {bad.index[0]}, which is not a number like the "
+            f"others ({len(bad):,} such in all). Correct it, or declare it with missing= if it marks a missing value."
+        )
+    digits = text.str.replace(f"{_GROUPING}|[{',' if mark == '.' else '.'}]", "", regex=True).str.replace(
+        ",", "."
+    )
+    values = digits.str.removeprefix("+").astype("float64[pyarrow]").astype("float64")
+    return pd.concat([values, other.astype(float)]).reindex(column.index).rename(column.name)
+
+
+def mask_codes(column: pd.Series, codes: Collection[object]) -> pd.Series:
+    """Make the declared codes missing, whether the column or the codes are text or numbers."""
+    if not len(codes):
+        return column
+    numeric = pd.to_numeric(pd.Series(list(codes), dtype=object), errors="coerce").dropna().astype(float)
+    if is_text(column):
+        return column.mask(column.astype("str").str.strip().isin([str(code) for code in codes]))
+    if column.dtype == np.float32:  # Stata's floats hold a code only to their own precision
+        numeric = numeric.astype(np.float32)
+    return column.mask(column.isin(numeric)) if column.dtype.kind not in "mM" else column
+
+
+def whole_if_possible(column: pd.Series) -> pd.Series:
+    """Return floats that are all whole as integers, so that every format gives the same table."""
+    whole = column.dtype.kind == "f" and (column.abs() < 2**53).all() and (column % 1 == 0).all()
+    return column.astype("int64") if whole or column.dtype.kind == "i" else column
+
+
+def numbers_if_possible(column: pd.Series, decimal: str | None) -> pd.Series:
+    """Convert a column that need not be numeric. If it is not, it stays text, without marks of missing values."""
+    if not is_text(column):
+        return whole_if_possible(column.astype("float64")) if column.dtype.kind in "fiu" else column
+    try:
+        return whole_if_possible(to_numbers(column, decimal))
+    except DataError:
+        return to_labels(column)
+
+
+def to_labels(column: pd.Series) -> pd.Series:
+    """Return trimmed text. Fewer marks count as missing than among numbers: "None" is a fair name."""
+    text = column.astype("str").str.strip()
+    return text.mask(text.isin(["", ".", "NA", "N/A", "#N/A", "NaN", "nan", "NULL"]))

@@ -1,0 +1,128 @@
+"""From years, dates and labels such as 2011m3 to whole numbers of periods."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from bayesdyn.data.errors import DataError
+from bayesdyn.data.numbers import blank_missing, to_numbers
+
+_CLOCK = r"(?:[T ]\d{1,2}:\d\d.*)?"
+_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_NAME = rf"(?P<name>{'|'.join(_NAMES)})[a-z]*\.?"
+_FORMS = [
+    r"(?P<year>\d{4})[-_ /:]?q(?P<quarter>[1-4])",
+    r"q(?P<quarter>[1-4])[-_ /:]?(?P<year>\d{4})",
+    r"(?P<year>\d{4})(?:[-_ ]?m|[-/_])(?P<month>\d\d?)",
+    r"(?P<month>\d\d?)[-/](?P<year>\d{4})",
+    rf"(?P<year>\d{{4}})[-/.](?P<month>\d\d?)[-/.]\d\d?{_CLOCK}",
+    rf"(?:\d\d?[-. ]*)?{_NAME}[- ]*(?:\d\d?,? +)?(?P<year>\d{{4}}){_CLOCK}",
+    rf"(?P<year>\d{{4}})[- ]?{_NAME}",
+    rf"(?P<first>\d\d?)[-/.](?P<second>\d\d?)[-/.](?P<year>\d{{4}}){_CLOCK}",
+]
+
+
+def parse_periods(
+    column: pd.Series, decimal: str | None, time_format: str | None
+) -> tuple[pd.Series, int | None]:
+    """Return times as numbers, NaN where missing, and how many make a year if the column says so.
+
+    Dates become years if a person can have only one in a year, and otherwise quarters or months counted
+    from the year 0, so that 2011Q1 is 8044 and 2011m3 is 24134.
+    """
+    codes, distinct = pd.factorize(column)
+    # One row number for each distinct value, for messages.
+    rows = pd.Series(column.index[codes >= 0]).groupby(codes[codes >= 0]).first()
+    values = pd.Series(
+        np.asarray(distinct) if isinstance(distinct, pd.CategoricalIndex) else distinct, name=column.name
+    )
+    times, per_year = _parse_distinct(values.set_axis(rows), decimal, time_format)
+    return pd.Series(np.append(np.asarray(times, dtype=float), np.nan)[codes], column.index), per_year
+
+
+def _parse_distinct(
+    values: pd.Series, decimal: str | None, time_format: str | None
+) -> tuple[pd.Series, int | None]:
+    if isinstance(values.dtype, pd.PeriodDtype):
+        values = values.dt.to_timestamp()
+    if time_format is not None and values.dtype.kind != "M":
+        text = blank_missing(values).str.removesuffix(".0")
+        values = pd.to_datetime(text, format=time_format, errors="coerce")
+        _refuse(text, values.isna() & text.notna(), f"does not match time_format={time_format!r}")
+    if values.dtype.kind == "M":
+        return _from_months(values.dt.year * 12 + values.dt.month - 1)
+    text = blank_missing(values)
+    for form in _FORMS:
+        parts = text.str.extract(f"^{form}$", flags=re.IGNORECASE)
+        if parts["year"].notna().any():
+            example = text[parts["year"].notna()].iloc[0]
+            _refuse(text, parts["year"].isna() & text.notna(), f"is not a period like {example!r}")
+            return _from_months(parts["year"].astype(float) * 12 + _months(parts, text) - 1)
+    try:
+        numbers = to_numbers(values, decimal).astype(float)
+    except DataError as error:
+        raise DataError(
+            f"{error} For dates in an unusual form, give time_format=, such as '%d/%m/%y'."
+        ) from None
+    return _from_numbers(numbers)
+
+
+def _refuse(values: pd.Series, bad: pd.Series, reason: str) -> None:
+    if bad.any():
+        row = values.index[bad][0]
+        raise DataError(f"Column {values.name!r} has '{values[row]}' in row {row}, which {reason}.")
+
+
+def _months(parts: pd.DataFrame, text: pd.Series) -> pd.Series:
+    if "quarter" in parts:
+        return parts["quarter"].astype(float) * 3 - 2
+    if "name" in parts:
+        return parts["name"].str.lower().map({name: i + 1 for i, name in enumerate(_NAMES)}).astype(float)
+    if "month" in parts:
+        month = parts["month"].astype(float)
+        # 2003-04, 2004-05, ... are tax years, not a month that moves on each year.
+        if ((parts["year"].astype(float) + 1) % 100 == month)[month.notna()].all() and month.nunique() > 1:
+            return month * 0 + 1
+    else:
+        readings = [
+            m for m in (parts["first"].astype(float), parts["second"].astype(float)) if not (m > 12).any()
+        ]
+        # Waves on the first of each month would otherwise be so many days in January.
+        varying = [m for m in readings if m.nunique() > 1]
+        month = (varying or readings or [parts["first"].astype(float)])[0]
+        annual = text.groupby(parts["year"]).nunique().max() == 1
+        if len(varying) == 2 and not varying[0].equals(varying[1]) and not annual:
+            _refuse(
+                text,
+                varying[0] != varying[1],
+                "may put the day or the month first. Give time_format='%d/%m/%Y' or the like",
+            )
+    _refuse(text, (month < 1) | (month > 12), "has no such month")
+    return month
+
+
+def _from_months(months: pd.Series) -> tuple[pd.Series, int]:
+    known = months.dropna().drop_duplicates()
+    if not (known // 12).duplicated().any() and not (known.sort_values().diff() <= 3).any():
+        return months // 12, 1
+    if (known % 3).nunique() == 1:
+        return months // 3, 4
+    return months, 12
+
+
+def _from_numbers(numbers: pd.Series) -> tuple[pd.Series, int | None]:
+    known = numbers.dropna()
+    _refuse(known, np.isinf(known) | (known.abs() > 1e15), "is not a period")
+    fractional = known % 1 != 0
+    for per_year in (4, 12):  # 2011.25; a single such value among years is a slip, not a quarter
+        if fractional.mean() >= 0.4 and ((known * per_year - (known * per_year).round()).abs() < 0.01).all():
+            return (numbers * per_year).round(), per_year
+    _refuse(known, fractional, "is not a whole period. Write periods as 2011, 2011Q1 or 2011-03")
+    for digits in (100, 10_000):  # 201103 and 20110331
+        year, month = numbers // digits, numbers % digits // (digits // 100)
+        if year.dropna().between(1800, 2200).all() and month.dropna().between(1, 12).all():
+            return _from_months(year * 12 + month - 1)
+    if known.between(19_001, 22_004).all() and (known % 10).between(1, 4).all() and len(known) > 4:
+        return numbers // 10 * 4 + numbers % 10 - 1, 4  # 20111 for 2011Q1
+    return numbers, None
