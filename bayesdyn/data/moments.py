@@ -50,10 +50,11 @@ class Moments:
     @property
     def labels(self) -> list[str]:
         """A name for each row, such as ``cdf_h12_x-0.5``."""
-        labels = self._table["kind"].astype(str)
+        labels = self._table["kind"].astype(str).to_numpy(dtype=object)
         for column, letter in _KEYS.items():
             if column in self._table:
-                labels = labels + [f"_{letter}{v:.12g}" if v == v else "" for v in self._table[column]]
+                codes, values = pd.factorize(self._table[column])  # a missing value has code -1
+                labels = labels + np.array([*(f"_{letter}{v:.12g}" for v in values), ""], dtype=object)[codes]
         return list(labels)
 
     @property
