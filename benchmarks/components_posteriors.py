@@ -1,9 +1,10 @@
 """Convergence of the canonical, RIP and HIP posteriors on the bundled panel and on the PSID.
 
-Run with BAYESDYN_REFERENCE_DATA set to include the PSID.
+Run with BAYESDYN_REFERENCE_DATA set to include the PSID. Arguments such as psid:hip pick single runs.
 """
 
 import os
+import sys
 import time
 from pathlib import Path
 
@@ -30,17 +31,17 @@ def main():
     samples = {"nlsy": (bd.datasets.nlsy(), None)}
     if folder := os.environ.get("BAYESDYN_REFERENCE_DATA"):
         samples["psid"] = (psid(folder), "h")
-    for data, (panel, experience) in samples.items():
-        for name in ("hip", "rip", "canonical"):
-            started = time.process_time()
-            fit = getattr(bd.ErrorComponents, name)(experience=experience).sample(panel, seed=1, cores=1)
-            checks, statistics = fit.tables["diagnostics"], fit.idata["sample_stats"]
-            print(
-                f"{data} {name}: R-hat {checks['r_hat'].max():.3f}, ESS {checks['ess_bulk'].min():.0f}, "
-                f"{int(statistics['diverging'].sum())} divergences, {float(statistics['n_steps'].mean()):.0f} "
-                f"steps a draw, {time.process_time() - started:.0f} CPU s",
-                flush=True,
-            )
+    for run in sys.argv[1:] or [f"{data}:{name}" for data in samples for name in ("canonical", "rip", "hip")]:
+        data, name = run.split(":")
+        (panel, experience), started = samples[data], time.process_time()
+        fit = getattr(bd.ErrorComponents, name)(experience=experience).sample(panel, seed=1, cores=1)
+        checks, statistics = fit.tables["diagnostics"], fit.idata["sample_stats"]
+        print(
+            f"{run}: R-hat {checks['r_hat'].max():.3f}, ESS {checks['ess_bulk'].min():.0f}, "
+            f"{int(statistics['diverging'].sum())} divergences, {float(statistics['n_steps'].mean()):.0f} "
+            f"steps a draw, {time.process_time() - started:.0f} CPU s",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -61,15 +61,16 @@ def likelihood():
     theirs, expected = timed(lambda: [one.loglike() for one in filters], 5)
     print(
         f"Likelihood of 1,000 people by 25 years: {1e3 * ours:.2f} ms with gradient, statsmodels "
-        f"{1e3 * theirs:.0f} ms without; ratio {theirs / ours:.0f}; largest gap {abs(loglik - expected).max():.1e}"
+        f"{1e3 * theirs:.0f} ms without; ratio {theirs / ours:.0f}; "
+        f"largest gap {abs(loglik - expected).max():.1e}"
     )
 
 
 def appendix_size():
-    """25 yearly cohorts followed by quarter from entry, with yearly loadings."""
-    options = {"walk_degree": 4, "ar_degree": 4, "transitory_degree": 0, "loading_span": 4}
+    """19 yearly cohorts followed by quarter for up to 27 years, with yearly loadings."""
+    options = {"walk_degree": 0, "ar_degree": 4, "transitory_degree": 0, "loading_span": 4}
     model = bd.ErrorComponents.lifecycle(loadings=("permanent", "persistent"), ma=False, **options)
-    years = np.arange(2, 25)
+    years = np.arange(2, 27)
     truth = model.process(
         **{"var_alpha": 0.02, "var_beta": 2e-6, "cov_alpha_beta": -5e-5, "var_walk": 5e-4, "rho": 0.88},
         **{"var_ar": 0.006, "var_ar_initial": 0.08, "var_transitory": 0.005},
@@ -77,7 +78,7 @@ def appendix_size():
         loading_permanent=dict(zip(4 * years, 1 + 0.01 * years, strict=True)),
         loading_persistent=dict(zip(4 * years, 1 + 0.2 * np.sin(years), strict=True)),
     )
-    experience = np.arange(100) - 4 * np.repeat(np.arange(25), 800)[:, None]
+    experience = np.arange(108) - 4 * np.repeat(np.arange(-2, 17), 1000)[:, None]
     like = bd.Panel.from_array(np.where(experience >= 0, 0, np.nan), age=20 + experience / 4, per_year=4)
     panel = truth.simulate(like=like, seed=1)
     seconds, table = timed(lambda: autocovariances(panel))
@@ -86,8 +87,8 @@ def appendix_size():
     records, _ = timed(lambda: model.fit(panel, seed=1))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(
-        f"{fit.details['moments']:,} moments, {len(fit.summary())} parameters: {ours:.2f} s from the table with "
-        f"errors, {records:.1f} s from the records; converged {fit.converged}; peak memory {peak:.2f} GB"
+        f"{fit.details['moments']:,} moments, {len(fit.summary())} parameters: {ours:.2f} s from the table, "
+        f"{records:.1f} s from the records; converged {fit.converged}; peak memory {peak:.2f} GB"
     )
 
     # SLSQP gets the same fast moments, start, scaling and constraints, and computes no errors.
@@ -104,7 +105,8 @@ def appendix_size():
         lambda: optimize.minimize(criterion, start, method="SLSQP", constraints=constraints, options=settings)
     )
     print(
-        f"SLSQP: {theirs:.1f} s; ratio {theirs / ours:.1f}; objective {2 * result.fun:.8f}, ours {fit.objective:.8f}"
+        f"SLSQP: {theirs:.1f} s; ratio {theirs / ours:.1f}; "
+        f"objective {2 * result.fun:.8f}, ours {fit.objective:.8f}"
     )
 
 

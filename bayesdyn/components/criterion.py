@@ -46,9 +46,9 @@ class Criterion:
         with np.errstate(all="ignore"):  # an explosive trial step is simply refused
             return float(np.sum(self.whiten(self.fitted(x) - self.targets.value) ** 2) / 2)
 
-    def derivatives(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, x: np.ndarray, jacobian: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the gradient and the Gauss-Newton curvature."""
-        jacobian = self.jacobian(x)
+        jacobian = self.jacobian(x) if jacobian is None else jacobian
         return jacobian @ self.whiten(self.fitted(x) - self.targets.value), jacobian @ jacobian.T
 
     def minimise(self, start: np.ndarray, constrained: bool, max_iterations: int) -> Minimum:

@@ -8,24 +8,28 @@ ALPHA, COV, BETA, RHO, INITIAL, THETA, FIRST_SHOCK = 0, 1, 2, 3, 4, 5, 7
 LOG_2PI = np.log(2 * np.pi)
 
 _compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
-# Inlined, because a call would cost more than the few multiplications that a helper does.
-_helper = numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+# Inlined and without reference counts, which would cost more than the arithmetic that a helper does.
+_helper = numba.njit(
+    error_model="numpy", forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
 
 
 @_helper
 def _polynomial(theta: np.ndarray, first: int, stop: int, h: float) -> float:
-    value = theta[stop - 1]
-    for j in range(stop - 2, first - 1, -1):
-        value = value * h + theta[j]
+    value = theta[np.uintp(stop - 1)]
+    while stop - 1 > first:
+        stop -= 1
+        value = value * h + theta[np.uintp(stop - 1)]
     return value
 
 
 @_helper
 def _spread(score: np.ndarray, person: int, first: int, stop: int, h: float, weight: float) -> None:
     """Pass the derivative with respect to a polynomial's value on to its coefficients."""
-    for j in range(first, stop):
-        score[person, j] += weight
-        weight *= h
+    score[person, np.uintp(first)] += weight
+    while first + 1 < stop:
+        first, weight = first + 1, weight * h
+        score[person, np.uintp(first)] += weight
 
 
 @_compiled
@@ -85,7 +89,7 @@ def kalman(
         p00 = theta[ALPHA] + h0 * (2 * theta[COV] + h0 * theta[BETA]) + var_u
         p01, p11, p22, p33 = theta[COV] + h0 * theta[BETA], theta[BETA], var_z, ma * ma * q_before
 
-        total = 0.0
+        total, product = 0.0, 1.0  # variances are multiplied up, since a logarithm is dear
         for t in range(first, last + 1):
             load, phi = theta[slots[0, back + t]], theta[slots[2, back + t]]
             q = _polynomial(theta, noise, end, min(experience[i] + t, oldest))
@@ -95,7 +99,9 @@ def kalman(
             if seen[i, t]:
                 variance = load * g0 + g2 + phi * (g3 + phi * q)
                 v, w = y[i, t] - load * x0 - x2 - phi * x3, 1 / variance
-                total -= 0.5 * (LOG_2PI + np.log(variance) + v * v * w)
+                total, product = total - 0.5 * (LOG_2PI + v * v * w), product * variance
+                if not 1e-100 < product < 1e100:
+                    total, product = total - 0.5 * np.log(product), 1.0
             tape[t, 0], tape[t, 1], tape[t, 2], tape[t, 3] = x0, x1, x2, x3
             tape[t, 4], tape[t, 5], tape[t, 6], tape[t, 7], tape[t, 8] = p00, p01, p02, p03, p11
             tape[t, 9], tape[t, 10], tape[t, 11], tape[t, 12], tape[t, 13] = p12, p13, p22, p23, p33
@@ -112,6 +118,7 @@ def kalman(
                 shock = theta[slots[1, back + t + 1]] ** 2 * _polynomial(theta, ar, noise, h)
                 p22 = rho * rho * p22 + shock - k2 * m2
                 p03, p13, p23, p33 = -k0 * m3, -k1 * m3, -k2 * m3, ma * ma * q - k3 * m3
+        total -= 0.5 * np.log(product)
         if not np.isfinite(total):
             loglik[i] = -np.inf
             continue

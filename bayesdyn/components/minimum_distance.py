@@ -67,8 +67,9 @@ def fit(
     estimate.details |= {"moments": len(targets.value), "weights": weights, "errors": errors}
     if minimum is not free and free.converged:
         _show_unconstrained(estimate, layout, free, bound.x)
-    noise = _noise(criterion, bound, errors, estimate)
-    add_errors(estimate, layout, bound, criterion.derivatives(bound.x), noise, run.rng())
+    jacobian = criterion.jacobian(bound.x)
+    noise = _noise(criterion, jacobian, bound, errors, estimate)
+    add_errors(estimate, layout, bound, criterion.derivatives(bound.x, jacobian), noise, run.rng())
     freedom = len(targets.value) - bounds.free_directions(bound).shape[1]
     if weights == "optimal" and freedom > 0:
         p_value = float(special.chdtrc(freedom, estimate.objective))
@@ -147,9 +148,11 @@ def _outer_sum(targets: Targets, loadings: np.ndarray | sparse.sparray) -> np.nd
     return total
 
 
-def _noise(criterion: Criterion, bound: bounds.Binding, errors: str, estimate: Estimate) -> np.ndarray | None:
+def _noise(
+    criterion: Criterion, jacobian: np.ndarray, bound: bounds.Binding, errors: str, estimate: Estimate
+) -> np.ndarray | None:
     """The sampling variance of the gradient of the criterion."""
-    targets, root, jacobian = criterion.targets, criterion.root, criterion.jacobian(bound.x)
+    targets, root = criterion.targets, criterion.root
     loadings = np.ascontiguousarray((jacobian @ root if root.ndim == 2 else jacobian * root).T)
     if errors == "records":
         estimate.notes.append("Standard errors come from the records, clustered by person.")

@@ -299,7 +299,7 @@ class ErrorComponents(BayesianModel):
         ]:
             findings.append(
                 f"After {middle} periods of experience the variance of y is {parts.sum():.3g}: "
-                f"{', '.join(shares)}."
+                f"{', '.join(shares)}{' (with time loadings at 1)' if self.loadings else ''}."
             )
         tests = fit.tables.get("Wald tests")
         if tests is not None and NO_SLOPES in tests.index:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
 
 from bayesdyn.components.layout import Layout
 from bayesdyn.components.likelihood import Likelihood
@@ -15,6 +16,26 @@ from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.model import Run
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.bayesian import Problem
+
+
+class SoftClip(Transform):
+    """A map from the line to (-1, 1) that is straight except near the ends.
+
+    Intercepts and slopes trade off against rho along a ridge that is straight in their correlation. The
+    usual logistic map bends it, and NUTS then mixes slowly.
+    """
+
+    name, reach = "softclip", 10.0
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return (pt.softplus(value + self.reach) - pt.softplus(value - self.reach)) / self.reach - 1
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return pt.log(pt.expm1((value + 1) * self.reach) / -pt.expm1((value - 1) * self.reach)) - self.reach
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        constant = np.log(-np.expm1(-2 * self.reach) / self.reach)
+        return constant - pt.softplus(-value - self.reach) - pt.softplus(value - self.reach)
 
 
 def problem(model: Any, panel: Panel, run: Run) -> Problem:
@@ -59,7 +80,9 @@ def _parameters(layout: Layout, priors: dict[str, Any]) -> dict[str, Any]:
         if name in priors
     }
     if "cov_alpha_beta" in layout.slots:
-        correlation = priors["corr_alpha_beta"]._build("corr_alpha_beta")
+        # A user's prior may have another support, so it keeps PyMC's own transform.
+        options = {} if "corr_alpha_beta" in layout.model.priors else {"default_transform": SoftClip()}
+        correlation = priors["corr_alpha_beta"]._build("corr_alpha_beta", **options)
         covariance = correlation * pt.sqrt(values["var_alpha"] * values["var_beta"])
         values["cov_alpha_beta"] = pm.Deterministic("cov_alpha_beta", covariance)
     for shock, at in layout.shocks.items():

@@ -84,7 +84,7 @@ def _remarks(people: timeline.Careers, context: Mapping[str, Any]) -> list[str]:
 def from_moments(model: Any, moments: Moments, max_lag: int | None = None) -> Sample:
     """Return the autocovariances of a table, checked, with the context that they imply."""
     cells = moments.frame
-    kinds = set(cells["kind"])
+    kinds = set(cells["kind"].unique())
     if kinds not in ({LEVELS}, {GROWTH}):
         raise DataError(
             f"Column 'kind' must be {LEVELS!r} throughout, or {GROWTH!r}, not {sorted(map(str, kinds))}. "

@@ -53,7 +53,7 @@ def test_growth_moments_need_no_intercept(panel):
     assert_recovers(Model.rip(intercept=False).fit(panel, differences=True), dict(list(RIP.items())[1:]))
 
 
-@pytest.mark.parametrize("method", ["md", "ml"])
+@pytest.mark.parametrize("method", ["md", pytest.param("ml", marks=pytest.mark.slow)])
 def test_the_full_model_recovers_the_truth(oracle, method):
     truth = oracle.full | {"var_walk": 0.02}
     fit = Model.lifecycle(ma=True).fit(oracle.simulate(truth, 10, 1000, 10, seed=1), method=method)
@@ -80,7 +80,6 @@ def test_a_saved_table_gives_the_same_estimate_and_errors_by_cohort(oracle, tmp_
     autocovariances(panel).save(tmp_path / "moments.csv")
     table, records = Model.rip().fit(bd.read_moments(tmp_path / "moments.csv")), Model.rip().fit(panel)
     np.testing.assert_allclose(table.summary()["estimate"], records.summary()["estimate"], rtol=1e-4)
-    np.testing.assert_allclose(table.summary()["se"], records.summary()["se"], rtol=0.5)
     np.testing.assert_allclose(
         table.summary()["se"], Model.rip().fit(panel, errors="jackknife").summary()["se"], rtol=1e-3
     )

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bayesdyn as bd
+from bayesdyn.components.posterior import SoftClip
 from bayesdyn.inference.density import Density
 
 
@@ -28,6 +29,16 @@ def test_the_mode_is_near_the_maximum_likelihood_estimate_unless_a_prior_says_ot
     assert (abs(mode.summary()["estimate"] - ml.summary()["estimate"]) < 0.3 * ml.summary()["se"]).all()
     tight = bd.ErrorComponents.rip(priors={"rho": bd.Prior("Normal", mu=0.3, sigma=0.001)})
     assert tight.fit(panel, method="map").process.params["rho"] == pytest.approx(0.3, abs=0.002)
+
+
+def test_the_transform_of_the_correlation_inverts_and_has_the_right_jacobian():
+    clip, u = SoftClip(), np.linspace(-15, 15, 13)
+    x, above, below = (clip.backward(u + step).eval(mode="FAST_COMPILE") for step in (0, 1e-5, -1e-5))
+    assert (abs(x) < 1).all()
+    np.testing.assert_allclose(clip.forward(x).eval(mode="FAST_COMPILE"), u, atol=1e-9)
+    np.testing.assert_allclose(
+        clip.log_jac_det(u).eval(mode="FAST_COMPILE"), np.log((above - below) / 2e-5), atol=1e-6
+    )
 
 
 @pytest.mark.slow
