@@ -27,9 +27,8 @@ def prepare(path):
     frame = frame.dropna(subset="educ")
     frame = frame[frame.groupby("id")["year"].transform("size") >= 20]
     frame["school"] = np.array(SCHOOLS)[np.digitize(frame["educ"], [12, 13, 16])]
-    return bd.read_panel(
-        frame[["id", "year", "age", "school", "earnings"]], time="year", y="earnings", log=True
-    )
+    frame["y"] = np.log(frame["earnings"])  # top codes stay: they are at the top of the ranks either way
+    return bd.read_panel(frame[["id", "year", "age", "school", "y"]], time="year")
 
 
 def main():

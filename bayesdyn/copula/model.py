@@ -45,7 +45,7 @@ class RankCopula(BayesianModel):
         ``"sieve"`` for the law above, with :math:`\rho` a Hermite polynomial. ``"gaussian"`` and
         ``"plackett"`` have one parameter, whose link is linear in the mobility score.
     innovations
-        ``"normal"``, with :math:`\sigma = 1`, or ``"flexible"``: a scale mixture of three normals whose
+        ``"normal"``, with :math:`\sigma = 1`, or ``"flexible"``: a scale mixture of normals whose
         scale depends on the past rank and the score. For the sieve only.
     marginal, mobility
         Formulas of the two scores, such as ``"age + I(age**2) + C(school)"``. None means no covariates.
@@ -122,7 +122,7 @@ class RankCopula(BayesianModel):
         **params
             For the sieve, ``rho[k, l]`` multiplies :math:`H_k(w_2)(H_{l+1}(\xi) - H_{l+1}(0))`; a list is its
             first row, and a number the linear term alone. Flexible innovations add ``mixture_weight``,
-            ``mixture_sd`` and optionally ``log_scale``, laid out like ``rho``. The other copulas take
+            ``mixture_sd`` and optionally ``log_scale``, laid out like ``rho`` with two more columns. The other copulas take
             ``correlation`` or ``odds_ratio``, or ``dependence``: the constant and the slope in the score of
             the inverse hyperbolic tangent of the first, or of the log of the second. Formulas need
             ``mobility_index``, or ``marginal_index`` and ``marginal_shape``; an index is rescaled to unit

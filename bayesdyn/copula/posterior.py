@@ -45,11 +45,14 @@ def _copula(model: Any, priors: Any, free: sieve_ml.Free, now: Any, past: Any, s
         logit, gap = (priors[name]._build(name, dims="step") for name in sieve_ml.MIXTURE)
         weight = pt.special.softmax(pt.concatenate([np.zeros(1), logit]), axis=0)
         sd = pt.exp(np.tri(3, 2, -1) @ pt.exp(gap))
+        sd = sd / pt.sqrt(weight @ sd**2)
+        sd = pt.concatenate([sd, sieve_ml.GUARD_WIDTH * sd[-1:]])
+        weight = pt.concatenate([(1 - sieve_ml.GUARD_WEIGHT) * weight, np.array([sieve_ml.GUARD_WEIGHT])])
         rho = rho @ np.eye(model.degree, free["log_scale"].shape[1])
         flexible = {
             "log_scale": priors["log_scale"]._build("log_scale", dims=("score_order", "scale_order")),
             "weight": pm.Deterministic("mixture_weight", weight, dims="component"),
-            "sd": pm.Deterministic("mixture_sd", sd / pt.sqrt(weight @ sd**2), dims="component"),
+            "sd": pm.Deterministic("mixture_sd", sd, dims="component"),
         }
     steps = pm.Data("steps", np.asarray(sieve_ml.steps_for("sieve", free))[:3])
     return ops.sieve_loglik(now, past, score, rho, steps=steps, **flexible)

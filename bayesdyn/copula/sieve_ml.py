@@ -17,6 +17,10 @@ type Free = dict[str, np.ndarray]
 MIXTURE = {"mixture_logit": np.array([0.0, -1.5]), "mixture_gap": np.array([0.0, 0.0])}
 _MIXTURE_PRECISION = {"mixture_logit": 0.25, "mixture_gap": 1.0}
 
+# A last component, of fixed weight and so many times wider than the others' widest. Empirical ranks are
+# bounded, so the data leave the far tails open, and without it one outlier among new people can cost 100.
+GUARD_WEIGHT, GUARD_WIDTH = 1e-3, 6.0
+
 
 class Pairs(NamedTuple):
     """Ranks given the marginal score in consecutive periods, and the whitened mobility covariates."""
@@ -36,9 +40,10 @@ class Solution(NamedTuple):
 
 
 def mixture(logit: np.ndarray, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Weights and rising standard deviations of a mixture of unit variance."""
+    """Weights and rising standard deviations of a mixture that has unit variance but for its guard."""
     weight, sd = softmax(np.r_[0.0, logit]), np.exp(np.r_[0.0, np.cumsum(np.exp(gap))])
-    return weight, sd / np.sqrt(weight @ sd**2)
+    sd /= np.sqrt(weight @ sd**2)
+    return np.r_[(1 - GUARD_WEIGHT) * weight, GUARD_WEIGHT], np.r_[sd, GUARD_WIDTH * sd[-1]]
 
 
 def natural(free: Mapping[str, np.ndarray]) -> Free:
@@ -53,8 +58,8 @@ def unconstrained(params: Mapping[str, np.ndarray]) -> Free:
     """Undo :func:`natural`."""
     free = {name: np.array(params[name]) for name in ("dependence", "rho", "log_scale") if name in params}
     if "mixture_sd" in params:
-        free["mixture_logit"] = np.log(params["mixture_weight"][1:] / params["mixture_weight"][0])
-        free["mixture_gap"] = np.log(np.diff(np.log(params["mixture_sd"])))
+        free["mixture_logit"] = np.log(params["mixture_weight"][1:-1] / params["mixture_weight"][0])
+        free["mixture_gap"] = np.log(np.diff(np.log(params["mixture_sd"][:-1])))
     return free
 
 
@@ -74,7 +79,11 @@ def loglik(kind: str, free: Free, pairs: Pairs, steps: np.ndarray | None) -> tup
         values, (d_rho, d_kappa, d_weight, d_sd) = results[0], results[-4:]
         gradient = {"rho": d_rho[:, : free["rho"].shape[1]]}
         if "mixture_gap" in free:
-            weight, sd = sieve.weight, sieve.sd
+            weight, sd = sieve.weight[:-1] / (1 - GUARD_WEIGHT), sieve.sd[:-1]
+            d_weight, d_sd = (
+                (1 - GUARD_WEIGHT) * d_weight[:-1],
+                np.r_[d_sd[:-2], d_sd[-2:] @ [1, GUARD_WIDTH]],
+            )
             overall = d_sd @ sd
             by_weight, by_log_sd = d_weight - overall * sd**2 / 2, d_sd * sd - overall * weight * sd**2
             gradient["log_scale"] = d_kappa

@@ -66,5 +66,9 @@ def process(request, people):
     settings, params = SPECIFICATIONS[request.param]
     model = bd.RankCopula(marginal=INDEX, mobility=INDEX, individual_effects=False, **settings)
     return model.process(
-        people, marginal_index=[0.03, 1, 2], marginal_shape=[[0.6, 0.1]], mobility_index=[0.1, 0, -1], **params
+        people,
+        marginal_index=[0.03, 1, 2],
+        marginal_shape=[[0.6, 0.1]],
+        mobility_index=[0.1, 0, -1],
+        **params,
     )

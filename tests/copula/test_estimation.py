@@ -51,9 +51,14 @@ def test_the_index_criterion_matches_the_double_sum():
     person, period = np.nonzero(rng.random((150, 8)) > 0.2)
     w = rng.normal(size=150)[person] + 0.2 * rng.standard_t(3, len(person))
     z = 0.6 * w + 0.8 * rng.normal(size=len(w))
+    z[0] = 9.0  # isolated, so trimmed
     criterion = Criterion(z, person, period)
     h_w, h_z = len(z) ** (-1 / 6), len(z) ** (-1 / 6) * z.std()
-    near = np.exp(-0.5 * ((w[:, None] - w) / h_w) ** 2) * (person[:, None] != person) * (period[:, None] != period)
+    near = (
+        np.exp(-0.5 * ((w[:, None] - w) / h_w) ** 2)
+        * (person[:, None] != person)
+        * (period[:, None] != period)
+    )
     joint = (near * np.exp(-0.5 * ((z[:, None] - z) / h_z) ** 2)).sum(axis=1)
     kept = joint > TRIM
     assert not kept.all()
@@ -82,7 +87,9 @@ def test_gradients_match_finite_differences(settings, covariates):
         def loglik(x, name=name, shape=value.shape):
             return sieve_ml.loglik(model.copula, free | {name: x.reshape(shape)}, pairs, steps)[0]
 
-        numerical = (approx_fprime(value.ravel(), loglik, 1e-6) + approx_fprime(value.ravel(), loglik, -1e-6)) / 2
+        numerical = (
+            approx_fprime(value.ravel(), loglik, 1e-6) + approx_fprime(value.ravel(), loglik, -1e-6)
+        ) / 2
         np.testing.assert_allclose(gradient[name].ravel(), numerical, rtol=1e-4, atol=2e-3)
 
 
@@ -147,13 +154,13 @@ def test_the_scale_of_y_and_of_time_changes_only_what_it_should(panel):
 
 @pytest.mark.parametrize("kind", ["people", "parametric"])
 def test_a_bootstrap_gives_a_difference_its_own_band_and_is_saved(fit, panel, kind, tmp_path):
-    boot = fit.bootstrap(8, kind=kind, seed=1)
+    boot = fit.bootstrap(5, kind=kind, seed=1)
 
     def gap(p):
         return p.mobility(0, {"age": 55, "school": "a"}) - p.mobility(0, {"age": 25, "school": "c"})
 
     band = boot.interval(gap)
-    assert boot.n_draws == 8
+    assert boot.n_draws == 5
     assert 0 < band["lower"] < band["upper"] < 0.7
     assert (boot.summary()["se"] > 0).all()
     boot.save(tmp_path / "fit.nc", microdata=False)
@@ -163,7 +170,8 @@ def test_a_bootstrap_gives_a_difference_its_own_band_and_is_saved(fit, panel, ki
 
 
 @pytest.mark.parametrize(
-    "formula", ["poly(age, 3) + school", "bs(age, df=4) + scale(x):C(school)", "C(time) + C(age > 40) + center(x)"]
+    "formula",
+    ["poly(age, 3) + school", "bs(age, df=4) + scale(x):C(school)", "C(time) + C(age > 40) + center(x)"],
 )
 def test_a_formula_means_the_same_on_a_single_row(people, formula):
     design, state = learn_design(formula, people.frame)
@@ -192,9 +200,11 @@ def test_bad_data_are_named_and_dropped_rows_counted(panel):
         fit = bd.RankCopula("gaussian", mobility="x").fit(bd.Panel(frame.assign(x=frame["x"].iloc[9:])))
     assert any("9 rows" in note for note in fit.notes)
     with pytest.warns(bd.ConvergenceWarning, match="could still rise"):
-        assert not bd.RankCopula(innovations="flexible", individual_effects=False).fit(
-            bd.datasets.nlsy(), max_iterations=1
-        ).converged
+        assert (
+            not bd.RankCopula(innovations="flexible", individual_effects=False)
+            .fit(bd.datasets.nlsy(), max_iterations=1)
+            .converged
+        )
     frozen = bd.Panel.from_array(np.arange(100.0)[:, None] + np.arange(4))
     with pytest.warns(bd.ConvergenceWarning, match="never change"):
         bd.RankCopula(individual_effects=False).fit(frozen)

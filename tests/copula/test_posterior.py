@@ -51,8 +51,12 @@ def test_gradients_match_finite_differences(case):
 
 
 def test_lambda_of_a_line_is_a_line():
-    np.testing.assert_allclose(ops.lambda_map(Z, 0.75 * NODES, MASS).eval(mode=INTERPRETED), Z / 1.25, atol=1e-7)
-    np.testing.assert_allclose(ops.lambda_inverse(Z, 0.75 * NODES, MASS).eval(mode=INTERPRETED), 1.25 * Z, atol=1e-6)
+    np.testing.assert_allclose(
+        ops.lambda_map(Z, 0.75 * NODES, MASS).eval(mode=INTERPRETED), Z / 1.25, atol=1e-7
+    )
+    np.testing.assert_allclose(
+        ops.lambda_inverse(Z, 0.75 * NODES, MASS).eval(mode=INTERPRETED), 1.25 * Z, atol=1e-6
+    )
 
 
 def test_the_mode_recovers_the_truth_and_is_the_likelihood_of_the_process(truth, panel):
@@ -65,7 +69,9 @@ def test_the_mode_recovers_the_truth_and_is_the_likelihood_of_the_process(truth,
         assert (abs(rows["estimate"] - truth.params[name].ravel()) < 5 * rows["se"]).all()
     loglik = fit.details["copula_loglik"] + fit.details["marginal_loglik"]
     prior = sum(
-        stats.norm.logpdf(fit.process.params[name], 0, fit.model.priors_for(panel)[name].arguments["sigma"]).sum()
+        stats.norm.logpdf(
+            fit.process.params[name], 0, fit.model.priors_for(panel)[name].arguments["sigma"]
+        ).sum()
         for name in ("rho", "marginal_shape")
     )
     assert -fit.objective == pytest.approx(loglik + prior + 4 * stats.norm.logpdf(0, 0, 0.5), abs=0.2)
@@ -73,7 +79,8 @@ def test_the_mode_recovers_the_truth_and_is_the_likelihood_of_the_process(truth,
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "settings", [{"innovations": "flexible"}, {"copula": "plackett", "mobility": "educ + age", "marginal": "black"}]
+    "settings",
+    [{"innovations": "flexible"}, {"copula": "plackett", "mobility": "educ + age", "marginal": "black"}],
 )
 def test_the_posterior_converges_around_the_sequential_estimate(settings, tmp_path):
     panel, model = bd.datasets.nlsy(), bd.RankCopula(individual_effects=False, **settings)

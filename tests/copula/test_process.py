@@ -95,7 +95,9 @@ def test_the_likelihood_is_a_density_of_y_across_gaps(process, lag):
     y = np.arange(-14, 14, 0.02)
 
     def rows(values, step):
-        return pd.DataFrame({"id": range(len(y)), "time": 2001 + step, "age": 40 + step, "school": "c", "y": values})
+        return pd.DataFrame(
+            {"id": range(len(y)), "time": 2001 + step, "age": 40 + step, "school": "c", "y": values}
+        )
 
     first = process.loglik(bd.Panel(rows(y, 0))).values
     assert 0.02 * np.exp(first).sum() == pytest.approx(1, abs=1e-4)
@@ -129,7 +131,9 @@ def test_wage_ranks_match_the_data_and_their_derivative(fit, panel):
     assert ndtr(process.wage_rank(0.7, AT, time=2004)) == pytest.approx((frame["y"] < y).mean(), abs=0.03)
     assert process.wage_rank(0.7, AT, effect=0.3) > process.wage_rank(0.7, AT) + 0.3
     up, down = (process.wage_quantiles(0.5 + d, AT).values for d in (1e-4, -1e-4))
-    np.testing.assert_allclose(process.wage_quantiles(0.5, AT, derivative=True), (up - down) / 2e-4, rtol=1e-4)
+    np.testing.assert_allclose(
+        process.wage_quantiles(0.5, AT, derivative=True), (up - down) / 2e-4, rtol=1e-4
+    )
 
 
 def test_profiles_are_labelled_and_checked(truth):

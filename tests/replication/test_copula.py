@@ -16,7 +16,11 @@ def panel(reference):
 
 @pytest.mark.parametrize(
     ("settings", "removed", "kept"),
-    [({"copula": "gaussian"}, 5185, 16124), ({"degree": 3}, 5233, 16312), ({"copula": "plackett"}, 7861, 20864)],
+    [
+        ({"copula": "gaussian"}, 5185, 16124),
+        ({"degree": 3}, 5233, 16312),
+        ({"copula": "plackett"}, 7861, 20864),
+    ],
 )
 def test_log_likelihoods_are_matched(panel, settings, removed, kept):
     for effects, target, slope in ((True, removed, 0.65), (False, kept, 0.88)):

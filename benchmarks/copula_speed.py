@@ -1,0 +1,88 @@
+"""The single-index criterion against the direct double sum, and the whole fit at two sizes, in CPU time.
+
+OMP_NUM_THREADS=1 python benchmarks/copula_speed.py
+"""
+
+import math
+import time
+import tracemalloc
+
+import numba
+import numpy as np
+
+import bayesdyn as bd
+from bayesdyn.copula.single_index import TRIM, Criterion
+
+PERIODS, INDEX = 25, "age + I(age**2) + skill + x"
+MODEL = bd.RankCopula(marginal=INDEX, mobility=INDEX)
+
+
+@numba.njit(fastmath=True)
+def direct(z, w, person, period):
+    """The criterion as written, but visiting each pair once."""
+    n = len(z)
+    h_z, h_w = z.std() * n ** (-1 / 6), n ** (-1 / 6)
+    joint, alone = np.zeros(n), np.zeros(n)
+    for i in range(n):
+        for j in range(i):
+            if person[i] != person[j] and period[i] != period[j]:
+                near = math.exp(-0.5 * ((w[i] - w[j]) / h_w) ** 2)
+                both = near * math.exp(-0.5 * ((z[i] - z[j]) / h_z) ** 2)
+                alone[i] += near
+                alone[j] += near
+                joint[i] += both
+                joint[j] += both
+    kept = joint > TRIM
+    return np.log(joint[kept] / alone[kept] / (h_z * math.sqrt(2 * math.pi))).mean()
+
+
+def simulate(people):
+    """A panel with two continuous covariates, so that no two scores are alike."""
+    rng = np.random.default_rng(0)
+    shape = (people, PERIODS)
+    panel = bd.Panel.from_array(np.zeros(shape), age=rng.integers(20, 40, (people, 1)) + np.arange(PERIODS))
+    skill = np.repeat(rng.normal(size=(people, 1)), PERIODS, axis=1)
+    panel = panel.with_y(rng.normal(size=shape), skill=skill, x=rng.normal(size=shape))
+    index = [0.2, -0.002, 0.5, 0.5]
+    process = MODEL.process(
+        panel, rho=[[1, 0.05], [0.2, 0]], marginal_index=index, marginal_shape=0.4, mobility_index=index
+    )
+    ranks = process.simulate(like=panel, seed=0)
+    return ranks, process.ranks(ranks)
+
+
+def timed(function, repeats=1):
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        value = function()
+        times.append(time.process_time() - start)
+    return value, min(times)
+
+
+def measure(people, baseline):
+    panel, table = simulate(people)
+    z, w = (table[name].to_numpy(copy=True) for name in ("rank", "marginal_score"))
+    person, period = np.divmod(np.arange(len(z)), PERIODS)
+    value, seconds = timed(lambda: Criterion(z, person, period)(w), 3)
+    if baseline:
+        direct(z[:500], w[:500], person[:500], period[:500])
+        exact, slow = timed(lambda: direct(z, w, person, period))
+        print(
+            f"direct sum {slow:.1f} s: {slow / seconds:.0f} times slower, differs by {abs(value - exact):.1e}"
+        )
+    tracemalloc.start()
+    fit, whole = timed(lambda: MODEL.fit(panel))
+    memory = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    print(
+        f"{len(z):,} rows: criterion {1e3 * seconds:.0f} ms, whole fit {whole:.1f} s, {memory:.0f} MB; {fit}"
+    )
+    return np.array([seconds, whole, memory])
+
+
+if __name__ == "__main__":
+    MODEL.fit(simulate(60)[0])  # compile
+    usual = measure(1480, baseline=True)
+    growth = measure(14_800, baseline=False) / usual
+    print("ten times the data: criterion x{:.1f}, whole fit x{:.1f}, memory x{:.1f}".format(*growth))
