@@ -15,7 +15,9 @@ def knot_ranks(count: int) -> np.ndarray:
     return np.arange(1, count + 1) / (count + 1)
 
 
-def quantile_autoregression(panel: Panel, *, degree: int = 3, quantiles: int = 11, lag: int = 1) -> xr.DataArray:
+def quantile_autoregression(
+    panel: Panel, *, degree: int = 3, quantiles: int = 11, lag: int = 1
+) -> xr.DataArray:
     r"""Return the persistence of ``y`` itself, :math:`\partial Q(y_t \mid y_{t-1}, \tau) / \partial y_{t-1}`.
 
     Each conditional quantile is a polynomial in past ``y``, fitted by quantile regression without age, as
@@ -50,4 +52,6 @@ def quantile_autoregression(panel: Panel, *, degree: int = 3, quantiles: int = 1
     at = np.quantile(past, taus, method="hazen")
     slopes = hermite_e.hermeval((at - mean) / sd, hermite_e.hermeder(coefficients)).T / sd
     coords = {"tau_init": taus, "tau_shock": taus}
-    return xr.DataArray(slopes, coords, ("tau_init", "tau_shock"), "persistence").assign_coords(y=("tau_init", at))
+    return xr.DataArray(slopes, coords, ("tau_init", "tau_shock"), "persistence").assign_coords(
+        y=("tau_init", at)
+    )

@@ -14,7 +14,7 @@ from bayesdyn.core.model import Model, Run
 from bayesdyn.core.process import Process
 from bayesdyn.data.errors import check_count
 from bayesdyn.data.panel import Panel
-from bayesdyn.inference.mode import Mode, find_mode, inverse_root
+from bayesdyn.inference.mode import Mode, find_mode, inverse_root, spread_over_bulk
 from bayesdyn.inference.progress import progress
 
 if TYPE_CHECKING:
@@ -39,6 +39,8 @@ class Problem:
     metric: Callable[["Density", np.ndarray], np.ndarray] | None = None
     # Whether NUTS is whitened by that metric, not by the Hessian at the mode.
     sample_with_metric: bool = False
+    # Whether to refine that whitening first, for a posterior far from normal; see `spread_over_bulk`.
+    spread: bool = False
     # Each person's log-likelihood, where the family has a faster way than `process.loglik(data)`.
     pointwise: Callable[[Any], np.ndarray] | None = None
     # Adds the family's notes, problems, details and tables to a finished estimate, in place.
@@ -50,6 +52,8 @@ class BayesianModel(Model):
     """A model that gets ``to_pymc``, ``method="map"`` and ``sample`` from its ``_problem``."""
 
     _target_accept: ClassVar[float] = 0.8
+    _tune: ClassVar[int] = 400
+    _chains: ClassVar[int] = 4
 
     def _problem(self, data: Any, run: Run) -> Problem:
         raise NotImplementedError
@@ -67,8 +71,8 @@ class BayesianModel(Model):
         data: Any,
         *,
         draws: int = 1000,
-        tune: int = 400,
-        chains: int = 4,
+        tune: int | None = None,
+        chains: int | None = None,
         seed: int | None = None,
         cores: int | None = None,
         target_accept: float | None = None,
@@ -83,7 +87,8 @@ class BayesianModel(Model):
         data
             A ``Panel``, or ``Moments`` where the model takes them.
         draws, tune, chains
-            Draws kept and tuning steps in each chain, and the number of chains.
+            Draws kept and tuning steps in each chain, and the number of chains. By default 4 chains tune
+            for 400 steps, unless the model's page says otherwise.
         seed
             Fixes the result for any ``cores``.
         cores
@@ -93,8 +98,8 @@ class BayesianModel(Model):
         """
         options = {
             "draws": check_count("draws", draws, 8, 1_000_000),
-            "tune": check_count("tune", tune, 1),
-            "chains": check_count("chains", chains, 1, 256),
+            "tune": check_count("tune", self._tune if tune is None else tune, 1),
+            "chains": check_count("chains", self._chains if chains is None else chains, 1, 256),
             "cores": None if cores is None else check_count("cores", cores, 1),
             "target_accept": self._target_accept if target_accept is None else target_accept,
         }
@@ -126,7 +131,10 @@ class BayesianModel(Model):
         factor = mode.factor
         if problem.metric is not None and (problem.sample_with_metric or mode.problems):
             factor = inverse_root(problem.metric(density, mode.x))[0]
-        points, statistics = nuts.run_nuts(density, mode.x, factor, run.rng(), **options)
+        centre, factor = (
+            spread_over_bulk(density, mode.x, factor, run.rng()) if problem.spread else (mode.x, factor)
+        )
+        points, statistics = nuts.run_nuts(density, centre, factor, run.rng(), **options)
         posterior = _label_posterior(problem, density, points)
         process = problem.template._with(posterior.mean(("chain", "draw")))  # type: ignore[arg-type]
         estimate = Estimate(process, -mode.logp, draws=posterior, draws_kind="posterior")

@@ -26,6 +26,9 @@ class Density:
 
     def __init__(self, model: pm.Model, start: Mapping[str, Any] | None = None) -> None:
         self.model = model
+        # Once it has freed a large block, glibc keeps the kernels' work arrays on its heap. Otherwise they
+        # are mapped afresh in every call, and the page faults cost a third of the time.
+        np.empty(30_000_000, dtype=np.uint8)
         point = self._point(start)
         self.shapes = {name: np.shape(value) for name, value in point.items()}
         self.start = self._ravel(point)
@@ -72,4 +75,4 @@ class Density:
         function = pytensor.function([self._x], outputs, mode=_INTERPRETED, on_unused_input="ignore")
         rows = [[np.array(v) for v in function(x)] for x in points.reshape(-1, points.shape[-1])]
         columns = (np.array(column) for column in zip(*rows, strict=True))
-        return {n: c.reshape(*points.shape[:-1], *c.shape[1:]) for n, c in zip(names, columns, strict=True)}
+        return {n: c.reshape(points.shape[:-1] + c.shape[1:]) for n, c in zip(names, columns, strict=True)}

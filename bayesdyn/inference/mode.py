@@ -33,11 +33,15 @@ def inverse_root(precision: np.ndarray) -> tuple[np.ndarray, bool]:
     return root / scale[:, None], bool(values[0] > 1e-10)
 
 
-def _curvature(density: LogDensity, x: np.ndarray, basis: np.ndarray, step: float) -> np.ndarray:
-    """Minus the Hessian in the coordinates ``basis``, by central differences of the gradient."""
-    rows = (
-        np.array([density(x - step * d)[1] - density(x + step * d)[1] for d in basis.T]) @ basis / (2 * step)
-    )
+def _curvature(
+    density: LogDensity, x: np.ndarray, basis: np.ndarray, step: float, gradient: np.ndarray | None = None
+) -> np.ndarray:
+    """Minus the Hessian in the coordinates ``basis``: by central differences, or one-sided from ``gradient``."""
+    ahead = np.array([density(x + step * d)[1] for d in basis.T])
+    if gradient is None:
+        rows = (np.array([density(x - step * d)[1] for d in basis.T]) - ahead) @ basis / (2 * step)
+    else:
+        rows = (gradient - ahead) @ basis / step
     return (rows + rows.T) / 2
 
 
@@ -91,7 +95,8 @@ def find_mode(
             near = stopped or np.sum((gradient @ factor) ** 2) < _GAIN
             if metric is not None and not whitened and not near and remaining > max_iterations / 2:
                 continue
-            curvature = _curvature(density, x, factor, 1e-3 if whitened or metric is not None else 1e-5)
+            step = 1e-3 if whitened or metric is not None else 1e-5
+            curvature = _curvature(density, x, factor, step, None if near else gradient)
             if not np.isfinite(curvature).all():
                 return Mode(x, value, factor, ["The density is not finite next to the maximum found."])
             root, definite = inverse_root(curvature)
@@ -105,3 +110,29 @@ def find_mode(
                 return Mode(
                     x, value, factor, [f"The maximum was not found: the log density {reason}. {advice}"]
                 )
+
+
+def spread_over_bulk(
+    density: LogDensity, centre: np.ndarray, factor: np.ndarray, rng: np.random.Generator, steps: int = 6
+) -> tuple[np.ndarray, np.ndarray]:
+    """Move a normal approximation from the mode to where the mass is.
+
+    With many parameters the curvature at the mode can be far from its average over the posterior. Each step is
+    a damped Newton step on the gradient and curvature averaged over the approximation itself, which converges
+    to the normal nearest in Kullback-Leibler divergence.
+    """
+    size = len(centre)
+    for _ in range(steps):
+        offsets = np.linalg.qr(rng.standard_normal((size, size)))[0] * np.sqrt(size)
+        ahead, behind = (
+            np.array([density(centre + s * factor @ z)[1] for z in offsets]) @ factor for s in (1, -1)
+        )
+        curvature = offsets.T @ (behind - ahead) / (2 * size)
+        if not np.isfinite(curvature).all():
+            break
+        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+        values = 0.4 + 0.6 * np.maximum(values, 0.1)
+        move = 0.6 * (vectors / values) @ vectors.T @ (ahead + behind).mean(axis=0) / 2
+        centre = centre + factor @ move / max(1.0, np.linalg.norm(move) / np.sqrt(size))
+        factor = factor @ (vectors / np.sqrt(values)) @ vectors.T
+    return centre, factor

@@ -1,0 +1,1 @@
+"""The nonlinear earnings process of Arellano, Blundell and Bonhomme (2017)."""

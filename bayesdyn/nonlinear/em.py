@@ -1,0 +1,197 @@
+"""The paper's stochastic EM: draw eta given earnings, then update the law by quantile regressions."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesdyn.core.estimate import Estimate
+from bayesdyn.core.model import Run
+from bayesdyn.data.panel import Panel
+from bayesdyn.inference.autoregression import knot_ranks
+from bayesdyn.inference.progress import progress
+from bayesdyn.inference.quantile import quantile_regression
+from bayesdyn.inference.workers import run_tasks
+from bayesdyn.nonlinear import law, sampler
+from bayesdyn.nonlinear.chain import Chain
+from bayesdyn.nonlinear.layout import Spells
+from bayesdyn.nonlinear.process import NonlinearProcess
+
+type Params = dict[str, np.ndarray]
+
+_TRACE_POINTS = 50
+_LEAST_ITERATIONS = 20
+
+
+def fit_block(
+    x: np.ndarray, y: np.ndarray, count: int, start: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the coefficients of the knots, and the tail rates: one over the mean excess beyond the end knots."""
+    coefficients = quantile_regression(x, y, knot_ranks(count), start)
+    fitted, rates = coefficients.T @ x.T, []
+    for excess in (fitted.min(axis=0) - y, y - fitted.max(axis=0)):
+        beyond = excess[excess > 1e-7 * y.std()]  # not the points that the fit passes through
+        rates.append(1 / beyond.mean() if len(beyond) else 1e3 / y.std())
+    return coefficients, np.array(rates)
+
+
+class State:
+    """One run: the current draws of eta and the effects, and the parameters they were drawn under."""
+
+    def __init__(
+        self, model: Any, context: Mapping[str, Any], spells: Spells, rng: np.random.Generator
+    ) -> None:
+        self.model, self.context, self.spells, self.rng = model, context, spells, rng
+        self.by_age = law.age_basis(context, spells.ages)
+        self.first, self.later = spells.bounds[:-1], np.flatnonzero(spells.position > 0)
+        self.step = 0.5 * context["y_sd"]
+        self.params: Params = {}
+        # Starts differ in how much of each person's variation they take to be persistent.
+        observed, people = spells.observed, spells.person[spells.observed]
+        level = np.bincount(people, spells.y[observed]) / np.bincount(people)
+        filled = np.interp(np.arange(len(spells.y)), observed, spells.y[observed])
+        own = rng.uniform(0.3, 0.8)
+        noise = 0.15 * context["y_sd"] * rng.standard_normal(len(filled))
+        self.eta = own * filled + (1 - own) * level[spells.person] + noise
+        self.effects = np.zeros(len(level))
+        if model.individual_effect:
+            scatter = 0.3 * context["y_sd"] * rng.standard_normal(len(level))
+            self.effects = rng.uniform(0.3, 0.7) * (level - level.mean()) + scatter
+            self.eta -= self.effects[spells.person]
+
+    def expect(self, sweeps: int, walk_only: bool = False) -> None:
+        """Redraw eta and the effects, and steer the random walk towards 30% acceptance."""
+        spells, context, params = self.spells, self.context, self.params
+        current = law.Law(params, context, self.model)
+
+        def by_age(block: str) -> np.ndarray:
+            coefficients = params[block].reshape(-1, self.by_age.shape[1], self.model.quantiles)
+            return np.ascontiguousarray(np.einsum("am,dmk->adk", self.by_age, coefficients))
+
+        accepted = sampler.draw_eta(
+            self.eta,
+            self.effects,
+            spells.y,
+            spells.bounds,
+            spells.age_class,
+            current.knots("initial", spells.ages),
+            by_age("transition"),
+            current.knots("epsilon", spells.ages),
+            by_age("effect") if "effect" in params else np.empty((0, 0, 0)),
+            np.array([params[f"{block}_tails"] for block in (*law.BLOCKS, "effect") if block in params]),
+            np.array([context["y_mean"], context["y_sd"], *context["bounds"]]),
+            sweeps,
+            self.step,
+            walk_only,
+            self.rng,
+        )
+        self.step *= np.exp(accepted - 0.3)
+
+    def maximise(self) -> None:
+        """Refit every block to the current draws."""
+        spells, eta, first, later, count = self.spells, self.eta, self.first, self.later, self.model.quantiles
+        age, seen = spells.ages[spells.age_class], spells.observed
+        epsilon = spells.y[seen] - eta[seen] - self.effects[spells.person[seen]]
+        problems = {
+            "initial": (self.by_age[spells.age_class[first]], eta[first]),
+            "transition": (
+                law.tensor_basis(self.context, self.model.degree, eta[later - 1], age[later]),
+                eta[later],
+            ),
+            "epsilon": (self.by_age[spells.age_class[seen]], epsilon),
+        }
+        if self.model.individual_effect:
+            problems["effect"] = (
+                law.tensor_basis(self.context, law.EFFECT_DEGREE, eta[first], age[first]),
+                self.effects,
+            )
+        params = {}
+        for block, (x, y) in problems.items():
+            params[block], params[f"{block}_tails"] = fit_block(x, y, count, self.params.get(block))
+        # Only the sum of the components has a known mean: give epsilon, at every age, and the effect none.
+        params["epsilon"] -= (params["epsilon"] @ law.mean_weights(count))[:, None]
+        params["epsilon"][0] -= law.mean_of(params["epsilon"][0], params["epsilon_tails"])
+        if self.model.individual_effect:
+            fitted = problems["effect"][0] @ params["effect"]
+            params["effect"][0] -= law.mean_of(fitted, params["effect_tails"]).mean()
+        self.params = params
+
+
+class Outcome(NamedTuple):
+    """The average of the second half of a run, its log-likelihood, and the run's trace."""
+
+    params: Params
+    loglik: float
+    trace: pd.DataFrame
+
+
+def _run_start(
+    model: Any,
+    context: Mapping[str, Any],
+    spells: Spells,
+    iterations: int,
+    sweeps: int,
+    start: Params | None,
+    rng: np.random.Generator,
+) -> Outcome:
+    state = State(model, context, spells, rng)
+    if start is None:
+        state.maximise()
+    else:
+        state.params = start
+        state.expect(20 * sweeps)
+    kept, trace = [], []
+    points = _TRACE_POINTS // 2 if model.individual_effect else _TRACE_POINTS  # each is then much dearer
+    with progress("Stochastic EM", iterations) as advance:
+        for iteration in range(1, iterations + 1):
+            state.expect(sweeps)
+            state.maximise()
+            if iteration > iterations // 2:
+                kept.append(state.params)
+            if (iterations - iteration) % max(iterations // points, 1) == 0:
+                loglik = Chain(law.Law(state.params, context, model), model.nodes).loglik(spells).sum()
+                slope = state.params["transition"][context["age_degree"] + 1].mean() / context["y_sd"]
+                trace.append((iteration, loglik, slope))
+            advance()
+    params = {name: np.mean([p[name] for p in kept], axis=0) for name in state.params}
+    loglik = NonlinearProcess(model, params, context)._chain.loglik(spells).sum()
+    return Outcome(params, loglik, pd.DataFrame(trace, columns=["iteration", "loglik", "mean_persistence"]))
+
+
+def _verdict(trace: pd.DataFrame, iterations: int, rows: int) -> list[str]:
+    """The run has settled unless the log-likelihood still moves by more than its own noise."""
+    if iterations < _LEAST_ITERATIONS:
+        return [f"{iterations} iterations are too few to tell whether EM has settled. Raise iterations."]
+    third, fourth = np.array_split(trace.loc[trace["iteration"] > iterations // 2, "loglik"].to_numpy(), 2)
+    drift, noise = fourth.mean() - third.mean(), np.sqrt((third.var(ddof=1) + fourth.var(ddof=1)) / 2)
+    if abs(drift) > max(2 * noise, 1e-3 * rows):
+        return [
+            f"EM has not settled: its log-likelihood moved by {drift:+.1f} in the last quarter. Raise iterations."
+        ]
+    return []
+
+
+def fit_em(model: Any, panel: Panel, run: Run, starts: int, iterations: int, sweeps: int) -> Estimate:
+    """Run each start, and keep the one whose averaged parameters have the highest likelihood."""
+    context = law.make_context(panel, "series", model.age_degree) if run.start is None else run.start.context
+    start = None if run.start is None else run.start.params
+    task = partial(_run_start, model, context, Spells(panel, context), iterations, sweeps, start)
+    outcomes = run_tasks(task, [run.rng() for _ in range(1 if start else starts)], run.workers, "EM starts")
+    best = int(np.argmax([outcome.loglik for outcome in outcomes]))
+    params, loglik, trace = outcomes[best]
+    traces = pd.concat(
+        [outcome.trace.assign(start=i) for i, outcome in enumerate(outcomes)], ignore_index=True
+    )
+    by_start = pd.DataFrame(
+        {"loglik": [o.loglik for o in outcomes], "kept": np.arange(len(outcomes)) == best}
+    )
+    return Estimate(
+        NonlinearProcess(model, params, context),
+        -loglik,
+        _verdict(trace, iterations, len(panel)),
+        [f"Estimates average the last {iterations - iterations // 2} of {iterations} EM iterations."],
+        details={"loglik": loglik},
+        tables={"starts": by_start.rename_axis("start"), "trace": traces},
+    )

@@ -1,0 +1,177 @@
+"""Figures of a fitted nonlinear process, and its findings in words."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.stats import norm
+
+from bayesdyn.core.fit import Fit
+from bayesdyn.core.plotting import COLOURS, DATA, band, draw_band, panels
+from bayesdyn.data.describe import growth, observed_horizons
+from bayesdyn.data.errors import DataError
+from bayesdyn.inference.autoregression import quantile_autoregression
+
+_SHOCKS = {0: "very bad shock (1/12)", 5: "median shock", 10: "very good shock (11/12)"}
+_PAST = "Rank of past persistent earnings"
+
+
+def _surface(axes: Axes, surface: xr.DataArray, label: str, **limits: float) -> Any:
+    mesh = axes.pcolormesh(surface["tau_init"], surface["tau_shock"], surface.T, cmap="viridis", **limits)
+    axes.set(xlabel=label, ylabel="Rank of the shock")
+    return mesh
+
+
+def persistence(fit: Fit, age: float | None = None, uniform: bool = False) -> Figure:
+    """How much of past persistent earnings survives a shock, by the rank of both. A linear process is flat.
+
+    Shaded areas are 95% bands.
+    """
+    values = band(fit, lambda p: p.persistence(age=age), draws=400, uniform=uniform)
+    figure, (left, right) = panels(2)
+    figure.colorbar(_surface(left, values["estimate"], _PAST), ax=left)
+    left.set_title("Persistence")
+    for column, label in _SHOCKS.items():
+        draw_band(right, values.isel(tau_shock=column), label=label)
+    right.set(xlabel=_PAST, ylabel="Persistence")
+    right.legend(loc="lower center", bbox_to_anchor=(0.5, 1), fontsize=8, labelspacing=0.2, borderaxespad=0)
+    return figure
+
+
+def skewness(fit: Fit, age: float | None = None, uniform: bool = False) -> Figure:
+    """The skewness and spread of next period's persistent earnings, from its 1/12, 1/2 and 11/12 quantiles."""
+    figure, (left, right) = panels(2)
+    draw_band(left, band(fit, lambda p: p.skewness(age=age), uniform=uniform))
+    left.axhline(0, color=DATA, lw=0.6)
+    left.set(xlabel=_PAST, title="Conditional skewness")
+    draw_band(right, band(fit, lambda p: p.dispersion(age=age), uniform=uniform))
+    right.set(xlabel=_PAST, ylabel="Log points", title="Conditional dispersion", ylim=0)
+    return figure
+
+
+def density(fit: Fit, age: float | None = None) -> Figure:
+    """The densities of the persistent and transitory components at the mean age."""
+    figure, axes = panels(2)
+    mean, sd = fit.process.context["y_mean"], fit.process.context["y_sd"]
+    grids = {"eta": mean + sd * np.linspace(-3.5, 3.5, 200), "epsilon": sd * np.linspace(-1.2, 1.2, 400)}
+    x = np.concatenate(list(grids.values()))
+    values = band(fit, lambda p: p.density(x, age))
+    for panel, name, title, rows in zip(
+        axes, grids, ("Persistent (eta)", "Transitory (epsilon)"), (slice(200), slice(200, None)), strict=True
+    ):
+        draw_band(panel, values.sel(component=name).isel(x=rows))
+        panel.set(xlabel="Log points", ylabel="Density", title=title, ylim=0)
+    return figure
+
+
+def impulse_response(fit: Fit, age: float | None = None) -> Figure:
+    """The effect of a bad and a good shock on the median of later log earnings, against a median shock."""
+    values = band(fit, lambda p: p.impulse_response(age=age), draws=100)
+    figure, axes = panels(2)
+    for panel, shock, title in zip(axes, (0.1, 0.9), ("Bad", "Good"), strict=True):
+        for rank, label in {0.1: "low earner", 0.5: "median earner", 0.9: "high earner"}.items():
+            draw_band(panel, values.sel(tau_shock=shock, tau_init=rank), label=label)
+        panel.axhline(0, color=DATA, lw=0.6)
+        xlabel = "Age" if fit.process.context["has_age"] else "Period"
+        panel.set(xlabel=xlabel, ylabel="Log points", title=f"{title} shock (rank {shock})")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    return figure
+
+
+def _simulations(fit: Fit) -> list[Any]:
+    panel = fit._records()
+    count = int(np.clip(100_000 // len(panel), 1, 20))
+    return [fit.process.simulate(like=panel, seed=seed) for seed in range(count)]
+
+
+def growth_density(fit: Fit) -> Figure:
+    """Data against model: the density of earnings growth, on a log scale so that the tails show."""
+    y, simulated = fit._records().wide().y, _simulations(fit)
+    horizons = observed_horizons(y)[:4]
+    figure, axes = panels(2)
+    for panel, horizon in zip(axes, (horizons[0], horizons[-1]), strict=True):
+        data = growth(y, horizon)
+        edges = data.mean() + data.std() * np.linspace(-4, 4, 42)
+        middle = (edges[1:] + edges[:-1]) / 2
+        model = np.concatenate([growth(s.wide().y, horizon) for s in simulated])
+        heights = [np.histogram(x, edges)[0] / len(x) / np.diff(edges) for x in (data, model)]
+        panel.plot(middle, np.where(heights[0] > 0, heights[0], np.nan), "o", ms=3, color=DATA, label="data")
+        panel.plot(middle, heights[1], label="model")
+        panel.plot(middle, norm.pdf(middle, data.mean(), data.std()), ":", color="grey", label="normal")
+        panel.set(yscale="log", xlabel=f"Growth over {horizon} period{'s' * (horizon > 1)}", ylabel="Density")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    return figure
+
+
+def observed_persistence(fit: Fit) -> Figure:
+    """Data against model: the persistence of earnings themselves, from a quantile autoregression."""
+    lag = observed_horizons(fit._records().wide().y)[0]
+    data = quantile_autoregression(fit._records(), lag=lag)
+    model = data.copy(data=np.mean([quantile_autoregression(s, lag=lag) for s in _simulations(fit)], axis=0))
+    limits = {
+        "vmin": min(data.min().item(), model.min().item()),
+        "vmax": max(data.max().item(), model.max().item()),
+    }
+    figure, axes = panels(2)
+    for panel, surface, title in zip(axes, (data, model), ("Data", "Model"), strict=True):
+        mesh = _surface(panel, surface, "Rank of past earnings", **limits)
+        panel.set_title(title)
+    figure.colorbar(mesh, ax=axes, label="Persistence")
+    return figure
+
+
+def trace(fit: Fit) -> Figure:
+    """Convergence of stochastic EM: each start should level off before the shaded half, which is averaged."""
+    if "trace" not in fit.tables:
+        raise DataError("Only a fit by method='em' has a trace. For a posterior use arviz.plot_trace_dist.")
+    table = fit.tables["trace"]
+    figure, axes = panels(2)
+    last = table["iteration"].max()
+    for panel, column, title in zip(
+        axes, ("loglik", "mean_persistence"), ("Log-likelihood", "Mean slope"), strict=True
+    ):
+        for number, (_, rows) in enumerate(table.groupby("start")):
+            panel.plot(rows["iteration"], rows[column], lw=1, color=COLOURS[number % len(COLOURS)])
+        panel.axvspan(last / 2, last, color="grey", alpha=0.12, lw=0)
+        panel.set(xlabel="Iteration", title=title)
+    return figure
+
+
+PLOTS = {
+    plot.__name__: plot
+    for plot in (
+        persistence,
+        skewness,
+        density,
+        impulse_response,
+        growth_density,
+        observed_persistence,
+        trace,
+    )
+}
+
+
+def findings(fit: Fit) -> list[str]:
+    """State the average persistence, and what large shocks do to it."""
+
+    def cells(process: Any) -> list[float]:
+        surface = process.persistence().to_numpy()
+        return [surface.mean(), surface[0, -1], surface[-1, 0]]
+
+    values = band(fit, cells, draws=400)
+    mean, lucky, unlucky = (
+        f"{values['estimate'][i]:.2f}"
+        + (
+            f" (95% interval {values['lower'][i]:.2f} to {values['upper'][i]:.2f})"
+            if "lower" in values
+            else ""
+        )
+        for i in range(3)
+    )
+    return [
+        f"The persistent part of earnings has an average persistence of {mean} from one period to the next.",
+        f"Persistence is {lucky} when a low earner has a very good shock, and {unlucky} when a high earner has "
+        "a very bad one. In a linear process these three figures would be equal.",
+    ]

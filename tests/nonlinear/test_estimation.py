@@ -1,0 +1,161 @@
+"""Recovery of processes simulated apart from the package, and what a fit can do."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bayesdyn as bd
+from bayesdyn.nonlinear import em
+from bayesdyn.nonlinear.layout import Spells
+
+RANKS = np.arange(1, 12) / 12
+ETA = np.linspace(-0.5, 0.5, 5)
+
+
+def step(eta, shock, bend):
+    return 0.8 * eta + 0.25 * shock - bend * np.tanh(eta) * np.log(np.cosh(shock))
+
+
+def truth(bend):
+    shock = stats.norm.ppf(RANKS)
+    return (step(ETA[:, None] + 1e-6, shock, bend) - step(ETA[:, None] - 1e-6, shock, bend)) / 2e-6
+
+
+def simulate(bend, missing, n=2500, effect=0.0):
+    rng = np.random.default_rng(0)
+    eta = [0.45 * rng.standard_normal(n)]
+    for _ in range(6):
+        eta.append(step(eta[-1], rng.standard_normal(n), bend))
+    y = np.array(eta).T + rng.laplace(0, 0.08, (n, 7)) + effect * rng.standard_normal((n, 1))
+    return bd.Panel.from_array(np.where(rng.random(y.shape) < missing, np.nan, y))
+
+
+@pytest.mark.parametrize(("bend", "missing"), [(0.0, 0.25), (0.25, 0.0), (0.25, 0.25)])
+@pytest.mark.parametrize("method", ["map", pytest.param("em", marks=pytest.mark.slow)])
+def test_linear_and_nonlinear_processes_are_recovered(method, bend, missing):
+    options = {"starts": 1, "iterations": 150} if method == "em" else {}
+    fit = bd.NonlinearPersistence(nodes=48).fit(simulate(bend, missing), method=method, seed=1, **options)
+    surface = fit.process.persistence(eta=ETA).to_numpy()
+    assert np.abs(surface - truth(bend)).mean() < 0.03
+    # The truth bends by 0.17 between the middle and the extreme shocks, or not at all.
+    bent = surface[:, 5].mean() - surface[:, [0, -1]].mean()
+    assert bent == pytest.approx(truth(bend)[:, 5].mean() - truth(bend)[:, 0].mean(), abs=0.05)
+
+
+@pytest.mark.slow
+def test_an_individual_effect_is_told_from_persistence():
+    panel, options = simulate(0.0, 0.1, effect=0.5), {"method": "em", "seed": 1, "starts": 1}
+    without = bd.NonlinearPersistence(1, quantiles=7).fit(panel, iterations=100, **options)
+    fit = bd.NonlinearPersistence(1, quantiles=7, individual_effect=True).fit(
+        panel, iterations=300, **options
+    )
+    assert without.process.persistence().mean() > 0.88
+    assert fit.process.persistence().mean() == pytest.approx(0.8, abs=0.05)
+
+
+@pytest.fixture(scope="module")
+def panel():
+    """Annual and then biennial, unbalanced, with text ids."""
+    frame = bd.datasets.nlsy().residualize("C(time)").frame.query("time not in (1984, 1986)")
+    return bd.read_panel(frame.assign(id="p" + frame["id"].astype(str)).sample(frac=0.85, random_state=0))
+
+
+@pytest.fixture(scope="module")
+def by_em(panel):
+    return bd.NonlinearPersistence(2, 1, 5).fit(panel, method="em", seed=1, starts=2, iterations=60)
+
+
+@pytest.fixture(scope="module")
+def by_map(panel):
+    return bd.NonlinearPersistence(2, 1, 5, nodes=32).fit(panel, seed=1)
+
+
+def test_the_e_step_draws_from_the_posterior_that_the_grid_computes(by_em, panel):
+    process = by_em.process
+    spells = Spells(panel, process.context)
+    state, draws = em.State(by_em.model, process.context, spells, np.random.default_rng(0)), []
+    state.params = process.params
+    for _ in range(220):
+        state.expect(5)
+        draws.append(state.eta.copy())
+    exact = process._chain.smooth(spells)
+    error = (np.mean(draws[20:], axis=0) - exact.mean) / exact.sd
+    assert abs(error.mean()) < 0.01
+    assert error.std() < 0.15
+    assert np.std(draws[20:], axis=0).mean() == pytest.approx(exact.sd.mean(), rel=0.03)
+
+
+def test_em_and_map_agree(by_em, by_map):
+    assert by_map.converged
+    assert by_em.process.persistence().mean() == pytest.approx(
+        by_map.process.persistence().mean().item(), abs=0.04
+    )
+    assert by_em.objective == -by_em.tables["starts"]["loglik"].max()
+
+
+def test_the_scale_and_level_of_y_do_not_matter(by_map, panel):
+    moved = by_map.model.fit(panel.with_y(10 + 3 * panel.frame["y"]), seed=1)
+    np.testing.assert_allclose(moved.process.persistence(), by_map.process.persistence(), atol=2e-3)
+
+
+def test_unfinished_fits_warn(panel):
+    model = bd.NonlinearPersistence(2, 1, 5, nodes=32)
+    for options in ({"method": "em", "iterations": 3, "starts": 1}, {"max_iterations": 2}):
+        with pytest.warns(bd.ConvergenceWarning):
+            assert not model.fit(panel, seed=1, **options).converged
+
+
+def test_impulse_responses_and_percentiles_match_simulation(by_map):
+    process, rng = by_map.process, np.random.default_rng(0)
+    simulated = process.simulate(like=by_map.data.resample(rng), seed=0).frame
+    cohort = pd.concat([process.simulate(like=by_map.data, seed=seed).frame for seed in range(30)])
+    assert (simulated["y"] - simulated["eta"]).mean() == pytest.approx(0, abs=0.02)
+    np.testing.assert_allclose(process.persistence()["eta"], cohort["eta"].quantile(RANKS), atol=0.04)
+    response = process.impulse_response(tau_init=0.5, tau_shock=0.1, age=22, periods=3)
+    start = cohort.loc[cohort["age"] == 21, "eta"].median()
+    paths = np.repeat(process.quantiles(start, 22, [0.1, 0.5]).to_numpy().T, 40_000, axis=1)
+    for age in (23, 24):
+        paths = process._next(paths, age, rng.random((40_000, 1)))[..., 0]
+    assert response[0, 0, 2].item() == pytest.approx(np.median(paths[0]) - np.median(paths[1]), abs=0.01)
+
+
+def test_a_linear_process_has_the_known_answers():
+    z = stats.norm.ppf(RANKS)
+    process = bd.NonlinearPersistence(1, 0).process(
+        initial=[z], transition=[0.2 * z, np.full(11, 0.9)], epsilon=[0.1 * z],
+        initial_tails=[2, 2], transition_tails=[11, 11], epsilon_tails=[22, 22],
+    )  # fmt: skip
+    np.testing.assert_allclose(process.persistence(), 0.9, atol=1e-8)
+    np.testing.assert_allclose(process.skewness(), 0, atol=1e-12)
+    np.testing.assert_allclose(process.dispersion(), 0.4 * z[-1])
+    np.testing.assert_allclose(process.kurtosis(), 2.91, atol=0.08)
+    response = process.impulse_response(tau_shock=0.25, periods=6)
+    np.testing.assert_allclose(response[:, 0], np.tile(0.2 * z[2] * 0.9 ** np.arange(6), (3, 1)), atol=2e-3)
+
+
+def test_a_bootstrap_is_the_same_for_any_workers(panel):
+    fit = bd.NonlinearPersistence(1, 0, 3).fit(panel, method="em", seed=1, starts=1, iterations=40)
+    one, two = (fit.bootstrap(4, seed=2, workers=workers) for workers in (1, 2))
+    assert one.idata.equals(two.idata)
+    assert (one.interval(lambda p: p.persistence()).pipe(lambda b: b["upper"] > b["lower"])).all()
+
+
+@pytest.mark.parametrize("name", ["by_em", "by_map"])
+def test_a_fit_saves_and_reports(name, request, tmp_path):
+    fit = request.getfixturevalue(name)
+    fit.save(tmp_path / "fit.nc")
+    loaded = bd.load(tmp_path / "fit.nc")
+    assert loaded.model == fit.model
+    assert loaded.process.persistence().equals(fit.process.persistence())
+    html = loaded.report(tmp_path / "report.html").read_text()
+    assert html.count("<img") == len(fit.plot_names) - (name == "by_map")
+
+
+def test_what_cannot_be_estimated_is_refused(panel):
+    with pytest.raises(bd.DataError, match="at least 3 periods"):
+        bd.NonlinearPersistence().fit(bd.read_panel(panel.frame.query("time < 1982")))
+    with pytest.raises(ValueError, match="nodes"):
+        bd.NonlinearPersistence(nodes=100_000)
+    with pytest.raises(ValueError, match="Did you mean 'transition_tails'"):
+        bd.NonlinearPersistence(priors={"transition_tail": bd.Prior("Exponential", lam=1)})
