@@ -6,12 +6,12 @@ from typing import Any as _Any
 from bayesdyn import _registry
 
 __version__ = "0.1.0"
-__all__ = sorted([*_registry.EXPORTS, "datasets"])
+__all__ = sorted([*_registry.EXPORTS, "datasets", "prepare"])
 
 
 def __getattr__(name: str) -> _Any:
-    if name == "datasets":
-        return _import_module("bayesdyn.datasets")
+    if name in _registry.MODULES:
+        return _import_module(f"bayesdyn.{name}")
     if name in _registry.EXPORTS:
         return _registry.resolve(name)
     raise AttributeError(f"module 'bayesdyn' has no attribute {name!r}")

@@ -38,18 +38,26 @@ EXPORTS = {
     "DataWarning": "data.errors",
     "Fit": "core.fit",
     "FormatError": "core.errors",
+    "MarkovChain": "core.markov",
     "Model": "core.model",
     "Moments": "data.moments",
     "Panel": "data.panel",
+    "PanelBlocks": "data.blocks",
     "Prior": "core.priors",
     "Process": "core.process",
+    "compare": "reporting.comparison",
+    "comparison_report": "reporting.comparison_page",
     "load": "core.storage",
+    "predictive_checks": "reporting.checks",
     "quantile_autoregression": "inference.autoregression",
+    "read_blocks": "data.blocks",
     "read_moments": "data.moments",
     "read_panel": "data.reading",
 }
 
-_SERVICES = {"bootstrap": "inference.bootstrap", "write_report": "reporting.report"}
+MODULES = ("datasets", "prepare", "components", "consumption", "copula", "infrequent", "matching")
+
+_SERVICES = {"bootstrap": "inference.bootstrap", "write_report": "reporting.fit_page"}
 
 
 def resolve(name: str) -> Any:

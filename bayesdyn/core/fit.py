@@ -221,9 +221,12 @@ class Fit:
         with style():
             return self.model._plots()[name](self, **options)
 
-    def report(self, path: PathLike) -> Path:
-        """Write one self-contained HTML file, and return its path."""
-        return _registry.resolve("write_report")(self, path)
+    def report(self, path: PathLike, *, export: PathLike | None = None) -> Path:
+        """Write one self-contained HTML file, and return its path.
+
+        ``export`` names a folder that also receives each table as CSV and LaTeX, and each figure as PDF.
+        """
+        return _registry.resolve("write_report")(self, path, export)
 
     def _records(self) -> Panel:
         """The panel, for results that cannot do without it."""

@@ -12,6 +12,7 @@ from bayesdyn.data.errors import check_count
 from bayesdyn.data.panel import MAX_CELLS, MAX_PERIODS, Panel
 
 if TYPE_CHECKING:
+    from bayesdyn.core.markov import MarkovChain
     from bayesdyn.core.model import Model
 
 
@@ -21,6 +22,8 @@ class LifeCycle(NamedTuple):
     ages: np.ndarray  # (age,)
     persistent: np.ndarray  # (person, age)
     transitory: np.ndarray  # (person, age)
+    # Where known in closed form, the persistent part's mean and variance by age and its first autocovariances.
+    exact: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
 
 class Process:
@@ -81,6 +84,28 @@ class Process:
         if self._outcome() is None:
             raise NotImplementedError(f"{type(self.model).__name__} has no likelihood.")
         return pd.Series(self._loglik(as_panel(panel)), index=panel.wide().ids, name="loglik")
+
+    def discretize(
+        self, states: int = 21, *, transitory_nodes: int = 9, n: int | None = None, seed: int = 0
+    ) -> "MarkovChain":
+        """Return a finite Markov chain, with a grid for each age, for use in a life-cycle model.
+
+        A simulated cohort is cut at each age into the bins that lose least variance, and its moves between
+        bins are counted, which keeps skewness and fat tails. Binning loses some variance and persistence, so
+        the grids are then stretched, and the chance of staying put raised, until both are right again.
+
+        Parameters
+        ----------
+        states, transitory_nodes
+            The sizes of the grids of the persistent part (2 to 501) and of the transitory part (1 to 501).
+        n
+            People to simulate; by default 200,000, or fewer if there are more than 100 ages.
+        seed
+            The default gives every posterior draw the same random numbers.
+        """
+        from bayesdyn.core.discretize import discretize
+
+        return discretize(self, states, transitory_nodes, n, seed)
 
     # What a family supplies.
 

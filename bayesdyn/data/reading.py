@@ -74,7 +74,7 @@ def read_panel(
     if wide:
         frame = _lengthen(frame, roles)
     names = {
-        role: _require(frame, name, role)
+        role: require_column(frame, name, role)
         for role, name in roles.items()
         if role != "age" or age or _find(frame, name)
     }
@@ -120,7 +120,8 @@ def _find(frame: pd.DataFrame, name: str) -> str | None:
     return matches[0] if matches else None
 
 
-def _require(frame: pd.DataFrame, name: str, role: str) -> str:
+def require_column(frame: pd.DataFrame, name: str, role: str) -> str:
+    """Return the column meant by a name, or say which argument names it and what is nearest."""
     found = _find(frame, name)
     if found is None:
         raise DataError(
@@ -184,7 +185,7 @@ def _codes(missing: Any, frame: pd.DataFrame, names: Mapping[str, str]) -> dict[
         targets = (
             frame.columns.drop(names["id"])
             if key is None
-            else [_require(frame, names.get(key, key), "missing")]
+            else [require_column(frame, names.get(key, key), "missing")]
         )
         for name in targets:
             codes[name] += list(value) if several else [] if value is None else [value]

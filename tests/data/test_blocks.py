@@ -1,0 +1,19 @@
+import pandas as pd
+import pytest
+
+import bayesdyn as bd
+
+
+@pytest.mark.parametrize("partition", [None, ["year"]])
+def test_blocks_hold_whole_people_and_share_the_calendar(partition, tmp_path):
+    frame = bd.datasets.nlsy().frame.sample(frac=0.8, random_state=0)
+    frame = frame.assign(id=frame["id"].astype(str), year="2011m" + (frame["time"] - 1979).astype(str))
+    frame = frame[["id", "year", "y"]].reset_index(drop=True)
+    frame.to_parquet(tmp_path / "register", partition_cols=partition)
+    blocks, whole = bd.read_blocks(tmp_path / "register", rows=1000), bd.read_panel(frame)
+    assert len(blocks) == 4
+    assert all(block.years_per_period == 1 / 12 for block in blocks)
+    assert list(blocks.times) == list(whole.wide().times)
+    pd.testing.assert_frame_equal(
+        pd.concat([block.frame for block in blocks], ignore_index=True), whole.frame
+    )
