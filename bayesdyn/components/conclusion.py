@@ -9,6 +9,8 @@ from bayesdyn.components.process import ComponentsProcess
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.inference.distance import Minimum, normal_draws
 
+_DRAWS = 1000
+
 
 def point_estimate(layout: Layout, minimum: Minimum, bound: bounds.Binding, notes: list[str]) -> Estimate:
     """Return the estimate without its errors."""
@@ -58,7 +60,11 @@ def add_errors(
     errors = np.full(layout.size, np.nan)
     errors[layout.free] = np.where(bound.held, np.nan, np.sqrt(np.abs(np.diag(covariance))) * units)
     estimate.se = layout.unpack(errors)
-    draws = layout.repair(normal_draws(bound.x, covariance, rng))
+    # Repairing a draw moves it off the ridge that fits the data, so those that need least repair are kept.
+    candidates = normal_draws(bound.x, covariance, rng, 8 * _DRAWS)
+    repaired = layout.repair(candidates)
+    moved = np.round(np.linalg.norm(repaired - candidates, axis=1), 10)
+    draws = repaired[np.sort(np.argsort(moved, kind="stable")[:_DRAWS])]
     estimate.draws = estimate.process._stack(layout.unpack(layout.expand(draws)))
 
     # Tests start one Newton step off the bounds, where the estimator is normal even if the truth is on one.
