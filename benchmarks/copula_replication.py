@@ -27,17 +27,11 @@ COPULAS = {
 
 def likelihoods(panel):
     ids, rows = panel.wide().ids, {}
-    fold = np.random.default_rng(0).permutation(len(ids)) % 5
     for effects in (True, False):
         for name, settings in COPULAS.items():
             model = bd.RankCopula(individual_effects=effects, **settings)
             fit = model.fit(panel)
-            left_out = sum(
-                model.fit(panel.select(ids[fold != k]))
-                .process.copula_loglik(panel.select(ids[fold == k]), ranks="smooth")
-                .sum()
-                for k in range(5)
-            )
+            left_out = model.fit(panel.select(ids[::2])).process.loglik(panel.select(ids[1::2])).sum()
             rows["removed" if effects else "kept", name] = {
                 "in sample": fit.details["copula_loglik"],
                 "left out": left_out,

@@ -67,6 +67,7 @@ class RankCopula(BayesianModel):
 
     methods = ("ml", "map")
     _process_type = CopulaProcess
+    _target_accept = 0.9  # at 0.8 a rare draw diverges when both scores have covariates
 
     def __post_init__(self) -> None:
         check_choice("copula", self.copula, ("sieve", "gaussian", "plackett"))
@@ -120,13 +121,13 @@ class RankCopula(BayesianModel):
         data
             A panel that supplies the calendar and the distribution of covariates; needed with formulas.
         **params
-            For the sieve, ``rho[k, l]`` multiplies :math:`H_k(w_2)(H_{l+1}(\xi) - H_{l+1}(0))`; a list is its
-            first row, and a number the linear term alone. Flexible innovations add ``mixture_weight``,
-            ``mixture_sd`` and optionally ``log_scale``, laid out like ``rho`` with two more columns. The other copulas take
-            ``correlation`` or ``odds_ratio``, or ``dependence``: the constant and the slope in the score of
-            the inverse hyperbolic tangent of the first, or of the log of the second. Formulas need
-            ``mobility_index``, or ``marginal_index`` and ``marginal_shape``; an index is rescaled to unit
-            variance. Any other parameter of a fitted process may be given too.
+            For the sieve, ``rho[k, l]`` multiplies :math:`H_k(w_2)(H_{l+1}(\xi) - H_{l+1}(0))`; a list is
+            its first row, and a number the linear term alone. Flexible innovations add ``mixture_weight``,
+            ``mixture_sd`` and optionally ``log_scale``, laid out like ``rho`` with two more columns. The
+            other copulas take ``correlation`` or ``odds_ratio``, or ``dependence``: the constant and the
+            slope in the score of the inverse hyperbolic tangent of the first, or of the log of the second.
+            Formulas need ``mobility_index``, or ``marginal_index`` and ``marginal_shape``; an index is
+            rescaled to unit variance. Any other parameter of a fitted process may be given too.
         """
         return given.build(self, None if data is None else as_panel(data), params)
 

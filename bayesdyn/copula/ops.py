@@ -200,9 +200,10 @@ def sieve_loglik(
 ) -> Any:
     """Return the sieve copula's log density, summed over pairs of Gaussian ranks.
 
-    The parameters are those of ``RankCopula.process``; ``log_scale`` has the shape of ``rho`` here, and counts only with a mixture. ``steps``
-    are the spacings of the quadrature, and of the table of Lambda in the rank and in the score. The first
-    should not exceed the narrowest innovation's standard deviation over the slope of rho.
+    The parameters are those of ``RankCopula.process``; ``log_scale`` has the shape of ``rho`` here, and
+    counts only with a mixture. ``steps`` are the spacings of the quadrature, and of the table of Lambda in
+    the rank and in the score. The first should not exceed the narrowest innovation's standard deviation
+    over the slope of rho.
     """
     rho = pt.as_tensor(rho)
     mixed = log_scale is not None

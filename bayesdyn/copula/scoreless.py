@@ -67,7 +67,7 @@ def sieve_loglik(
         f * f * (3 * g_rise - g_mean * f),
     ]
     by_window = _SPLINES.T @ [np.bincount(cell, term) for term in by_power]
-    d_values = np.convolve(sum(np.pad(by_window[k], (k, 3 - k)) for k in range(4)), _SHARPEN)
+    d_values = np.convolve(np.sum([np.pad(by_window[k], (k, 3 - k)) for k in range(4)], axis=0), _SHARPEN)
     slopes = kernels.lambda_pullback(values, grid, -d_values / rates, *components)
     d_centre, d_scale, d_mass = (slope.reshape(scale.shape) for slope in slopes)
     return (

@@ -84,7 +84,7 @@ def test_the_mode_recovers_the_truth_and_is_the_likelihood_of_the_process(truth,
 )
 def test_the_posterior_converges_around_the_sequential_estimate(settings, tmp_path):
     panel, model = bd.datasets.nlsy(), bd.RankCopula(individual_effects=False, **settings)
-    posterior = model.sample(panel, draws=500, tune=300, chains=2, seed=1, cores=1)
+    posterior = model.sample(panel, draws=500, tune=300, chains=2, target_accept=0.8, seed=1, cores=1)
     assert posterior.converged
     band = posterior.interval(lambda p: p.mobility([-1, 0, 1]), draws=100)
     np.testing.assert_allclose(band["estimate"], model.fit(panel).process.mobility([-1, 0, 1]), atol=0.05)
