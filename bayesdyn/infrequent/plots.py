@@ -1,0 +1,123 @@
+"""The fit of each family of moments."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from bayesdyn.core.fit import Fit
+from bayesdyn.core.plotting import DATA, band, draw_band, panels
+from bayesdyn.data.errors import DataError
+from bayesdyn.infrequent.formulas import BAND
+
+_DRAWS = 60
+_TITLES = {
+    "mean": "Mean of growth",
+    "variance": "Variance of growth",
+    "skewness": "Skewness of growth",
+    "kurtosis": "Excess kurtosis of growth",
+    "autocov": "Autocovariance",
+    "frac_autocov": "Overlapping autocovariance",
+    "level_var_diff": "Rise in the variance of levels",
+    "level_cov_diff": "Change in the covariance of levels",
+}
+
+
+def _rows(fit: Fit, *kinds: str) -> pd.DataFrame:
+    table = fit.tables["moments"]
+    if not table["kind"].isin(kinds).any():
+        raise DataError(f"This fit has no moments of kind {' or '.join(kinds)}. Choose another plot.")
+    return table[table["kind"].isin(kinds)]
+
+
+def _period(fit: Fit) -> str:
+    return "month" if fit.process._design.year == 12 else "period"
+
+
+def _draw_data(axes: Axes, x: Any, rows: pd.DataFrame) -> None:
+    errors = 1.96 * rows["se"] if "se" in rows else None
+    axes.errorbar(x, rows["value"], errors, fmt="o", color=DATA, markersize=3, linewidth=0.8, label="data")
+
+
+def _distributions(fit: Fit, kind: str) -> Figure:
+    groups = list(_rows(fit, kind).groupby("horizon"))
+    figure, all_axes = panels(len(groups), sharey=True)
+    for axes, (horizon, rows) in zip(all_axes, groups, strict=True):
+        sizes = rows["threshold"].abs().clip(lower=1e-9)
+        side = np.geomspace(sizes.min() / 10, 2 * sizes.max(), 40)
+        x, width = (
+            np.concatenate([-side[::-1], side]),
+            rows["band"].fillna(BAND).iloc[0] if "band" in rows else BAND,
+        )
+        grid = pd.DataFrame({"kind": kind, "horizon": horizon, "threshold": x, "band": width})
+        draw_band(axes, band(fit, lambda p, grid=grid: p.moments(grid), _DRAWS), 100 * x, label="model")  # type: ignore[misc]
+        _draw_data(axes, 100 * rows["threshold"], rows)
+        linear = 10 ** np.round(np.log10(2 * sizes.max()))
+        axes.set_xscale("symlog", linthresh=linear)
+        ticks = linear * np.array([-100, -10, -1, 0, 1, 10, 100])
+        axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        given = f", after a change within ±{100 * width:g}" if kind == "cond_cdf" else ""
+        axes.set(
+            title=f"{horizon:g}-{_period(fit)} growth{given}",
+            xlabel="growth, 100 times log points",
+            ylim=(0, 1),
+        )
+    for axes in all_axes[::2]:
+        axes.set_ylabel("share at or below")
+    all_axes[0].legend()
+    return figure
+
+
+def _profiles(fit: Fit, *kinds: str) -> Figure:
+    table = _rows(fit, *kinds)
+    by_lag = table["kind"].isin(["autocov", "frac_autocov", "level_cov_diff"])
+    groups = list(table.groupby(["kind", table["horizon"].where(by_lag, 0)], sort=False))
+    figure, all_axes = panels(len(groups))
+    for axes, ((kind, horizon), rows) in zip(all_axes, groups, strict=True):
+        along = "lag" if horizon else "horizon"
+        rows = rows.sort_values(along)
+        values = band(fit, lambda p, rows=rows: p.moments(rows), _DRAWS)  # type: ignore[misc]
+        draw_band(axes, values, rows[along].to_numpy(), label="model", marker="_")
+        _draw_data(axes, rows[along], rows)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 1.2, 2, 6, 10]))
+        over = f", horizon {horizon:g}" if horizon else ""
+        axes.set(title=_TITLES[kind] + over, xlabel=f"{along} in {_period(fit)}s")
+    all_axes[0].legend()
+    return figure
+
+
+def plot_cdf(fit: Fit) -> Figure:
+    """The distribution of growth at each horizon, on a symmetric log axis. A jump at zero is unchanged income."""
+    return _distributions(fit, "cdf")
+
+
+def plot_conditional_cdf(fit: Fit) -> Figure:
+    """The distribution of growth among people whose previous change was close to zero."""
+    return _distributions(fit, "cond_cdf")
+
+
+def plot_growth(fit: Fit) -> Figure:
+    """Moments of growth by horizon. Bars and bands are 95% intervals, often too narrow to see."""
+    return _profiles(fit, "mean", "variance", "skewness", "kurtosis")
+
+
+def plot_autocovariances(fit: Fit) -> Figure:
+    """Covariances between growth and earlier growth, over separate and over overlapping windows."""
+    return _profiles(fit, "autocov", "frac_autocov")
+
+
+def plot_levels(fit: Fit) -> Figure:
+    """How the variance of log income rises with time, and how its covariance with the past changes."""
+    return _profiles(fit, "level_var_diff", "level_cov_diff")
+
+
+PLOTS = {
+    "cdf": plot_cdf,
+    "conditional_cdf": plot_conditional_cdf,
+    "growth": plot_growth,
+    "autocovariances": plot_autocovariances,
+    "levels": plot_levels,
+}

@@ -1,0 +1,212 @@
+"""The global minimum of a weighted distance between model and data moments."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesdyn.inference.distance import ConvexSet, Minimum, minimise
+from bayesdyn.inference.workers import run_tasks
+from bayesdyn.infrequent import cumulants, kernels
+from bayesdyn.infrequent.formulas import TOLERANCE, evaluate
+from bayesdyn.infrequent.lemmas import implied_sizes, lemma_inputs
+from bayesdyn.infrequent.parameters import AT, IN_UNITS_OF_Y, IS_MEAN, IS_SPREAD, NAMES
+
+_CANDIDATES, _ROUNDS, _FINALISTS, _ROUGH = 12, 3, 3, 1e-5
+_IN_LOGS = ~IS_MEAN & (np.array(NAMES) != "rho")
+# Candidates are drawn between these, in units of the s.d. of growth where the parameter has units.
+_FROM = np.array([0.02, 0.005, 0.02, 0.02, 0.03, 0.15, 0.3, 0.1, 0.0, -0.05, 0.0, 0.02])
+_TO = np.array([0.5, 0.4, 0.4, 0.5, 0.4, 1.5, 3.0, 1.5, 1.0, 0.1, 1.3, 0.4])
+
+
+class Space(NamedTuple):
+    """The values of what is fixed, which parameters are free, their bounds, and their natural sizes."""
+
+    base: np.ndarray
+    free: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    units: np.ndarray
+
+    def inside(self, theta: np.ndarray) -> np.ndarray:
+        """Restore what is fixed, and clip the rest."""
+        return np.where(self.free, np.clip(theta, self.lower, self.upper), self.base)
+
+    def interior(self) -> "Space":
+        """Keep clear of the edges, where a shock vanishes and cannot return, and evaluation is slow."""
+        lower = np.where(IS_SPREAD, 0.015 * self.units, np.where(_IN_LOGS, 5e-4, -20 * self.units))
+        upper = np.where(IN_UNITS_OF_Y, 20 * self.units, 1 - 5e-4)
+        upper = np.clip(upper, self.lower, self.upper)
+        return self._replace(lower=np.clip(lower, self.lower, upper), upper=upper)
+
+
+def units_of(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return each parameter's natural size: 1, or the s.d. of growth over the shortest horizon."""
+    variances = values[(rows[:, 0] == cumulants.VARIANCE) & (values > 0)]
+    thresholds = np.abs(rows[(rows[:, 0] <= kernels.CONDITIONAL) & (np.abs(values - 0.5) < 0.47), 2])
+    spread = np.sqrt(variances.min()) if len(variances) else 0.6 * thresholds.max(initial=0) or 0.3
+    return np.where(IN_UNITS_OF_Y, spread, 1.0)
+
+
+@dataclass(frozen=True)
+class Distance:
+    """The sum of ``weights * (model - values) ** 2``."""
+
+    rows: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray
+    tol: float = TOLERANCE
+
+    def __call__(self, theta: np.ndarray) -> float:
+        value = self.weights @ (evaluate(theta, self.rows, tol=self.tol)[:, 0] - self.values) ** 2
+        return float(value) if np.isfinite(value) else np.inf
+
+    def derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gradient, and the Gauss-Newton curvature."""
+        duals = evaluate(theta, self.rows, True, self.tol)
+        weighted = 2 * duals[:, 1:].T * self.weights
+        return weighted @ (duals[:, 0] - self.values), weighted @ duals[:, 1:]
+
+    @property
+    def noise(self) -> float:
+        """A change in the distance that is within the error of the model's moments."""
+        return float(
+            self.weights @ (self.tol * np.where(self.rows[:, 0] <= kernels.CONDITIONAL, 1, self.values)) ** 2
+        )
+
+
+def descend(criterion: Any, space: Space, theta: np.ndarray, rough: bool = False) -> Minimum:
+    """Find a local minimum. A rough search works in the interior and in logs, where valleys are straighter."""
+    space = space.interior() if rough else space
+    free, units = space.free, space.units[space.free]
+    logs = (_IN_LOGS & rough & (space.lower > 0))[free]
+
+    def pack(theta: np.ndarray) -> np.ndarray:
+        x = theta[free] / units
+        return np.log(x, out=x, where=logs)
+
+    def unpack(x: np.ndarray) -> np.ndarray:
+        theta = space.base.copy()
+        theta[free] = np.exp(x, out=x.copy(), where=logs) * units
+        return space.inside(theta)
+
+    def derivatives(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        theta = unpack(x)
+        gradient, curvature = criterion.derivatives(theta)
+        slope = np.where(logs, theta[free], units)
+        curvature = curvature[np.ix_(free, free)] * np.outer(slope, slope)
+        # A parameter that barely matters would otherwise be given an enormous step.
+        return gradient[free] * slope, curvature + (1e-7 if rough else 1e-13) * np.diag(
+            curvature
+        ).max() * np.eye(len(x))
+
+    def repair(x: np.ndarray) -> np.ndarray:
+        return np.where(x < low + 1e-10, low, np.where(x > high - 1e-10, high, x))
+
+    low, high, start = pack(space.lower), pack(space.upper), pack(space.inside(theta))
+    limits, eye = np.concatenate([low, -high]), np.eye(len(start))
+    box = ConvexSet(np.vstack([eye, -eye])[np.isfinite(limits)], limits[np.isfinite(limits)], repair=repair)
+    found = minimise(
+        lambda x: criterion(unpack(x)),
+        derivatives,
+        start,
+        box,
+        absolute=criterion.noise,
+        relative=1e-4 if rough else 1e-9,
+        max_iterations=40 if rough else 300,
+    )
+    return found._replace(x=unpack(found.x))
+
+
+def _settle(distance: Distance, space: Space, theta: np.ndarray) -> Minimum:
+    """Descend roughly, and once more if the other sign of ``mu_xi`` is then better."""
+    end = descend(distance, space, theta, rough=True)
+    other = min(mirrored(end.x, space), key=distance)
+    return end if np.array_equal(other, end.x) else descend(distance, space, other, rough=True)
+
+
+def _explore(distance: Distance, space: Space, given: Mapping[str, float], task: Any) -> Minimum:
+    """Descend from a point, or from the best of a few random ones, half of them completed by lemma 2."""
+    if isinstance(task, np.ndarray):
+        return _settle(distance, space, task)
+    rng, rows, interior = np.random.default_rng(task), distance.rows, space.interior()
+    k = int(rows[rows[:, 0] == cumulants.COVARIANCE, 1].max(initial=1))
+    inputs, candidates = lemma_inputs(rows, distance.values, k), []
+    frequent = rng.random() < (0.1 if k > 4 else 0.5)  # a long period seldom passes without a shock
+    for index in range(_CANDIDATES):
+        u = rng.random(len(NAMES))
+        theta = np.where(_IN_LOGS, np.abs(_FROM) ** (1 - u) * _TO**u, _FROM + u * (_TO - _FROM)) * space.units
+        theta[:4] = u[:4] if frequent else theta[:4]
+        theta = interior.inside(theta)
+        if inputs is not None:
+            for name, value in implied_sizes(inputs, dict(zip(NAMES, theta, strict=True)), k).items():
+                if (index % 2 or name == "mu_phi") and interior.lower[AT[name]] < value < interior.upper[
+                    AT[name]
+                ]:
+                    theta[AT[name]] = value
+        candidates.append(
+            interior.inside(np.array([given.get(n, v) for n, v in zip(NAMES, theta, strict=True)]))
+        )
+    return _settle(distance, space, min(candidates, key=distance))
+
+
+def mirrored(theta: np.ndarray, space: Space) -> list[np.ndarray]:
+    """The point, and that with the other sign of ``mu_xi``, which only conditional moments tell apart."""
+    return [space.inside(np.where(np.array(NAMES) == "mu_xi", s * np.abs(theta), theta)) for s in (1, -1)]
+
+
+def _neighbours(theta: np.ndarray, space: Space) -> list[np.ndarray]:
+    """Where the usual rival minima lie: with two shocks in each other's roles, or at another ``rho``."""
+    out = []
+    for a, b in (("eta", "xi"), ("phi", "psi")):
+        one, other = ([AT[f"p_{shock}"], AT[f"sigma_{shock}"]] for shock in (a, b))
+        if space.free[one + other].all():
+            out.append(theta.copy())
+            out[-1][one + other] = theta[other + one]
+    if space.free[AT["rho"]]:
+        out.append(theta.copy())
+        out[-1][AT["rho"]] = 0.9 if theta[AT["rho"]] < 0.5 else 0.1
+    if space.free[AT["mu_xi"]]:
+        out.append(theta.copy())
+        size = space.units[AT["mu_xi"]]
+        out[-1][AT["mu_xi"]] = size if abs(theta[AT["mu_xi"]]) < size / 4 else size / 8
+    return out
+
+
+def _agree(value: float, best: float, distance: Distance) -> bool:
+    return value <= 1.01 * best + 100 * distance.noise
+
+
+def search(
+    distance: Distance,
+    guide: np.ndarray,
+    space: Space,
+    starts: int,
+    start: Mapping[str, float],
+    seed: np.random.SeedSequence,
+    workers: Any,
+) -> tuple[Minimum, list[Minimum], int]:
+    """Return the minimum, the ends of all the rough descents, and how many of them agree with the best.
+
+    The rough descents use the weights ``guide``. Another round follows unless three agree, a random one among them.
+    """
+    rough = replace(distance, weights=guide, tol=_ROUGH)
+    explore = partial(_explore, rough, space, {})
+    ends = [_explore(rough, space, start, seed.spawn(1)[0])] if start else []
+    for _ in range(_ROUNDS):
+        ends += run_tasks(explore, seed.spawn(starts), workers, "Searching")
+        found = min(ends, key=lambda end: end.value)
+        ends += [explore(point) for point in _neighbours(found.x, space)]
+        ends.sort(key=lambda end: end.value)
+        hits = sum(_agree(end.value, ends[0].value, rough) for end in ends)
+        if hits >= 3 and _agree(found.value, ends[0].value, rough):
+            break
+    # Minima that are all but tied at the rough tolerance are each polished.
+    finalists = ends[:1]
+    for end in ends[:hits]:
+        apart = (np.abs(end.x - other.x) / space.units for other in finalists)
+        if len(finalists) < _FINALISTS and all(np.delete(gap, AT["rho"]).max() > 0.2 for gap in apart):
+            finalists.append(end)
+    return min((descend(distance, space, end.x) for end in finalists), key=lambda end: end.value), ends, hits
