@@ -228,6 +228,10 @@ class Fit:
         """
         return _registry.resolve("write_report")(self, path, export)
 
+    def _point_estimator(self) -> tuple[str, dict[str, Any]]:
+        """The method and options with which to refit on other data: for a posterior, its mode."""
+        return (self.method, self.provenance["options"]) if self.method in self.model.methods else ("map", {})
+
     def _records(self) -> Panel:
         """The panel, for results that cannot do without it."""
         if not isinstance(self.data, Panel):

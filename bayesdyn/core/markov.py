@@ -60,7 +60,7 @@ class MarkovChain:
         }
         with atomic_path(path) as temporary, temporary.open("wb") as file:
             if suffix == ".npz":
-                np.savez(file, **arrays)
+                np.savez(file, allow_pickle=False, **arrays)
             elif suffix == ".mat":
                 from scipy.io import savemat
 

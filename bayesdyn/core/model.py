@@ -132,8 +132,8 @@ class Model:
 
     def _refit(self, fit: Fit, data: Any, seed: np.random.SeedSequence) -> Estimate:
         """Estimate one bootstrap replicate."""
-        estimator = getattr(self, f"_fit_{fit.method}")
-        return estimator(self._prepare(data), Run(seed, start=fit.process), **fit.provenance["options"])
+        method, options = fit._point_estimator()
+        return getattr(self, f"_fit_{method}")(self._prepare(data), Run(seed, start=fit.process), **options)
 
     # Shared machinery.
 

@@ -53,6 +53,15 @@ def band(fit: "Fit", fn: Callable[[Any], Any], draws: int = 200, uniform: bool =
     return xr.Dataset({"estimate": as_labelled(fn(fit.process))})
 
 
+def figures_in_words(fit: "Fit", fn: Callable[[Any], Any]) -> list[str]:
+    """Return each number of ``fn`` to two decimals, with its 95% interval if the fit has draws."""
+    values = band(fit, fn, draws=400)
+    if "lower" not in values:
+        return [f"{value:.2f}" for value in values["estimate"].to_numpy()]
+    rows = values[["estimate", "lower", "upper"]].to_dataarray().to_numpy().T
+    return ["{:.2f} (95% interval {:.2f} to {:.2f})".format(*row) for row in rows]
+
+
 def draw_band(axes: Axes, values: xr.Dataset, x: np.ndarray | None = None, **options: Any) -> None:
     """Draw a one-dimensional result of :func:`band` as a line in its shaded band."""
     x = values[values["estimate"].dims[0]].to_numpy() if x is None else x

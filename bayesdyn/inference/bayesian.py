@@ -43,6 +43,8 @@ class Problem:
     spread: bool = False
     # Each person's log-likelihood, where the family has a faster way than `process.loglik(data)`.
     pointwise: Callable[[Any], np.ndarray] | None = None
+    # Adds uncertainty from outside the model to the draws, in place, after they have been checked.
+    widen: Callable[[Estimate, "Density", Mode], None] | None = None
     # Adds the family's notes, problems, details and tables to a finished estimate, in place.
     finish: Callable[[Estimate], None] | None = None
 
@@ -119,9 +121,7 @@ class BayesianModel(Model):
             points = mode.x + np.concatenate([noise, -noise]) @ mode.factor.T
             estimate.draws = estimate.process._stack(density.constrain(points, names))
             estimate.draws_kind = "laplace"
-        if problem.finish is not None:
-            problem.finish(estimate)
-        return estimate
+        return _finished(problem, estimate, density, mode)
 
     def _sample_nuts(self, data: Any, run: Run, **options: Any) -> Estimate:
         from bayesdyn.inference import nuts
@@ -145,9 +145,7 @@ class BayesianModel(Model):
             estimate.tables["key diagnostics"] = nuts.diagnostics_table(key)
         tables = estimate.tables
         estimate.problems += nuts.verdict(tables["diagnostics"], tables.get("key diagnostics"), statistics)
-        if problem.finish is not None:
-            problem.finish(estimate)
-        return estimate
+        return _finished(problem, estimate, density, mode)
 
     def _revisit_draws(self, problem: Problem, data: Any, estimate: Estimate) -> dict[str, xr.DataArray]:
         """Store each draw's log-likelihood by person, and return its key quantities."""
@@ -168,6 +166,14 @@ class BayesianModel(Model):
         return {
             name: v.copy(data=np.reshape([q[name] for q in quantities], v.shape)) for name, v in key.items()
         }
+
+
+def _finished(problem: Problem, estimate: Estimate, density: "Density", mode: Mode) -> Estimate:
+    if problem.widen is not None and estimate.draws is not None:
+        problem.widen(estimate, density, mode)
+    if problem.finish is not None:
+        problem.finish(estimate)
+    return estimate
 
 
 def _estimated(problem: Problem) -> list[str]:

@@ -44,6 +44,16 @@ class Chain:
         """Return the matrices (age, node, next node) of the moves that end at each age."""
         return self.project("transition", self.law.knots("transition", ages[:, None], self.grid))
 
+    def emission(self, spells: Spells) -> np.ndarray:
+        """Return the density (row, node) of y given eta, as the likelihood has it; 1 in a gap."""
+        grid, seen = self.grid, spells.observed
+        wide = np.concatenate([[2 * grid[0] - grid[1]], grid, [2 * grid[-1] - grid[-2]]])
+        knots = spells.y[seen, None] - self.law.knots("epsilon", spells.ages)[spells.age_class[seen], ::-1]
+        hats = kernels.project(np.array(knots, order="C"), self.law.rates("epsilon")[::-1].copy(), wide)
+        density = np.ones((len(spells.y), len(grid)))
+        density[seen] = hats[:, 1:-1] * (2 / (wide[2:] - wide[:-2])) + 1e-140
+        return density
+
     def quantiles(self, probabilities: np.ndarray, tau: np.ndarray | float) -> np.ndarray:
         """Return quantiles of one distribution over the nodes."""
         cumulative = np.concatenate([[0], np.cumsum(probabilities)])
@@ -87,7 +97,7 @@ class Chain:
         for k, effect in enumerate(effects):
             data = (batches.y - effect, batches.rows, batches.table)
             result = kernels.forward_backward(
-                initial * weights[..., k], transition, *noise, *data, none, False, smoothed
+                initial * weights[..., k], transition, *noise, *data, False, smoothed
             )
             logliks.append(result[0])
             moments.append(smoothed @ np.column_stack([self.grid, self.grid**2]))

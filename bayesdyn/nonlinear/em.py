@@ -1,6 +1,6 @@
 """The paper's stochastic EM: draw eta given earnings, then update the law by quantile regressions."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.model import Run
+from bayesdyn.core.process import Process
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.autoregression import knot_ranks
 from bayesdyn.inference.progress import progress
@@ -160,11 +161,16 @@ def _run_start(
     return Outcome(params, loglik, pd.DataFrame(trace, columns=["iteration", "loglik", "mean_persistence"]))
 
 
-def _verdict(trace: pd.DataFrame, iterations: int, rows: int) -> list[str]:
+def second_half(trace: pd.DataFrame) -> np.ndarray:
+    """Return the log-likelihoods of the iterations that are averaged."""
+    return trace.loc[trace["iteration"] > trace["iteration"].max() // 2, "loglik"].to_numpy()
+
+
+def _verdict(trace: pd.DataFrame, rows: int) -> list[str]:
     """The run has settled unless the log-likelihood still moves by more than its own noise."""
-    if iterations < _LEAST_ITERATIONS:
+    if (iterations := trace["iteration"].max()) < _LEAST_ITERATIONS:
         return [f"{iterations} iterations are too few to tell whether EM has settled. Raise iterations."]
-    third, fourth = np.array_split(trace.loc[trace["iteration"] > iterations // 2, "loglik"].to_numpy(), 2)
+    third, fourth = np.array_split(second_half(trace), 2)
     drift, noise = fourth.mean() - third.mean(), np.sqrt((third.var(ddof=1) + fourth.var(ddof=1)) / 2)
     if abs(drift) > max(2 * noise, 1e-3 * rows):
         return [
@@ -173,25 +179,28 @@ def _verdict(trace: pd.DataFrame, iterations: int, rows: int) -> list[str]:
     return []
 
 
+def summarise_runs(
+    processes: Sequence[Process], logliks: Sequence[float], traces: Sequence[pd.DataFrame], rows: int
+) -> Estimate:
+    """Keep the start with the highest log-likelihood, and judge whether it has settled."""
+    best, iterations = int(np.argmax(logliks)), traces[0]["iteration"].max()
+    by_start = pd.DataFrame({"loglik": logliks, "kept": np.arange(len(logliks)) == best}).rename_axis("start")
+    together = pd.concat([trace.assign(start=i) for i, trace in enumerate(traces)], ignore_index=True)
+    return Estimate(
+        processes[best],
+        -logliks[best],
+        _verdict(traces[best], rows),
+        [f"Estimates average the last {iterations - iterations // 2} of {iterations} EM iterations."],
+        details={"loglik": logliks[best]},
+        tables={"starts": by_start, "trace": together},
+    )
+
+
 def fit_em(model: Any, panel: Panel, run: Run, starts: int, iterations: int, sweeps: int) -> Estimate:
-    """Run each start, and keep the one whose averaged parameters have the highest likelihood."""
+    """Run each start, and keep the best."""
     context = law.make_context(panel, "series", model.age_degree) if run.start is None else run.start.context
     start = None if run.start is None else run.start.params
     task = partial(_run_start, model, context, Spells(panel, context), iterations, sweeps, start)
     outcomes = run_tasks(task, [run.rng() for _ in range(1 if start else starts)], run.workers, "EM starts")
-    best = int(np.argmax([outcome.loglik for outcome in outcomes]))
-    params, loglik, trace = outcomes[best]
-    traces = pd.concat(
-        [outcome.trace.assign(start=i) for i, outcome in enumerate(outcomes)], ignore_index=True
-    )
-    by_start = pd.DataFrame(
-        {"loglik": [o.loglik for o in outcomes], "kept": np.arange(len(outcomes)) == best}
-    )
-    return Estimate(
-        NonlinearProcess(model, params, context),
-        -loglik,
-        _verdict(trace, iterations, len(panel)),
-        [f"Estimates average the last {iterations - iterations // 2} of {iterations} EM iterations."],
-        details={"loglik": loglik},
-        tables={"starts": by_start.rename_axis("start"), "trace": traces},
-    )
+    params, logliks, traces = zip(*outcomes, strict=True)
+    return summarise_runs([NonlinearProcess(model, p, context) for p in params], logliks, traces, len(panel))

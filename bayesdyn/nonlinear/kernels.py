@@ -175,7 +175,6 @@ def forward_backward(
     y: np.ndarray,
     rows: np.ndarray,
     batches: np.ndarray,
-    extra: np.ndarray,
     gradient: bool,
     smoothed: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -183,8 +182,7 @@ def forward_backward(
 
     ``initial`` is (age, node), ``transition`` (age, node, next node), and ``epsilon`` the knots (age, knot)
     that go with ``rates``. Given eta at a node, the density of y is that of epsilon averaged over the node's
-    hat. ``y`` is NaN in a gap. Two arrays (row, node) are optional, and skipped if they have no rows: ``extra``
-    multiplies the density of each row, and ``smoothed`` receives the posterior of eta.
+    hat. ``y`` is NaN in a gap. ``smoothed`` (row, node) receives the posterior of eta, unless it has no rows.
     """
     size, count = len(grid), epsilon.shape[1]
     wide = np.empty(size + 2)  # a ghost node at each end gives every real node a whole hat
@@ -252,9 +250,6 @@ def forward_backward(
                         for j in range(size):
                             density[r, j] = hats[seen, j + 1] * per_area[j] + 1e-140
                         seen += 1
-                    if len(extra):
-                        for j in range(size):
-                            density[r, j] *= extra[start + i, j]
                     for j in range(size):
                         total += prior[r, j] * density[r, j]
                     total = max(total, 1e-300)
@@ -277,9 +272,6 @@ def forward_backward(
                     hats[seen, 0], hats[seen, size + 1] = 0.0, 0.0
                     for j in range(size):
                         hats[seen, j + 1] = beta[r, j] * prior[r, j] * factor * per_area[j]
-                    if len(extra):
-                        for j in range(size):
-                            hats[seen, j + 1] *= extra[start + i, j]
                     seen += 1
                 if first:
                     for j in range(size):
@@ -348,7 +340,7 @@ def loglik_and_gradient(
     _project(initial, rates[0, 0], rates[0, 1], grid, inverse, start_tails, start)
     _project(transition, rates[1, 0], rates[1, 1], grid, inverse, move_tails, moves)
     loglik, d_start, d_moves, d_epsilon, d_noise = forward_backward(
-        start, moves.reshape(ages, size, size), epsilon, rates[2], grid, y, rows, batches, none, valid, none
+        start, moves.reshape(ages, size, size), epsilon, rates[2], grid, y, rows, batches, valid, none
     )
     d_rates[0, 0], d_rates[0, 1] = _project_back(
         initial, rates[0, 0], rates[0, 1], grid, inverse, start_tails, d_start, d_initial

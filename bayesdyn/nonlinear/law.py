@@ -56,7 +56,8 @@ def make_context(panel: Panel, form: str, age_degree: int) -> dict[str, Any]:
 
 def make_grid(context: Mapping[str, Any], nodes: int) -> np.ndarray:
     """Return nodes for eta that are denser in the middle."""
-    return context["y_mean"] + context["y_sd"] * np.sinh(np.linspace(*np.arcsinh(context["bounds"]), nodes))
+    low, high = np.arcsinh(context["bounds"])
+    return context["y_mean"] + context["y_sd"] * np.sinh(np.linspace(low, high, nodes))
 
 
 def age_basis(context: Mapping[str, Any], age: ArrayLike) -> np.ndarray:

@@ -29,8 +29,8 @@ class Spells:
     ----------
     bounds
         Person i has rows ``bounds[i]`` to ``bounds[i + 1]``.
-    person, position, y
-        By row: the person, periods since her first, and earnings (NaN in a gap).
+    person, position, age, y
+        By row: the person, periods since her first, her age (0 if unknown) and earnings (NaN in a gap).
     observed
         The spell row of each row of the panel.
     ages, age_class
@@ -55,13 +55,13 @@ class Spells:
         self.observed = self.bounds[owner] + elapsed
         self.y = np.full(self.bounds[-1], np.nan)
         self.y[self.observed] = frame["y"].to_numpy()
-        age = np.zeros(len(self.y))
-        if context["age_degree"]:
-            wide_age = panel.wide().age
-            if wide_age is None:
-                raise DataError("This process depends on age, and the panel has none. Name it with age=.")
+        self.age, wide_age = np.zeros(len(self.y)), panel.wide().age
+        if wide_age is not None:
             entry = wide_age[np.arange(len(lengths)), panel._period[opening]]
-            age = np.clip(entry[self.person] + self.position * context["years"], *context["ages"]).round(6)
+            self.age = entry[self.person] + self.position * context["years"]
+        elif context["age_degree"]:
+            raise DataError("This process depends on age, and the panel has none. Name it with age=.")
+        age = np.clip(self.age, *context["ages"]).round(6) * bool(context["age_degree"])
         if len(np.unique(age)) > _MAX_AGE_CLASSES:
             age = age.round()
         self.ages, self.age_class = np.unique(age, return_inverse=True)

@@ -58,7 +58,7 @@ class NonlinearPersistence(BayesianModel):
 
     methods = ("map", "em")
     _process_type = NonlinearProcess
-    _tune = 150
+    _tune, _chains = 150, 2
 
     def __post_init__(self) -> None:
         check_count("degree", self.degree, 1, 6)

@@ -9,16 +9,17 @@ from matplotlib.figure import Figure
 from scipy.stats import norm
 
 from bayesdyn.core.fit import Fit
-from bayesdyn.core.plotting import COLOURS, DATA, band, draw_band, panels
+from bayesdyn.core.plotting import COLOURS, DATA, band, draw_band, figures_in_words, panels
 from bayesdyn.data.describe import growth, observed_horizons
 from bayesdyn.data.errors import DataError
 from bayesdyn.inference.autoregression import quantile_autoregression
 
 _SHOCKS = {0: "very bad shock (1/12)", 5: "median shock", 10: "very good shock (11/12)"}
+EARNERS = {0.1: "low earner", 0.5: "median earner", 0.9: "high earner"}
 _PAST = "Rank of past persistent earnings"
 
 
-def _surface(axes: Axes, surface: xr.DataArray, label: str, **limits: float) -> Any:
+def _surface(axes: Axes, surface: xr.DataArray, label: str, **limits: Any) -> Any:
     mesh = axes.pcolormesh(surface["tau_init"], surface["tau_shock"], surface.T, cmap="viridis", **limits)
     axes.set(xlabel=label, ylabel="Rank of the shock")
     return mesh
@@ -71,7 +72,7 @@ def impulse_response(fit: Fit, age: float | None = None) -> Figure:
     values = band(fit, lambda p: p.impulse_response(age=age), draws=100)
     figure, axes = panels(2)
     for panel, shock, title in zip(axes, (0.1, 0.9), ("Bad", "Good"), strict=True):
-        for rank, label in {0.1: "low earner", 0.5: "median earner", 0.9: "high earner"}.items():
+        for rank, label in EARNERS.items():
             draw_band(panel, values.sel(tau_shock=shock, tau_init=rank), label=label)
         panel.axhline(0, color=DATA, lw=0.6)
         xlabel = "Age" if fit.process.context["has_age"] else "Period"
@@ -127,11 +128,12 @@ def trace(fit: Fit) -> Figure:
     if "trace" not in fit.tables:
         raise DataError("Only a fit by method='em' has a trace. For a posterior use arviz.plot_trace_dist.")
     table = fit.tables["trace"]
-    figure, axes = panels(2)
+    titles = {
+        k: v for k, v in {"loglik": "Log-likelihood", "mean_persistence": "Mean slope"}.items() if k in table
+    }
+    figure, axes = panels(len(titles))
     last = table["iteration"].max()
-    for panel, column, title in zip(
-        axes, ("loglik", "mean_persistence"), ("Log-likelihood", "Mean slope"), strict=True
-    ):
+    for panel, (column, title) in zip(axes, titles.items(), strict=True):
         for number, (_, rows) in enumerate(table.groupby("start")):
             panel.plot(rows["iteration"], rows[column], lw=1, color=COLOURS[number % len(COLOURS)])
         panel.axvspan(last / 2, last, color="grey", alpha=0.12, lw=0)
@@ -160,16 +162,7 @@ def findings(fit: Fit) -> list[str]:
         surface = process.persistence().to_numpy()
         return [surface.mean(), surface[0, -1], surface[-1, 0]]
 
-    values = band(fit, cells, draws=400)
-    mean, lucky, unlucky = (
-        f"{values['estimate'][i]:.2f}"
-        + (
-            f" (95% interval {values['lower'][i]:.2f} to {values['upper'][i]:.2f})"
-            if "lower" in values
-            else ""
-        )
-        for i in range(3)
-    )
+    mean, lucky, unlucky = figures_in_words(fit, cells)
     return [
         f"The persistent part of earnings has an average persistence of {mean} from one period to the next.",
         f"Persistence is {lucky} when a low earner has a very good shock, and {unlucky} when a high earner has "

@@ -19,6 +19,13 @@ _SPREAD = {"initial": 0.8, "transition": 0.35, "epsilon": 0.35}
 _NORMAL_TAIL_RATE = 2.2  # one over a standard normal's mean excess beyond its 11/12 quantile
 
 
+def term_scales(*degrees: int) -> np.ndarray:
+    """Return the relative prior scale of each term of a Hermite tensor basis with these degrees."""
+    orders = np.indices([degree + 1 for degree in degrees]).reshape(len(degrees), -1)
+    # The square root makes a Hermite polynomial's variance 1; each further degree halves the scale.
+    return 0.5 ** np.maximum(orders.sum(axis=0) - 1, 0) / np.sqrt(factorial(orders).prod(axis=0))
+
+
 def default_priors(degree: int, age_degree: int, count: int, mean: float, sd: float) -> dict[str, Prior]:
     """Return priors centred on a Gaussian AR(1) with noise, which shrink a term more the higher its order."""
     order = np.arange(count - 1)
@@ -29,8 +36,7 @@ def default_priors(degree: int, age_degree: int, count: int, mean: float, sd: fl
         in_eta, in_age = np.indices((degree + 1 if block == "transition" else 1, age_degree + 1)).reshape(
             2, -1
         )
-        # The square root makes a Hermite polynomial's variance 1; each further degree halves the scale.
-        size = 0.5 ** np.maximum(in_eta + in_age - 1, 0) / np.sqrt(factorial(in_eta) * factorial(in_age))
+        size = term_scales(int(in_eta.max()), age_degree)
         if block != "epsilon":
             centre = mean * (in_eta + in_age == 0) + 0.8 * sd * ((in_eta == 1) & (in_age == 0))
             priors[f"{block}_median"] = Prior("Normal", mu=centre, sigma=0.5 * sd * size)

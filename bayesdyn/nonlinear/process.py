@@ -20,7 +20,8 @@ RANKS = knot_ranks(11)
 _FINE_NODES = 256
 
 
-def _ranks(name: str, values: ArrayLike) -> np.ndarray:
+def as_ranks(name: str, values: ArrayLike) -> np.ndarray:
+    """Return an argument as an array of ranks, or raise."""
     ranks = np.atleast_1d(np.asarray(values, dtype=float))
     if ranks.ndim != 1 or not ((ranks > 0) & (ranks < 1)).all():
         raise ValueError(f"{name} must lie strictly between 0 and 1, not {values!r}.")
@@ -77,13 +78,15 @@ class NonlinearProcess(Process):
         self, name: str, eta: ArrayLike | None, age: float | None, taus: list[float], fn: Any
     ) -> xr.DataArray:
         values, dim, coords = self._rows(eta)
-        return xr.DataArray(fn(*self._next(values, self._age(age), _ranks("tau", taus)).T), coords, dim, name)
+        return xr.DataArray(
+            fn(*self._next(values, self._age(age), as_ranks("tau", taus)).T), coords, dim, name
+        )
 
     def quantiles(
         self, eta: ArrayLike | None = None, age: float | None = None, tau: ArrayLike = RANKS
     ) -> xr.DataArray:
         r"""Return :math:`Q(\eta, age, \tau)`, the quantiles of eta given its value a period before."""
-        (values, dim, coords), tau = self._rows(eta), _ranks("tau", tau)
+        (values, dim, coords), tau = self._rows(eta), as_ranks("tau", tau)
         result = self._next(values, self._age(age), tau)
         return xr.DataArray(result, coords | {"tau_shock": tau}, (dim, "tau_shock"), "quantile")
 
@@ -161,7 +164,7 @@ class NonlinearProcess(Process):
         xarray.DataArray
             Log points by ``tau_init``, ``tau_shock`` and ``age``, which counts periods if there is no age.
         """
-        tau_init, tau_shock = _ranks("tau_init", tau_init), _ranks("tau_shock", tau_shock)
+        tau_init, tau_shock = as_ranks("tau_init", tau_init), as_ranks("tau_shock", tau_shock)
         (low, high), years, law = self.context["ages"], self.context["years"], self._law
         usual = self.context["has_age"] and low + years <= 37 <= high - 3 * years
         age = self._age(age) if age is not None else 37.0 if usual else low + years

@@ -163,3 +163,15 @@ def draw_eta(
                         for k in range(count):
                             knots[longest, k] = trial[longest, k]
     return accepted / max(proposed, 1)
+
+
+@_jit
+def density_given_eta(table: np.ndarray, rates: np.ndarray, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Return the density of ``x[i]`` under the knots ``table[i, 0] + z[i, j] * table[i, 1]``; 1 if it is NaN."""
+    knots, out = np.empty((1, table.shape[2])), np.ones(z.shape)
+    scaling, tails = np.array([0.0, 1.0, 0.0, 0.0]), rates.reshape(1, 2)
+    for i in range(len(x)):
+        for j in range(0 if np.isnan(x[i]) else z.shape[1]):
+            _fill(knots, 0, table, i, z[i, j], scaling)
+            out[i, j] = _density(knots, 0, tails, 0, x[i]) / (table.shape[2] + 1)
+    return out

@@ -14,7 +14,9 @@ ETA = np.linspace(-0.5, 0.5, 5)
 
 
 def step(eta, shock, bend):
-    return 0.8 * eta + 0.25 * shock - bend * np.tanh(eta) * np.log(np.cosh(shock))
+    """As in the model, the tails beyond the end knots have the same shape for every eta."""
+    inner = np.clip(shock, *stats.norm.ppf(RANKS[[0, -1]]))
+    return 0.8 * eta + 0.25 * shock - bend * np.tanh(eta) * np.log(np.cosh(inner))
 
 
 def truth(bend):
@@ -134,9 +136,11 @@ def test_a_linear_process_has_the_known_answers():
     np.testing.assert_allclose(response[:, 0], np.tile(0.2 * z[2] * 0.9 ** np.arange(6), (3, 1)), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_bootstrap_is_the_same_for_any_workers(panel):
-    fit = bd.NonlinearPersistence(1, 0, 3).fit(panel, method="em", seed=1, starts=1, iterations=40)
-    one, two = (fit.bootstrap(4, seed=2, workers=workers) for workers in (1, 2))
+    small = panel.select(panel.wide().ids[:150])
+    fit = bd.NonlinearPersistence(1, 0, 5).fit(small, method="em", seed=1, starts=1, iterations=150)
+    one, two = (fit.bootstrap(3, seed=2, workers=workers) for workers in (1, 2))
     assert one.idata.equals(two.idata)
     assert (one.interval(lambda p: p.persistence()).pipe(lambda b: b["upper"] > b["lower"])).all()
 

@@ -1,5 +1,7 @@
 """The grid likelihood against quadrature, a closed form and finite differences."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -14,7 +16,7 @@ def pdf(x, knots, rates):
     x, mass = np.asarray(x, dtype=float), 1 / (len(knots) + 1)
     out = np.where(x <= knots[0], mass * stats.expon.pdf(knots[0] - x, scale=1 / rates[0]), 0.0)
     out = out + np.where(x > knots[-1], mass * stats.expon.pdf(x - knots[-1], scale=1 / rates[1]), 0.0)
-    for low, high in zip(knots[:-1], knots[1:], strict=True):
+    for low, high in pairwise(knots):
         out = out + mass * ((x > low) & (x <= high)) / (high - low)
     return out
 

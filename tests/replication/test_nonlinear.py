@@ -67,6 +67,6 @@ def test_the_markov_chain_keeps_variance_persistence_and_skewness(by_map):
         covariance / np.sqrt(variance[1:] * variance[:-1]), np.diag(np.corrcoef(eta.T), 1), atol=0.01
     )
     ends = np.searchsorted(shares[9].cumsum(), [1 / 12, 11 / 12])
-    rows = matrices[9, ends]
-    third = (rows * (grid[10] - (rows @ grid[10])[:, None]) ** 3).sum(axis=1)
-    assert list(np.sign(third)) == list(np.sign(by_map.process.skewness()[[0, -1]])) == [1, -1]
+    quantiles = [grid[10, np.searchsorted(row.cumsum(), [1 / 12, 0.5, 11 / 12])] for row in matrices[9, ends]]
+    signs = np.sign(np.array(quantiles) @ [1, -2, 1])
+    assert list(signs) == list(np.sign(by_map.process.skewness().to_numpy()[[0, -1]])) == [1, -1]

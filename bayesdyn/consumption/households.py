@@ -1,0 +1,121 @@
+"""A panel of earnings, consumption and assets, laid out for the filter."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesdyn.consumption import basis, kernels
+from bayesdyn.data.panel import Panel
+from bayesdyn.nonlinear.layout import Spells
+from bayesdyn.nonlinear.process import NonlinearProcess
+from bayesdyn.nonlinear.sampler import density_given_eta
+
+RULES = ("consumption", "assets", "initial_assets")
+_POINTS = np.array([-1.5, -0.5, 0.5, 1.5])  # a cubic in eta follows from its values at four points
+_TO_POWERS = np.linalg.inv(np.vander(_POINTS, increasing=True))
+
+
+class Households:
+    """The data by spell row. A rule uses the rows that have its outcome and all of its regressors.
+
+    Each rule involves eta in one period, and is filed under that period's row: next period's assets, for
+    instance, under this one.
+    """
+
+    def __init__(self, panel: Panel, model: Any, context: Mapping[str, Any]) -> None:
+        self.context = context
+        self.spells = spells = Spells(panel, context["earnings"])
+        self.c, self.a = np.full((2, len(spells.y)), np.nan)
+        self.c[spells.observed] = basis.read_logs(panel, model.consumption)
+        self.a[spells.observed] = basis.read_logs(panel, model.assets)
+        self.age, self.first = spells.age, spells.bounds[:-1]
+        following = np.append(np.where(spells.position[1:] > 0, self.a[1:], np.nan), np.nan)
+        outcomes = {
+            "consumption": self.c + 0 * self.a,
+            "assets": following + 0 * (self.a + self.c),
+            "initial_assets": np.where(spells.position == 0, self.a, np.nan),
+        }
+        self.rows = {rule: np.flatnonzero(~np.isnan(values)) for rule, values in outcomes.items()}
+        self.outcome = {rule: outcomes[rule][rows] for rule, rows in self.rows.items()}
+
+    def design(self, rule: str, eta: np.ndarray, xi: np.ndarray | None = None) -> np.ndarray:
+        """Return the basis of a rule in its rows, given eta (..., spell row) and each person's xi."""
+        rows = self.first if rule == "xi" else self.rows[rule]
+        y, eta = self.spells.y[rows], eta[..., rows]
+        age = self.age[rows] + self.context["earnings"]["years"] * (rule == "assets")
+        a = np.nan_to_num(self.a[rows], nan=self.context["scales"]["a"][0])  # only xi can lack it
+        effect = xi[self.spells.person[rows]] if xi is not None and rule in RULES[:2] else None
+        return basis.basis(
+            self.context, rule, effect, a=a, c=self.c[rows], y=y, eta=eta, epsilon=y - eta, age=age
+        )
+
+
+class Filter:
+    """The households under one earnings process. On the grid, ``z`` is eta standardised, before its shift."""
+
+    def __init__(self, households: Households, earnings: NonlinearProcess) -> None:
+        self.households, spells, chain = households, households.spells, earnings._chain
+        self.mean, self.sd = households.context["scales"]["y"]
+        self.shift = earnings._law.shift(spells.ages)[spells.age_class]
+        self.z = (chain.grid - self.mean) / self.sd
+        self.density = chain.emission(spells)
+        self.chain = (
+            chain.initial(spells.ages),
+            chain.transition(spells.ages),
+            spells.age_class,
+            spells.bounds,
+        )
+
+    def eta(self, z: np.ndarray) -> np.ndarray:
+        """Return eta, as the rules take it, in each spell row."""
+        return self.mean + self.sd * z + self.shift
+
+    def powers(self, rule: str, xi: np.ndarray | None = None) -> np.ndarray:
+        """Return a rule's basis as a cubic in ``z``: (power, row, term)."""
+        return np.tensordot(_TO_POWERS, self.households.design(rule, self.eta(_POINTS[:, None]), xi), 1)
+
+    def residuals(self, params: Mapping[str, np.ndarray], powers: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return the standardised residuals of the normal rules, as the kernels take them."""
+        normal = [rule for rule in RULES if f"{rule}_sd" in params]
+        result = np.zeros((len(self.shift), len(normal), 4))
+        for position, rule in enumerate(normal):
+            cubic = -(powers[rule] @ params[rule]).T
+            cubic[:, 0] += self.households.outcome[rule]
+            result[self.households.rows[rule], position] = cubic / params[f"{rule}_sd"]
+        return result
+
+    def constants(self, params: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return the normalising constants of each person's normal densities."""
+        total, spells = np.zeros(len(self.shift)), self.households.spells
+        for rule in (rule for rule in RULES if f"{rule}_sd" in params):
+            total[self.households.rows[rule]] -= np.log(np.sqrt(2 * np.pi) * params[f"{rule}_sd"])
+        return np.bincount(spells.person, total)
+
+    def quantile_density(
+        self, params: Mapping[str, np.ndarray], rule: str, x: np.ndarray, z: np.ndarray
+    ) -> np.ndarray:
+        """Return the density of ``x`` under a quantile rule, which is linear in eta, at each ``z`` (row, node)."""
+        table = np.ascontiguousarray((self.powers(rule)[:2] @ params[rule]).transpose(1, 0, 2))
+        nodes = np.array(np.broadcast_to(z, (len(x), z.shape[-1])), order="C")
+        return density_given_eta(table, np.array(params[f"{rule}_tails"]), np.array(x), nodes)
+
+    def other_factors(self, params: Mapping[str, np.ndarray], xi: np.ndarray | None = None) -> np.ndarray:
+        """Return the density (row, node) of earnings times those of the quantile rules."""
+        households, density = self.households, self.density.copy()
+        if "initial_assets_tails" in params:
+            outcome = households.outcome["initial_assets"]
+            density[households.rows["initial_assets"]] *= self.quantile_density(
+                params, "initial_assets", outcome, self.z
+            )
+        if xi is not None:
+            density[households.first] *= self.quantile_density(params, "xi", xi, self.z)
+        return density
+
+    def loglik(
+        self, params: Mapping[str, np.ndarray], powers: Mapping[str, np.ndarray] | None = None
+    ) -> np.ndarray:
+        """Return each person's log-likelihood, in a model without a household effect."""
+        residuals = self.residuals(params, powers or {rule: self.powers(rule) for rule in RULES})
+        arguments = (self.z, self.other_factors(params), *self.chain, self.households.spells.person)
+        return kernels.loglik_and_gradient(residuals, *arguments)[0] + self.constants(params)

@@ -1,0 +1,155 @@
+"""The linear model of income and consumption growth, and its covariances."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from bayesdyn.consumption import kernels
+from bayesdyn.consumption.basis import read_logs
+from bayesdyn.consumption.process import like_column
+from bayesdyn.core.process import Process
+from bayesdyn.data.errors import DataError, check_count
+from bayesdyn.data.panel import MAX_PERIODS, Panel
+from bayesdyn.nonlinear.process import as_ranks
+
+SHOCKS = ("permanent", "transitory", "error")
+MAX_CHANGES = 100
+
+
+def read_changes(model: Any, panel: Panel, step: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the dates of the changes, and each person's changes in income and then in consumption."""
+    wide = panel.wide()
+    if panel.n_periods > MAX_CHANGES:
+        raise DataError(f"PartialInsurance takes at most {MAX_CHANGES} periods, not {panel.n_periods}.")
+    if panel.step != step and panel.n_periods > 1:
+        raise DataError(
+            f"A period of this process is {step} units of time, but the panel's step is {panel.step}."
+        )
+    if model.changes is not None:
+        return wide.times, np.hstack([panel.wide_column(name) for name in model.changes])
+    c = np.full(wide.y.shape, np.nan)
+    c[panel._person, panel._period] = read_logs(panel, model.consumption)
+    return wide.times[1:], np.hstack([np.diff(wide.y), np.diff(c)])
+
+
+def by_pattern(changes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Sort people by their gaps, as ``kernels.normal_loglik`` wants; return the order, the values and the mask."""
+    order = np.lexsort(np.isnan(changes).T)
+    return order, np.nan_to_num(changes[order]), ~np.isnan(changes[order])
+
+
+def sharing(context: Mapping[str, Any], dates: np.ndarray) -> dict[str, np.ndarray]:
+    """Return matrices that take each shock's free variances to its variance at each date that matters.
+
+    A date beyond the free ones takes the nearest, and one between them takes their mean. Transitory shocks
+    start two periods before the first change, and measurement errors one.
+    """
+    result = {}
+    for shock, before in zip(SHOCKS, (0, 2, 1), strict=True):
+        free = np.array(context["dates"][shock])
+        needed = dates[0] + context["step"] * np.arange(-before, len(dates))
+        match = np.clip(needed, free[0], free[-1])[:, None] == free
+        result[shock] = np.where(match.any(axis=1, keepdims=True), match, 1 / len(free))
+    return result
+
+
+def loadings(params: Mapping[str, Any], count: int, simple: bool) -> dict[str, Any]:
+    """Return how each shock, by date, moves the changes in income and then in consumption.
+
+    The parameters may be real, complex or PyTensor variables.
+    """
+    income, consumption = np.eye(2 * count, count), np.eye(2 * count, count, -count)
+    now, before, earlier = (np.eye(count, count + 2, 2 - lag) for lag in range(3))
+    transitory = income @ (now - before) + params["psi"] * (consumption @ (now - before * simple))
+    if not simple:
+        transitory = transitory + params["theta"] * (income @ (before - earlier))
+    return {
+        "permanent": income + params["phi"] * consumption,
+        "transitory": transitory,
+        "error": consumption @ (now - before)[:, 1:],
+        "taste": consumption,
+    }
+
+
+def covariance(params: Mapping[str, Any], shares: Mapping[str, np.ndarray], simple: bool) -> Any:
+    """Return the covariance matrix of all the changes."""
+    effects = loadings(params, len(shares["permanent"]), simple)
+    total = 0 if simple else params["var_taste"] * (effects["taste"] @ effects["taste"].T)
+    for shock in SHOCKS:
+        total = total + ((shares[shock] @ params[f"var_{shock}"]) * effects[shock]) @ effects[shock].T
+    return total
+
+
+class InsuranceProcess(Process):
+    r"""Income growth :math:`z + \Delta(e + \theta e_{-1})`, of which consumption takes :math:`\phi z + \psi e`."""
+
+    def impulse_response(
+        self, tau_shock: ArrayLike = (0.1, 0.9), age: float = 37, periods: int = 12
+    ) -> xr.DataArray:
+        r"""Return the effect of a normal permanent shock, :math:`\sigma_z \Phi^{-1}(\tau)` and :math:`\phi` times that.
+
+        It lasts for ever and is the same for everybody, so ``age`` only labels the axis. :math:`\sigma_z^2`
+        is the mean of the variances. The result is by ``variable``, ``tau_shock`` and ``age``.
+        """
+        tau = as_ranks("tau_shock", tau_shock)
+        ages = age + self.context["years"] * np.arange(check_count("periods", periods, 1, MAX_PERIODS))
+        impact = np.outer([1, self.params["phi"]], np.sqrt(self.params["var_permanent"].mean()) * ndtri(tau))
+        coords = {"variable": ["earnings", "consumption"], "tau_shock": tau, "age": ages}
+        return xr.DataArray(np.repeat(impact[..., None], len(ages), axis=-1), coords, name="response")
+
+    def covariance(self) -> xr.DataArray:
+        """Return the covariances of the changes, by ``variable`` and ``date`` and by ``other`` and ``other_date``."""
+        dates = np.arange(self.context["span"][0], self.context["span"][1] + 1, self.context["step"])
+        matrix = covariance(self.params, sharing(self.context, dates), self.model.simple)
+        names = ["earnings", "consumption"]
+        coords = {"variable": names, "date": dates, "other": names, "other_date": dates}
+        return xr.DataArray(matrix.reshape(2, len(dates), 2, len(dates)), coords, name="covariance")
+
+    def _outcome(self) -> str:
+        return f"the changes in {' and '.join(self.model.changes or ('y', self.model.consumption))}"
+
+    def _loglik(self, panel: Panel) -> np.ndarray:
+        dates, changes = read_changes(self.model, panel, self.context["step"])
+        order, values, seen = by_pattern(changes)
+        matrix = covariance(self.params, sharing(self.context, dates), self.model.simple)
+        return kernels.normal_loglik(matrix, values, seen)[2][np.argsort(order)]
+
+    def _template(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
+        step = self.context["step"]
+        first = self.context["span"][0] - step * (self.model.changes is None)
+        return Panel.from_array(np.zeros((n, periods)), times=first + step * np.arange(periods), step=step)
+
+    def _simulate(self, like: Panel, rng: np.random.Generator) -> Panel:
+        """The model is of changes; levels start from normal permanent differences of the sample's size."""
+        step, times, n = self.context["step"], like.wide().times, like.n_people
+        dates = np.arange(times[0], times[-1] + 1, step)
+        if (times[-1] > times[0] and like.step % step) or len(dates) > MAX_CHANGES:
+            raise DataError(
+                f"The panel must have at most {MAX_CHANGES} periods, each of {step} units of time."
+            )
+        matrix = covariance(self.params, sharing(self.context, dates), self.model.simple)
+        changes = rng.multivariate_normal(np.zeros(len(matrix)), matrix, n, method="eigh").reshape(n, 2, -1)
+        start = (
+            self.context["spread"] * rng.standard_normal((n, 1, 1)) * np.array([[1], [self.params["phi"]]])
+        )
+        rows = (like._person, slice(None), like._period * (like.step // step))
+        y, c = (start + changes.cumsum(axis=-1))[rows].T
+        columns: dict[str, np.ndarray] = {}
+        for name, values in zip(self.model.changes or (), changes[rows].T, strict=False):
+            columns |= like_column(like, name, values)
+        return like.with_y(
+            y,
+            **{
+                k: v for k, v in (columns or like_column(like, self.model.consumption, c)).items() if k != "y"
+            },
+        )
+
+    def _dims(self) -> Mapping[str, tuple[str, ...]]:
+        return {f"var_{shock}": (f"{shock}_date",) for shock in SHOCKS}
+
+    def _coords(self) -> Mapping[str, Sequence[Any]]:
+        return {f"{shock}_date": self.context["dates"][shock] for shock in SHOCKS}

@@ -1,0 +1,228 @@
+"""Earnings, consumption and assets together."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from bayesdyn.consumption import basis
+from bayesdyn.consumption.households import Filter, Households
+from bayesdyn.core.process import LifeCycle, Process
+from bayesdyn.data.errors import check_choice, check_count
+from bayesdyn.data.panel import Panel
+from bayesdyn.nonlinear.law import quantile_of
+from bayesdyn.nonlinear.layout import Spells
+from bayesdyn.nonlinear.process import NonlinearProcess, as_ranks
+
+PREFIX = "earnings_"
+
+
+class ConsumptionProcess(Process):
+    r"""Earnings with rules for log consumption, :math:`c = g(a, \eta, \varepsilon, age, \xi) + \nu`, and assets.
+
+    The parameters of the earnings process are among its own, under the prefix ``earnings_``, so that each
+    draw of a fit has its own.
+    """
+
+    @cached_property
+    def earnings(self) -> NonlinearProcess:
+        """The earnings process."""
+        params = {k.removeprefix(PREFIX): v for k, v in self.params.items() if k.startswith(PREFIX)}
+        return NonlinearProcess(self.model.earnings.model, params, self.context["earnings"])
+
+    def response(self, to: str = "eta") -> xr.DataArray:
+        r"""Return :math:`E[\partial g / \partial \eta]`, the average response of consumption, by assets and age.
+
+        One minus the response to eta measures insurance against persistent shocks. ``to`` may also be
+        ``"epsilon"`` or ``"assets"``. The average is over the sample's distribution of eta, epsilon and xi,
+        and the result is by ``tau_assets`` and ``tau_age``, the percentiles 1/12, ..., 11/12.
+        """
+        check_choice("response", to, ("eta", "epsilon", "assets"))
+        # The rule is quadratic in eta and linear in the others, so two points average it exactly.
+        probabilities, shift = self.earnings._chain.in_sample()
+        grid = self.earnings._chain.grid
+        mean = probabilities @ grid
+        eta = mean + shift + np.sqrt(probabilities @ (grid - mean) ** 2) * np.array([-1, 1])
+        values = {"eta": eta, "epsilon": 0.0, "xi": self.params.get("xi_mean")}
+        name = "a" if to == "assets" else to
+        return basis.mean_slope(self.context, "consumption", self.params["consumption"], name, **values)
+
+    def impulse_response(
+        self,
+        tau_init: ArrayLike = (0.1, 0.5, 0.9),
+        tau_shock: ArrayLike = (0.1, 0.9),
+        age: float | None = None,
+        periods: int | None = None,
+        *,
+        tau_assets: float | None = None,
+        budget: str = "estimated",
+        levels: tuple[float, float, float] | None = None,
+        interest: float = 0.03,
+        n: int = 20_000,
+        seed: int = 0,
+    ) -> xr.DataArray:
+        """Return the effect of one persistent shock on later medians, against a shock of rank 1/2.
+
+        Parameters
+        ----------
+        tau_init, tau_shock, age, periods
+            As in the earnings process's ``impulse_response``.
+        tau_assets
+            The rank of assets a period before the shock, given eta and age. By default it is drawn.
+        budget
+            ``"estimated"`` moves assets by the fitted rule; ``"linear"`` by :math:`A' = (1 + r) A + Y - C`,
+            with assets kept above the lowest value that the rules take.
+        levels, interest
+            For the linear budget, since the data may be residuals: the earnings and consumption over a period,
+            and the assets, of a household whose three logs are at their means; and :math:`r` for a period.
+        n, seed
+            Households to simulate. All cases share their random numbers.
+
+        Returns
+        -------
+        xarray.DataArray
+            Log points by ``variable`` (earnings, consumption), ``tau_init``, ``tau_shock`` and ``age``.
+        """
+        check_choice("budget", budget, ("estimated", "linear"))
+        if budget == "linear" and (
+            levels is None or np.shape(levels) != (3,) or not np.all(np.greater(levels, 0))
+        ):
+            raise ValueError("A linear budget needs levels=(earnings, consumption, assets), all positive.")
+        earnings, law, years = self.earnings, self.earnings._law, self.context["earnings"]["years"]
+        response = earnings.impulse_response(tau_init, tau_shock, age, periods)
+        ages, shocks = response["age"].to_numpy(), np.append(response["tau_shock"], 0.5)[:, None]
+        rng, n = np.random.default_rng(seed), check_count("n", n, 10, 1_000_000)
+        start = earnings._chain.quantiles(
+            earnings._chain.in_sample(near=ages[0] - years)[0], response["tau_init"].values
+        )
+        rank = rng.random(n) if tau_assets is None else as_ranks("tau_assets", tau_assets).item()
+        state, now = start[:, None, None], ages[0] - years
+        a, xi = self._enter(state + law.shift(now), now, rank, rng.random(n))
+        medians = []
+        for period in range(len(ages) + 1):
+            if period:
+                now = ages[period - 1]
+                state = law.clip(
+                    law.quantile("transition", shocks if period == 1 else rng.random(n), now, state)
+                )
+            eta = state + law.shift(now)
+            epsilon = law.quantile("epsilon", rng.random(n), now) - law.shift(now)
+            c, following = self._choose(a, eta, epsilon, now, xi, rng.standard_normal((2, n)))
+            a = (
+                following
+                if levels is None or budget == "estimated"
+                else self._save(a, c, eta + epsilon, levels, interest)
+            )
+            medians.append(np.median(c, axis=-1))
+        paths = np.stack(medians[1:], axis=-1)
+        both = [response, response.copy(data=paths[:, :-1] - paths[:, -1:])]
+        return xr.concat(both, "variable").assign_coords(variable=["earnings", "consumption"])
+
+    def _enter(
+        self, eta: Any, age: Any, rank: Any, xi_rank: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Assets on entry and the household effect, from their ranks."""
+        params = self.params
+        fitted = basis.basis(self.context, "initial_assets", eta=eta, age=age) @ params["initial_assets"]
+        if "initial_assets_sd" in params:
+            a = fitted + params["initial_assets_sd"] * ndtri(rank)
+        else:
+            a = quantile_of(np.sort(fitted, axis=-1), params["initial_assets_tails"], rank)
+        if "xi" not in params:
+            return a, None
+        knots = basis.basis(self.context, "xi", a=a, eta=eta, age=age) @ params["xi"]
+        return a, quantile_of(np.sort(knots, axis=-1), params["xi_tails"], xi_rank)
+
+    def _choose(
+        self, a: Any, eta: Any, epsilon: Any, age: Any, xi: Any, noise: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Consumption now and assets next period."""
+
+        def rule(name: str, shock: np.ndarray, key: str, **values: Any) -> np.ndarray:
+            mean, sd = self.context["scales"][key]
+            fitted = basis.basis(self.context, name, xi, a=a, eta=eta, **values) @ self.params[name]
+            return np.clip(
+                fitted + self.params[f"{name}_sd"] * shock, mean - basis.BOUND * sd, mean + basis.BOUND * sd
+            )
+
+        c = rule("consumption", noise[0], "c", epsilon=epsilon, age=age)
+        return c, rule(
+            "assets", noise[1], "a", c=c, y=eta + epsilon, age=age + self.context["earnings"]["years"]
+        )
+
+    def _save(self, a: Any, c: Any, y: Any, levels: Sequence[float], interest: float) -> np.ndarray:
+        """Log assets next period under the linear budget."""
+        scales = self.context["scales"]
+        earned, spent, held = (
+            k * np.exp(x - scales[name][0]) for k, x, name in zip(levels, (y, c, a), "yca", strict=True)
+        )
+        floor = np.exp(-basis.BOUND * scales["a"][1])
+        return scales["a"][0] + np.log(
+            np.maximum(((1 + interest) * held + earned - spent) / levels[2], floor)
+        )
+
+    def _outcome(self) -> str | None:
+        return None if self.model.heterogeneity else f"y, {self.model.consumption} and {self.model.assets}"
+
+    def _loglik(self, panel: Panel) -> np.ndarray:
+        return Filter(Households(panel, self.model, self.context), self.earnings).loglik(self.params)
+
+    def _template(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
+        return self.earnings._template(n, periods, rng)
+
+    def _life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
+        return self.earnings._life_cycle(n, rng)
+
+    def _simulate(self, like: Panel, rng: np.random.Generator) -> Panel:
+        spells = Spells(like, self.context["earnings"])
+        eta, epsilon, _ = self.earnings._draw(spells, rng)
+        first, lengths = spells.bounds[:-1], np.diff(spells.bounds)
+        assets, xi = self._enter(eta[first], spells.age[first], *rng.random((2, len(first))))
+        c, a = np.empty((2, len(eta)))
+        for period in range(lengths.max()):
+            here = lengths > period
+            rows = first[here] + period
+            a[rows], noise = assets[here], rng.standard_normal((2, len(rows)))
+            effect = None if xi is None else xi[here]
+            c[rows], assets[here] = self._choose(
+                a[rows], eta[rows], epsilon[rows], spells.age[rows], effect, noise
+            )
+        columns = {"eta": eta[spells.observed]}
+        for name, values in ((self.model.consumption, c), (self.model.assets, a)):
+            columns |= like_column(like, name, values[spells.observed])
+        return like.with_y((eta + epsilon)[spells.observed], **columns)
+
+    def _reported(self) -> Mapping[str, xr.DataArray]:
+        own = self._label({k: v for k, v in self.params.items() if not k.startswith(PREFIX)})
+        return {str(name): value for name, value in own.items()}
+
+    def _dims(self) -> Mapping[str, tuple[str, ...]]:
+        dims = {PREFIX + name: value for name, value in self.earnings._dims().items()}
+        for rule in basis.DEGREES:
+            dims[rule] = (f"{rule}_term", "rank") if f"{rule}_tails" in self.params else (f"{rule}_term",)
+            dims[f"{rule}_tails"] = ("tail",)
+        return dims
+
+    def _coords(self) -> Mapping[str, Sequence[Any] | np.ndarray]:
+        terms = {
+            f"{rule}_term": basis.term_names(
+                self.context, rule, self.model.heterogeneity and rule in ("consumption", "assets")
+            )
+            for rule in basis.DEGREES
+        }
+        return {**self.earnings._coords(), **terms, "rank": basis.RANKS}
+
+
+def like_column(like: Panel, name: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    """Name simulated values, given by row, as in the panel, and give them its gaps if it has the column."""
+    matches = [str(column) for column in like.frame if str(column).casefold() == name.casefold()]
+    if not matches:
+        return {name: values}
+    column = like.column(name)
+    return {
+        str(column.name): np.where(np.isfinite(column.to_numpy(dtype=float, na_value=np.nan)), values, np.nan)
+    }

@@ -1,0 +1,155 @@
+"""Known responses are recovered from data simulated apart from the package."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesdyn as bd
+from bayesdyn.consumption.households import Filter, Households
+from bayesdyn.inference.density import Density
+
+
+def simulate(effect=0.0, n=1500):
+    """Consumption takes 0.4 - 0.1 a of eta, 0.1 of epsilon and 0.15 of assets. A tenth of each column is missing."""
+    rng = np.random.default_rng(0)
+    eta, xi, rows = 0.45 * rng.standard_normal(n), effect * rng.standard_normal(n), []
+    a, age = 0.5 * eta + 0.8 * rng.standard_normal(n), rng.integers(25, 50, n)
+    for t in range(6):
+        epsilon = rng.laplace(0, 0.12, n)
+        c = (0.4 - 0.1 * a) * eta + 0.1 * epsilon + 0.15 * a + xi + 0.15 * rng.standard_normal(n)
+        rows.append(
+            pd.DataFrame({"id": range(n), "year": t, "age": age + t, "y": eta + epsilon, "c": c, "a": a})
+        )
+        a = 0.7 * a + 0.4 * (eta + epsilon) - 0.2 * c + 0.5 * rng.standard_normal(n)
+        eta = 0.85 * eta + rng.laplace(0, 0.17, n)
+    frame = pd.concat(rows, ignore_index=True)
+    frame[["c", "a"]] = frame[["c", "a"]].mask(rng.random((len(frame), 2)) < 0.1)
+    return bd.read_panel(frame.sample(frac=0.9, random_state=0))
+
+
+@pytest.fixture(scope="module")
+def panel():
+    return simulate()
+
+
+@pytest.fixture(scope="module")
+def earnings(panel):
+    return bd.NonlinearPersistence(1, 0, nodes=40).fit(panel, seed=1)
+
+
+@pytest.fixture(scope="module")
+def by_em(panel, earnings):
+    return bd.Consumption(earnings).fit(panel, seed=1, iterations=60)
+
+
+@pytest.fixture(scope="module")
+def by_map(panel, earnings):
+    return bd.Consumption(earnings).fit(panel, method="map", seed=1)
+
+
+def assert_recovered(process):
+    response = process.response()
+    assert abs(response - (0.4 - 0.1 * response["assets"])).mean() < 0.03
+    assert process.response("epsilon").mean() == pytest.approx(0.1, abs=0.05)
+    assert process.response("assets").mean() == pytest.approx(0.15, abs=0.02)
+
+
+@pytest.mark.parametrize("name", ["by_em", "by_map"])
+def test_responses_are_recovered(name, request):
+    fit = request.getfixturevalue(name)
+    assert fit.converged
+    assert_recovered(fit.process)
+    assert any("lack consumption or assets" in note for note in fit.notes)
+
+
+@pytest.mark.slow
+def test_responses_and_the_spread_of_xi_are_recovered_with_heterogeneity():
+    panel = simulate(effect=0.25)
+    earnings = bd.NonlinearPersistence(1, 0, nodes=40).fit(panel, seed=1)
+    fit = bd.Consumption(earnings, heterogeneity=True).fit(panel, seed=1)
+    assert_recovered(fit.process)
+    assert fit.process.params["consumption_sd"] == pytest.approx(0.15, abs=0.01)
+    assert np.ptp(fit.process.params["xi"][0, [2, 8]]) == pytest.approx(1.349 * 0.25, rel=0.15)
+    assert fit.process.simulate(like=panel, seed=0).frame["c"].std() == pytest.approx(
+        panel.frame["c"].std(), rel=0.1
+    )
+
+
+def test_the_filter_equals_a_sum_over_every_path(earnings, panel):
+    from scipy.stats import norm
+
+    rules = {
+        "consumption": {"eta1": 0.2, "epsilon1": 0.05},
+        "assets": {"a1": 0.7, "eta1": 0.1},
+        "initial_assets": {"eta1": 0.3},
+    }
+    process = bd.Consumption(earnings).process(
+        **rules, consumption_sd=0.2, assets_sd=0.5, initial_assets_sd=0.8
+    )
+    y, c, a = np.array([[0.3, -0.1], [0.2, 0.1], [0.5, 0.1]])
+    one = bd.read_panel(pd.DataFrame({"id": 1, "year": [0, 1], "age": [30, 31], "y": y, "c": c, "a": a}))
+    model = Filter(Households(one, process.model, process.context), process.earnings)
+    mean, sd = process.context["scales"]["y"]
+    eta = model.eta(model.z[:, None]).T
+    z = (eta - mean) / sd
+    weight = model.density * norm.pdf(c[:, None], 0.2 * z + 0.05 * (y[:, None] - eta) / sd, 0.2)
+    first = (
+        model.chain[0][0]
+        * weight[0]
+        * norm.pdf(a[0], 0.3 * z[0], 0.8)
+        * norm.pdf(a[1], 0.7 * a[0] + 0.1 * z[0], 0.5)
+    )
+    assert process.loglik(one).item() == pytest.approx(np.log(first @ model.chain[1][0] @ weight[1]))
+    earned = np.log((model.chain[0][0] * model.density[0]) @ model.chain[1][0] @ model.density[1])
+    assert earnings.process.loglik(one).item() == pytest.approx(earned)
+
+    # Consumption is linear here, and assets do not move it, so its response is a multiple of that of earnings.
+    for options in ({}, {"budget": "linear", "levels": (1, 1, 2), "tau_assets": 0.1}):
+        response = process.impulse_response(0.5, 0.1, periods=3, **options)
+        np.testing.assert_allclose(response[1], 0.2 / sd * response[0], atol=0.006)
+
+
+def test_the_gradient_matches_finite_differences(earnings, panel):
+    density = Density(bd.Consumption(earnings).to_pymc(panel.select(range(200))))
+    x = density.start + 0.02 * np.random.default_rng(0).standard_normal(len(density.start))
+    numerical = [(density(x + step)[0] - density(x - step)[0]) / 2e-6 for step in 1e-6 * np.eye(len(x))]
+    np.testing.assert_allclose(density(x)[1], numerical, rtol=1e-4, atol=1e-3)
+
+
+def test_each_draw_has_its_own_earnings_process(by_map, earnings):
+    slopes = by_map.interval(lambda p: p.earnings.persistence().mean(), draws=199)
+    alone = earnings.interval(lambda p: p.persistence().mean(), draws=200)
+    assert slopes["upper"] - slopes["lower"] == pytest.approx(
+        (alone["upper"] - alone["lower"]).item(), rel=0.3
+    )
+
+
+@pytest.mark.slow
+def test_the_bootstrap_refits_earnings_and_agrees_with_the_laplace_errors(by_em, by_map):
+    boot = by_em.bootstrap(12, seed=1)
+    assert boot.idata["posterior"]["earnings_transition_median"].std("draw").min() > 0
+    spreads = [
+        fit.summary().loc[lambda s: s.index.str.startswith("consumption["), "se"] for fit in (boot, by_map)
+    ]
+    assert (spreads[0] / spreads[1]).median() == pytest.approx(1, abs=0.25)
+
+
+def test_simulation_matches_the_data_and_a_fit_comes_back_whole(by_em, panel, tmp_path):
+    simulated = by_em.process.simulate(like=panel, seed=0)
+    assert simulated.frame["c"].isna().equals(panel.frame["c"].isna())
+    assert (
+        abs(bd.consumption.observed_response(simulated) - bd.consumption.observed_response(panel)).mean()
+        < 0.03
+    )
+    by_em.save(tmp_path / "fit.nc")
+    loaded = bd.load(tmp_path / "fit.nc")
+    assert loaded.process.response().equals(by_em.process.response())
+    assert loaded.model.earnings.idata.equals(by_em.model.earnings.idata)
+    assert loaded.report(tmp_path / "report.html").read_text().count("<img") == 4
+
+
+def test_bad_columns_are_refused(earnings, panel):
+    with pytest.raises(bd.DataError, match="levels"):
+        bd.Consumption(earnings).fit(bd.read_panel(panel.frame.assign(a=1e4 * np.exp(panel.frame["a"]))))
+    with pytest.raises(bd.DataError, match="no column 'wealth'"):
+        bd.Consumption(earnings, assets="wealth").fit(panel)

@@ -1,0 +1,61 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import multivariate_normal
+
+import bayesdyn as bd
+from bayesdyn.inference.density import Density
+
+TRUTH = {"phi": 0.6, "psi": 0.1, "theta": 0.2}
+VARIANCES = {"var_permanent": 0.02, "var_transitory": 0.04, "var_error": 0.03, "var_taste": 0.01}
+
+
+def simulate(n, simple=False, missing=0.1):
+    rng = np.random.default_rng(0)
+    z, e, u, taste = (np.sqrt(v) * rng.standard_normal((n, 9)) for v in VARIANCES.values())
+    y = z.cumsum(axis=1) + e + 0.2 * (not simple) * np.roll(e, 1, axis=1)
+    c = 0.6 * z.cumsum(axis=1) + u + (0.1 * e if simple else (0.1 * e + taste).cumsum(axis=1))
+    y, c = (np.where(rng.random(x.shape) < missing, np.nan, x)[:, 1:] for x in (y, c))
+    return bd.Panel.from_array(y).with_y(y, c=c)
+
+
+@pytest.mark.parametrize(("method", "simple"), [("md", False), ("md", True), ("map", False)])
+def test_parameters_are_recovered_within_their_errors(method, simple):
+    fit = bd.PartialInsurance(simple=simple).fit(simulate(6000, simple), method=method, seed=1)
+    summary = fit.summary()
+    truth = [(TRUTH | VARIANCES)[label.split("[")[0]] for label in summary.index]
+    assert fit.converged
+    assert (abs(summary["estimate"] - truth) < 3.5 * summary["se"]).all()
+    assert summary.loc["phi", "se"] < 0.05
+
+
+def test_covariances_match_both_simulations():
+    process = bd.PartialInsurance().process(**TRUTH, **VARIANCES)
+    expected = process.covariance()[:, :7, :, :7].to_numpy().reshape(14, 14)
+    for panel in (simulate(100_000, missing=0), process.simulate(100_000, 8, seed=0)):
+        changes = np.hstack([np.diff(panel.wide_column(name)) for name in "yc"])
+        np.testing.assert_allclose(np.cov(changes.T), expected, atol=0.002)
+
+
+def test_the_likelihood_matches_scipy_and_its_gradient_finite_differences():
+    panel, process = simulate(60), bd.PartialInsurance().process(**TRUTH, **VARIANCES)
+    matrix = process.covariance()[:, :7, :, :7].to_numpy().reshape(14, 14)
+    changes = np.hstack([np.diff(panel.wide_column(name)) for name in "yc"])
+    expected = [
+        multivariate_normal(cov=matrix[s][:, s]).logpdf(x[s])
+        for x, s in zip(changes, ~np.isnan(changes), strict=True)
+    ]
+    np.testing.assert_allclose(process.loglik(panel), expected, rtol=1e-10)
+    density = Density(process.model.to_pymc(panel))
+    x = density.start + 0.1
+    numerical = [(density(x + step)[0] - density(x - step)[0]) / 2e-6 for step in 1e-6 * np.eye(len(x))]
+    np.testing.assert_allclose(density(x)[1], numerical, rtol=1e-5, atol=1e-5)
+
+
+def test_a_fit_bootstraps_saves_and_reports(tmp_path):
+    fit = bd.PartialInsurance(stationary=True).fit(simulate(1000), seed=1)
+    boot = fit.bootstrap(60, seed=1)
+    np.testing.assert_allclose(boot.summary()["se"], fit.summary()["se"], rtol=0.35)
+    boot.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(bd.load(tmp_path / "fit.nc").summary(), boot.summary())
+    assert boot.report(tmp_path / "report.html").read_text().count("<img") == 2
