@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from math import comb
 from typing import Any
 
@@ -10,9 +11,11 @@ import pandas as pd
 
 from bayesdyn.components import timeline
 from bayesdyn.core.process import as_panel
+from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
+from bayesdyn.inference.workers import run_tasks
 
 LEVELS, GROWTH = "autocovariance", "growth_autocovariance"
 MAX_MOMENTS = 5_000_000
@@ -98,6 +101,7 @@ def autocovariances(
     survey_weights: str | None = None,
     max_lag: int | None = None,
     mean: str = "period",
+    workers: Any = 1,
 ) -> Moments:
     r"""Return the autocovariances of y by cohort, period and lag.
 
@@ -118,6 +122,8 @@ def autocovariances(
         The longest lag, in periods.
     mean
         What :math:`m_t` is: the mean of each ``"period"``, one ``"constant"`` mean, or ``"zero"``.
+    workers
+        For the blocks of ``read_blocks``: a number of local processes, or a ``dask.distributed.Client``.
 
     Returns
     -------
@@ -127,16 +133,17 @@ def autocovariances(
         ``weight_sum``, ``step`` and ``years_per_period``.
     """
     check_choice("mean", mean, timeline.MEANS)
-    total = sum(
-        autocovariance_sums(
-            block,
-            experience=experience,
-            differences=differences,
-            survey_weights=survey_weights,
-            max_lag=max_lag,
-        )
-        for block in ([data] if isinstance(data, Panel | pd.DataFrame) else data)
+    sums = partial(
+        autocovariance_sums,
+        experience=experience,
+        differences=differences,
+        survey_weights=survey_weights,
+        max_lag=max_lag,
     )
+    if isinstance(data, PanelBlocks):
+        total = sum(run_tasks(lambda block: sums(data[block]), range(len(data)), workers, "Autocovariances"))
+    else:
+        total = sum(map(sums, [data] if isinstance(data, Panel | pd.DataFrame) else data))
     if not isinstance(total, AutocovarianceSums):
         raise DataError("There are no blocks of people to take autocovariances of.")
     return total.moments(mean)

@@ -63,7 +63,7 @@ def binding(layout: Layout, x: np.ndarray) -> Binding:
     if bound := labels[held & ~idle].tolist():
         flags |= dict.fromkeys(bound, "on its bound")
         notes.append(
-            f"A constraint binds for {', '.join(bound)}. The other estimates and errors are those of the "
+            f"A constraint binds for {', '.join(bound)}. The other estimates are those of the "
             "model refitted with each held on its bound."
         )
     if idle.any():

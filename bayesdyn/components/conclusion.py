@@ -37,10 +37,14 @@ def add_errors(
 ) -> None:
     """Check the rank at the estimate; add errors, draws and tests. ``noise`` is the gradient's variance."""
     gradient, curvature = derivatives
-    # A perfect correlation or a profile that touches zero is no model that anybody believes, and errors
-    # that took it as known would be far too small. It is imposed only if there are no errors otherwise.
-    basis = np.eye(len(gradient))[:, ~bound.held]
+    # An estimate may land on a constraint by chance, and errors that took it as known would be far too
+    # small. Constraints are imposed only as far as there are no errors otherwise.
+    basis = np.eye(len(gradient))[:, ~bound.idle]
     inverse, flat = _invert(basis.T @ curvature @ basis)
+    if flat.size:
+        basis = np.eye(len(gradient))[:, ~bound.held]
+        inverse, flat = _invert(basis.T @ curvature @ basis)
+        estimate.notes.append("The errors take a parameter on its bound as known, so they may be too small.")
     if flat.size and len(bound.rows):
         basis = bounds.free_directions(bound)
         inverse, flat = _invert(

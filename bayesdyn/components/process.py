@@ -193,7 +193,14 @@ class ComponentsProcess(Process):
     def _life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
         steps, first = np.arange(self._career()), self._first_age()
         ages = (first or 0.0) + steps * self.context.get("years", 1)
-        return LifeCycle(ages, *self._paths(np.zeros(n), _BEFORE_LOADINGS + steps, 1, rng))
+        variance, covariance = (
+            Levels(self._layout, h, _BEFORE_LOADINGS + h, np.full(len(h), lag))
+            .parts(self._theta)[:3]
+            .sum(axis=0)
+            for lag, h in ((0, steps), (1, steps[:-1]))
+        )
+        paths = self._paths(np.zeros(n), _BEFORE_LOADINGS + steps, 1, rng)
+        return LifeCycle(ages, *paths, exact=(np.zeros(len(steps)), variance, covariance))
 
     def _paths(
         self, start: np.ndarray, times: np.ndarray, step: int, rng: np.random.Generator

@@ -48,7 +48,7 @@ def test_each_estimator_recovers_the_truth(panel, options):
 
 
 def test_growth_moments_need_no_intercept(panel):
-    with pytest.raises(bd.DataError, match="tell apart var_alpha.*intercept=False"):
+    with pytest.raises(bd.DataError, match="determine var_alpha.*intercept=False"):
         Model.rip().fit(panel, differences=True)
     assert_recovers(Model.rip(intercept=False).fit(panel, differences=True), dict(list(RIP.items())[1:]))
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 import bayesdyn as bd
 from bayesdyn.components.posterior import SoftClip
@@ -22,11 +23,19 @@ def test_the_pymc_gradient_matches_finite_differences_and_variances_stay_positiv
     ).all()
 
 
-def test_the_mode_is_near_the_maximum_likelihood_estimate_unless_a_prior_says_otherwise():
+def test_the_mode_maximises_likelihood_prior_and_jacobian_and_follows_a_tight_prior():
     panel = bd.datasets.nlsy()
-    ml, mode = (bd.ErrorComponents.rip().fit(panel, method=method, seed=1) for method in ("ml", "map"))
+    mode = bd.ErrorComponents.rip().fit(panel, method="map", seed=1)
+    names = ["rho", "var_alpha", "var_ar", "var_transitory"]
+    scale = mode.model.priors_for(panel)["var_ar"].arguments["sigma"]
+
+    def loss(x):
+        loglik = mode.process._with(dict(zip(names, x, strict=True))).loglik(panel).sum()
+        return -loglik + np.sum(x[1:] ** 2) / (2 * scale**2) - np.log((1 - x[0] ** 2) * x[1:].prod())
+
+    best = minimize(loss, [0.7, 0.1, 0.05, 0.07], method="Nelder-Mead", options={"xatol": 1e-6}).x
     assert mode.converged
-    assert (abs(mode.summary()["estimate"] - ml.summary()["estimate"]) < 0.3 * ml.summary()["se"]).all()
+    np.testing.assert_allclose([mode.process.params[name] for name in names], best, atol=1e-4)
     tight = bd.ErrorComponents.rip(priors={"rho": bd.Prior("Normal", mu=0.3, sigma=0.001)})
     assert tight.fit(panel, method="map").process.params["rho"] == pytest.approx(0.3, abs=0.002)
 
