@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer import Argument, Option
 
 from bayesdyn import __version__
 from bayesdyn._registry import COMMAND_LINE_MODELS
@@ -20,60 +21,88 @@ _app = typer.Typer(
 )
 
 
-def _option(kind: Any, flag: str, text: str, metavar: str | None = None) -> Any:
-    return Annotated[kind, typer.Option(flag, help=text, metavar=metavar)]
-
-
-_Model: Any = Annotated[
-    str, typer.Argument(metavar="MODEL", help=f"One of: {', '.join(COMMAND_LINE_MODELS)}.")
+_Model = Annotated[str, Argument(metavar="MODEL", help=f"One of: {', '.join(COMMAND_LINE_MODELS)}.")]
+_File = Annotated[Path, Argument(metavar="FILE", help="A panel, or a table of moments.")]
+_Saved = Annotated[Path, Argument(metavar="FIT", help="A saved fit.")]
+_Id = Annotated[str, Option("--id", help="The column that identifies a person.", metavar="COLUMN")]
+_Time = Annotated[str, Option("--time", help="The column of periods.", metavar="COLUMN")]
+_Y = Annotated[
+    str,
+    Option("--y", help="The column of log earnings; in a wide file, their common stem.", metavar="COLUMN"),
 ]
-_File: Any = Annotated[Path, typer.Argument(metavar="FILE", help="A panel, or a table of moments.")]
-_Saved: Any = Annotated[Path, typer.Argument(metavar="FIT", help="A saved fit.")]
-_Id = _option(str, "--id", "The column that identifies a person.", "COLUMN")
-_Time = _option(str, "--time", "The column of periods.", "COLUMN")
-_Y = _option(str, "--y", "The column of log earnings; in a wide file, their common stem.", "COLUMN")
-_Age = _option(str | None, "--age", "The column of ages. One called age is found unasked.", "COLUMN")
-_Log = _option(bool, "--log", "Take logs: the file holds levels.")
-_Missing = _option(list[str] | None, "--missing", "A code for a missing value. Repeatable.", "[COLUMN=]CODE")
-_Read = _option(
-    list[str] | None, "--read", "encoding, delimiter, decimal, sheet, time_format or step.", "KEY=VALUE"
-)
-_Replicates = _option(Path | None, "--replicates", "Bootstrap replicates of a table of moments.", "FILE")
-_Set = _option(
-    list[str] | None, "--set", "An argument of the model or its estimator. Repeatable.", "KEY=VALUE"
-)
-_Controls = _option(
-    str | None, "--controls", "Remove these from y first, e.g. 'C(time) + poly(age, 4)'.", "FORMULA"
-)
-_Seed = _option(int | None, "--seed", "Fixes the result.")
-_Out = _option(Path | None, "--out", "Save the fit to this netCDF file.", "FILE")
-_Microdata = _option(bool, "--microdata/--no-microdata", "Whether the saved fit keeps person-level values.")
-_Report = _option(Path | None, "--report", "Write an HTML report.", "FILE")
-_Export = _option(Path | None, "--export", "Also write tables (CSV, LaTeX) and figures (PDF) here.", "DIR")
-_Json = _option(bool, "--json", "Print the result as JSON.")
-_Workers = _option(int, "--workers", "The number of local processes.")
-_Scheduler = _option(str | None, "--scheduler", "Use the workers of this Dask scheduler instead.", "ADDRESS")
-_Method = _option(str | None, "--method", "The estimator; by default the model's first.")
-_Bootstrap = _option(int | None, "--bootstrap", "Resample people this many times.", "N")
-_Checkpoint = _option(
-    Path | None, "--checkpoint", "Keep finished replicates here, and resume from them.", "DIR"
-)
-_Draws = _option(int | None, "--draws", "Draws kept in each chain.")
-_Tune = _option(int | None, "--tune", "Tuning steps in each chain.")
-_Chains = _option(int | None, "--chains", "The number of chains.")
-_Folder = _option(Path, "--out", "The folder to write to.", "DIR")
-_Html = _option(Path | None, "--out", "The HTML file; by default named after the fit.", "FILE")
-_Fits: Any = Annotated[list[str], typer.Argument(metavar="FIT...", help="Saved fits, as FILE or NAME=FILE.")]
-_Holdout = _option(
-    str | None, "--holdout", "A panel of other people to score, or a share to leave out.", "FILE"
-)
-_Folds = _option(int | None, "--folds", "Refit this many times, leaving out some people each time.")
-_By = _option(str | None, "--by", "likelihood, or simulation, which any fit can enter.")
-_People = _option(int | None, "--n", "People. Without --n and --periods, the fitted panel is imitated.")
-_Periods = _option(int | None, "--periods", "Periods.")
-_Csv = _option(Path | None, "--out", "A CSV file; by default standard output.", "FILE")
-_States = _option(int, "--states", "The size of the grid at each age.")
-_Chain = _option(Path | None, "--out", "A .npz, .mat or .csv file; by default named after the fit.", "FILE")
+_Age = Annotated[
+    str | None, Option("--age", help="The column of ages. One called age is found unasked.", metavar="COLUMN")
+]
+_Log = Annotated[bool, Option("--log", help="Take logs: the file holds levels.")]
+_Missing = Annotated[
+    list[str] | None,
+    Option("--missing", help="A code for a missing value. Repeatable.", metavar="[COLUMN=]CODE"),
+]
+_Read = Annotated[
+    list[str] | None,
+    Option("--read", help="encoding, delimiter, decimal, sheet, time_format or step.", metavar="KEY=VALUE"),
+]
+_Replicates = Annotated[
+    Path | None, Option("--replicates", help="Bootstrap replicates of a table of moments.", metavar="FILE")
+]
+_Set = Annotated[
+    list[str] | None,
+    Option("--set", help="An argument of the model or its estimator. Repeatable.", metavar="KEY=VALUE"),
+]
+_Controls = Annotated[
+    str | None,
+    Option("--controls", help="Remove these from y first, e.g. 'C(time) + poly(age, 4)'.", metavar="FORMULA"),
+]
+_Seed = Annotated[int | None, Option("--seed", help="Fixes the result.")]
+_Out = Annotated[Path | None, Option("--out", help="Save the fit to this netCDF file.", metavar="FILE")]
+_Microdata = Annotated[
+    bool, Option("--microdata/--no-microdata", help="Whether the saved fit keeps person-level values.")
+]
+_Report = Annotated[Path | None, Option("--report", help="Write an HTML report.", metavar="FILE")]
+_Export = Annotated[
+    Path | None,
+    Option("--export", help="Also write tables (CSV, LaTeX) and figures (PDF) here.", metavar="DIR"),
+]
+_Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+_Workers = Annotated[int, Option("--workers", help="The number of local processes.")]
+_Scheduler = Annotated[
+    str | None,
+    Option("--scheduler", help="Use the workers of this Dask scheduler instead.", metavar="ADDRESS"),
+]
+_Method = Annotated[str | None, Option("--method", help="The estimator; by default the model's first.")]
+_Bootstrap = Annotated[
+    int | None, Option("--bootstrap", help="Resample people this many times.", metavar="N")
+]
+_Checkpoint = Annotated[
+    Path | None,
+    Option("--checkpoint", help="Keep finished replicates here, and resume from them.", metavar="DIR"),
+]
+_Draws = Annotated[int | None, Option("--draws", help="Draws kept in each chain.")]
+_Tune = Annotated[int | None, Option("--tune", help="Tuning steps in each chain.")]
+_Chains = Annotated[int | None, Option("--chains", help="The number of chains.")]
+_Folder = Annotated[Path, Option("--out", help="The folder to write to.", metavar="DIR")]
+_Html = Annotated[
+    Path | None, Option("--out", help="The HTML file; by default named after the fit.", metavar="FILE")
+]
+_Fits = Annotated[list[str], Argument(metavar="FIT...", help="Saved fits, as FILE or NAME=FILE.")]
+_Holdout = Annotated[
+    str | None,
+    Option("--holdout", help="A panel of other people to score, or a share to leave out.", metavar="FILE"),
+]
+_Folds = Annotated[
+    int | None, Option("--folds", help="Refit this many times, leaving out some people each time.")
+]
+_By = Annotated[str | None, Option("--by", help="likelihood, or simulation, which any fit can enter.")]
+_People = Annotated[
+    int | None, Option("--n", help="People. Without --n and --periods, the fitted panel is imitated.")
+]
+_Periods = Annotated[int | None, Option("--periods", help="Periods.")]
+_Csv = Annotated[Path | None, Option("--out", help="A CSV file; by default standard output.", metavar="FILE")]
+_States = Annotated[int, Option("--states", help="The size of the grid at each age.")]
+_Chain = Annotated[
+    Path | None,
+    Option("--out", help="A .npz, .mat or .csv file; by default named after the fit.", metavar="FILE"),
+]
 
 
 def _run(command: str, arguments: dict[str, Any]) -> None:
@@ -92,9 +121,7 @@ def _show_version(wanted: bool) -> None:
 
 @_app.callback()
 def _root(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
-    ] = False,
+    version: Annotated[bool, Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     pass
 

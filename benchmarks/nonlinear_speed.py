@@ -54,7 +54,7 @@ def stochastic_em(model, panel):
         peer.append(seconds(lambda r=regression: [r.fit(q=k / 12) for k in range(1, 12)]))
     theirs = 500 * np.mean(peer)
     print(
-        f"EM, 500 iterations: {ours:.1f} s; QuantReg, 500 x 11 (from 10 x 11): {theirs:.0f} s; ratio {ours / theirs:.3f}"
+        f"EM, 500 iterations: {ours:.1f} s; QuantReg, 50 x (10 x 11): {theirs:.0f} s; ratio {ours / theirs:.3f}"
     )
 
     exact = fit.process._chain.smooth(spells)
@@ -84,7 +84,7 @@ def gradient(fit):
     pairs = [rng.random((2, n, len(grid))) for n in np.bincount(spells.age_class[spells.position > 0]) if n]
     floor = seconds(lambda: [(a @ matrix, b @ matrix.T, a.T @ b) for a, b in pairs], 200)
     print(
-        f"Log-likelihood and gradient: {1e3 * ours:.1f} ms; three products: {1e3 * floor:.1f} ms; ratio {ours / floor:.2f}"
+        f"Value and gradient: {1e3 * ours:.1f} ms; three products: {1e3 * floor:.1f} ms; ratio {ours / floor:.2f}"
     )
 
 
@@ -98,7 +98,7 @@ def scaling(fit):
         times = [seconds(lambda p=p, o=options: fit.model.fit(p, seed=1, **o)) for p in panels]
         sizes = [peak_megabytes(lambda p=p, o=options | short: fit.model.fit(p, seed=1, **o)) for p in panels]
         print(
-            f"{label}, ten times the people: {times[1] / times[0]:.1f} times the time, {sizes[1] / sizes[0]:.1f} times the memory"
+            f"{label}, ten times the people: time x{times[1] / times[0]:.1f}, memory x{sizes[1] / sizes[0]:.1f}"
         )
 
 

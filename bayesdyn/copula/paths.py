@@ -74,7 +74,7 @@ class PanelProcess(Process):
         coords |= {"time": self.context["times"], "property": ["weight", "location", "scale"]}
         coords |= {"score_node": GRID.round(1), "rank_node": GRID.round(1)}
         for name, dims in self._dims().items():
-            for dim, size in zip(dims, np.shape(self.params.get(name)), strict=False):
+            for dim, size in zip(dims, np.shape(self.params.get(name, 0)), strict=False):
                 if dim == "link":
                     coords[dim] = ["constant", "score"][:size]
                 elif dim not in coords:

@@ -44,7 +44,7 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> tuple
     usual = Counter(count for count in filled if count).most_common(1)[0][0] if any(filled) else 0
     full = next((position for position, count in enumerate(filled) if count >= usual), 0)
     best = max(matches, default=0)
-    return (matches.index(best) if best > 1 or best and matches.index(best) <= full else full), best
+    return (matches.index(best) if best > 1 or (best and matches.index(best) <= full) else full), best
 
 
 def _bytes(path: Path) -> bytes:

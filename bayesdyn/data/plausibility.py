@@ -38,7 +38,7 @@ def check_earnings(frame: pd.DataFrame, name: str, log: bool) -> None:
         _warn(
             f"Column {name!r} is positive and very skewed, which looks like levels, not logs. Use log=True."
         )
-    elif log and 5 < low and high < 16 and median > 8 and high < 1.6 * low:
+    elif log and low > 5 and high < 16 and median > 8 and high < 1.6 * low:
         _warn(
             f"Column {name!r} lies between {low:.1f} and {high:.1f}. If it is in logs already, leave out log=True."
         )

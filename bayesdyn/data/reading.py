@@ -198,7 +198,8 @@ def _ids(column: pd.Series, typed: bool) -> pd.Series:
         column = pd.Series(np.asarray(column), column.index, name=column.name)
     if column.dtype.kind == "f" and column.abs().max() >= 2 ** (np.finfo(column.to_numpy().dtype).nmant + 1):
         raise DataError(
-            f"Column {column.name!r} stores ids as floats too short for them, so people may be merged. Use text or integers."
+            f"Column {column.name!r} stores ids as floats too short for them, so people may be merged. "
+            "Use text or integers."
         )
     if not numbers.is_text(column):
         return column
@@ -206,7 +207,8 @@ def _ids(column: pd.Series, typed: bool) -> pd.Series:
     rounded = text[text.str.fullmatch(r"\d(?:[.,]\d+)?[eE]\+\d+")]
     if len(rounded) and not typed:
         raise DataError(
-            f"Column {column.name!r} has the id {rounded.iloc[0]!r} in row {rounded.index[0]}, which a spreadsheet may have rounded. Export ids as text."
+            f"Column {column.name!r} has the id {rounded.iloc[0]!r} in row {rounded.index[0]}, "
+            "which a spreadsheet may have rounded. Export ids as text."
         )
     if not typed and text.dropna().str.fullmatch(r"(?:0|-?[1-9]\d{0,17})(?:[.,]0)?").all():
         whole = text.str.replace(r"[.,]0$", "", regex=True).astype("int64[pyarrow]")

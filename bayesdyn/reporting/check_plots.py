@@ -18,17 +18,53 @@ _FIGURES = [
     ("variance by age", "z == 0", "Variance by age", "Age", "The variance of y, net of period means."),
     ("variance by period", "z == 0", "Variance by period", "Period", "The variance of y."),
     ("autocovariance", "z == 0", "Autocovariance", "Lag, in periods", "The covariance of y with its past."),
-    ("dispersion by horizon", "z == 0", "Dispersion of growth", _HORIZON, "The 90th less the 10th percentile."),
-    ("dispersion by past earnings", "z == 0", "Dispersion of growth", _PAST, "The same, at the first horizon."),
+    (
+        "dispersion by horizon",
+        "z == 0",
+        "Dispersion of growth",
+        _HORIZON,
+        "The 90th less the 10th percentile.",
+    ),
+    (
+        "dispersion by past earnings",
+        "z == 0",
+        "Dispersion of growth",
+        _PAST,
+        "The same, at the first horizon.",
+    ),
     ("skewness by horizon", "z == 0", "Skewness of growth", _HORIZON, _KELLEY),
     ("skewness by past earnings", "z == 0", "Skewness of growth", _PAST, "The same, at the first horizon."),
     ("kurtosis by horizon", "z == 0", "Kurtosis of growth", _HORIZON, _CROW),
     ("kurtosis by past earnings", "z == 0", "Kurtosis of growth", _PAST, "The same, at the first horizon."),
-    ("quintile transitions", "z == x", "Staying in one's quintile", _PAST, "The diagonal of the transition matrix."),
-    ("share of zero changes", "z == 0", "Share of zero changes", _HORIZON, "Earnings that stay exactly the same."),
-    ("persistence", "z < 0.1", "Persistence after a very bad shock", "Rank of past earnings", "The slope of the 1/12 quantile of y in past y."),
-    ("persistence", "z > 0.9", "Persistence after a very good shock", "Rank of past earnings", "The slope of the 11/12 quantile of y in past y."),
-]  # fmt: skip
+    (
+        "quintile transitions",
+        "z == x",
+        "Staying in one's quintile",
+        _PAST,
+        "The diagonal of the transition matrix.",
+    ),
+    (
+        "share of zero changes",
+        "z == 0",
+        "Share of zero changes",
+        _HORIZON,
+        "Earnings that stay exactly the same.",
+    ),
+    (
+        "persistence",
+        "z < 0.1",
+        "Persistence after a very bad shock",
+        "Rank of past earnings",
+        "The slope of the 1/12 quantile of y in past y.",
+    ),
+    (
+        "persistence",
+        "z > 0.9",
+        "Persistence after a very good shock",
+        "Rank of past earnings",
+        "The slope of the 11/12 quantile of y in past y.",
+    ),
+]
 
 
 def _short(name: object) -> str:

@@ -36,7 +36,8 @@ def _statistics(
     panel: Panel, horizons: list[int], age_edges: np.ndarray | None
 ) -> dict[tuple[str, float, float], float]:
     """Every statistic, by check, position ``x`` and, on a surface, second position ``z`` (else 0)."""
-    wide, out = panel.wide(), {}
+    wide = panel.wide()
+    out: dict[tuple[str, float, float], float] = {}
     seen = ~np.isnan(wide.y)
     # Models differ in whether they describe the mean of each period, so none is judged on it.
     y = wide.y - np.nansum(wide.y, axis=0) / np.maximum(seen.sum(axis=0), 1)

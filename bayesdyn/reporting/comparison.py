@@ -75,7 +75,8 @@ def compare(
         data = None if holdout is None else as_panel(holdout)
         return rank_by_simulation(fits, predictive_checks(fits, data, seed=seed, workers=workers))
     require_comparable(fits)
-    extra, notes = pd.DataFrame(index=list(fits)), []
+    extra = pd.DataFrame(index=list(fits))
+    notes: list[str] = []
     if isinstance(holdout, Panel):
         _require_unseen(fits, holdout)
         scores = pd.DataFrame({name: _score(fit, holdout) for name, fit in fits.items()})
@@ -182,8 +183,8 @@ def _leave_one_out(fits: Mapping[str, Fit]) -> tuple[pd.DataFrame, pd.DataFrame,
     return pd.DataFrame(scores), pd.DataFrame.from_dict(rows, orient="index"), notes
 
 
-def _fold(panel: Panel, task: tuple[Any, str, int, dict[str, Any], np.ndarray]) -> tuple[pd.Series, bool]:
-    model, method, seed, options, held = task
+def _fold(panel: Panel, task: tuple[Any, str, dict[str, Any], int, np.ndarray]) -> tuple[pd.Series, bool]:
+    model, method, options, seed, held = task
     ids = panel.wide().ids
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # failures are counted by the caller
@@ -207,8 +208,7 @@ def _refit_and_score(
         raise ValueError("holdout must be a Panel of other people, or a share between 0 and 1.")
     tasks = []
     for fit in fits.values():
-        how = (fit.method, fit.provenance["options"]) if fit.method in fit.model.methods else ("map", {})
-        tasks += [(fit.model, how[0], fit.seed, how[1], held) for held in masks]
+        tasks += [(fit.model, *fit._point_estimator(), fit.seed, held) for held in masks]
     results = iter(run_tasks(partial(_fold, panel), tasks, workers, "Refitting"))
     scores, notes = {}, []
     for name in fits:
