@@ -26,7 +26,8 @@ class Targets:
     """The moments to fit, with their weights, and the parameters to fit them with."""
 
     def __init__(self, model: Any, data: Panel | Moments, run: Run, **options: Any) -> None:
-        self.model, self.notes, self.context = model, [], {}
+        self.model, self.context = model, {}
+        self.notes: list[str] = []
         if isinstance(data, Panel):
             self.moments, design, self.notes = measure(data, run.seed.spawn(1)[0], **options)
             self.context = context_of(data, design)

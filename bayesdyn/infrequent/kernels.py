@@ -241,24 +241,24 @@ def _roots(least: int) -> Array:
 
 
 @_compile
-def _transform(half: Array, sign: float, roots: Array) -> Array:
-    """The fast Fourier transform, in bit-reversed order, of s with s(-u) = sign * conj(s(u))."""
-    size, width = 2 * len(roots), half.shape[1]
+def _transform(half: Array, turn: complex, roots: Array) -> Array:
+    """The fast Fourier transform, in bit-reversed order, of s = turn * half with s(-u) = conj(s(u)).
+
+    It is real, so each column of the result holds two, as its real and imaginary parts.
+    """
+    size, width = 2 * len(roots), (half.shape[1] + 1) // 2
     a = np.zeros((size, width), np.complex128)
     for i in range(len(half)):
         for c in range(width):
-            a[-i, c] = sign * half[i, c].conjugate()
-            a[i, c] = half[i, c]
+            even, odd = turn * half[i, 2 * c], turn * half[i, 2 * c + 1] if 2 * c + 1 < half.shape[1] else 0j
+            a[-i, c], a[i, c] = even.conjugate() + 1j * odd.conjugate(), even + 1j * odd
     span = size // 2
     while span:
         stride = size // (2 * span)
         for block in range(stride):
             for i in range(span):
-                p, q, root = (
-                    np.uint64(2 * span * block + i),
-                    np.uint64((2 * block + 1) * span + i),
-                    roots[i * stride],
-                )
+                p, q = np.uint64(2 * span * block + i), np.uint64((2 * block + 1) * span + i)
+                root = roots[i * stride]
                 for c in range(width):
                     a[p, c], a[q, c] = a[p, c] + a[q, c], (a[p, c] - a[q, c]) * root
         span //= 2
@@ -266,10 +266,14 @@ def _transform(half: Array, sign: float, roots: Array) -> Array:
 
 
 @_compile
-def _convolve(half: Array, sign: float, spectrum: Array, roots: Array) -> Array:
-    """The sum over u of s(u) R(v - u), times the transform's length, given the transform of R."""
-    size, width, span = len(spectrum), half.shape[1], 1
-    a = _times(_transform(half, sign, roots), spectrum, size, 1.0)
+def _convolve(half: Array, turn: complex, spectrum: Array, roots: Array) -> Array:
+    """The dual sum over u of s(u) R(v - u), at the frequencies v of ``half``, given the transform of R."""
+    a, out = _transform(half, turn, roots), np.empty_like(half)
+    size, width, span = len(a), a.shape[1], 1
+    for i in range(size):
+        own, other = a[i, 0].real, spectrum[i, 0].real
+        for c in range(width):
+            a[i, c] = a[i, c] * other + own * spectrum[i, c] - (0.0 if c else own * other)
     while span < size:
         stride = size // (2 * span)
         for block in range(stride):
@@ -280,7 +284,12 @@ def _convolve(half: Array, sign: float, spectrum: Array, roots: Array) -> Array:
                     turned = a[q, c] * root
                     a[p, c], a[q, c] = a[p, c] + turned, a[p, c] - turned
         span *= 2
-    return a
+    back = turn.conjugate() / (2 * size)
+    for i in range(len(half)):
+        for c in range(half.shape[1]):
+            ahead, behind = a[i, c // 2], a[-i, c // 2].conjugate()
+            out[i, c] = back * ((behind - ahead) * 1j if c % 2 else ahead + behind)
+    return out
 
 
 @_compile
@@ -319,16 +328,14 @@ def _joint(
 
     # Terms of the expansion past the first, which have no point mass and decay fast.
     cf, roots = np.zeros((count, width), np.complex128), _roots(4 * short)
-    spectrum, mehler = (
-        _transform(mirrored[: 2 * short], 1.0, roots),
-        _persistent(theta, counts, step, short, width, terms),
-    )
+    spectrum = _transform(mirrored[: 2 * short], 1 + 0j, roots)
+    mehler = _persistent(theta, counts, step, short, width, terms)
     power, kappa = unit[:1], np.zeros(13)
     kappa[0], kappa[1 + RHO] = (1 - theta[RHO]) / (1 + theta[RHO]), -2 / (1 + theta[RHO]) ** 2
     for j in range(1, terms):
         power = _times(power, _row(kappa[:width]), len(power), 1.0)
-        summed = _convolve(_times(earlier, mehler[j], short, 1.0), (-1.0) ** j, spectrum, roots)
-        _add(cf, _times(_times(summed, mehler[j], short, 1.0), power, short, 1.0), 1 / len(spectrum))
+        summed = _convolve(_times(earlier, mehler[j], short, 1.0), 1j if j % 2 else 1 + 0j, spectrum, roots)
+        _add(cf, _times(_times(summed, mehler[j], short, 1.0), power, short, 1.0), 1.0)
     cf = _times(cf, later, count, 1.0)
 
     # The first term, with the point masses taken out.
@@ -337,9 +344,9 @@ def _joint(
     _add(mirrored, quiet, -1.0)
     _add(t, quiet, -1.0)
     roots, both = _roots(2 * count + band), _times(side, side, len(side), 1.0)
-    spectrum = _transform(mirrored[:band], 1.0, roots)
-    _add(cf, _times(_convolve(earlier, 1.0, spectrum, roots), later, count, 1.0), 1 / len(spectrum))
-    _add(cf, _times(_convolve(box, 1.0, spectrum, roots), both, count, 1.0), -1 / len(spectrum))
+    spectrum = _transform(mirrored[:band], 1 + 0j, roots)
+    _add(cf, _times(_convolve(earlier, 1 + 0j, spectrum, roots), later, count, 1.0), 1.0)
+    _add(cf, _times(_convolve(box, 1 + 0j, spectrum, roots), both, count, 1.0), -1.0)
     inside, missed = np.zeros(width), 1.0 if row[3] - _TIE <= 0 <= row[4] + _TIE else 0.0
     for i in range(count):
         missed -= (2 if i else 1) * box[i, 0].real

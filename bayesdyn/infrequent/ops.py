@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
-from pytensor.gradient import disconnected_grad, grad_not_implemented, undefined_grad
+from pytensor.gradient import DisconnectedType, undefined_grad
 from pytensor.graph import Apply
 
 from bayesdyn.data.errors import check_choice, check_count
@@ -23,9 +23,12 @@ class _Duals(KernelOp):
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, [pt.as_tensor(v).astype("float64") for v in inputs], [pt.dmatrix(), pt.dmatrix()])
 
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[True, False], [False, False], [False, False]]
+
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         gradient = cotangents[0][:, 0] @ undefined_grad(outputs[0])[:, 1:]  # no second derivatives
-        return [gradient, *(grad_not_implemented(self, i, inputs[i]) for i in (1, 2))]
+        return [gradient, DisconnectedType()(), DisconnectedType()()]
 
 
 class FourierCdf(_Duals):
@@ -53,12 +56,12 @@ def graph(params: Mapping[str, Any], rows: np.ndarray, tol: float = TOLERANCE) -
     values = {"sigma_epsilon": 0.0, **params}
     if missing := [name for name in NAMES if name not in values]:
         raise ValueError(f"Give a value for {', '.join(missing)}.")
-    theta = pt.stack([pt.as_tensor(np.float64(v) if np.isscalar(v) else v) for v in map(values.get, NAMES)])
+    theta = pt.stack([pt.as_tensor(values[name], dtype="float64").astype("float64") for name in NAMES])
     if theta.ndim != 1:
         raise ValueError("Each parameter must be a scalar. Call this once for each group of people.")
     settings = np.array([tol, 13.0])
     duals, left = FourierCdf()(theta, rows, settings)
-    total = duals[:, 0] + MixtureCdf()(theta, disconnected_grad(left), settings)[0][:, 0]
+    total = duals[:, 0] + MixtureCdf()(theta, left, settings)[0][:, 0]
     if (rows[:, 0] >= cumulants.MEAN).any():
         total += ClosedForms()(theta, rows, settings)[0][:, 0]
     return total

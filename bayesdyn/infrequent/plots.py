@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.plotting import DATA, band, draw_band, panels
@@ -20,9 +19,9 @@ _TITLES = {
     "skewness": "Skewness of growth",
     "kurtosis": "Excess kurtosis of growth",
     "autocov": "Autocovariance",
-    "frac_autocov": "Overlapping autocovariance",
+    "frac_autocov": "Overlapping windows",
     "level_var_diff": "Rise in the variance of levels",
-    "level_cov_diff": "Change in the covariance of levels",
+    "level_cov_diff": "Level covariance change",
 }
 
 
@@ -59,7 +58,7 @@ def _distributions(fit: Fit, kind: str) -> Figure:
         axes.set_xscale("symlog", linthresh=linear)
         ticks = linear * np.array([-100, -10, -1, 0, 1, 10, 100])
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-        given = f", after a change within ±{100 * width:g}" if kind == "cond_cdf" else ""
+        given = f", last within ±{100 * width:g}" if kind == "cond_cdf" else ""
         axes.set(
             title=f"{horizon:g}-{_period(fit)} growth{given}",
             xlabel="growth, 100 times log points",
@@ -82,7 +81,7 @@ def _profiles(fit: Fit, *kinds: str) -> Figure:
         values = band(fit, lambda p, rows=rows: p.moments(rows), _DRAWS)  # type: ignore[misc]
         draw_band(axes, values, rows[along].to_numpy(), label="model", marker="_")
         _draw_data(axes, rows[along], rows)
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 1.2, 2, 6, 10]))
+        axes.set_xticks(rows[along].iloc[:: 1 + len(rows) // 12])
         over = f", horizon {horizon:g}" if horizon else ""
         axes.set(title=_TITLES[kind] + over, xlabel=f"{along} in {_period(fit)}s")
     all_axes[0].legend()

@@ -33,11 +33,11 @@ def problem(model: Any, data: Panel | Moments, run: Run) -> Problem:
     if not targets.names:
         raise ValueError("Every parameter is fixed, so there is no posterior. Free one, or use method='gmm'.")
     theta, pointwise = targets.minimise(run)[0].x, None
+    start: dict[str, float] = {}
     with pm.Model() as pymc_model:
         params = dict(zip(NAMES, theta, strict=True)) | {n: priors[n]._build(n) for n in targets.names}
         if isinstance(data, Panel):
             theta, note, pointwise = _panel_likelihood(targets, data, params, theta)
-            start = {}
         else:
             start, note = _quasi_likelihood(targets, params, priors["misfit"], theta)
     # The sampler's coordinates are infinite on a bound.

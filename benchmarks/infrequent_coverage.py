@@ -1,0 +1,44 @@
+"""How often 90% intervals hold the truth, on panels simulated from the model with 3% of months missing.
+
+python benchmarks/infrequent_coverage.py [panels] [people] [routes: gmm map sample]
+"""
+
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import bayesdyn as bd
+
+TRUTH = pd.Series(
+    {"p_phi": 0.12, "p_psi": 0.04, "p_eta": 0.08, "p_xi": 0.2}
+    | {"sigma_phi": 0.02, "sigma_psi": 0.15, "sigma_eta": 0.5, "sigma_xi": 0.12}
+    | {"rho": 0.5, "mu_phi": 0.012, "mu_xi": 0.1}
+)
+
+
+def main(panels=100, people=2000, *routes):
+    warnings.simplefilter("ignore", bd.ConvergenceWarning)
+    model, rows = bd.InfrequentShocks(), []
+    for seed in range(int(panels)):
+        rng = np.random.default_rng(seed)
+        like = bd.Panel.from_array(np.where(rng.random((int(people), 96)) < 0.03, np.nan, 0.0), per_year=12)
+        panel = model.process(**TRUTH).simulate(like=like, seed=rng)
+        for route in routes or ("gmm", "map"):
+            fit = (
+                model.sample(panel, seed=seed)
+                if route == "sample"
+                else model.fit(panel, method=route, seed=seed)
+            )
+            table = fit.summary(0.9).loc[TRUTH.index]
+            covered = (table["lower"] <= TRUTH) & (table["upper"] >= TRUTH)
+            rows.append(table.assign(route=route, covered=covered, warned=not fit.converged))
+    groups = pd.concat(rows).groupby(["route", "parameter"], sort=False)
+    result = groups[["covered", "warned", "estimate", "se"]].mean().assign(sd=groups["estimate"].std())
+    print(f"{panels} panels of {people} people", result.round(4).to_string(), sep="\n")
+    print(result.groupby("route")["covered"].agg(["min", "mean", "max"]).round(3))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
