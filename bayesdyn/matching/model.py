@@ -1,0 +1,370 @@
+"""Linear models with independent factors of unknown distribution, estimated by matching."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayesdyn.core.estimate import Estimate
+from bayesdyn.core.fit import Fit
+from bayesdyn.core.model import Model, Run
+from bayesdyn.data.errors import DataError, check_choice, check_count
+from bayesdyn.data.panel import Panel
+from bayesdyn.inference.replicates import run_replicates
+from bayesdyn.matching import constraints, estimator, fitting, windows
+from bayesdyn.matching.distributions import blur, regrid
+from bayesdyn.matching.process import FactorProcess, as_table
+from bayesdyn.matching.transport import EXACT_LIMIT
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FORMS = ("permanent-transitory", "ar1", "repeated", "deconvolution")
+_POINTS = 2000
+_MAX_DRAWN = 250_000_000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LatentMatching(Model):
+    r"""The model :math:`Y = AX` with independent factors, after Arellano and Bonhomme.
+
+    Each factor is a sorted vector of pseudo-observations. They minimise the Wasserstein distance
+    :math:`\min_\pi \sum_i \| Y_{\pi(i)} - \sum_k A_k X_{\sigma_k(i), k} \|^2`, in which the
+    :math:`\sigma_k` are random permutations.
+
+    Parameters
+    ----------
+    loadings
+        The T by K matrix :math:`A`, or a form that adapts to the data: ``"permanent-transitory"``,
+        ``"ar1"``, ``"repeated"`` or ``"deconvolution"``.
+    starts
+        Starting values, of which the best is kept: by default 10, or 1 for the two earnings processes.
+    permutations
+        Draws of the :math:`\sigma_k` over which the estimates are averaged.
+    constraint
+        Bounds on each quantile function: ``"weak"``, ``"strong"``, ``"rule"`` or ``"none"``, which scale
+        with the factor; or, in the factor's own units, the paper's pair (lower, upper) or
+        (level, least slope, greatest slope, curvature).
+    periods
+        The length of the balanced subpanels of an earnings process, 4 to 8.
+    noise
+        For a deconvolution, the noise: see :meth:`deconvolution`.
+    """
+
+    loadings: Any = "permanent-transitory"
+    starts: Any = None
+    permutations: int = 10
+    constraint: Any = "weak"
+    periods: int = 4
+    noise: Any = None
+
+    methods: ClassVar[tuple[str, ...]] = ("matching", "mallows")
+    _process_type = FactorProcess
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        put = partial(object.__setattr__, self)
+        if isinstance(self.loadings, str):
+            check_choice("form of loadings", self.loadings, _FORMS)
+        else:
+            put("loadings", constraints.check_loadings(self.loadings))
+            constraints.check_identified(self.loadings)
+        default = 1 if self._rolling else 10
+        put("starts", check_count("starts", default if self.starts is None else self.starts, 1, 1000))
+        check_count("permutations", self.permutations, 1, 1000)
+        check_count("periods", self.periods, 4, 8)
+        put("constraint", constraints.check_constraint(self.constraint))
+        if self._form == "deconvolution":
+            put("noise", _noise_points(1.0 if self.noise is None else self.noise))
+        elif self.noise is not None:
+            raise ValueError("noise= belongs to a deconvolution. Use LatentMatching.deconvolution(noise).")
+
+    @classmethod
+    def permanent_transitory(cls, periods: int = 4, **settings: Any) -> Self:
+        r"""Return :math:`\Delta y_t = v_t + \epsilon_t - \epsilon_{t-1}`, to be fitted to levels of y.
+
+        Every run of ``periods`` consecutive dates is fitted on the people seen throughout it, which gives
+        each date its own distributions of :math:`v` and :math:`\epsilon`.
+        """
+        return cls("permanent-transitory", periods=periods, **settings)
+
+    @classmethod
+    def ar1(cls, periods: int = 4, **settings: Any) -> Self:
+        r"""Return :math:`y_t = \eta_t + \epsilon_t` with :math:`\eta_t = \rho \eta_{t-1} + v_t`.
+
+        A first step estimates :math:`\rho`, with :math:`y_{t-2}` as the instrument for :math:`y_{t-1}`. Then
+        :math:`y_t - \rho y_{t-1}` is matched as in :meth:`permanent_transitory`.
+        """
+        return cls("ar1", periods=periods, **settings)
+
+    @classmethod
+    def repeated_measurements(cls, **settings: Any) -> Self:
+        r"""Return :math:`Y_t = \alpha + \epsilon_t`, for as many measurements as the data have."""
+        return cls("repeated", **settings)
+
+    @classmethod
+    def deconvolution(cls, noise: Any = 1.0, **settings: Any) -> Self:
+        """Return Y = signal + noise, for one outcome.
+
+        ``noise`` is a sample of any size, a distribution with a ``ppf`` such as ``scipy.stats.laplace()``,
+        or the standard deviation of a normal. The model keeps a smoothed summary, never the sample.
+        """
+        return cls("deconvolution", noise=noise, **settings)
+
+    def process(self, **params: Any) -> FactorProcess:
+        """Return the process with given distributions, each as a sample.
+
+        An earnings process takes ``permanent`` and ``transitory``, and optionally ``initial`` and, for an
+        AR(1), ``rho``. Any other takes ``factors``, a sample for each, and optionally ``mean``.
+        """
+        needed = ["permanent", "transitory"] if self._rolling else ["factors"]
+        optional = ["initial", *["rho"] * (self._form == "ar1")] if self._rolling else ["mean"]
+        for name in params:
+            check_choice("parameter", name, needed + optional)
+        if missing := [name for name in needed if name not in params]:
+            raise ValueError(f"Give {' and '.join(missing)}.")
+        context: dict[str, Any] = {"step": 1}
+        if self._rolling:
+            v, e, first = _points([params["permanent"], params["transitory"], params.get("initial", [0, 0])])
+            rho, count, rng = float(params.get("rho", 1.0)), self.periods, np.random.default_rng(0)
+            ends = [np.sort(v + sign * rng.permutation(e)) for sign in (-rho, 1)]
+            factors = np.array([ends[0], *[v] * (count - 3), ends[1], *[e] * (count - 2)])
+            values = {"initial": first} | ({"rho": rho} if self._form == "ar1" else {})
+            names = list(windows.layout([0], count, 1))
+            context |= {"windows": [0], "years": 1.0}
+        else:
+            given = params["factors"]
+            factors, values = _points([given] if np.ndim(given[0]) == 0 else given), {}
+            count = len(self._matrix(len(factors) - 1))
+            names = self._names(count)
+            if len(names) != len(factors):
+                raise ValueError(f"The model has {len(names)} factor(s), and {len(factors)} were given.")
+        values |= {"factors": factors, "mean": np.broadcast_to(params.get("mean", 0.0), count)}
+        context |= {"times": list(range(count)), "factors": names, "sizes": [factors.shape[1]] * len(names)}
+        return FactorProcess(self, values, context)
+
+    def sample(
+        self,
+        data: Any,
+        *,
+        draws: int = 1000,
+        chains: int = 1,
+        tune: int = 0,
+        seed: int | None = None,
+        workers: Any = 1,
+        permutations: int = 2,
+        weights: str | None = None,
+        rescale: bool = False,
+    ) -> Fit:
+        """Return the estimate with Bayesian-bootstrap draws. There is no likelihood, and no Markov chain.
+
+        Each draw gives the people Dirichlet(1, ..., 1) weights and matches again from one start.
+
+        Parameters
+        ----------
+        draws, chains
+            The draws are independent; ``chains`` times ``draws`` of them are laid out as ArviZ expects.
+        tune
+            Accepted for the sake of a common interface. Independent draws need no warm-up.
+        permutations
+            Sets of permutations in each draw. Fewer than the model's make the bands somewhat wider.
+        weights, rescale
+            As in ``fit``.
+        """
+        check_count("draws", draws, 2, 100_000)
+        check_count("chains", chains, 1, 100)
+        check_count("tune", tune, 0)
+        check_count("permutations", permutations, 1, 1000)
+        options = {"draws": draws, "chains": chains, "permutations": permutations}
+        options_of_fit = {"weights": weights, "rescale": rescale}
+        return self._run(self._sample, data, "bayesian bootstrap", seed, workers, options | options_of_fit)
+
+    def _sample(
+        self, data: Panel, run: Run, *, draws: int, chains: int, permutations: int, **options: Any
+    ) -> Estimate:
+        point = self._fit_matching(data, run, **options)
+        process = point.process
+        if draws * chains * process.params["factors"].size > _MAX_DRAWN:
+            most = _MAX_DRAWN // process.params["factors"].size
+            raise ValueError(f"{draws * chains:,} draws would not fit in memory. Ask for at most {most:,}.")
+        survey = fitting.person_weights(data, options["weights"])
+        replicate = partial(_draw, data, process, survey, permutations, options["rescale"])
+        seed = int(run.rng().integers(2**31))
+        results, failures, _ = run_replicates(replicate, draws * chains, seed, run.workers, "Reweighting")
+        each = len(results) // chains
+        if each < 2:
+            raise ValueError(f"{len(failures)} draws failed: {next(iter(failures.values()))}")
+        if failures:
+            (point.problems if len(failures) > 0.1 * draws * chains else point.notes).append(
+                f"{len(failures)} of {draws * chains} draws failed and are left out, so the intervals may be "
+                f"too narrow. The first reason: {next(iter(failures.values()))}"
+            )
+        kept = list(results.values())[: each * chains]
+        arrays = {
+            name: np.reshape([draw[name] for draw in kept], (chains, each, *value.shape))
+            for name, value in process.params.items()
+        }
+        point.notes.append(
+            f"Intervals come from {len(kept):,} Bayesian-bootstrap draws, which reweight the people and match "
+            "again. They are not the posterior of a likelihood, and do not correct the estimator's bias."
+        )
+        return replace(
+            point, draws=process._label(arrays, ("chain", "draw")), draws_kind="bayesian bootstrap"
+        )
+
+    def _fit_matching(
+        self,
+        data: Panel,
+        run: Run,
+        *,
+        starts: int | None = None,
+        repeats: int = 1,
+        weights: str | None = None,
+        rescale: bool = False,
+        tolerance: float = 1e-3,
+        iterations: int = 500,
+        points: int = _POINTS,
+        exact_limit: int = EXACT_LIMIT,
+        exhaustive: bool = False,
+    ) -> Estimate:
+        if not 0 <= tolerance < 1:
+            raise ValueError(f"tolerance must be at least 0 and below 1, not {tolerance!r}.")
+        starts = self.starts if starts is None else check_count("starts", starts, 1, 1000)
+        return fitting.estimate(
+            self,
+            data,
+            run,
+            estimator.solve,
+            fitting.person_weights(data, weights),
+            starts=starts if run.start is None else 1,
+            permutations=self.permutations,
+            rescale=rescale,
+            exhaustive=exhaustive,
+            repeats=check_count("repeats", repeats, 1, 100),
+            tolerance=tolerance,
+            iterations=check_count("iterations", iterations, 1, 100_000),
+            points=check_count("points", points, 10, 1_000_000),
+            exact_limit=check_count("exact_limit", exact_limit, 1, 200_000),
+        )
+
+    def _fit_mallows(
+        self, data: Panel, run: Run, *, weights: str | None = None, iterations: int = 100
+    ) -> Estimate:
+        check_count("iterations", iterations, 2, 100_000)
+        survey = fitting.person_weights(data, weights)
+        result = fitting.estimate(self, data, run, estimator.mallows, survey, iterations=iterations)
+        result.notes.append(
+            f"Mallows' algorithm is a random chain with no bounds and no test of convergence. The estimate is "
+            f"the mean of the last {iterations - iterations // 2} of its {iterations} steps."
+        )
+        return result
+
+    @property
+    def _form(self) -> str:
+        return self.loadings if isinstance(self.loadings, str) else "given"
+
+    @property
+    def _rolling(self) -> bool:
+        return self._form in _FORMS[:2]
+
+    def _matrix(self, outcomes: int) -> np.ndarray:
+        """The loadings of the unknown factors, where the form is not an earnings process."""
+        if self._form == "repeated":
+            if not 2 <= outcomes <= 30:
+                raise DataError(f"Repeated measurements need 2 to 30 periods in 'time', not {outcomes}.")
+            return np.hstack([np.ones((outcomes, 1)), np.eye(outcomes)])
+        return np.ones((1, 1)) if self._form == "deconvolution" else self.loadings
+
+    def _names(self, outcomes: int) -> list[str]:
+        if self._form == "repeated":
+            return ["common", *(f"error {t + 1}" for t in range(outcomes))]
+        count = self._matrix(outcomes).shape[1]
+        return ["signal"] if self._form == "deconvolution" else [f"X{k + 1}" for k in range(count)]
+
+    def _prepare(self, data: Any) -> Panel:
+        known = self._form in ("given", "deconvolution")
+        return as_table(data, len(self._matrix(0)) if known else None)
+
+    def _plots(self) -> Mapping[str, Callable[..., "Figure"]]:
+        from bayesdyn.matching import plots
+
+        figures = {"densities": plots.densities, "quantiles": plots.quantiles, "outcomes": plots.outcomes}
+        return figures | ({"risk": plots.risk} if self._rolling else {})
+
+    def _findings(self, fit: Fit) -> list[str]:
+        from bayesdyn.matching import plots
+
+        return plots.findings(fit)
+
+    def _spec(self) -> dict[str, Any]:
+        spec = super()._spec()
+        return spec | ({} if self.noise is None else {"noise": {"points": self.noise}})
+
+    def __repr__(self) -> str:
+        loadings = self.loadings.tolist() if self._form == "given" else self.loadings
+        extra = f", periods={self.periods}" if self._rolling else ""
+        if self.noise is not None:
+            extra = f", noise=<mean {self.noise.mean():.3f}, s.d. {self.noise.std():.6g}>"
+        return (
+            f"LatentMatching(loadings={loadings!r}, starts={self.starts}, permutations={self.permutations}, "
+            f"constraint={self.constraint!r}{extra})"
+        )
+
+    def __eq__(self, other: object) -> bool:
+        same = isinstance(other, LatentMatching) and repr(self) == repr(other)
+        return same and np.array_equal(self.noise, getattr(other, "noise", None))
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+
+def _draw(
+    data: Panel,
+    process: FactorProcess,
+    survey: np.ndarray | None,
+    permutations: int,
+    rescale: bool,
+    seed: np.random.SeedSequence,
+) -> Mapping[str, np.ndarray]:
+    run = Run(seed, start=process)
+    weights = run.rng().exponential(size=data.n_people) * (1.0 if survey is None else survey)
+    result = fitting.estimate(
+        process.model, data, run, estimator.solve, weights, permutations=permutations, rescale=rescale
+    )
+    if result.problems:
+        raise ArithmeticError(result.problems[0])
+    return result.process.params
+
+
+def _sorted(sample: ArrayLike, what: str, least: int) -> np.ndarray:
+    values = np.squeeze(np.asarray(sample, dtype=float))
+    if values.ndim != 1 or len(values) < least or not np.isfinite(values).all():
+        raise DataError(f"{what} must be a vector of at least {least} finite numbers.")
+    return np.sort(values)
+
+
+def _points(samples: Any) -> np.ndarray:
+    rows = [_sorted(sample, "Each distribution", 2) for sample in samples]
+    return np.array([regrid(row, min(max(map(len, rows)), _POINTS)) for row in rows])
+
+
+def _noise_points(noise: Any) -> np.ndarray:
+    """The noise as equally likely points, none of them a member of the sample."""
+    if isinstance(noise, Mapping):  # as saved
+        points = _sorted(noise["points"], "noise", 2)
+    elif hasattr(noise, "ppf"):
+        fine = 100 * _POINTS
+        points = regrid(_sorted(noise.ppf((np.arange(fine) + 0.5) / fine), "noise.ppf", 2), _POINTS)
+    elif np.ndim(noise) == 0:
+        if isinstance(noise, str) or not 0 <= noise < np.inf:
+            raise ValueError(
+                f"noise must be a sample, a distribution or a standard deviation, not {noise!r}."
+            )
+        points = noise * estimator.normal_scores(_POINTS)
+    else:
+        points = blur(_sorted(noise, "A sample of the noise", 8), 4, _POINTS)
+    points.flags.writeable = False
+    return points
