@@ -1,1 +1,20 @@
-"""Latent variables by matching."""
+"""Latent variables by matching: income risk over the business cycle, and models beyond independent factors."""
+
+from bayesdyn.matching.cycle import Cyclicality, cyclicality
+from bayesdyn.matching.extensions import (
+    LatentSample,
+    block_factors,
+    heteroskedastic_deconvolution,
+    random_coefficients,
+)
+from bayesdyn.matching.mixtures import finite_mixture
+
+__all__ = [
+    "Cyclicality",
+    "LatentSample",
+    "block_factors",
+    "cyclicality",
+    "finite_mixture",
+    "heteroskedastic_deconvolution",
+    "random_coefficients",
+]

@@ -103,11 +103,13 @@ def assign(
     near: np.ndarray,
     column: np.ndarray,
     increments: np.ndarray,
+    bids: int,
 ) -> None:
     """Set ``column`` to the optimal match of each row of ``z`` (n, T) among the columns of ``y`` (T, n).
 
     ``price``, ``near`` and ``column`` carry the warm start and are overwritten. Auctions with the given bid
-    increments bring the prices close; shortest augmenting paths then make the solution exact.
+    increments, each of at most ``bids`` bids a row, bring the prices close;
+    shortest augmenting paths then make the solution exact.
     """
     n = len(z)
     cost, bound, row = np.empty(near.shape), np.empty(n), np.empty(n)
@@ -120,10 +122,13 @@ def assign(
         step = increments[phase] if phase < len(increments) else 0.0
         for i in range(n):
             j, first, second = _two_best(i, price, near, cost)
-            if paid[i] > min(first, bound[i]) + step + 1e-15 * abs(first):
+            if owner[column[i]] == i and paid[i] > min(first, bound[i]) + step + 1e-15 * abs(first):
                 owner[column[i]], free[waiting] = -1, i
                 waiting += 1
-        while waiting and step > 0:
+        # An outlier would be reached only after a long price war. The augmenting paths go straight to it.
+        for _ in range(bids * n if step > 0 else 0):
+            if not waiting:
+                break
             i = free[waiting - 1]
             j, first, second = _two_best(i, price, near, cost)
             if first > bound[i]:

@@ -12,7 +12,9 @@ type Matcher = Callable[[np.ndarray], np.ndarray]
 EXACT_LIMIT = 5000
 _BATCH = 256
 _LIST = 16
+_BIDS = 10
 _RATIO = 5.0
+_FIRST = 0.1
 _FINEST = 0.05
 
 
@@ -49,7 +51,7 @@ class Exact:
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         if self.last is None:
-            step = 0.02 * (self.variance + float(np.vdot(z - z[0], z - z[0])) / len(z))
+            step = _FIRST * self.variance
         else:
             moved = z - self.last
             step = 0.3 * (self.spacing * float(np.vdot(moved, moved)) / len(z)) ** 0.5
@@ -58,7 +60,7 @@ class Exact:
             increments.append(step)
             step /= _RATIO
         self.last = np.array(z, order="C")
-        kernels.assign(self.last, self.y, self.price, self.near, self.column, np.array(increments))
+        kernels.assign(self.last, self.y, self.price, self.near, self.column, np.array(increments), _BIDS)
         return self.column
 
 
