@@ -232,7 +232,7 @@ def measure(
         raise DataError("Growth needs people observed in at least 2 periods. Check the id and time columns.")
     frame = frame[[name for name in (*COLUMNS, "band") if name in frame]]
     plan = Plan(encode(frame))
-    years = index / design.year if design.year > 1 else index * max(first.years_per_period, 1.0)
+    years = index * (first.years_per_period if design.year == 1 and first.has_age else 1.0) / design.year
     size = (np.ptp(years) + 2) * plan.widths[0] + len(times) * plan.widths[1]
     groups = max(int(np.clip(_MAX_SUMS / size, 100, _GROUPS)) // len(blocks), 8)
     job = _Job(blocks, times, years, plan, plan.usable(season, design.year), groups)

@@ -22,6 +22,8 @@ from bayesdyn.infrequent.parameters import AT, NAMES
 from bayesdyn.infrequent.search import descend, mirrored
 
 _TOLERANCE = 1e-7  # far below any sampling error, and a third faster than the default
+# The data fix about sigma_psi / (1 + rho)^_RIDGE: the power is 1/2 for a single shock, and less for several.
+_RIDGE = 0.4
 _POSITIVE = ("Beta", "LogitNormal", "LogNormal", "Exponential", "Gamma", "InverseGamma", "Half")
 
 
@@ -34,8 +36,12 @@ def problem(model: Any, data: Panel | Moments, run: Run) -> Problem:
         raise ValueError("Every parameter is fixed, so there is no posterior. Free one, or use method='gmm'.")
     theta, pointwise = targets.minimise(run)[0].x, None
     start: dict[str, float] = {}
+    straighten = {"rho", "sigma_psi"} <= set(targets.names) and "sigma_psi" not in model.priors
     with pm.Model() as pymc_model:
-        params = dict(zip(NAMES, theta, strict=True)) | {n: priors[n]._build(n) for n in targets.names}
+        params = dict(zip(NAMES, theta, strict=True))
+        params |= {n: priors[n]._build(n) for n in targets.names if n != "sigma_psi" or not straighten}
+        if straighten:
+            params["sigma_psi"] = _along_ridge(priors["sigma_psi"], params["rho"])
         if isinstance(data, Panel):
             theta, note, pointwise = _panel_likelihood(targets, data, params, theta)
         else:
@@ -53,7 +59,16 @@ def problem(model: Any, data: Panel | Moments, run: Run) -> Problem:
             estimate.flags = {name: "fixed" for name in NAMES if name not in targets.names}
 
     start = {name: _supported(value, priors[name]) for name, value in start.items()}
+    if straighten:
+        start["scale_psi"] = start.pop("sigma_psi") / (1 + start["rho"]) ** _RIDGE
     return Problem(pymc_model, targets.process(theta), [start], pointwise=pointwise, finish=finish)
+
+
+def _along_ridge(prior: Prior, rho: Any) -> Any:
+    """Add ``sigma_psi``, with its gamma prior unchanged, as a multiple of a variable that varies less with rho."""
+    factor = (1 + rho) ** _RIDGE
+    scale = pm.Gamma("scale_psi", alpha=prior.arguments["alpha"], beta=prior.arguments["beta"] * factor)
+    return pm.Deterministic("sigma_psi", scale * factor)
 
 
 def _supported(value: float, prior: Prior) -> float:

@@ -41,6 +41,16 @@ class Space(NamedTuple):
         upper = np.clip(upper, self.lower, self.upper)
         return self._replace(lower=np.clip(lower, self.lower, upper), upper=upper)
 
+    def smoothed(self) -> "Space":
+        """Blur shocks whose spread is fixed at or near zero, so that a rough search has slopes and is fast."""
+        floor, base = 0.015 * self.units, self.base.copy()
+        for shock in ("phi", "psi", "eta", "xi"):
+            p, sigma = AT[f"p_{shock}"], AT[f"sigma_{shock}"]
+            if not self.free[sigma] and (self.free[p] or base[p] > 0):
+                base[sigma] = max(base[sigma], floor[sigma])
+        base[-1] *= base[-1] > floor[-1] / 2  # faint noise is closer to none
+        return self._replace(base=base)
+
 
 def units_of(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return each parameter's natural size: 1, or the s.d. of growth over the shortest horizon."""
@@ -193,8 +203,9 @@ def search(
     The rough descents use the weights ``guide``. Another round follows unless three agree, a random one among them.
     """
     rough = replace(distance, weights=guide, tol=_ROUGH)
-    explore = partial(_explore, rough, space, {})
-    ends = [_explore(rough, space, start, seed.spawn(1)[0])] if start else []
+    smooth = space.smoothed()
+    explore = partial(_explore, rough, smooth, {})
+    ends = [_explore(rough, smooth, start, seed.spawn(1)[0])] if start else []
     for _ in range(_ROUNDS):
         ends += run_tasks(explore, seed.spawn(starts), workers, "Searching")
         found = min(ends, key=lambda end: end.value)
