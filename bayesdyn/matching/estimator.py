@@ -10,6 +10,7 @@ from bayesdyn.matching import constraints, monotone, transport
 from bayesdyn.matching.distributions import regrid
 
 _SWEEPS = 2
+_THIRD_MOMENTS = 200  # in smaller samples they are too noisy to start from
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,26 @@ def normal_scores(n: int) -> np.ndarray:
     return scores / scores.std()
 
 
+def skewed_scores(n: int, skewness: float) -> np.ndarray:
+    """Return quantiles of unit variance and roughly the given skewness: Wilson and Hilferty's gamma."""
+    bend = np.clip(skewness, -2, 2) / 6
+    scores = normal_scores(n)
+    if abs(bend) > 1e-6:
+        scores = np.maximum(1 - bend**2 + bend * scores, 0) ** 3 / bend
+    return (scores - scores.mean()) / scores.std()
+
+
+def _skewness(problem: Problem, y: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Each factor's skewness, from the third moments of its own projection of the outcomes."""
+    if len(problem.y) < _THIRD_MOMENTS:
+        return np.zeros(len(spread))
+    loadings = problem.loadings
+    third = ((y @ loadings) ** 3).mean(axis=0)
+    if problem.noise is not None:
+        third -= (problem.noise**3).mean()
+    return np.linalg.lstsq((loadings.T @ loadings) ** 3, third)[0] / spread**3
+
+
 def _observations(problem: Problem, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """The centred sample to match, and a first estimate of each factor's standard deviation."""
     y = problem.y
@@ -64,10 +85,13 @@ def _observations(problem: Problem, rng: np.random.Generator) -> tuple[np.ndarra
     return np.repeat(y, problem.repeats, axis=0), spread
 
 
-def _start(number: int, spread: np.ndarray, points: int, rng: np.random.Generator) -> np.ndarray:
-    """First normals with the right variances, then draws from dispersed mixtures of five normals."""
-    if number == 0:
-        return np.outer(spread, normal_scores(points))
+def _fitted_start(problem: Problem, y: np.ndarray, spread: np.ndarray, points: int) -> np.ndarray:
+    """Smooth distributions with the moments of the data. A symmetric start tends to stay too symmetric."""
+    return spread[:, None] * [skewed_scores(points, value) for value in _skewness(problem, y, spread)]
+
+
+def _random_start(spread: np.ndarray, points: int, rng: np.random.Generator) -> np.ndarray:
+    """Draws from dispersed mixtures of five normals."""
     shape = (len(spread), 5)
     group = np.arange(points) % 5
     noise = rng.normal(size=(len(spread), points))
@@ -88,7 +112,7 @@ def solve(problem: Problem, seed: np.random.SeedSequence) -> Solution:
     negligible = 1e-4 * float((y**2).sum()) / n
     match, solutions = transport.matcher(y, rng, problem.exact_limit), []
     for number in range(problem.starts):
-        first = _start(number, spread, points, rng)
+        first = _random_start(spread, points, rng) if number else _fitted_start(problem, y, spread, points)
         x = np.array([monotone.project(row, weight, limit) for row, limit in zip(first, limits, strict=True)])
         trace, converged = [np.inf], False
         while not converged and len(trace) <= problem.iterations:
@@ -111,7 +135,7 @@ def mallows(problem: Problem, seed: np.random.SeedSequence) -> Solution:
     n, loadings = len(y), problem.loadings
     known = 0.0 if problem.noise is None else regrid(problem.noise, n)[:, None]
     share = spread[:, None] * np.linalg.pinv(loadings * spread)
-    x, total, trace = _start(0, spread, n, rng), np.zeros((len(spread), n)), []
+    x, total, trace = _fitted_start(problem, y, spread, n), np.zeros((len(spread), n)), []
     burn_in = problem.iterations // 2
     for step in range(problem.iterations):
         x = rng.permuted(x, axis=1)

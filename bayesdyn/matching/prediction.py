@@ -14,9 +14,10 @@ def predict(y: np.ndarray, loadings: np.ndarray, points: np.ndarray, n: int) -> 
     result = np.tile(points.mean(axis=1)[:, None], len(y))
     patterns, which = np.unique(~np.isnan(y), axis=0, return_inverse=True)
     for number, seen in enumerate(patterns):
-        if loadings[seen].any():
-            rows = which.ravel() == number
-            result[:, rows] = _predict(y[rows][:, seen], loadings[seen], points, n)
+        rows, active = which.ravel() == number, loadings[seen].any(axis=0)
+        if active.any():
+            matrix = loadings[np.ix_(seen, active)]
+            result[np.ix_(active, rows)] = _predict(y[np.ix_(rows, seen)], matrix, points[active], n)
     return result
 
 

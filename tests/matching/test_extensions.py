@@ -1,0 +1,72 @@
+"""Each extension recovers a known truth."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import bayesdyn as bd
+from bayesdyn import matching
+
+TAU = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
+
+
+@pytest.mark.parametrize("dependence", [0.0, 0.6])
+def test_heteroskedastic_deconvolution_with_weights(dependence):
+    rng = np.random.default_rng(0)
+    u = stats.norm.cdf(rng.multivariate_normal([0, 0], [[1, dependence], [dependence, 1]], 1200))
+    effect, se = stats.gamma(2, scale=0.7).ppf(u[:, 0]), 0.4 + 0.9 * u[:, 1]
+    y, weights = effect + se * rng.normal(size=1200), np.arange(1200) >= 200
+    y[:200] += 30
+    found = matching.heteroskedastic_deconvolution(y, se, weights=weights, permutations=3, repeats=1, seed=0)
+    truth = np.quantile(effect, TAU)
+    assert np.abs(np.quantile(y[200:], TAU) - truth).max() > 0.4
+    np.testing.assert_allclose(found.quantiles(TAU).sel(factor="effect"), truth, atol=0.2)
+    assert found.rank_correlation().iloc[0, 1] == pytest.approx(stats.spearmanr(effect, se)[0], abs=0.12)
+
+
+def test_random_coefficients():
+    rng = np.random.default_rng(0)
+    covariance = np.array([[1, 0.3], [0.3, 0.25]])
+    x, w = rng.multivariate_normal([1, 2], covariance, 1500), rng.normal(0.5, 2, 1500)
+    found = matching.random_coefficients(x[:, 0] + w * x[:, 1], w, permutations=2, seed=0)
+    np.testing.assert_allclose(found.quantiles(TAU), np.quantile(x, TAU, axis=0).T, atol=0.2)
+    assert found.points.corr().iloc[0, 1] == pytest.approx(0.6, abs=0.15)
+
+
+def test_block_factors_with_a_dependence_that_covariances_miss():
+    rng = np.random.default_rng(0)
+    level = rng.uniform(-1.7, 1.7, 1200)
+    slope = 0.6 * (level**2 - 1.7**2 / 3)
+    loadings = np.column_stack([np.ones(4), np.arange(4) - 1.5, np.eye(4)])
+    y = np.column_stack([level, slope, 0.4 * rng.normal(size=(1200, 4))]) @ loadings.T
+    found = matching.block_factors(y, loadings, [[0, 1]], permutations=2, seed=0)
+    np.testing.assert_allclose(
+        found.quantiles(TAU)[:2], np.quantile([level, slope], TAU, axis=1).T, atol=0.15
+    )
+    assert np.corrcoef(found.points["X1"] ** 2, found.points["X2"])[0, 1] > 0.9
+    with pytest.raises(ValueError, match="do not identify"):
+        matching.block_factors(y, loadings, [[0, 1], [2, 3, 4, 5]])
+
+
+def test_finite_mixture():
+    rng = np.random.default_rng(0)
+    first = rng.random(500) < 0.3
+    y = np.where(first[:, None], rng.normal(-1, 1, (500, 3)), rng.normal(1, 1, (500, 3)))
+    found = matching.finite_mixture(y, permutations=3, seed=0)
+    assert found.shares[1] == pytest.approx(first.mean(), abs=0.06)
+    by_group = found.quantiles(TAU).to_numpy().reshape(2, 3, -1).mean(axis=1)
+    np.testing.assert_allclose(by_group, stats.norm.ppf(TAU, [[-1], [1]]), atol=0.25)
+
+
+def test_bad_input():
+    y = np.random.default_rng(0).normal(size=60)
+    with pytest.raises(bd.DataError, match="se must be positive"):
+        matching.heteroskedastic_deconvolution(y, y)
+    with pytest.raises(bd.DataError, match="row 3"):
+        matching.random_coefficients(np.where(np.arange(60) == 3, np.nan, y), y)
+    with pytest.raises(bd.DataError, match="three values"):
+        matching.random_coefficients(y, y > 0)
+    with pytest.raises(bd.DataError, match="3 outcomes"):
+        matching.finite_mixture(np.c_[y, y])
+    with pytest.warns(bd.ConvergenceWarning, match="varies less"):
+        matching.heteroskedastic_deconvolution(y, np.full(60, 5.0), permutations=1, seed=0)
