@@ -165,9 +165,17 @@ class Sieve(Copula):
         steps = self.steps() * [1, 1, 1, 0]
         arrays = _flat(now, past, score)
         if len(self.rho) == 1:
-            values = scoreless.sieve_loglik(arrays[0], arrays[1], *self.arguments, steps)[0]
+            with np.errstate(divide="ignore"):
+                values = scoreless.sieve_loglik(arrays[0], arrays[1], *self.arguments, steps)[0]
         else:
             values = kernels.sieve_loglik(*arrays, *self.arguments, steps)[0]
+        # Where a wide component takes over the tail, Lambda bends so sharply that its spline may overshoot.
+        # The estimator avoids such values on its own pairs, but new people can land there.
+        failed = np.flatnonzero(~np.isfinite(values))
+        rounded = np.round(np.clip(arrays[2][failed], -SCORE_LIMIT, SCORE_LIMIT), 1)
+        for value in np.unique(rounded):
+            rows = failed[rounded == value]
+            values[rows] = self.log_density(arrays[0][rows], arrays[1][rows], float(value))
         return values.reshape(np.broadcast(now, past, score).shape)
 
     @property

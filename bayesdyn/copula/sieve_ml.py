@@ -16,6 +16,9 @@ type Free = dict[str, np.ndarray]
 # Where the mixture starts, and the centre of a weak penalty that identifies it if shocks are normal.
 MIXTURE = {"mixture_logit": np.array([0.0, -1.5]), "mixture_gap": np.array([0.0, 0.0])}
 _MIXTURE_PRECISION = {"mixture_logit": 0.25, "mixture_gap": 1.0}
+# Past this ratio of neighbouring scales the penalty grows steeply. With normal shocks a component of no weight
+# would otherwise drift so wide that Lambda can no longer be interpolated.
+_WIDEST_RATIO = 6.0
 
 # A last component, of fixed weight and so many times wider than the others' widest. Empirical ranks are
 # bounded, so the data leave the far tails open, and without it one outlier among new people can cost 100.
@@ -116,6 +119,11 @@ def _climb(kind: str, start: Free, pairs: Pairs, steps: np.ndarray | None, itera
     def penalty(free: Free) -> tuple[float, Free]:
         slopes = {k: _MIXTURE_PRECISION[k] * (free[k] - v) for k, v in MIXTURE.items() if k in free}
         value = sum(slope @ slope / (2 * _MIXTURE_PRECISION[k]) for k, slope in slopes.items())
+        if "mixture_gap" in free:
+            log_ratio = np.exp(free["mixture_gap"])
+            excess = np.maximum(log_ratio - np.log(_WIDEST_RATIO), 0)
+            value += 10 * excess @ excess
+            slopes["mixture_gap"] += 20 * excess * log_ratio
         if "direction" in free:  # its length is arbitrary, so hold that at one
             excess = free["direction"] @ free["direction"] - 1
             value, slopes["direction"] = value + 0.025 * n * excess**2, 0.1 * n * excess * free["direction"]

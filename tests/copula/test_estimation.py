@@ -216,3 +216,12 @@ def test_the_sequential_estimator_needs_no_pymc():
         "bd.RankCopula(innovations='flexible').fit(p).process.loglik(p); sys.exit('pytensor' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_flexible_innovations_fitted_to_normal_shocks_score_every_new_person():
+    truth = bd.ErrorComponents.canonical().process(var_alpha=0.1, var_walk=0.02, var_transitory=0.05)
+    model = bd.RankCopula(innovations="flexible", individual_effects=False)
+    for seed in range(3):
+        process = model.fit(truth.simulate(800, 6, seed=seed)).process
+        assert process.params["mixture_sd"][2] < 8 * process.params["mixture_sd"][1]
+        assert np.isfinite(process.loglik(truth.simulate(5000, 6, seed=10 + seed))).all()
