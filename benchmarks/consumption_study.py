@@ -32,10 +32,8 @@ def by_em(panel):
     with warnings.catch_warnings(action="ignore"):  # two iterations, only to compile
         bd.Consumption(bd.NonlinearPersistence().fit(panel, iterations=2, **options)).fit(panel, iterations=2)
     earnings = timed("earnings, 500 iterations", lambda: bd.NonlinearPersistence().fit(panel, **options))
-    timed(
-        "with an individual effect",
-        lambda: bd.NonlinearPersistence(individual_effect=True).fit(panel, **options),
-    )
+    effect = bd.NonlinearPersistence(individual_effect=True)
+    print(timed("with an individual effect", lambda: effect.fit(panel, seed=1, starts=2)).tables["starts"])
     fit = timed("consumption, 200 iterations", lambda: bd.Consumption(earnings).fit(panel, seed=1))
     timed("with heterogeneity", lambda: bd.Consumption(earnings, heterogeneity=True).fit(panel, seed=1))
     timed("by MAP", lambda: bd.Consumption(earnings).fit(panel, method="map", seed=1))

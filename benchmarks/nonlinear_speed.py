@@ -58,9 +58,9 @@ def stochastic_em(model, panel):
     )
 
     exact = fit.process._chain.smooth(spells)
-    for label, sweeps, walk in (("10 of our sweeps", 10, False), ("200 random-walk sweeps", 200, True)):
+    for label, sweeps, walk in (("20 of our sweeps", 20, False), ("200 random-walk sweeps", 200, True)):
         draws = []
-        for _ in range(60):
+        for _ in range(100):
             state.expect(sweeps, walk)
             draws.append((state.eta - exact.mean) / exact.sd)
         z = np.array(draws[20:])

@@ -77,10 +77,11 @@ class Chain:
         rounded = np.clip(ages, *context["ages"]).round(0 if context["years"] < 1 else 6)
         distinct, index = np.unique(rounded * bool(context["age_degree"]), return_inverse=True)
         matrices, total = self.transition(distinct), np.zeros(len(self.grid))
-        for state, path, shares in zip(self.initial(entries), index, weights, strict=True):
-            for period, share in enumerate(np.trim_zeros(shares, "b")):
-                state = state @ matrices[path[period]] if period else state
-                total += share * state
+        states = self.initial(entries)
+        for period in periods:
+            for row in np.flatnonzero(weights[:, period:].any(axis=1)) if period else ():
+                states[row] = states[row] @ matrices[index[row, period]]
+            total += weights[:, period] @ states
         return total / weights.sum(), float(np.average(self.law.shift(distinct)[index], weights=weights))
 
     def _passes(self, spells: Spells, smooth: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

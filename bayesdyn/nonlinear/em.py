@@ -24,6 +24,8 @@ type Params = dict[str, np.ndarray]
 
 _TRACE_POINTS = 50
 _LEAST_ITERATIONS = 20
+_EFFECT_SHARES = (0.15, 0.55, 0.35)  # of each person's mean that successive starts give to her effect
+_TIE = 2.0  # log-likelihoods this close do not tell two starts apart
 
 
 def fit_block(
@@ -42,7 +44,12 @@ class State:
     """One run: the current draws of eta and the effects, and the parameters they were drawn under."""
 
     def __init__(
-        self, model: Any, context: Mapping[str, Any], spells: Spells, rng: np.random.Generator
+        self,
+        model: Any,
+        context: Mapping[str, Any],
+        spells: Spells,
+        rng: np.random.Generator,
+        number: int = 0,
     ) -> None:
         self.model, self.context, self.spells, self.rng = model, context, spells, rng
         self.by_age = law.age_basis(context, spells.ages)
@@ -58,8 +65,8 @@ class State:
         self.eta = own * filled + (1 - own) * level[spells.person] + noise
         self.effects = np.zeros(len(level))
         if model.individual_effect:
-            scatter = 0.3 * context["y_sd"] * rng.standard_normal(len(level))
-            self.effects = rng.uniform(0.3, 0.7) * (level - level.mean()) + scatter
+            scatter = 0.5 * context["y_sd"] * rng.standard_normal(len(level))
+            self.effects = _EFFECT_SHARES[number % len(_EFFECT_SHARES)] * (level - level.mean() + scatter)
             self.eta -= self.effects[spells.person]
 
     def expect(self, sweeps: int, walk_only: bool = False) -> None:
@@ -135,9 +142,9 @@ def _run_start(
     iterations: int,
     sweeps: int,
     start: Params | None,
-    rng: np.random.Generator,
+    task: tuple[np.random.Generator, int],
 ) -> Outcome:
-    state = State(model, context, spells, rng)
+    state = State(model, context, spells, *task)
     if start is None:
         state.maximise()
     else:
@@ -180,10 +187,14 @@ def _verdict(trace: pd.DataFrame, rows: int) -> list[str]:
 
 
 def summarise_runs(
-    processes: Sequence[Process], logliks: Sequence[float], traces: Sequence[pd.DataFrame], rows: int
+    processes: Sequence[Process],
+    logliks: Sequence[float],
+    traces: Sequence[pd.DataFrame],
+    rows: int,
+    tie: float = 0.0,
 ) -> Estimate:
-    """Keep the start with the highest log-likelihood, and judge whether it has settled."""
-    best, iterations = int(np.argmax(logliks)), traces[0]["iteration"].max()
+    """Keep the first start within ``tie`` of the highest log-likelihood, and judge whether it has settled."""
+    best, iterations = int(np.argmax(np.array(logliks) >= max(logliks) - tie)), traces[0]["iteration"].max()
     by_start = pd.DataFrame({"loglik": logliks, "kept": np.arange(len(logliks)) == best}).rename_axis("start")
     together = pd.concat([trace.assign(start=i) for i, trace in enumerate(traces)], ignore_index=True)
     return Estimate(
@@ -201,6 +212,19 @@ def fit_em(model: Any, panel: Panel, run: Run, starts: int, iterations: int, swe
     context = law.make_context(panel, "series", model.age_degree) if run.start is None else run.start.context
     start = None if run.start is None else run.start.params
     task = partial(_run_start, model, context, Spells(panel, context), iterations, sweeps, start)
-    outcomes = run_tasks(task, [run.rng() for _ in range(1 if start else starts)], run.workers, "EM starts")
+    outcomes = run_tasks(
+        task, [(run.rng(), i) for i in range(1 if start else starts)], run.workers, "EM starts"
+    )
     params, logliks, traces = zip(*outcomes, strict=True)
-    return summarise_runs([NonlinearProcess(model, p, context) for p in params], logliks, traces, len(panel))
+    processes = [NonlinearProcess(model, p, context) for p in params]
+    # The first start has the smallest individual effect, so a tie goes to the simpler explanation.
+    estimate = summarise_runs(processes, logliks, traces, len(panel), _TIE * model.individual_effect)
+    table = estimate.tables["starts"]
+    table["mean_persistence"] = [process.persistence().mean().item() for process in processes]
+    rivals = table.loc[table["loglik"] > table["loglik"].max() - 2 * _TIE, "mean_persistence"]
+    if rivals.max() - rivals.min() > 0.15:
+        estimate.problems.append(
+            f"Starts that fit about equally well put average persistence anywhere from {rivals.min():.2f} to "
+            f"{rivals.max():.2f}, so these data do not pin it down. Use a longer panel or a simpler model."
+        )
+    return estimate

@@ -156,7 +156,7 @@ class NonlinearPersistence(BayesianModel):
         return posterior.default_priors(self.degree, context["age_degree"], self.quantiles, *scale)
 
     def _fit_em(
-        self, data: Panel, run: Run, *, starts: int = 3, iterations: int = 500, sweeps: int = 10
+        self, data: Panel, run: Run, *, starts: int = 3, iterations: int = 500, sweeps: int = 20
     ) -> Estimate:
         counts = {"starts": starts, "iterations": iterations, "sweeps": sweeps}
         estimate = em.fit_em(self, data, run, *(check_count(k, v, 1, 100_000) for k, v in counts.items()))

@@ -16,7 +16,7 @@ from bayesdyn.inference.autoregression import quantile_autoregression
 
 _SHOCKS = {0: "very bad shock (1/12)", 5: "median shock", 10: "very good shock (11/12)"}
 EARNERS = {0.1: "low earner", 0.5: "median earner", 0.9: "high earner"}
-_PAST = "Rank of past persistent earnings"
+_PAST = "Rank of past eta"
 
 
 def _surface(axes: Axes, surface: xr.DataArray, label: str, **limits: Any) -> Any:
@@ -26,7 +26,7 @@ def _surface(axes: Axes, surface: xr.DataArray, label: str, **limits: Any) -> An
 
 
 def persistence(fit: Fit, age: float | None = None, uniform: bool = False) -> Figure:
-    """How much of past persistent earnings survives a shock, by the rank of both. A linear process is flat.
+    """How much of past persistent earnings (eta) survives a shock, by the rank of both. A linear process is flat.
 
     Shaded areas are 95% bands.
     """

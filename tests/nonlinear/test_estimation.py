@@ -13,10 +13,10 @@ RANKS = np.arange(1, 12) / 12
 ETA = np.linspace(-0.5, 0.5, 5)
 
 
-def step(eta, shock, bend):
+def step(eta, shock, bend, rho=0.8):
     """As in the model, the tails beyond the end knots have the same shape for every eta."""
     inner = np.clip(shock, *stats.norm.ppf(RANKS[[0, -1]]))
-    return 0.8 * eta + 0.25 * shock - bend * np.tanh(eta) * np.log(np.cosh(inner))
+    return rho * eta + 0.25 * shock - bend * np.tanh(eta) * np.log(np.cosh(inner))
 
 
 def truth(bend):
@@ -24,11 +24,11 @@ def truth(bend):
     return (step(ETA[:, None] + 1e-6, shock, bend) - step(ETA[:, None] - 1e-6, shock, bend)) / 2e-6
 
 
-def simulate(bend, missing, n=2500, effect=0.0):
+def simulate(bend, missing, n=2500, effect=0.0, rho=0.8):
     rng = np.random.default_rng(0)
     eta = [0.45 * rng.standard_normal(n)]
     for _ in range(6):
-        eta.append(step(eta[-1], rng.standard_normal(n), bend))
+        eta.append(step(eta[-1], rng.standard_normal(n), bend, rho))
     y = np.array(eta).T + rng.laplace(0, 0.08, (n, 7)) + effect * rng.standard_normal((n, 1))
     return bd.Panel.from_array(np.where(rng.random(y.shape) < missing, np.nan, y))
 
@@ -36,7 +36,7 @@ def simulate(bend, missing, n=2500, effect=0.0):
 @pytest.mark.parametrize(("bend", "missing"), [(0.0, 0.25), (0.25, 0.0), (0.25, 0.25)])
 @pytest.mark.parametrize("method", ["map", pytest.param("em", marks=pytest.mark.slow)])
 def test_linear_and_nonlinear_processes_are_recovered(method, bend, missing):
-    options = {"starts": 1, "iterations": 150} if method == "em" else {}
+    options = {"starts": 1, "iterations": 100, "sweeps": 5} if method == "em" else {}
     fit = bd.NonlinearPersistence(nodes=48).fit(simulate(bend, missing), method=method, seed=1, **options)
     surface = fit.process.persistence(eta=ETA).to_numpy()
     assert np.abs(surface - truth(bend)).mean() < 0.03
@@ -47,13 +47,13 @@ def test_linear_and_nonlinear_processes_are_recovered(method, bend, missing):
 
 @pytest.mark.slow
 def test_an_individual_effect_is_told_from_persistence():
-    panel, options = simulate(0.0, 0.1, effect=0.5), {"method": "em", "seed": 1, "starts": 1}
-    without = bd.NonlinearPersistence(1, quantiles=7).fit(panel, iterations=100, **options)
+    panel, options = simulate(0.0, 0.1, 1500, effect=0.5, rho=0.5), {"method": "em", "seed": 1, "sweeps": 3}
+    without = bd.NonlinearPersistence(1, quantiles=7).fit(panel, iterations=100, starts=1, **options)
     fit = bd.NonlinearPersistence(1, quantiles=7, individual_effect=True).fit(
-        panel, iterations=300, **options
+        panel, starts=2, iterations=250, **options
     )
-    assert without.process.persistence().mean() > 0.88
-    assert fit.process.persistence().mean() == pytest.approx(0.8, abs=0.05)
+    assert without.process.persistence().mean() > 0.8
+    assert fit.process.persistence().mean() == pytest.approx(0.5, abs=0.05)
 
 
 @pytest.fixture(scope="module")
@@ -65,7 +65,7 @@ def panel():
 
 @pytest.fixture(scope="module")
 def by_em(panel):
-    return bd.NonlinearPersistence(2, 1, 5).fit(panel, method="em", seed=1, starts=2, iterations=60)
+    return bd.NonlinearPersistence(2, 1, 5).fit(panel, method="em", seed=1, starts=2, iterations=60, sweeps=5)
 
 
 @pytest.fixture(scope="module")
@@ -139,7 +139,7 @@ def test_a_linear_process_has_the_known_answers():
 @pytest.mark.slow
 def test_a_bootstrap_is_the_same_for_any_workers(panel):
     small = panel.select(panel.wide().ids[:150])
-    fit = bd.NonlinearPersistence(1, 0, 5).fit(small, method="em", seed=1, starts=1, iterations=150)
+    fit = bd.NonlinearPersistence(1, 0, 5).fit(small, method="em", seed=1, starts=1, iterations=150, sweeps=5)
     one, two = (fit.bootstrap(3, seed=2, workers=workers) for workers in (1, 2))
     assert one.idata.equals(two.idata)
     assert (one.interval(lambda p: p.persistence()).pipe(lambda b: b["upper"] > b["lower"])).all()
