@@ -92,7 +92,7 @@ def check_figures(checks: pd.DataFrame) -> Iterator[tuple[str, Figure, str]]:
     """Yield the name, figure and caption of each predictive check."""
     for check, where, title, label, caption in _FIGURES:
         rows = checks[checks["check"] == check].query(where)
-        if rows.empty:
+        if not rows[["data", "upper"]].any(axis=None):  # nothing to see, as when no change is ever zero
             continue
         figure, axes = _small()
         for number, (name, own) in enumerate(rows.groupby("model", sort=False)):

@@ -115,7 +115,7 @@ def _add_ranking(page: Page, ranking: pd.DataFrame) -> None:
         page.table("Ranking", ranking[["distance", "converged"]])
         return
     names = {"elpd": "log score", "elpd_diff": "gap to best", "dse": "se of gap", "p": "effective parameters"}
-    page.table("Ranking", ranking.drop(columns="rank").round(1).rename(columns=names))
+    page.table("Ranking", ranking.drop(columns=["rank", "converged"]).round(1).rename(columns=names))
     caption = "Higher is better. A bar that reaches zero means the data cannot tell that model from the best."
     page.figure("ranking", check_plots.ranking(ranking), caption)
 

@@ -16,6 +16,7 @@ from bayesdyn.data.atomic import PathLike, atomic_path, check_writable
 from bayesdyn.reporting import tables
 
 _OPEN_ROWS, _MAX_ROWS = 25, 400
+_PHONE_INCHES = 6.0
 
 
 class Page:
@@ -60,13 +61,16 @@ class Page:
             )
             return buffer.getvalue()
 
-        item = {
+        item: dict[str, Any] = {
             "data": base64.b64encode(render("png")).decode(),
             "caption": caption,
             "inches": figure.get_figwidth(),
         }
         if self.export:
             self._keep(name, pdf=render("pdf"))
+        if item["inches"] > _PHONE_INCHES:  # drawn again smaller, so that its labels can be read on a phone
+            figure.set_size_inches(_PHONE_INCHES, 0.9 * figure.get_figheight())
+            item["phone"] = base64.b64encode(render("png")).decode()
         plt.close(figure)
         if self.blocks[-1]["kind"] != "figures":
             self.blocks.append({"kind": "figures", "figures": []})
