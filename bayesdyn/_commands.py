@@ -65,7 +65,8 @@ def _panel(a: Arguments, file: Path) -> Any:
 
 def _data(a: Arguments) -> Any:
     options = {k: v for k, v in _read_options(a).items() if k in _READ_OPTIONS[:4]}
-    names = {name.casefold() for name in column_names(a.file, **options)}
+    layout = {k: v for k, v in options.items() if k != "decimal"}
+    names = {name.casefold() for name in column_names(a.file, ("kind", "value", a.id, a.time, a.y), **layout)}
     if a.replicates is None and not ({"kind", "value"} <= names and a.id.casefold() not in names):
         return _panel(a, a.file)
     if a.controls:

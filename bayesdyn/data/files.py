@@ -1,5 +1,6 @@
 """Reading a table from a file of any supported format."""
 
+import warnings
 import zipfile
 from collections.abc import Collection
 from pathlib import Path
@@ -50,17 +51,13 @@ def read_table(
     return Table(_tidy(frame, None if kind == "Excel" else 1))
 
 
-def column_names(
-    path: PathLike, *, encoding: str | None = None, sheet: Any = None, **options: Any
-) -> list[str]:
+def column_names(path: PathLike, wanted: Collection[str], **options: Any) -> list[str]:
     """Return the header of a file if it is small enough to be a table of moments, and otherwise nothing."""
     file = Path(path).expanduser()
     if file.is_dir() or (file.is_file() and file.stat().st_size > 50_000_000):
         return []
-    table = read_table(
-        file, ("kind", "value"), encoding=encoding, delimiter=options.get("delimiter"), sheet=sheet
-    )
-    return list(table.frame.columns)
+    with warnings.catch_warnings(action="ignore"):  # reading it in earnest will repeat them
+        return list(read_table(file, wanted, **options).frame.columns)
 
 
 def _format(path: Path) -> str:

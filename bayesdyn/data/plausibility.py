@@ -98,6 +98,14 @@ def check_calendar(panel: Panel, names: Mapping[str, str]) -> None:
                 f"The dates in column {names['time']!r} are at least {gaps.min()} units apart at uneven steps, so "
                 "they seem to count days. Write them as dates, such as 2011-03-31, or as years or months."
             )
+        regular = used[counts[used] > 0.02 * counts.max()]
+        spacing = int(np.gcd.reduce(regular - regular[0]))
+        if spacing > 1:
+            stray_time = panel._times[used[(used - regular[0]) % spacing > 0][0]]
+            _warn(
+                f"Nearly all dates in column {names['time']!r} are {spacing * panel.step} apart, but a few, such as "
+                f"{stray_time}, lie between. A period is therefore taken to be {panel.step}; correct them if not."
+            )
     if panel.has_age:
         frame = panel.frame
         born = frame["age"] - panel._period * panel.years_per_period

@@ -211,3 +211,10 @@ def test_moments_round_trip_and_replicates_are_matched_by_name(tmp_path):
     np.testing.assert_array_equal(again.replicates, moments.replicates)
     with pytest.raises(bd.DataError, match="repeats"):
         bd.Moments(pd.concat([table, table]))
+
+
+def test_one_date_between_biennial_waves_is_pointed_out():
+    frame = bd.datasets.nlsy().frame.query("time % 2 == 0")
+    frame.loc[frame.index[5], "time"] = 1983
+    with pytest.warns(bd.DataWarning, match="such as 1983, lie between"):
+        assert bd.read_panel(frame).step == 1
