@@ -60,10 +60,10 @@ class LatentSample(Marginals):
 
 
 class _Block(NamedTuple):
-    """Prediction i gains ``design[i] @ x[index[i]]``."""
+    """Prediction i gains ``design[i] @ x[point[i]]``."""
 
     design: np.ndarray
-    index: np.ndarray
+    point: np.ndarray
     x: np.ndarray
 
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.model import Model, Run
+from bayesdyn.core.process import Process
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.replicates import run_replicates
@@ -315,7 +316,7 @@ class LatentMatching(Model):
 
     def __eq__(self, other: object) -> bool:
         same = isinstance(other, LatentMatching) and repr(self) == repr(other)
-        return same and np.array_equal(self.noise, getattr(other, "noise", None))
+        return same and np.array_equal(self.noise, vars(other)["noise"])
 
     def __hash__(self) -> int:
         return hash(repr(self))
@@ -323,7 +324,7 @@ class LatentMatching(Model):
 
 def _draw(
     data: Panel,
-    process: FactorProcess,
+    process: Process,
     survey: np.ndarray | None,
     permutations: int,
     rescale: bool,

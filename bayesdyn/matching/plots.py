@@ -88,7 +88,8 @@ def outcomes(fit: Fit) -> Figure:
     for axes, (name, pair) in zip(grid, pairs.items(), strict=True):
         data, model = (distributions.regrid(np.sort(y[~np.isnan(y)]), 4000) for y in pair)
         width = distributions.bandwidth(data, min(len(observed), 4000))
-        x = np.linspace(*np.quantile(data, [0.005, 0.995]), 201)
+        low, high = np.quantile(data, [0.005, 0.995])
+        x = np.linspace(low, high, 201)
         axes.plot(x, _kernel(data, x, width), color=DATA, label="data")
         axes.plot(x, _kernel(model, x, width), "--", color=COLOURS[0], label="model")
         axes.set(title=name, xlabel="Value", ylabel="Density", ylim=(0, None))

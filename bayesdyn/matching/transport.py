@@ -55,7 +55,7 @@ class Exact:
         else:
             moved = z - self.last
             step = 0.3 * (self.spacing * float(np.vdot(moved, moved)) / len(z)) ** 0.5
-        increments = []
+        increments: list[float] = []
         while step > _FINEST * self.spacing > 0 and len(increments) < 30:
             increments.append(step)
             step /= _RATIO

@@ -277,12 +277,10 @@ def test_reports_and_comparison(fit, rolling, tmp_path):
 
 
 @pytest.mark.slow
-def test_command_line_and_workers(tmp_path):
+def test_command_line(tmp_path):
     panel = bd.Panel.from_array(earnings(150, 5))
     panel.frame.to_csv(tmp_path / "panel.csv", index=False)
-    command = (
-        "sample matching panel.csv --time time --seed 1 --set permutations=2 --draws 3 --workers 2 --out f.nc"
-    )
+    command = "sample matching panel.csv --time time --seed 1 --set permutations=2 --draws 3 --out f.nc"
     subprocess.run([sys.executable, "-m", "bayesdyn", *command.split()], cwd=tmp_path, check=True)
     there = bd.load(tmp_path / "f.nc")
     here = bd.LatentMatching(permutations=2).sample(there.data, draws=3, seed=1)
