@@ -1,6 +1,6 @@
 """The rank copula on the PSID: log-likelihoods, people left out of the fit, and the posterior.
 
-BAYESDYN_REFERENCE_DATA=... python benchmarks/copula_replication.py [likelihoods | posterior]
+BAYESDYN_REFERENCE_DATA=... python benchmarks/copula_replication.py [likelihoods | posterior [kept]]
 """
 
 import os
@@ -44,7 +44,7 @@ def likelihoods(panel):
 
 
 def posterior(panel):
-    for effects in (True, False):
+    for effects in [False] if "kept" in sys.argv else [True]:
         model = bd.RankCopula(marginal=SCRIPT["INDEX"], mobility=SCRIPT["INDEX"], individual_effects=effects)
         cpu, wall = time.process_time(), time.perf_counter()
         fit = model.sample(panel, draws=500, seed=1, cores=1)

@@ -133,7 +133,9 @@ def predictive_checks(
     settings = (observed_horizons(panel.wide().y, 6), edges)
     observed = pd.Series(_statistics(panel, *settings)).dropna().rename_axis(["check", "x", "z"])
     sources = [
-        list(fit.processes(simulations)) if fit.draws_kind in ("posterior", "bootstrap") else [fit.process]
+        list(fit.processes(simulations))
+        if fit.draws_kind in ("posterior", "bootstrap", "bayesian bootstrap")
+        else [fit.process]
         for fit in fits.values()
     ]
     tasks = list(zip([*sources, []], seeds, strict=False))
