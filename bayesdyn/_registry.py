@@ -48,6 +48,7 @@ EXPORTS = {
     "compare": "reporting.comparison",
     "comparison_report": "reporting.comparison_page",
     "load": "core.storage",
+    "monte_carlo": "inference.monte_carlo",
     "predictive_checks": "reporting.checks",
     "quantile_autoregression": "inference.autoregression",
     "read_blocks": "data.blocks",
