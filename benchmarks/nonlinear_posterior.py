@@ -3,7 +3,7 @@
     python benchmarks/nonlinear_posterior.py [PLAIN_DRAWS]
 
 BAYESDYN_REFERENCE_DATA names the folder that holds abb/. The plain model has the same priors and quantile
-functions, starts at the mode, and runs two short chains (60 draws unless told otherwise), since it takes about a
+functions, starts at the mode, and runs two short chains (20 draws unless told otherwise), since it takes about a
 thousand gradients a draw. Chains that have not mixed overstate their effective sample, which favours it.
 """
 
@@ -38,7 +38,8 @@ def plain_model(fit):
         params = {
             name: priors[name]._build(name, shape=value.shape) for name, value in fit.process.params.items()
         }
-        eta = pm.Flat("eta", shape=wide.y.shape)
+        # As good as flat, but nutpie refuses to start where a gradient is exactly zero.
+        eta = pm.Normal("eta", sigma=1000, shape=wide.y.shape)
         z = (eta[:, :-1].ravel() - context["y_mean"]) / context["y_sd"]
         held, by_age = 2 * pt.tanh(z / 2), law.age_basis(context, wide.age[:, 1:].ravel())
         bases = [
@@ -94,7 +95,7 @@ if __name__ == "__main__":
         f"cells inside the 95% band {((band['lower'] <= published) & (published <= band['upper'])).mean().item():.0%}",
         flush=True,
     )
-    ess, r_hat, seconds = plain_posterior(post, int(sys.argv[1]) if len(sys.argv) > 1 else 60)
+    ess, r_hat, seconds = plain_posterior(post, int(sys.argv[1]) if len(sys.argv) > 1 else 20)
     print(f"plain PyMC: {seconds:.0f} s of CPU, R-hat {r_hat:.2f}, ESS {ess.min():.1f} to {ess.max():.1f}")
     for label, statistic in (("worst", np.min), ("median", np.median)):
         ours, theirs = statistic(key["ess_bulk"]) / cpu, statistic(ess) / seconds

@@ -124,14 +124,9 @@ def test_each_draw_has_its_own_earnings_process(by_map, earnings):
     )
 
 
-@pytest.mark.slow
-def test_the_bootstrap_refits_earnings_and_agrees_with_the_laplace_errors():
-    panel = simulate(n=700)
-    model = bd.Consumption(bd.NonlinearPersistence(1, 0, 5, nodes=28).fit(panel, seed=1))
-    boot, by_map = (
-        model.fit(panel, seed=1, iterations=40).bootstrap(10, seed=1),
-        model.fit(panel, method="map"),
-    )
+@pytest.mark.study
+def test_the_bootstrap_refits_earnings_and_agrees_with_the_laplace_errors(by_em, by_map):
+    boot = by_em.bootstrap(12, seed=1)
     assert boot.idata["posterior"]["earnings_transition_median"].std("draw").min() > 0
     spreads = [
         fit.summary().loc[lambda s: s.index.str.startswith("consumption["), "se"] for fit in (boot, by_map)

@@ -77,15 +77,15 @@ def test_the_mode_recovers_the_truth_and_is_the_likelihood_of_the_process(truth,
     assert -fit.objective == pytest.approx(loglik + prior + 4 * stats.norm.logpdf(0, 0, 0.5), abs=0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize(
     "settings",
     [{"innovations": "flexible"}, {"copula": "plackett", "mobility": "educ + age", "marginal": "black"}],
 )
 def test_the_posterior_converges_around_the_sequential_estimate(settings, tmp_path):
     panel, model = bd.datasets.nlsy(), bd.RankCopula(individual_effects=False, **settings)
-    posterior = model.sample(panel, draws=500, tune=300, chains=2, target_accept=0.8, seed=1, cores=1)
-    assert posterior.converged
+    posterior = model.sample(panel, seed=1)
+    assert posterior.converged, posterior.problems
     band = posterior.interval(lambda p: p.mobility([-1, 0, 1]), draws=100)
     np.testing.assert_allclose(band["estimate"], model.fit(panel).process.mobility([-1, 0, 1]), atol=0.05)
     first = posterior.idata["log_likelihood"]["y"][0, 0]

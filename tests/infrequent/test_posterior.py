@@ -81,7 +81,7 @@ def test_misfit_widens_the_intervals_of_moments(moments):
     assert (good.summary()["se"] / sandwich).median() == pytest.approx(1, abs=0.35)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_sampling_agrees_with_the_mode(process, truth, tmp_path):
     panel = process.simulate(400, 8, seed=0)
     model = bd.InfrequentShocks(fixed={k: v for k, v in truth.items() if k not in ("p_xi", "sigma_eta")})

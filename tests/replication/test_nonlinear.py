@@ -39,7 +39,7 @@ def test_em(psid, published):
     assert np.abs(fit.process.persistence() - published).mean() < 0.03
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_doubling_the_grid_moves_no_cell_much(psid, by_map):
     fine = bd.NonlinearPersistence(nodes=128).fit(psid, seed=1)
     assert np.abs(fine.process.persistence() - by_map.process.persistence()).max() < 0.03
