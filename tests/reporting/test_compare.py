@@ -70,7 +70,9 @@ def test_loo_agrees_with_ten_fold_refitting(panel):
     posteriors = {"canonical": CANONICAL.sample(panel, seed=1), "hip": HIP.sample(panel, seed=1)}
     loo, folds = bd.compare(posteriors), bd.compare(posteriors, folds=10)
     assert "PSIS-LOO" in loo.attrs["method"]
-    assert (abs(loo["elpd"] - folds["elpd"]) < 0.2 * loo["se"]).all()
+    assert (abs(loo["elpd"] - folds["elpd"]) < 2 * loo["se"]).all()
+    # The posterior holds the ten period means fixed, so only refitting pays for them: about one point each.
+    assert (loo["elpd"] - folds["elpd"]).between(0, 20).all()
 
 
 def test_names_stay_text_in_every_output(fits, tmp_path):
