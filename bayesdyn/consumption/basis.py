@@ -1,7 +1,6 @@
 """The variables of the consumption and asset rules, and their Hermite bases."""
 
 from collections.abc import Mapping
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,12 @@ from numpy.polynomial import hermite_e
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.autoregression import knot_ranks
+from bayesdyn.inference.hermite import tensor, term_labels
 
 RANKS = knot_ranks(11)
 BOUND = 6.0  # standard deviations of consumption or assets beyond which they are held in a basis
+# For MAP and the posterior: the standard deviations of y at which eta and epsilon are held in nonlinear terms.
+HOLD = 2.0
 # The paper's degrees. In the asset rule every variable but age is that of the period before.
 DEGREES = {
     "consumption": {"a": 2, "eta": 2, "epsilon": 1, "age": 1},
@@ -71,48 +73,72 @@ def standardised(context: Mapping[str, Any], name: str, value: Any, bounded: boo
     return np.clip(z, -BOUND, BOUND) if bounded and name in ("a", "c") else z
 
 
+def latent_terms(context: Mapping[str, Any], z: np.ndarray, e: np.ndarray) -> np.ndarray:
+    """Return the six terms of consumption in standardised eta and epsilon, as the kernels have them too.
+
+    Unless the nonlinear ones are held, a single extreme wave decides their coefficients, in one way if it
+    is eta and in another if it is epsilon. The likelihood then has several peaks.
+    """
+    hold = context.get("hold", np.inf)
+    z_held, e_held = np.clip(z, -hold, hold), np.clip(e, -hold, hold)
+    square = z_held**2 - 1
+    return np.stack(np.broadcast_arrays(1.0, e, z, z_held * e_held, square, square * e_held), axis=-1)
+
+
 def basis(context: Mapping[str, Any], rule: str, xi: Any = None, **values: Any) -> np.ndarray:
     """Return products of Hermite polynomials, the last variable changing fastest; the values broadcast.
 
     With a household effect ``xi``, it follows alone and times each variable.
     """
     orders = degrees(context, rule)
-    given = [standardised(context, name, values[name], rule != "observed") for name in orders]
-    *z, effect = np.broadcast_arrays(*given, 0.0 if xi is None else xi, values["age"])[:-1]
-
-    def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return (left[:, None] * right).reshape(-1, left.shape[-1])
-
-    # Terms come first while the products are formed, so that each is one long vector operation.
-    terms = reduce(
-        product, (hermite_e.hermevander(v.ravel(), d).T for v, d in zip(z, orders.values(), strict=True))
-    )
-    if xi is not None:
-        terms = np.vstack([terms, effect.ravel(), *((effect * v).ravel() for v in z)])
-    return terms.T.reshape(*effect.shape, -1)
+    z = {name: standardised(context, name, values[name], rule != "observed") for name in orders}
+    factors = {
+        name: hermite_e.hermevander(z[name], d).reshape(*z[name].shape, d + 1) for name, d in orders.items()
+    }
+    if factors.pop("epsilon", None) is not None:
+        factors["eta"] = latent_terms(context, z["eta"], z["epsilon"])
+    terms = tensor(*factors.values())
+    shape = np.broadcast_shapes(terms.shape[:-1], np.shape(values["age"]), np.shape(xi))
+    terms = np.broadcast_to(terms, (*shape, terms.shape[-1]))
+    if xi is None:
+        return terms
+    extra = np.stack([np.broadcast_to(xi * value, shape) for value in (1.0, *z.values())], axis=-1)
+    return np.concatenate([terms, extra], axis=-1)
 
 
 def term_names(context: Mapping[str, Any], rule: str, heterogeneity: bool = False) -> list[str]:
     """Label the terms of :func:`basis`."""
     orders = degrees(context, rule)
-    names = [
-        ":".join(f"{name}{d}" for name, d in zip(orders, powers, strict=True) if d) or "const"
-        for powers in np.ndindex(*(degree + 1 for degree in orders.values()))
-    ]
-    return names + (["xi", *(f"xi:{name}1" for name in orders)] if heterogeneity else [])
+    return term_labels(orders) + (["xi", *(f"xi:{name}1" for name in orders)] if heterogeneity else [])
 
 
-def mean_slope(
-    context: Mapping[str, Any], rule: str, coefficients: np.ndarray, to: str, **values: Any
+def anchors(context: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return six values of eta and of epsilon, and the map from a rule there to its six latent coefficients."""
+    z, e = np.array([-1.0, -1, 0, 0, 1, 1]), np.array([-1.0, 1, -1, 1, -1, 1])
+    mean, sd = context["scales"]["y"]
+    return mean + sd * z, sd * e, np.linalg.inv(latent_terms(context, z, e))
+
+
+def by_percentile(
+    context: Mapping[str, Any],
+    rule: str,
+    coefficients: np.ndarray,
+    weights: np.ndarray,
+    to: str | None,
+    **values: Any,
 ) -> xr.DataArray:
-    """Return a rule's derivative by percentile of assets and age, averaged over the last axis of the values."""
+    """Return a rule, or its derivative in ``to``, by percentile of assets and age, as a weighted sum over values."""
     assets, age = (np.array(context["percentiles"][name]) for name in ("a", "age"))
     at = {"a": assets[:, None, None], "age": age[:, None], **values}
-    above, below = (basis(context, rule, **at | {to: at[to] + step}) @ coefficients for step in (1e-4, -1e-4))
+    if to is None:
+        result = basis(context, rule, **at) @ coefficients
+    else:
+        above, below = (basis(context, rule, **at | {to: at[to] + s}) @ coefficients for s in (1e-4, -1e-4))
+        result = (above - below) / 2e-4
     coords = {
         "tau_assets": RANKS,
         "tau_age": RANKS,
         "assets": ("tau_assets", assets),
         "age": ("tau_age", age),
     }
-    return xr.DataArray(((above - below) / 2e-4).mean(axis=-1), coords, ("tau_assets", "tau_age"), "response")
+    return xr.DataArray(result @ weights, coords, ("tau_assets", "tau_age"), "response")

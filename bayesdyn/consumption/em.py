@@ -78,7 +78,7 @@ def run_start(
     """Return the average of the second half of a run, and its trace. It starts from eta given earnings alone."""
     households, size = model.households, len(model.shift)
     nodes = kernels.draw_nodes(
-        np.zeros((size, 0, 4)), model.z, model.density, *model.chain, rng.random(size)
+        np.zeros((size, 0, 6)), *model.nodes, model.density, *model.chain, rng.random(size)
     )[1]
     xi = None
     if heterogeneity:
@@ -88,15 +88,15 @@ def run_start(
         xi = np.bincount(owner, c - x @ fitted, people) / (np.bincount(owner, minlength=people) + 1)
         xi += 0.3 * sd * rng.standard_normal(people)
     params, xi = _maximise(model, model.z[nodes], xi, {})
-    powers, kept, trace = {rule: model.powers(rule) for rule in _NORMAL}, [], []
+    designs, kept, trace = {rule: households.latent_design(rule) for rule in _NORMAL}, [], []
     with progress("Stochastic EM", iterations) as advance:
         for iteration in range(1, iterations + 1):
             if xi is not None:
                 xi = _draw_xi(model, params, model.z[nodes], xi, rng)
-                powers = {rule: model.powers(rule, xi) for rule in _NORMAL}
-            factors = (model.residuals(params, powers), model.z, model.other_factors(params, xi))
+                designs = {rule: households.latent_design(rule, xi) for rule in _NORMAL}
+            factors = (model.residuals(params, designs), *model.nodes, model.other_factors(params, xi))
             loglik, nodes = kernels.draw_nodes(*factors, *model.chain, rng.random(size))
-            trace.append((iteration, loglik + model.constants(params).sum()))
+            trace.append((iteration, (loglik + model.constants(params)).sum()))
             params, xi = _maximise(model, model.z[nodes], xi, params)
             if iteration > iterations // 2:
                 kept.append(params)

@@ -12,8 +12,8 @@ from bayesdyn.nonlinear.process import NonlinearProcess
 from bayesdyn.nonlinear.sampler import density_given_eta
 
 RULES = ("consumption", "assets", "initial_assets")
-_POINTS = np.array([-1.5, -0.5, 0.5, 1.5])  # a cubic in eta follows from its values at four points
-_TO_POWERS = np.linalg.inv(np.vander(_POINTS, increasing=True))
+# Which of the latent terms each rule has.
+LATENT = {"consumption": slice(0, 6), "assets": slice(0, 3, 2), "initial_assets": slice(0, 3, 2)}
 
 
 class Households:
@@ -39,15 +39,44 @@ class Households:
         self.rows = {rule: np.flatnonzero(~np.isnan(values)) for rule, values in outcomes.items()}
         self.outcome = {rule: outcomes[rule][rows] for rule, rows in self.rows.items()}
 
+    def rows_of(self, rule: str) -> np.ndarray:
+        """Return the spell rows of a rule, or of the distribution of xi."""
+        return self.first if rule == "xi" else self.rows[rule]
+
     def design(self, rule: str, eta: np.ndarray, xi: np.ndarray | None = None) -> np.ndarray:
-        """Return the basis of a rule in its rows, given eta (..., spell row) and each person's xi."""
-        rows = self.first if rule == "xi" else self.rows[rule]
-        y, eta = self.spells.y[rows], eta[..., rows]
+        """Return the basis of a rule in its rows, given eta by spell row and each person's xi."""
+        rows = self.rows_of(rule)
+        return self._design(rule, eta[rows], self.spells.y[rows] - eta[rows], xi)
+
+    def latent_design(self, rule: str, xi: np.ndarray | None = None) -> np.ndarray:
+        """Return a rule's basis as multiples of the latent terms: (latent term, row, term).
+
+        All rules but consumption are linear in eta, and have only the constant and that term.
+        """
+        eta, epsilon, to_terms = basis.anchors(self.context)
+        if rule != "consumption":
+            eta, epsilon, to_terms = (
+                eta[[2, 4]],
+                epsilon[:2],
+                np.array([[1.0, 0], [-1, 1]]),
+            )  # at 0 and 1 s.d.
+        return np.tensordot(to_terms, self._design(rule, eta[:, None], epsilon[:, None], xi), 1)
+
+    def _design(self, rule: str, eta: np.ndarray, epsilon: np.ndarray, xi: np.ndarray | None) -> np.ndarray:
+        rows = self.rows_of(rule)
         age = self.age[rows] + self.context["earnings"]["years"] * (rule == "assets")
         a = np.nan_to_num(self.a[rows], nan=self.context["scales"]["a"][0])  # only xi can lack it
         effect = xi[self.spells.person[rows]] if xi is not None and rule in RULES[:2] else None
         return basis.basis(
-            self.context, rule, effect, a=a, c=self.c[rows], y=y, eta=eta, epsilon=y - eta, age=age
+            self.context,
+            rule,
+            effect,
+            a=a,
+            c=self.c[rows],
+            y=self.spells.y[rows],
+            eta=eta,
+            epsilon=epsilon,
+            age=age,
         )
 
 
@@ -59,7 +88,12 @@ class Filter:
         self.mean, self.sd = households.context["scales"]["y"]
         self.shift = earnings._law.shift(spells.ages)[spells.age_class]
         self.z = (chain.grid - self.mean) / self.sd
-        self.density = chain.emission(spells)
+        # What to add to z for standardised eta, and what to subtract z from for standardised epsilon.
+        self.offsets = (
+            np.column_stack([self.shift, np.nan_to_num(spells.y - self.mean - self.shift)]) / self.sd
+        )
+        self.hold = np.array(households.context.get("hold", np.inf), dtype=float)
+        self.nodes, self.density = (self.z, self.offsets, self.hold), chain.emission(spells)
         self.chain = (
             chain.initial(spells.ages),
             chain.transition(spells.ages),
@@ -71,18 +105,14 @@ class Filter:
         """Return eta, as the rules take it, in each spell row."""
         return self.mean + self.sd * z + self.shift
 
-    def powers(self, rule: str, xi: np.ndarray | None = None) -> np.ndarray:
-        """Return a rule's basis as a cubic in ``z``: (power, row, term)."""
-        return np.tensordot(_TO_POWERS, self.households.design(rule, self.eta(_POINTS[:, None]), xi), 1)
-
-    def residuals(self, params: Mapping[str, np.ndarray], powers: Mapping[str, np.ndarray]) -> np.ndarray:
+    def residuals(self, params: Mapping[str, np.ndarray], designs: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return the standardised residuals of the normal rules, as the kernels take them."""
         normal = [rule for rule in RULES if f"{rule}_sd" in params]
-        result = np.zeros((len(self.shift), len(normal), 4))
+        result = np.zeros((len(self.shift), len(normal), 6))
         for position, rule in enumerate(normal):
-            cubic = -(powers[rule] @ params[rule]).T
-            cubic[:, 0] += self.households.outcome[rule]
-            result[self.households.rows[rule], position] = cubic / params[f"{rule}_sd"]
+            terms = -(designs[rule] @ params[rule]).T
+            terms[:, 0] += self.households.outcome[rule]
+            result[self.households.rows[rule], position, LATENT[rule]] = terms / params[f"{rule}_sd"]
         return result
 
     def constants(self, params: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -96,8 +126,8 @@ class Filter:
         self, params: Mapping[str, np.ndarray], rule: str, x: np.ndarray, z: np.ndarray
     ) -> np.ndarray:
         """Return the density of ``x`` under a quantile rule, which is linear in eta, at each ``z`` (row, node)."""
-        table = np.ascontiguousarray((self.powers(rule)[:2] @ params[rule]).transpose(1, 0, 2))
-        nodes = np.array(np.broadcast_to(z, (len(x), z.shape[-1])), order="C")
+        table = np.ascontiguousarray((self.households.latent_design(rule) @ params[rule]).transpose(1, 0, 2))
+        nodes = z + self.offsets[self.households.rows_of(rule), :1]
         return density_given_eta(table, np.array(params[f"{rule}_tails"]), np.array(x), nodes)
 
     def other_factors(self, params: Mapping[str, np.ndarray], xi: np.ndarray | None = None) -> np.ndarray:
@@ -113,9 +143,10 @@ class Filter:
         return density
 
     def loglik(
-        self, params: Mapping[str, np.ndarray], powers: Mapping[str, np.ndarray] | None = None
+        self, params: Mapping[str, np.ndarray], designs: Mapping[str, np.ndarray] | None = None
     ) -> np.ndarray:
         """Return each person's log-likelihood, in a model without a household effect."""
-        residuals = self.residuals(params, powers or {rule: self.powers(rule) for rule in RULES})
-        arguments = (self.z, self.other_factors(params), *self.chain, self.households.spells.person)
-        return kernels.loglik_and_gradient(residuals, *arguments)[0] + self.constants(params)
+        designs = designs or {rule: self.households.latent_design(rule) for rule in RULES}
+        factors = (self.residuals(params, designs), *self.nodes, self.other_factors(params))
+        loglik = kernels.draw_nodes(*factors, *self.chain, np.empty(0))[0]
+        return loglik + self.constants(params)

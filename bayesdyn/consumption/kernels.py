@@ -1,7 +1,8 @@
 """Filtering eta on a grid given earnings, consumption and assets; and a normal likelihood with gaps.
 
-Given the data, the standardised residual of each normal rule is a cubic in one period's eta. ``residuals``
-holds those cubics, (row, rule, power); ``density`` (row, node) holds every other factor of a row.
+Given the data, the standardised residual of each normal rule is linear in the six terms of
+``basis.latent_terms``, which depend on one period's eta. ``residuals`` holds their coefficients,
+(row, rule, term); ``density`` (row, node) holds every other factor of a row.
 """
 
 import numba
@@ -11,33 +12,55 @@ _jit = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reasso
 
 
 @_jit
+def _decay(x: float) -> float:
+    """Return exp(-min(x, 100)) for x >= 0, to 12 digits. Unlike a call to exp, a loop of these is vectorised."""
+    small, value = min(x, 100.0) / -256, 1.0
+    for k in range(12, 0, -1):
+        value = 1.0 + value * small * (1 / k)
+    for _ in range(8):
+        value *= value
+    return value
+
+
+@_jit
+def _latent_terms(z: np.ndarray, eta_offset: float, y: float, hold: float, terms: np.ndarray) -> None:
+    for j in range(len(z)):
+        eta, epsilon = z[j] + eta_offset, y - z[j]
+        eta_held, epsilon_held = min(max(eta, -hold), hold), min(max(epsilon, -hold), hold)
+        square = eta_held * eta_held - 1.0
+        terms[0, j], terms[1, j], terms[2, j] = 1.0, epsilon, eta
+        terms[3, j], terms[4, j], terms[5, j] = eta_held * epsilon_held, square, square * epsilon_held
+
+
+@_jit
 def _forward(
     residuals: np.ndarray,
     z: np.ndarray,
+    offsets: np.ndarray,
+    hold: float,
     density: np.ndarray,
     initial: np.ndarray,
     transition: np.ndarray,
     ages: np.ndarray,
     start: int,
     length: int,
-    weight: np.ndarray,
-    alpha: np.ndarray,
+    work: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
 ) -> float:
-    """Filter one person into ``alpha``, leaving each period's normalised factor in ``weight``."""
-    size, loglik = len(z), 0.0
+    """Filter one person, leaving in ``work`` each period's terms, residuals, normalised factor and filter."""
+    (terms, values, weight, alpha), size, loglik = work, len(z), 0.0
     for t in range(length):
         row, age = start + t, ages[start + t]
+        _latent_terms(z, offsets[row, 0], offsets[row, 1], hold, terms[t])
         for j in range(size):
             weight[t, j], alpha[t, j] = 0.0, 0.0 if t else initial[age, j]
         for rule in range(residuals.shape[1]):
-            c0, c1, c2, c3 = (
-                residuals[row, rule, 0],
-                residuals[row, rule, 1],
-                residuals[row, rule, 2],
-                residuals[row, rule, 3],
-            )
+            values[t, rule] = residuals[row, rule, 0]
+            for k in range(1, 6):
+                coefficient = residuals[row, rule, k]
+                for j in range(size if coefficient else 0):
+                    values[t, rule, j] += coefficient * terms[t, k, j]
             for j in range(size):
-                weight[t, j] += 0.5 * (c0 + z[j] * (c1 + z[j] * (c2 + z[j] * c3))) ** 2
+                weight[t, j] += 0.5 * values[t, rule, j] ** 2
         least, total = np.inf, 0.0
         for j in range(size):
             least = min(least, weight[t, j])
@@ -47,7 +70,7 @@ def _forward(
                 for j in range(size):
                     alpha[t, j] += share * transition[age, i, j]
         for j in range(size):
-            weight[t, j] = density[row, j] * np.exp(max(least - weight[t, j], -100.0))
+            weight[t, j] = density[row, j] * _decay(weight[t, j] - least)
             total += alpha[t, j] * weight[t, j]
         total = max(total, 1e-300)
         for j in range(size):
@@ -58,9 +81,22 @@ def _forward(
 
 
 @_jit
+def _workspace(
+    bounds: np.ndarray, rules: int, size: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    longest = 0
+    for person in range(len(bounds) - 1):
+        longest = max(longest, bounds[person + 1] - bounds[person])
+    terms, values = np.empty((longest, 6, size)), np.empty((longest, rules, size))
+    return terms, values, np.empty((longest, size)), np.empty((longest, size))
+
+
+@_jit
 def loglik_and_gradient(
     residuals: np.ndarray,
     z: np.ndarray,
+    offsets: np.ndarray,
+    hold: np.ndarray,
     density: np.ndarray,
     initial: np.ndarray,
     transition: np.ndarray,
@@ -72,34 +108,28 @@ def loglik_and_gradient(
 
     ``owner``, the person of each row, is for the Op, which weighs each row's gradient by it.
     """
-    residuals, z, density, initial = residuals.copy(), z.copy(), density.copy(), initial.copy()  # contiguous
-    transition, ages = transition.copy(), ages.copy()
-    size, people, longest = len(z), len(bounds) - 1, 0
-    for person in range(people):
-        longest = max(longest, bounds[person + 1] - bounds[person])
-    weight, alpha = np.empty((longest, size)), np.empty((longest, size))
-    beta, carried, powers, moments = np.empty(size), np.empty(size), np.empty((7, size)), np.empty(7)
-    for j in range(size):
-        for k in range(7):
-            powers[k, j] = powers[k - 1, j] * z[j] if k else 1.0
-    loglik, gradient = np.empty(people), np.zeros(residuals.shape)
-    for person in range(people):
+    z, density = np.ascontiguousarray(z), np.ascontiguousarray(density)
+    initial, transition = np.ascontiguousarray(initial), np.ascontiguousarray(transition)
+    size, people = len(z), len(bounds) - 1
+    work = terms, values, weight, alpha = _workspace(bounds, residuals.shape[1], size)
+    beta, carried = np.empty(size), np.empty(size)
+    loglik, gradient = np.empty(people), np.empty(residuals.shape)
+    for person in np.argsort(ages[bounds[:-1]]):  # a cohort's matrices then stay in the cache
         start, length = bounds[person], bounds[person + 1] - bounds[person]
         loglik[person] = _forward(
-            residuals, z, density, initial, transition, ages, start, length, weight, alpha
+            residuals, z, offsets, hold[()], density, initial, transition, ages, start, length, work
         )
         beta[:] = 1.0
         for t in range(length - 1, -1, -1):
             row = start + t
-            for k in range(7):
-                total = 0.0
-                for j in range(size):
-                    total += alpha[t, j] * beta[j] * powers[k, j]
-                moments[k] = total
             for rule in range(residuals.shape[1]):
-                for k in range(4):
-                    for m in range(4):
-                        gradient[row, rule, k] -= residuals[row, rule, m] * moments[k + m]
+                for j in range(size):
+                    carried[j] = alpha[t, j] * beta[j] * values[t, rule, j]
+                for k in range(6):
+                    total = 0.0
+                    for j in range(size):
+                        total += carried[j] * terms[t, k, j]
+                    gradient[row, rule, k] = -total
             for j in range(size):
                 carried[j] = beta[j] * weight[t, j]
             for i in range(size if t else 0):
@@ -115,22 +145,25 @@ def loglik_and_gradient(
 def draw_nodes(
     residuals: np.ndarray,
     z: np.ndarray,
+    offsets: np.ndarray,
+    hold: np.ndarray,
     density: np.ndarray,
     initial: np.ndarray,
     transition: np.ndarray,
     ages: np.ndarray,
     bounds: np.ndarray,
     uniforms: np.ndarray,
-) -> tuple[float, np.ndarray]:
-    """Draw each person's whole path of nodes exactly, by filtering forwards and sampling backwards."""
-    size, longest, loglik = len(z), 0, 0.0
-    for person in range(len(bounds) - 1):
-        longest = max(longest, bounds[person + 1] - bounds[person])
-    weight, alpha, nodes = np.empty((longest, size)), np.empty((longest, size)), np.empty(len(ages), np.int64)
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each person's log-likelihood and, given a uniform for each row, an exact draw of the path of nodes."""
+    size, loglik, nodes = len(z), np.empty(len(bounds) - 1), np.empty(len(uniforms), np.int64)
+    work = _workspace(bounds, residuals.shape[1], size)
+    alpha = work[3]
     for person in range(len(bounds) - 1):
         start, length = bounds[person], bounds[person + 1] - bounds[person]
-        loglik += _forward(residuals, z, density, initial, transition, ages, start, length, weight, alpha)
-        for t in range(length - 1, -1, -1):
+        loglik[person] = _forward(
+            residuals, z, offsets, hold[()], density, initial, transition, ages, start, length, work
+        )
+        for t in range(length - 1 if len(uniforms) else -1, -1, -1):
             row, total = start + t, 0.0
             for i in range(size):
                 total += alpha[t, i] * (

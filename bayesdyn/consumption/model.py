@@ -140,10 +140,10 @@ class Consumption(BayesianModel):
         as_panel(data)._require_periods(3 if self.heterogeneity else 2, "Consumption")
         return data
 
-    def _setting(self, panel: Panel, run: Run) -> tuple[Households, Any]:
+    def _setting(self, panel: Panel, run: Run, **form: float) -> tuple[Households, Any]:
         """The households, and the earnings process to hold fixed."""
         start: Any = run.start
-        households = Households(panel, self, self._context(panel) if start is None else start.context)
+        households = Households(panel, self, self._context(panel) | form if start is None else start.context)
         for rule, rows in households.rows.items():
             least = max(_ROWS_PER_TERM * len(basis.term_names(households.context, rule)), 40)
             if len(rows) < least:
@@ -189,7 +189,7 @@ class Consumption(BayesianModel):
     def _problem(self, data: Panel, run: Run) -> Problem:
         if self.heterogeneity:
             raise ValueError("With heterogeneity=True only method='em' is available; bootstrap it for bands.")
-        households, earnings = self._setting(data, run)
+        households, earnings = self._setting(data, run, hold=basis.HOLD)
         problem = posterior.problem(
             self, households, earnings, None if run.start is None else run.start.params
         )

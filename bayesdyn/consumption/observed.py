@@ -35,4 +35,5 @@ def observed_response(
     coefficients = np.linalg.lstsq(design, c[rows])[0]
     # The fit is quadratic in y, so two points average it exactly.
     points = y[rows].mean() + y[rows].std() * np.array([-1, 1])
-    return basis.mean_slope(context, "observed", coefficients, "a" if to == "assets" else "y", y=points)
+    name = "a" if to == "assets" else "y"
+    return basis.by_percentile(context, "observed", coefficients, np.full(2, 0.5), name, y=points)

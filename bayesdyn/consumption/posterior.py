@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayesdyn.consumption import basis
-from bayesdyn.consumption.households import RULES, Filter, Households
+from bayesdyn.consumption.households import LATENT, RULES, Filter, Households
 from bayesdyn.consumption.process import PREFIX, ConsumptionProcess
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.priors import Prior
 from bayesdyn.inference.bayesian import Problem
+from bayesdyn.inference.hermite import term_scales
 from bayesdyn.inference.mode import Mode
 from bayesdyn.inference.progress import progress
-from bayesdyn.nonlinear.posterior import term_scales
 
 if TYPE_CHECKING:
     from bayesdyn.inference.density import Density
@@ -34,9 +34,9 @@ def default_priors(context: Mapping[str, Any]) -> dict[str, Prior]:
 
 def _inputs(model: Filter) -> dict[str, np.ndarray]:
     """Everything in the PyMC model that depends on the earnings process."""
-    powers = {f"{rule}_basis": model.powers(rule) for rule in RULES}
-    flat = {name: value.reshape(-1, value.shape[-1]) for name, value in powers.items()}
-    return flat | {"density": model.density, "initial": model.chain[0], "transition": model.chain[1]}
+    return {"offsets": model.offsets, "density": model.density} | dict(
+        zip(("initial", "transition"), model.chain, strict=False)
+    )
 
 
 def problem(spec: Any, households: Households, earnings: Any, start: Mapping[str, Any] | None) -> Problem:
@@ -51,6 +51,7 @@ def problem(spec: Any, households: Households, earnings: Any, start: Mapping[str
     centre = {name: np.array(p.arguments.get("mu", p.arguments["sigma"])) for name, p in defaults.items()}
     template = ConsumptionProcess(spec, centre | {PREFIX + k: v for k, v in earnings.params.items()}, context)
     priors, coords = defaults | dict(spec.priors), template._coords()
+    designs = {rule: households.latent_design(rule) for rule in RULES}
     with pm.Model(coords={f"{rule}_term": coords[f"{rule}_term"] for rule in RULES}) as graph:
         data = {name: pm.Data(name, value) for name, value in _inputs(model).items()}
         residuals, constant = [], 0.0
@@ -58,14 +59,19 @@ def problem(spec: Any, households: Households, earnings: Any, start: Mapping[str
             rows = households.rows[rule]
             coefficients = priors[rule]._build(rule, dims=f"{rule}_term", shape=centre[rule].shape)
             sd = priors[f"{rule}_sd"]._build(f"{rule}_sd")
-            outcome = pm.Data(f"{rule}_outcome", np.outer([1, 0, 0, 0], households.outcome[rule]))
-            cubic = (outcome - (data[f"{rule}_basis"] @ coefficients).reshape((4, -1))).T / sd
-            residuals.append(pt.zeros((len(spells.y), 4))[pm.Data(f"{rule}_rows", rows)].set(cubic))
+            design = designs[rule]
+            fitted = pm.Data(f"{rule}_basis", design.reshape(-1, design.shape[-1])) @ coefficients
+            outcome = pm.Data(f"{rule}_outcome", np.outer(np.eye(len(design))[0], households.outcome[rule]))
+            terms = (outcome - fitted.reshape((len(design), -1))).T / sd
+            padded = pt.zeros((len(rows), 6))[:, LATENT[rule]].set(terms)
+            residuals.append(pt.zeros((len(spells.y), 6))[pm.Data(f"{rule}_rows", rows)].set(padded))
             constant -= len(rows) * pt.log(np.sqrt(2 * np.pi) * sd)
         layout = {"ages": spells.age_class, "bounds": spells.bounds, "owner": spells.person}
         loglik = RulesLoglik()(
             pt.stack(residuals, axis=1),
             pm.Data("grid", model.z),
+            data["offsets"],
+            pt.as_tensor(model.hold),
             *(data[name] for name in ("density", "initial", "transition")),
             *(pm.Data(name, value).astype("int64") for name, value in layout.items()),
         )[0]
@@ -89,6 +95,5 @@ def problem(spec: Any, households: Households, earnings: Any, start: Mapping[str
         for name in earnings.params:
             estimate.draws[PREFIX + name].data = np.array([other.params[name] for other in others])[pairing]
 
-    powers = {rule: model.powers(rule) for rule in RULES}
     first = {name: (start or centre)[name] for name in centre if start or name not in spec.priors}
-    return Problem(graph, template, [first], pointwise=lambda p: model.loglik(p.params, powers), widen=widen)
+    return Problem(graph, template, [first], pointwise=lambda p: model.loglik(p.params, designs), widen=widen)

@@ -14,6 +14,7 @@ from bayesdyn.consumption.households import Filter, Households
 from bayesdyn.core.process import LifeCycle, Process
 from bayesdyn.data.errors import check_choice, check_count
 from bayesdyn.data.panel import Panel
+from bayesdyn.inference.autoregression import knot_ranks
 from bayesdyn.nonlinear.law import quantile_of
 from bayesdyn.nonlinear.layout import Spells
 from bayesdyn.nonlinear.process import NonlinearProcess, as_ranks
@@ -42,14 +43,29 @@ class ConsumptionProcess(Process):
         and the result is by ``tau_assets`` and ``tau_age``, the percentiles 1/12, ..., 11/12.
         """
         check_choice("response", to, ("eta", "epsilon", "assets"))
-        # The rule is quadratic in eta and linear in the others, so two points average it exactly.
-        probabilities, shift = self.earnings._chain.in_sample()
-        grid = self.earnings._chain.grid
-        mean = probabilities @ grid
-        eta = mean + shift + np.sqrt(probabilities @ (grid - mean) ** 2) * np.array([-1, 1])
-        values = {"eta": eta, "epsilon": 0.0, "xi": self.params.get("xi_mean")}
-        name = "a" if to == "assets" else to
-        return basis.mean_slope(self.context, "consumption", self.params["consumption"], name, **values)
+        context, chain, law = self.context, self.earnings._chain, self.earnings._law
+        probabilities, shift = chain.in_sample()
+        epsilon = law.quantile("epsilon", knot_ranks(99), context["scales"]["age"][0])
+        z = basis.standardised(context, "eta", chain.grid[:, None] + shift, False)
+        e = basis.standardised(context, "epsilon", epsilon - epsilon.mean(), False)
+
+        def average(z_step: float, e_step: float) -> np.ndarray:
+            return probabilities @ basis.latent_terms(context, z + z_step, e + e_step).mean(axis=1)
+
+        # The rule is linear in six terms, so their means stand for the whole distribution of eta and epsilon.
+        steps = 1e-4 * np.array([to == "eta", to == "epsilon"]) / context["scales"]["y"][1]
+        terms = average(0, 0) if to == "assets" else (average(*steps) - average(*-steps)) / 2e-4
+        eta, epsilon, to_terms = basis.anchors(context)
+        return basis.by_percentile(
+            context,
+            "consumption",
+            self.params["consumption"],
+            terms @ to_terms,
+            "a" if to == "assets" else None,
+            eta=eta,
+            epsilon=epsilon,
+            xi=self.params.get("xi_mean"),
+        )
 
     def impulse_response(
         self,

@@ -16,7 +16,8 @@ from bayesdyn.data.atomic import PathLike, atomic_path
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 
-FORMAT_VERSION = 1
+# Version 2 adds a constant that an older release would ignore. Version 1 lacks it, and needs no migration.
+FORMAT_VERSION = 2
 _PLAIN_FIELDS = ("objective", "problems", "notes", "draws_kind", "se", "flags", "details")
 
 

@@ -16,6 +16,7 @@ from scipy.special import ndtri
 
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.autoregression import knot_ranks
+from bayesdyn.inference.hermite import tensor
 
 BLOCKS = ("initial", "transition", "epsilon")
 SHAPE_ORDERS = 4  # how eta and age move the log gaps is a cubic across the knots
@@ -80,8 +81,7 @@ def tensor_basis(
     powers = hermite_e.hermevander(held, degree).reshape(*z.shape, -1)
     if not bounded:
         powers[..., 1] = z
-    product = powers[..., :, None] * age_basis(context, age)[..., None, :]
-    return product.reshape(*product.shape[:-2], -1)
+    return np.ascontiguousarray(tensor(powers, age_basis(context, age)))
 
 
 @cache

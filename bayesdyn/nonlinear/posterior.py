@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import factorial
 
 from bayesdyn.core.priors import Prior
+from bayesdyn.inference.hermite import term_scales
 from bayesdyn.nonlinear import law
 from bayesdyn.nonlinear.layout import Spells
 from bayesdyn.nonlinear.process import NonlinearProcess
@@ -17,13 +17,6 @@ if TYPE_CHECKING:
 # The prior median of each block's standard deviation, as a share of that of y.
 _SPREAD = {"initial": 0.8, "transition": 0.35, "epsilon": 0.35}
 _NORMAL_TAIL_RATE = 2.2  # one over a standard normal's mean excess beyond its 11/12 quantile
-
-
-def term_scales(*degrees: int) -> np.ndarray:
-    """Return the relative prior scale of each term of a Hermite tensor basis with these degrees."""
-    orders = np.indices([degree + 1 for degree in degrees]).reshape(len(degrees), -1)
-    # The square root makes a Hermite polynomial's variance 1; each further degree halves the scale.
-    return 0.5 ** np.maximum(orders.sum(axis=0) - 1, 0) / np.sqrt(factorial(orders).prod(axis=0))
 
 
 def default_priors(degree: int, age_degree: int, count: int, mean: float, sd: float) -> dict[str, Prior]:

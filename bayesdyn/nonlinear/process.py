@@ -12,6 +12,7 @@ from bayesdyn.core.process import LifeCycle, Process, as_panel
 from bayesdyn.data.errors import check_choice, check_count
 from bayesdyn.data.panel import MAX_PERIODS, Panel
 from bayesdyn.inference.autoregression import knot_ranks
+from bayesdyn.inference.hermite import term_labels
 from bayesdyn.nonlinear.chain import Chain
 from bayesdyn.nonlinear.law import EFFECT_DEGREE, SHAPE_ORDERS, Law, density_of, quantile_of
 from bayesdyn.nonlinear.layout import Spells
@@ -260,11 +261,7 @@ class NonlinearProcess(Process):
 
     def _coords(self) -> Mapping[str, Sequence[Any] | np.ndarray]:
         def terms(degree: int) -> list[str]:
-            pairs = np.ndindex(degree + 1, self.context["age_degree"] + 1)
-            return [
-                ":".join(f"{v}{d}" for v, d in zip(("eta", "age"), p, strict=True) if d) or "const"
-                for p in pairs
-            ]
+            return term_labels({"eta": degree, "age": self.context["age_degree"]})
 
         count = self.model.quantiles
         return {

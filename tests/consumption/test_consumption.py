@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 
 import bayesdyn as bd
+from bayesdyn.consumption.basis import basis
 from bayesdyn.consumption.households import Filter, Households
 from bayesdyn.inference.density import Density
 
@@ -76,8 +78,6 @@ def test_responses_and_the_spread_of_xi_are_recovered_with_heterogeneity():
 
 
 def test_the_filter_equals_a_sum_over_every_path(earnings, panel):
-    from scipy.stats import norm
-
     rules = {
         "consumption": {"eta1": 0.2, "epsilon1": 0.05},
         "assets": {"a1": 0.7, "eta1": 0.1},
@@ -107,6 +107,34 @@ def test_the_filter_equals_a_sum_over_every_path(earnings, panel):
     for options in ({}, {"budget": "linear", "levels": (1, 1, 2), "tau_assets": 0.1}):
         response = process.impulse_response(0.5, 0.1, periods=3, **options)
         np.testing.assert_allclose(response[1], 0.2 / sd * response[0], atol=0.006)
+
+
+def test_the_filter_and_the_responses_hold_extreme_values_as_the_basis_does(by_map, panel):
+    process, people = by_map.process, panel.select(range(40))
+    coefficients = 0.02 * np.random.default_rng(0).standard_normal(process.params["consumption"].shape)
+    process = process._with({"consumption": process.params["consumption"] + coefficients})
+    firsts = people.frame.dropna().groupby("id").head(1)
+    firsts = bd.read_panel(firsts.assign(y=3 * firsts["y"], time=0), time="time")  # far into the tails
+    households = Households(firsts, process.model, process.context)
+    model, params = Filter(households, process.earnings), process.params
+    weight = model.density * model.chain[0][households.spells.age_class]
+    for rule in ("consumption", "initial_assets"):
+        fitted = np.array(
+            [households.design(rule, eta) @ params[rule] for eta in model.eta(model.z[:, None])]
+        )
+        weight *= norm.pdf(households.outcome[rule], fitted, params[f"{rule}_sd"]).T
+    np.testing.assert_allclose(process.loglik(firsts), np.log(weight.sum(axis=1)), rtol=1e-8)
+
+    drawn = pd.concat([process.earnings.simulate(like=panel, seed=seed).frame for seed in range(8)])
+    values = {"eta": drawn["eta"].to_numpy(), "epsilon": (drawn["y"] - drawn["eta"]).to_numpy()}
+    for to, name in (("eta", "eta"), ("epsilon", "epsilon"), ("assets", "a")):
+        cell = process.response(to)[0, -1]
+        at = values | {"a": cell["assets"].item(), "age": cell["age"].item()}
+        above, below = (
+            basis(process.context, "consumption", **at | {name: at[name] + s}) for s in (1e-3, -1e-3)
+        )
+        slopes = (above - below) @ params["consumption"] / 2e-3
+        assert cell == pytest.approx(slopes.mean(), abs=0.005)
 
 
 def test_the_gradient_matches_finite_differences(earnings, panel):
