@@ -1,6 +1,6 @@
 """Hoffmann's appendix F: bias in slope heterogeneity with and without the AR(1)'s initial condition.
 
-Usage: python benchmarks/components_monte_carlo.py [replications]
+Usage: python benchmarks/components_monte_carlo.py [replications] [people in a cohort]
 
 The appendix's table of parameter values was not available, so the values here are of the size of those in
 its table 3, with the substantial slope heterogeneity that its text calls for.
@@ -33,17 +33,17 @@ def model(initial):
     return bd.ErrorComponents.hip(walk=True, ar_degree=1, ar_initial=initial)
 
 
-def design():
-    """25 cohorts of 400 followed from entry to a common last year; 2% leave each year."""
-    experience = np.arange(27) - np.repeat(np.arange(25), 400)[:, None]
+def design(size):
+    """25 cohorts followed from entry to a common last year; 2% leave each year."""
+    experience = np.arange(27) - np.repeat(np.arange(25), size)[:, None]
     stays = np.random.default_rng(0).geometric(0.02, (len(experience), 1))
     return bd.Panel.from_array(
         np.where((experience >= 0) & (experience < stays), 0, np.nan), age=20 + experience
     )
 
 
-def main(replications):
-    like, rows = design(), []
+def main(replications=200, size=2000):
+    like, rows = design(size), []
     absent = TRUTH | {"var_ar_initial": 0.0}
     for seed in range(replications):
         panel, without = (
@@ -81,4 +81,4 @@ def main(replications):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bd.ConvergenceWarning)  # counted in the table
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 200)
+    main(*map(int, sys.argv[1:]))

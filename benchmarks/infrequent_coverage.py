@@ -33,11 +33,15 @@ def main(panels=100, people=2000, *routes):
             )
             table = fit.summary(0.9).loc[TRUTH.index]
             covered = (table["lower"] <= TRUTH) & (table["upper"] >= TRUTH)
-            rows.append(table.assign(route=route, covered=covered, warned=not fit.converged))
+            rows.append(
+                table.assign(route=route, covered=covered, warned=not fit.converged, batch=seed // 100)
+            )
     groups = pd.concat(rows).groupby(["route", "parameter"], sort=False)
     result = groups[["covered", "warned", "estimate", "se"]].mean().assign(sd=groups["estimate"].std())
     print(f"{panels} panels of {people} people", result.round(4).to_string(), sep="\n")
     print(result.groupby("route")["covered"].agg(["min", "mean", "max"]).round(3))
+    by_batch = pd.concat(rows).pivot_table("covered", "parameter", ["route", "batch"], sort=False)
+    print("In each hundred panels, where the simulation error is 0.03:", by_batch.round(2), sep="\n")
 
 
 if __name__ == "__main__":

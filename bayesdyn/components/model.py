@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdyn.components import likelihood, minimum_distance, targets, timeline
+from bayesdyn.components.autocovariances import autocovariances
 from bayesdyn.components.layout import PARTS, SHOCKS, Layout
 from bayesdyn.components.process import CAREER, ComponentsProcess
 from bayesdyn.components.wald import NO_SLOPES
@@ -16,6 +17,7 @@ from bayesdyn.core.fit import Fit
 from bayesdyn.core.model import Run
 from bayesdyn.core.priors import Prior
 from bayesdyn.core.process import as_panel
+from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import MAX_PERIODS, Panel
@@ -184,6 +186,11 @@ class ErrorComponents(BayesianModel):
             # The polynomials level off where one of them would turn negative.
             context["oldest"] = float(negative.argmax() - 1)
         return ComponentsProcess(self, {name: values[name] for name in layout.slots}, context)
+
+    def _condense(self, blocks: PanelBlocks, seed: int, workers: Any, options: dict[str, Any]) -> Moments:
+        measuring = {name: options.pop(name) for name in ("differences", "survey_weights") if name in options}
+        settings = {"experience": self.experience, "mean": self.mean, "max_lag": options.get("max_lag")}
+        return autocovariances(blocks, workers=workers, **settings | measuring)
 
     def _prepare(self, data: Any) -> Panel | Moments:
         if not isinstance(data, Moments):

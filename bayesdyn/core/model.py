@@ -16,6 +16,7 @@ from bayesdyn.core.fit import Fit
 from bayesdyn.core.priors import Prior, as_prior
 from bayesdyn.core.process import Process, as_panel
 from bayesdyn.core.provenance import fix_seed, record
+from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.panel import Panel
 
@@ -112,6 +113,13 @@ class Model:
         """Check the data, and return the Panel or Moments to fit and to keep with the fit."""
         return as_panel(data)
 
+    def _condense(self, blocks: PanelBlocks, seed: int, workers: Any, options: dict[str, Any]) -> Any:
+        """The moments of a register, which the fit then keeps. Options that this uses up are removed."""
+        raise TypeError(
+            f"{type(self).__name__} needs the records in memory, not in blocks. Use read_panel, on a sample of "
+            "people if need be."
+        )
+
     def _default_priors(self, data: Any) -> dict[str, Prior]:
         """Priors by name, scaled to the data; for a ``y`` of unit spread if ``data`` is None."""
         return {}
@@ -150,7 +158,10 @@ class Model:
         seed, started = fix_seed(seed), time.perf_counter()
         if not hasattr(workers, "submit"):
             check_count("workers", workers, 1)
-        data = self._prepare(data)
+        options = dict(options)
+        data = self._prepare(
+            self._condense(data, seed, workers, options) if isinstance(data, PanelBlocks) else data
+        )
         with threadpool_limits(1):  # sums must not depend on the number of cores
             estimate = estimator(data, Run(np.random.SeedSequence(seed), workers), **options)
         if not all(np.isfinite(value).all() for value in estimate.process.params.values()):

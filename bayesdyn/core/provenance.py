@@ -2,7 +2,8 @@
 
 import secrets
 from collections.abc import Mapping
-from importlib.metadata import version
+from functools import cache
+from importlib import metadata
 from typing import Any
 
 import bayesdyn
@@ -11,6 +12,7 @@ from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 
 _LIBRARIES = ("pymc", "pytensor", "nutpie", "arviz", "numba", "numpy", "scipy", "pandas")
+_version = cache(metadata.version)  # each look-up reads the disk
 
 
 def fix_seed(seed: int | None) -> int:
@@ -20,7 +22,7 @@ def fix_seed(seed: int | None) -> int:
 
 def versions() -> dict[str, str]:
     """Return the versions of the libraries that results depend on."""
-    return {"bayesdyn": bayesdyn.__version__} | {name: version(name) for name in _LIBRARIES}
+    return {"bayesdyn": bayesdyn.__version__} | {name: _version(name) for name in _LIBRARIES}
 
 
 def data_summary(data: Panel | Moments) -> dict[str, Any]:

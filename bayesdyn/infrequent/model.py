@@ -11,7 +11,6 @@ from bayesdyn.core.fit import Fit
 from bayesdyn.core.model import Run
 from bayesdyn.core.priors import Prior
 from bayesdyn.core.process import as_panel
-from bayesdyn.core.provenance import fix_seed
 from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice
 from bayesdyn.data.moments import Moments
@@ -94,20 +93,10 @@ class InfrequentShocks(BayesianModel):
             raise ValueError(f"Give a value for {', '.join(missing)}.")
         return InfrequentProcess(self, {name: values[name] for name in NAMES})
 
-    def _run(
-        self,
-        estimator: Callable[..., Estimate],
-        data: Any,
-        method: str,
-        seed: int | None,
-        workers: Any,
-        options: Mapping[str, Any],
-    ) -> Fit:
-        if isinstance(data, PanelBlocks):  # the fit is of the register's moments, and keeps only those
-            measuring, seed = {k: v for k, v in options.items() if k in _MEASURING}, fix_seed(seed)
-            options = {k: v for k, v in options.items() if k not in measuring}
-            data = panel_moments(data, seed=seed, workers=workers, **measuring)
-        return super()._run(estimator, data, method, seed, workers, options)
+    def _condense(self, blocks: PanelBlocks, seed: int, workers: Any, options: dict[str, Any]) -> Moments:
+        measuring = {name: options.pop(name) for name in _MEASURING if name in options}
+        given = {name: value for name, value in measuring.items() if value is not None}
+        return panel_moments(blocks, seed=seed, workers=workers, **given)
 
     def _prepare(self, data: Any) -> Panel | Moments:
         if isinstance(data, PanelBlocks):

@@ -57,3 +57,14 @@ def test_bad_weights_and_experience_name_the_person(panel):
         autocovariances(bad, experience="w")
     with pytest.raises(bd.DataError, match="neither periods nor years"):
         autocovariances(panel, experience="w")
+
+
+def test_a_register_in_blocks_is_fitted_as_its_table_is(panel, tmp_path):
+    panel.frame.to_parquet(tmp_path / "register.parquet")
+    blocks = bd.read_blocks(tmp_path / "register.parquet", time="time", rows=200)
+    model = bd.ErrorComponents.canonical(intercept=False)
+    fit = model.fit(blocks, differences=True, max_lag=2)
+    expected = model.fit(autocovariances(panel, differences=True, max_lag=2))
+    pd.testing.assert_frame_equal(fit.summary(), expected.summary(), rtol=1e-6)
+    with pytest.raises(TypeError, match="records in memory"):
+        bd.NonlinearPersistence().fit(blocks)
