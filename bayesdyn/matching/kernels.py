@@ -1,14 +1,90 @@
-"""The assignment problem under squared Euclidean distance, from a warm start and in linear memory.
+"""The assignment problem under squared Euclidean distance, from a warm start.
 
-Rows are predictions and columns are observations, each with a price. A row keeps a short list of its
-cheapest columns. Prices only rise during a solve, so the dearest entry, as it stood when the list was made,
-bounds every column off the list: the full row is read again only when that bound is reached.
+Rows are predictions and columns are observations, each with a price. ``assign_small`` holds every distance.
+``assign`` needs only linear memory: a row keeps a short list of its cheapest columns. Prices only rise during
+a solve, so the dearest entry, as it stood when the list was made, bounds every column off the list, and the
+full row is read again only when that bound is reached.
 """
 
 import numpy as np
 from numba import njit
 
 _kernel = njit(cache=True, nogil=True, error_model="numpy")
+_LOW_BITS = 1023  # so assign_small takes at most 1,024 rows
+
+
+@_kernel
+def _argmin(bits: np.ndarray) -> int:
+    """Locate the least of some non-negative floats, given as integers, to within 2e-13 of its value.
+
+    They sort as their bits do. With the position in the last bits, the search is one vectorised minimum.
+    """
+    least = bits[0] & ~_LOW_BITS
+    for j in range(len(bits)):
+        least = min(least, (bits[j] & ~_LOW_BITS) | j)
+    return least & _LOW_BITS
+
+
+@_kernel
+def _augment(source: int, end: int, via: np.ndarray, owner: np.ndarray, column: np.ndarray) -> None:
+    """Pass each column on the path that ends at a free one to the row from which it was reached."""
+    while True:
+        i = via[end]
+        owner[end] = i
+        column[i], end = end, column[i]
+        if i == source:
+            return
+
+
+@_kernel
+def assign_small(z: np.ndarray, y: np.ndarray, price: np.ndarray, column: np.ndarray) -> None:
+    """Do as :func:`assign` does, by shortest augmenting paths over whole rows of a matrix of distances."""
+    n, waiting = len(z), 0
+    cost, paid, key, unsettled = np.zeros((n, n)), np.empty(n), np.empty(n), np.empty(n)
+    owner, free, via = np.full(n, -1), np.empty(n, np.int64), np.empty(n, np.int64)
+    done, distance, bits = np.empty(n, np.int64), np.empty(n), key.view(np.int64)
+    price -= price.min()
+    for i in range(n):
+        row = cost[i]
+        for t in range(len(y)):
+            value, outcome = z[i, t], y[t]
+            for j in range(n):
+                row[j] += (value - outcome[j]) ** 2
+        for j in range(n):
+            key[j] = row[j] + price[j]
+        best = _argmin(bits)
+        paid[i] = key[best]
+        if owner[best] < 0:
+            owner[best], column[i] = i, best
+        else:
+            free[waiting] = i
+            waiting += 1
+    for source in free[:waiting]:
+        i, base, settled = source, 0.0, 0
+        for j in range(n):
+            key[j], unsettled[j] = np.inf, price[j]
+        while True:
+            row = cost[i]
+            for j in range(n):
+                value, old = base + row[j] + unsettled[j], key[j]
+                via[j] = i if value < old else via[j]
+                key[j] = value if value < old else old
+            end = _argmin(bits)
+            reach = key[end]
+            if not reach < np.inf:
+                raise OverflowError("The squared distances overflow. Rescale the outcomes.")
+            if owner[end] < 0:
+                break
+            done[settled], distance[settled] = end, reach
+            settled += 1
+            key[end] = unsettled[end] = np.inf
+            i = owner[end]
+            base = reach - paid[i]
+        for k in range(settled):
+            price[done[k]] += reach - distance[k]
+            paid[owner[done[k]]] += reach - distance[k]
+        paid[source] = reach
+        _augment(source, end, via, owner, column)
 
 
 @_kernel
@@ -185,9 +261,4 @@ def assign(
         for k in range(size):
             key[heap[k]], place[heap[k]] = np.inf, -1
         paid[source] = reach
-        while True:
-            i = via[end]
-            owner[end] = i
-            column[i], end = end, column[i]
-            if i == source:
-                break
+        _augment(source, end, via, owner, column)

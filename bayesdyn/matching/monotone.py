@@ -143,20 +143,57 @@ def _interior_point(target: np.ndarray, weight: np.ndarray, bounds: np.ndarray, 
 
 
 @_kernel
-def project(target: np.ndarray, weight: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """Return the admissible vector nearest to ``target`` in weighted least squares."""
-    n, total, mass = len(target), 0.0, 0.0
-    for i in range(n):
+def _centred(target: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, float]:
+    total, mass, centred = 0.0, 0.0, np.empty(len(target))
+    for i in range(len(target)):
         total, mass = total + weight[i] * target[i], mass + weight[i]
-    centred, x = np.empty(n), np.empty(n)
-    for i in range(n):
+    for i in range(len(target)):
         centred[i] = target[i] - total / mass
-    _isotonic(centred, weight, bounds[1], x)
-    outside = max(-x[0], x[n - 1]) > bounds[0]
+    return centred, total / mass
+
+
+@_kernel
+def _breach(x: np.ndarray, bounds: np.ndarray, slack: float) -> tuple[int, int]:
+    """How far from the lower and from the upper end the bounds on differences are broken; 0 if not at all."""
+    n, lower, upper = len(x), 0, 0
     for i in range(1, n):
-        outside |= x[i] - x[i - 1] > bounds[2] or (i > 1 and abs(x[i] - 2 * x[i - 1] + x[i - 2]) > bounds[3])
-    if outside:
-        _interior_point(centred, weight, bounds, x)
+        rise = x[i] - x[i - 1]
+        bend = abs(rise - x[i - 1] + x[i - 2]) if i > 1 else 0.0
+        if rise < bounds[1] - slack or rise > bounds[2] + slack or bend > bounds[3] + slack:
+            if 2 * i < n:
+                lower = i + 1
+            else:
+                upper = max(upper, n - i + 2)
+    return lower, upper
+
+
+@_kernel
+def project(target: np.ndarray, weight: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Return the admissible vector nearest to ``target`` in weighted least squares.
+
+    Loose bounds bind only in the tails, so these are first solved apart from an isotonic middle. That drops
+    constraints, and is therefore the optimum whenever it meets them all.
+    """
+    n, centred, x = len(target), _centred(target, weight)[0], np.empty(len(target))
+    differences, lower, upper = bounds.copy(), 0, 0
+    differences[0] = np.inf
+    while 2 * (lower + upper) < n:
+        _isotonic(centred[lower : n - upper], weight[lower : n - upper], bounds[1], x[lower : n - upper])
+        for a, b in ((0, lower), (n - upper, n)):
+            if a < b:
+                tail, mean = _centred(centred[a:b], weight[a:b])
+                _interior_point(tail, weight[a:b], differences, x[a:b])
+                for i in range(a, b):
+                    x[i] += mean
+        level = max(-x[0], x[n - 1])
+        if level > bounds[0]:
+            break
+        below, above = _breach(x, bounds, 1e-14 * level)
+        if not below and not above:
+            return x
+        lower = 2 * max(lower, below) + 4 if below else lower
+        upper = 2 * max(upper, above) + 4 if above else upper
+    _interior_point(centred, weight, bounds, x)
     return x
 
 

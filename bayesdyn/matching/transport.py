@@ -10,6 +10,7 @@ from bayesdyn.matching import kernels
 type Matcher = Callable[[np.ndarray], np.ndarray]
 
 EXACT_LIMIT = 5000
+_SMALL = 700  # up to here a matrix of distances is faster than short lists
 _BATCH = 256
 _LIST = 16
 _BIDS = 10
@@ -22,7 +23,9 @@ def matcher(y: np.ndarray, rng: np.random.Generator, exact_limit: int = EXACT_LI
     """Return the matching step that suits the observations ``y`` (n, T)."""
     if y.shape[1] == 1:
         return Sorted(y)
-    return Exact(y) if len(y) <= exact_limit else Batched(y, rng)
+    if len(y) > exact_limit:
+        return Batched(y, rng)
+    return Small(y) if len(y) <= _SMALL else Exact(y)
 
 
 class Sorted:
@@ -37,8 +40,19 @@ class Sorted:
         return column
 
 
+class Small:
+    """The optimal assignment in a small sample. Each call starts from the prices of the one before."""
+
+    def __init__(self, y: np.ndarray) -> None:
+        self.y, self.price, self.column = np.ascontiguousarray(y.T), np.zeros(len(y)), np.arange(len(y))
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        kernels.assign_small(np.ascontiguousarray(z), self.y, self.price, self.column)
+        return self.column
+
+
 class Exact:
-    """The optimal assignment. Each call starts from the prices and the match of the one before."""
+    """The optimal assignment in linear memory. Each call starts from the prices and the match of the one before."""
 
     def __init__(self, y: np.ndarray) -> None:
         n, outcomes = y.shape
@@ -84,7 +98,7 @@ class Batched:
     def _within(self, z: np.ndarray, start: np.ndarray, paired: bool) -> np.ndarray:
         column = np.empty_like(start)
         for rows, columns in self._batches(z, np.arange(len(z)), start, paired):
-            column[rows] = columns[Exact(self.y[columns])(z[rows])]
+            column[rows] = columns[Small(self.y[columns])(z[rows])]
         return column
 
     def _batches(
