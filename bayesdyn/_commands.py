@@ -6,6 +6,7 @@ import json
 import os
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import SimpleNamespace as Arguments
@@ -18,7 +19,7 @@ from bayesdyn import _registry
 from bayesdyn.core.provenance import data_summary
 from bayesdyn.data.atomic import atomic_path, check_writable
 from bayesdyn.data.errors import check_choice, check_count
-from bayesdyn.data.files import column_names
+from bayesdyn.data.files import Table, find_column, read_table
 from bayesdyn.reporting.tables import cell
 
 _READ_OPTIONS = ("encoding", "delimiter", "decimal", "sheet", "time_format", "step")
@@ -30,7 +31,7 @@ def _say(text: str) -> None:
 
 def _value(text: str) -> Any:
     for parse in (json.loads, ast.literal_eval):
-        with suppress(ValueError, SyntaxError):
+        with suppress(ValueError, SyntaxError, TypeError):
             return parse(text)
     return text
 
@@ -43,35 +44,58 @@ def _settings(pairs: list[str] | None) -> dict[str, Any]:
         if not equals:
             raise ValueError(f"Expected KEY=VALUE, not {pair!r}.")
         outer, dot, inner = key.strip().partition(".")
+        if dot and not isinstance(settings.get(outer, {}), dict):
+            raise ValueError(f"{pair!r} sets an entry of {outer}, which was given a plain value before.")
         settings[outer] = {**settings.get(outer, {}), inner: _value(text)} if dot else _value(text)
     return settings
 
 
 def _read_options(a: Arguments) -> dict[str, Any]:
-    options = _settings(a.read)
-    for name in options:
-        check_choice("option of --read", name, _READ_OPTIONS)
+    options = {}
+    for pair in a.read or []:
+        name, _, text = pair.partition("=")
+        [value] = _settings([pair]).values()
+        check_choice("option of --read", name := name.strip(), _READ_OPTIONS)
+        counts = name == "step" or (name == "sheet" and isinstance(value, int))
+        options[name] = value if counts or isinstance(value, str | None) else text  # encoding=1251 is a name
     return options
 
 
-def _panel(a: Arguments, file: Path) -> Any:
+def _table(a: Arguments, file: Path) -> Table:
+    layout = {k: v for k, v in _read_options(a).items() if k in ("encoding", "delimiter", "sheet")}
+    return read_table(file, ("kind", "value", a.id, a.time, a.y, a.age or "age"), **layout)
+
+
+def _holds_moments(a: Arguments, table: Table) -> bool:
+    return all(find_column(table.frame, name) for name in ("kind", "value")) and not find_column(
+        table.frame, a.id
+    )
+
+
+def _panel(a: Arguments, file: Path, table: Table | None = None) -> Any:
+    table = table or _table(a, file)
+    if _holds_moments(a, table):
+        raise ValueError(f"This needs a panel, and {file.name} holds moments: it has no column {a.id!r}.")
     missing: dict[str | None, list[str]] = {}
     for column, _, code in (text.rpartition("=") for text in a.missing or []):
         missing.setdefault(column or None, []).append(code)
     columns = {"id": a.id, "time": a.time, "y": a.y, "age": a.age}
-    panel = bd.read_panel(file, **columns, log=a.log, missing=missing, **_read_options(a))
+    panel = bd.read_panel(table, **columns, log=a.log, missing=missing, **_read_options(a))
     return panel.residualize(a.controls) if getattr(a, "controls", None) else panel
 
 
 def _data(a: Arguments) -> Any:
-    options = {k: v for k, v in _read_options(a).items() if k in _READ_OPTIONS[:4]}
-    layout = {k: v for k, v in options.items() if k != "decimal"}
-    names = {name.casefold() for name in column_names(a.file, ("kind", "value", a.id, a.time, a.y), **layout)}
-    if a.replicates is None and not ({"kind", "value"} <= names and a.id.casefold() not in names):
-        return _panel(a, a.file)
+    table = _table(a, a.file)
+    if a.replicates is None and not _holds_moments(a, table):
+        return _panel(a, a.file, table)
+    if not find_column(table.frame, "kind") and find_column(table.frame, a.id):
+        raise ValueError("--replicates goes with moments, and this file holds a panel. Use --bootstrap N.")
     if a.controls:
         raise ValueError("--controls needs a panel, and this file holds moments.")
-    return bd.read_moments(a.file, replicates=a.replicates, **options)
+    if a.log or a.missing:
+        _say(f"Warning: {'--log' if a.log else '--missing'} has no effect on a table of moments.")
+    options = {k: v for k, v in _read_options(a).items() if k in _READ_OPTIONS[:4]}
+    return bd.read_moments(table, replicates=a.replicates, **options)
 
 
 def _model(a: Arguments) -> tuple[Any, dict[str, Any]]:
@@ -104,7 +128,7 @@ def _settings_blamed(a: Arguments) -> Iterator[None]:
     try:
         yield
     except (TypeError, AttributeError) as error:
-        if not a.set:
+        if not a.set or "Expected a Panel" in str(error):  # that one is the file's fault
             raise
         raise ValueError(f"Check the values in --set {' '.join(a.set)}: {error}") from error
 
@@ -115,22 +139,49 @@ def _workers(a: Arguments) -> Iterator[Any]:
         yield a.workers
         return
     try:
-        from distributed import Client
+        from distributed import Client, KilledWorker
     except ImportError:
         raise ValueError("--scheduler needs Dask. Install bayesdyn[dask].") from None
-    with Client(a.scheduler) as client:
-        yield client
+    try:
+        client = Client(a.scheduler)
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"No Dask scheduler answers at {a.scheduler}. Start one with 'dask scheduler' and give the address "
+            "that it prints, or use --workers N."
+        ) from error
+    with client:
+        if not client.nthreads():
+            _say(f"Warning: the scheduler at {a.scheduler} has no workers yet, so this waits for one.")
+        try:
+            yield client
+        except (CancelledError, KilledWorker) as error:
+            raise ValueError(f"The Dask cluster at {a.scheduler} failed: {error}") from error
 
 
 def _check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
     """Refuse now what would fail, or destroy an input, after the work is done."""
-    taken = {path.resolve() for path in inputs if path is not None}
+    taken = {path.expanduser().resolve() for path in inputs if path is not None}
     for path in (check_writable(path).resolve() for path in outputs if path is not None):
         if path in taken:
             raise ValueError(
                 f"{path.name} is already an input or an output of this command. Choose another name."
             )
         taken.add(path)
+
+
+def _check_folder(folder: Path | None, option: str) -> None:
+    """Refuse now a folder that could not be made."""
+    paths = [] if folder is None else [folder.expanduser(), *folder.expanduser().parents]
+    nearest = next((path for path in paths if path.exists()), None)
+    if nearest is not None and not nearest.is_dir():
+        raise ValueError(f"{option} takes a folder, but {nearest} is a file.")
+    if nearest is not None and not os.access(nearest, os.W_OK):
+        raise PermissionError(f"The folder {nearest} is not writable.")
+
+
+def _check_seed(a: Arguments) -> None:
+    if a.seed is not None:
+        check_count("--seed", a.seed, 0)
 
 
 def _show(table: pd.DataFrame, as_json: bool, key: str, facts: dict[str, Any]) -> None:
@@ -182,6 +233,7 @@ def fit(a: Arguments) -> None:
         raise ValueError("--checkpoint keeps bootstrap replicates. Add --bootstrap N.")
     if a.checkpoint and a.seed is None:
         raise ValueError("--checkpoint needs --seed, so that the same command gives the same fit to resume.")
+    _check_folder(a.checkpoint, "--checkpoint")
 
     def estimator(model: Any, data: Any, options: dict[str, Any]) -> Any:
         with _workers(a) as workers:
@@ -209,9 +261,11 @@ def describe(a: Arguments) -> None:
 
 def report(a: Arguments) -> None:
     """Write the report of a saved fit."""
+    saved = bd.load(a.fit)
     out = a.out or a.fit.with_suffix(".html")
     _check_outputs([out], [a.fit])
-    print(f"Wrote the report to {bd.load(a.fit).report(out, export=a.export)}")
+    _check_folder(a.export, "--export")
+    print(f"Wrote the report to {saved.report(out, export=a.export)}")
 
 
 def compare(a: Arguments) -> None:
@@ -225,6 +279,8 @@ def compare(a: Arguments) -> None:
         files[name] = Path(file)
     if a.export and not a.report:
         raise ValueError("--export writes the tables and figures of a report. Add --report FILE.")
+    _check_folder(a.export, "--export")
+    _check_seed(a)
     holdout = None if a.holdout is None else _value(a.holdout)
     _check_outputs([a.report], [*files.values(), Path(a.holdout) if a.holdout else None])
     fits = {name: bd.load(file) for name, file in files.items()}
@@ -253,6 +309,9 @@ def compare(a: Arguments) -> None:
 def simulate(a: Arguments) -> None:
     """Simulate a panel, as CSV that the other commands read without options."""
     _check_outputs([a.out], [a.fit])
+    _check_seed(a)
+    if a.out and a.out.suffix.lower() in (".dta", ".xlsx", ".parquet", ".sav", ".xpt", ".sas7bdat"):
+        _say(f"Warning: {a.out.name} is written as CSV, whatever its name.")
     saved = bd.load(a.fit)
     like = saved.data if a.n is None and a.periods is None and isinstance(saved.data, bd.Panel) else None
     if like is None and None in (a.n, a.periods):
@@ -269,9 +328,10 @@ def simulate(a: Arguments) -> None:
 
 def discretize(a: Arguments) -> None:
     """Save the Markov chain of a fit, and print its error."""
+    saved = bd.load(a.fit)
     out = a.out or a.fit.with_name(f"{a.fit.stem}-chain.npz")
     _check_outputs([out], [a.fit])
-    saved = bd.load(a.fit)
+    _check_seed(a)
     for problem in saved.problems:
         _say(f"Warning: {problem}")
     chain = saved.process.discretize(a.states, seed=a.seed)
@@ -282,6 +342,7 @@ def discretize(a: Arguments) -> None:
 
 def demo(a: Arguments) -> None:
     """Compare four models on the bundled panel."""
+    _check_folder(a.out, "--out")
     a.out.mkdir(parents=True, exist_ok=True)
     path = check_writable(a.out / "report.html")
     panel = bd.datasets.nlsy().residualize("C(time) + poly(age, 2) + educ + black + hisp")

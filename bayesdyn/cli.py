@@ -1,6 +1,7 @@
 """The command line: its options. The work is in ``_commands``, which is imported only when one runs."""
 
 import os
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -196,8 +197,29 @@ def _discretize(fit: _Saved, states: _States = 21, seed: _Seed = 0, out: _Chain 
 # fmt: on
 
 
+# Messages about data name the arguments of read_panel. Here those are flags.
+_FLAGS = {
+    r"\bwith (id|time|y|age|missing)=(?=[. ]|$)": r"with --\1",
+    r"\bgive y=": "give --y ",
+    r"\blog=True": "--log",
+    r"\bmissing=\['inf', '-inf'\]": "--missing=inf --missing=-inf",
+    r"\bmissing=\[([^],]+)\]": r"--missing=\1",
+    r"\bmissing=\{'([^']+)': ([^}]+)\}": r"--missing \1=\2",
+    r"\b(encoding|decimal|sheet|time_format)=": r"--read \1=",
+}
+
+
+def _in_flags(problem: Exception | str) -> str:
+    from bayesdyn.data.errors import DataError, DataWarning
+
+    text = str(problem)
+    for pattern, flag in _FLAGS.items() if isinstance(problem, DataError | DataWarning) else ():
+        text = re.sub(pattern, flag, text)
+    return text
+
+
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+    print(f"Warning: {_in_flags(message)}", file=sys.stderr)
 
 
 def main() -> None:
@@ -208,5 +230,5 @@ def main() -> None:
             warnings.showwarning = _show_warning
             _app(prog_name="bayesdyn")
     except (ValueError, OSError, NotImplementedError, ArithmeticError, MemoryError) as error:
-        print(f"Error: {error or type(error).__name__}", file=sys.stderr)
+        print(f"Error: {_in_flags(error) or type(error).__name__}", file=sys.stderr)
         sys.exit(2)

@@ -1,9 +1,14 @@
 import json
+import socket
 import subprocess
 import sys
+from pathlib import Path
 
+import dask
 import numpy as np
+import pandas as pd
 import pytest
+from distributed import Client, LocalCluster
 
 import bayesdyn as bd
 from bayesdyn.cli import main
@@ -60,6 +65,28 @@ def test_a_table_of_moments_is_recognised(run):
     bd.components.autocovariances(bd.datasets.nlsy()).save("moments.csv")
     assert "var_walk" in run("fit canonical moments.csv").out
     assert "needs a panel" in run("fit nonlinear moments.csv", 2).err
+    assert "needs a panel" in run("fit nonlinear moments.csv --set degree=2", 2).err
+    assert "needs a panel" in run("describe moments.csv", 2).err
+    assert "--log has no effect" in run("fit canonical moments.csv --log").err
+
+
+def test_a_file_is_read_once(run, monkeypatch):
+    bd.components.autocovariances(bd.datasets.nlsy()).save("moments.csv")
+    opened, read_bytes = [], Path.read_bytes
+    monkeypatch.setattr(Path, "read_bytes", lambda path: opened.append(path.name) or read_bytes(path))
+    run("fit canonical men.csv --y wage --log")
+    run("fit canonical moments.csv")
+    assert [name for name in opened if name.endswith(".csv")] == ["men.csv", "moments.csv"]
+
+
+def test_warnings_name_flags_that_work(run):
+    frame = pd.read_csv("men.csv")[["id", "year", "wage"]].assign(town="Томск")
+    frame["wage"] = (1000 * frame["wage"]).mask(frame.index == 7, 9999999)
+    frame.to_csv("men.csv", index=False, encoding="cp1251")
+    warned = run("describe men.csv --y wage").err
+    assert all(flag in warned for flag in ("--read encoding='cp1251'", "Use --log", "--missing=9999999"))
+    warned = run("describe men.csv --y wage --log --missing=9999999 --read encoding=1251").err
+    assert warned == "Warning: Dropped 1 rows: 1 with missing y.\n"
 
 
 @pytest.mark.parametrize(
@@ -75,9 +102,70 @@ def test_a_table_of_moments_is_recognised(run):
         ("fit rip men.csv --y wage --log --out nowhere/fit.nc", "does not exist"),
         ("fit rip men.csv --y wage --log --controls open(1)", "not allowed"),
         ("report men.csv", "not a saved bayesdyn fit"),
+        ("describe men.csv --y pay", "name the right one with --y."),
+        ("describe men.csv --read encoding=1", "Unknown encoding '1'"),
+        ("describe men.csv --read delimiter=12", "one character"),
+        ("describe men.csv --y wage --read time_format=%Y%Y", "Cannot use --read time_format="),
+        ("fit rip men.csv --set priors=1 --set priors.rho=1", "given a plain value"),
+        ("fit rip men.csv --set ma={[1]:2}", "True or False"),
+        ("fit rip men.csv --replicates men.csv", "this file holds a panel"),
+        ("fit rip men.csv --bootstrap 5 --seed 1 --checkpoint men.csv", "men.csv is a file"),
+        ("demo --out men.csv/demo", "men.csv is a file"),
+        ("sample rip men.csv --y wages", "Did you mean 'wage'"),
+        ("compare a.nc b.nc", "no file a.nc"),
+        ("simulate a.nc --seed -1", "--seed must be"),
+        ("discretize men.csv", "not a saved bayesdyn fit"),
     ],
 )
 def test_a_mistake_gives_one_message_and_status_2(run, line, message):
     output = run(line, 2)
     assert message in output.err
+    assert (output.out, len(output.err.splitlines())) == ("", 1)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster:
+        yield cluster
+
+
+def tasks_done(cluster):
+    return sum(prefix.state_counts.get("memory", 0) for prefix in cluster.scheduler.task_prefixes.values())
+
+
+@pytest.mark.slow
+def test_a_scheduler_gives_the_serial_result(run, cluster):
+    for line in (
+        "fit canonical men.csv --y wage --log --bootstrap 6 --seed 1 --out fit.nc --json",
+        "compare fit.nc --folds 3 --json",
+    ):
+        serial, before = run(line).out, tasks_done(cluster)
+        assert run(f"{line} --scheduler {cluster.scheduler_address}").out == serial
+        assert tasks_done(cluster) >= before + 3
+
+
+@pytest.mark.slow
+def test_moments_of_partitioned_parquet_on_a_cluster_equal_those_of_the_whole_panel(cluster, tmp_path):
+    panel = bd.infrequent.danish_baseline().simulate(n=300, periods=40, seed=1)
+    panel.frame.to_parquet(tmp_path / "register", partition_cols=["time"])
+    blocks = bd.read_blocks(tmp_path / "register", time="time", rows=3000)
+    options, before = {"winsorize": 0.01, "replicates": 10, "seed": 1}, tasks_done(cluster)
+    with Client(cluster) as client:
+        spread = bd.infrequent.panel_moments(blocks, workers=client, **options)
+    assert tasks_done(cluster) >= before + len(blocks) > before + 1
+    np.testing.assert_array_equal(
+        spread.replicates, bd.infrequent.panel_moments(blocks, **options).replicates
+    )
+    whole = bd.infrequent.panel_moments(panel, **options)
+    assert spread.labels == whole.labels
+    np.testing.assert_allclose(spread.frame["value"], whole.frame["value"], rtol=1e-9, atol=1e-12)
+
+
+def test_an_address_where_nothing_listens_gives_one_message(run):
+    with socket.socket() as reserved, dask.config.set({"distributed.comm.timeouts.connect": "200ms"}):
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        output = run(f"fit canonical men.csv --y wage --log --scheduler {address}", 2)
+    assert f"No Dask scheduler answers at {address}" in output.err
     assert (output.out, len(output.err.splitlines())) == ("", 1)

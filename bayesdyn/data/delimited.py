@@ -10,6 +10,7 @@ import zipfile
 import zlib
 from collections import Counter
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
@@ -25,6 +26,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_SPELT = {"\\t": "\t", "tab": "\t"}
 _LOOK_AHEAD = 60
 
 
@@ -65,30 +67,47 @@ def _bytes(path: Path) -> bytes:
     return data
 
 
-def _decode(data: bytes, name: str, encoding: str | None) -> str:
-    encoding = encoding or next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
+def check_encoding(encoding: str | None) -> str | None:
+    """Return the name of an encoding, or refuse one that Python does not have."""
+    try:
+        b"a".decode(encoding or "utf-8", "ignore")
+    except (LookupError, TypeError):
+        raise DataError(f"Unknown encoding {encoding!r}. Try 'utf-8', 'cp1252' or 'utf-16'.") from None
+    return encoding
+
+
+def guessed(name: str, code_page: str, example: str) -> str:
+    """The warning for a file that does not say how its letters are written."""
+    return (
+        f"{name} is not UTF-8 and was read as {code_page}, which gives {example[:40]!r}. If that is garbled, name "
+        "the code page, as in encoding='cp1251' (Cyrillic), 'cp1250' (Central European), 'gbk' or 'cp932' (Japanese)."
+    )
+
+
+def decode(data: bytes, name: str, encoding: str | None) -> str:
+    """Return the text, in the encoding that a byte-order mark shows, or else the one given, or else a guess."""
+    encoding = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), encoding)
     even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
     if encoding is None and max(even, odd) > 0.6 * len(data[:400:2]) and min(even, odd) < 5:
         encoding = "utf-16-be" if even > odd else "utf-16-le"
     try:
         text = data.decode(encoding or "utf-8")
-    except LookupError:
-        raise DataError(f"Unknown encoding {encoding!r}. Try 'utf-8', 'cp1252' or 'utf-16'.") from None
     except UnicodeError as error:
         if encoding:
             raise DataError(
                 f"{name} is not in the encoding {encoding}: {error}. Name it with encoding=."
             ) from None
-        # One character for each byte keeps numbers right and distinct ids distinct, whatever the code page.
+        # One character for each byte keeps numbers right, whatever the code page.
         text = data.decode("latin-1").translate(
             {b: bytes([b]).decode("cp1252", "ignore") or b for b in range(128, 160)}
         )
-        if "\0" not in text:
-            message = f"{name} is not UTF-8 and was read as Windows-1252. If names look wrong, set encoding=."
-            warnings.warn(message, DataWarning, stacklevel=5)
+        if "\0" not in text and (word := re.search(r"[A-Za-z]{0,20}[^\0-\x7f][^\s,;|]*", text)):
+            warnings.warn(guessed(name, "Windows-1252", word[0]), DataWarning, stacklevel=5)
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     if "\0" in text:
-        raise DataError(f"{name} is not a text file. Use CSV, Stata, SAS, SPSS, Parquet or Excel (.xlsx).")
+        raise DataError(
+            f"{name} is not a text file. Use CSV, Stata, SAS, SPSS, Parquet or Excel (.xlsx), unpacked if need be."
+        )
     return text
 
 
@@ -96,12 +115,12 @@ def read(
     path: Path, wanted: Collection[str], encoding: str | None, delimiter: str | None
 ) -> tuple[pd.DataFrame, str]:
     """Return the cells as text, indexed by line number, and the delimiter."""
-    text = _decode(_bytes(path), path.name, encoding)
+    text = decode(_bytes(path), path.name, encoding)
     text = re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
     if not text.strip():
         raise DataError(f"{path.name} is empty.")
     lines = list(islice(io.StringIO(text[:2_000_000]), _LOOK_AHEAD))
-    if delimiter is not None and len(delimiter := delimiter.replace("\\t", "\t")) != 1:
+    if delimiter is not None and len(delimiter := _SPELT.get(delimiter, delimiter)) != 1:
         raise DataError(f"The delimiter must be one character, not {delimiter!r}.")
 
     def attempt(candidate: str) -> tuple[tuple[int, bool, int], int, str, list[str]]:
@@ -120,10 +139,40 @@ def read(
     _, header, delimiter, names = max(
         map(attempt, [delimiter] if delimiter else _DELIMITERS), key=lambda a: a[0]
     )
-    body = text[sum(map(len, lines[: header + 1])) :]
-    frame = _parse(body, delimiter, len(names), header + 2, path.name)
-    repeated = (frame.iloc[:, 0] == names[0].strip()) & (frame.iloc[:, -1].fillna("") == names[-1].strip())
-    return frame[~repeated.to_numpy()].set_axis(names, axis="columns"), delimiter
+    end = header + 1
+    if lines[header].count('"') % 2:  # a name that a spreadsheet wrapped
+        reader = csv.reader(lines[header:], delimiter=delimiter, skipinitialspace=True)
+        with suppress(csv.Error):
+            if (whole := next(reader)) and reader.line_num < len(lines) - header:
+                names, end = whole, header + reader.line_num
+    frame = _parse(text[sum(map(len, lines[:end])) :], delimiter, len(names), end + 1, path.name)
+    return _without_headers(frame, names, path.name).set_axis(names, axis="columns"), delimiter
+
+
+def _without_headers(frame: pd.DataFrame, names: list[str], name: str) -> pd.DataFrame:
+    """Drop the headers of further files that were appended, provided that their columns are in the same order."""
+    header = [fold(cell) for cell in names]
+    column = next((position for position, cell in enumerate(header) if cell), 0)
+    spellings = [mark + cell.strip() for cell in names for mark in ("", "\ufeff")]
+    repeated = []
+    for line, *cells in frame[frame.iloc[:, column].isin(spellings)].fillna("").itertuples():
+        if (row := [fold(cell) for cell in cells]) == header:
+            repeated.append(line)
+        elif len(set(row) & set(header) - {""}) > max(1, len(header) / 2):
+            raise DataError(
+                f"Line {line} of {name} is a second header, with other columns or another order than the first. "
+                "Join the files by column name."
+            )
+    return frame.drop(repeated) if repeated else frame
+
+
+def _swallowed_a_row(cell: str, delimiter: str, width: int) -> bool:
+    """Whether a cell of several lines holds what looks like rows of the table."""
+    if cell.count("\n") > 1 and cell.count(delimiter) >= 2 * (width - 1):
+        return True
+    parts = re.split(f"[\n{re.escape(delimiter)}]", cell.partition("\n")[2])
+    numeric = sum(bool(re.fullmatch(r"-?[0-9][0-9.,]*", part.strip())) for part in parts)
+    return numeric > 0 and cell.count(delimiter) >= width - 1
 
 
 def _parse(body: str, delimiter: str, width: int, first_line: int, name: str) -> pd.DataFrame:
@@ -161,7 +210,7 @@ def _parse(body: str, delimiter: str, width: int, first_line: int, name: str) ->
                         f"{delimiter.join(row)[:60]!r}. Remove the line if it is a note; otherwise look for a "
                         "cut-off file, an unquoted delimiter or a decimal comma."
                     )
-                if any(cell.count("\n") > 1 and cell.count(delimiter) >= 2 * (width - 1) for cell in row):
+                if any("\n" in cell and _swallowed_a_row(cell, delimiter, width) for cell in row):
                     raise csv.Error("a quotation mark is not closed")
                 rows[line] = row[:width]
         except csv.Error as error:

@@ -1,5 +1,6 @@
 """Reading a table from a file of any supported format."""
 
+import re
 import warnings
 import zipfile
 from collections.abc import Collection
@@ -11,9 +12,13 @@ import pandas as pd
 
 from bayesdyn.data import delimited
 from bayesdyn.data.atomic import PathLike
-from bayesdyn.data.errors import DataError, suggestion
+from bayesdyn.data.errors import DataError, DataWarning, suggestion
 
 _STATA_UNITS = {"%tm": "months", "%tq": "quarters", "%td": "days", "%d": "days"}
+# SAS's and SPSS's formats for months, quarters and years, which pyreadstat leaves as numbers.
+_SAS_DATES = r"(MONYY|(YYMM|MMYY|YYQR?)[BCDNPS]?|YYMON|YEAR)\d*\.?"
+_SPSS_DATES = r"(MOYR|QYR|WKYR)[\d.]*"
+_SPSS_EPOCH = 141_428 * 86_400  # seconds from the start of the Gregorian calendar to 1970
 
 
 class Table(NamedTuple):
@@ -24,7 +29,7 @@ class Table(NamedTuple):
 
 
 def read_table(
-    source: PathLike | pd.DataFrame,
+    source: PathLike | pd.DataFrame | Table,
     wanted: Collection[str] = (),
     *,
     encoding: str | None = None,
@@ -32,32 +37,35 @@ def read_table(
     sheet: str | int | None = None,
 ) -> Table:
     """Read a file or take a DataFrame. The ``wanted`` column names help to find a header below a title."""
+    if isinstance(source, Table):  # already read, to see what it holds
+        return source
     if isinstance(source, pd.DataFrame):
         named = [name for name in source.index.names if name is not None and name not in source.columns]
         return Table(_tidy(source.reset_index(named) if named else source, 1))
     if not isinstance(source, str | Path) and not hasattr(source, "__fspath__"):
         raise TypeError(f"Expected a path or a DataFrame, not {type(source).__name__}.")
     path = Path(source).expanduser()
-    kind = _format(path)
+    kind, encoding = _format(path), delimited.check_encoding(encoding)
     if kind == "text":
         frame, delimiter = delimited.read(path, wanted, encoding, delimiter)
         return Table(_tidy(frame), delimiter)
     try:
         frame = _read_excel(path, wanted, sheet) if kind == "Excel" else _READERS[kind](path, encoding)
-    except (DataError, PermissionError, MemoryError):
+    except (DataError, DataWarning, PermissionError, MemoryError):
         raise
     except Exception as error:  # each library has its own ways to report a damaged file
-        raise DataError(f"Cannot read {path.name} as a {kind} file. Is it damaged? {error}") from error
+        raise DataError(f"Cannot read {path.name} in {kind} format. Is it damaged? {error}") from error
     return Table(_tidy(frame, None if kind == "Excel" else 1))
 
 
-def column_names(path: PathLike, wanted: Collection[str], **options: Any) -> list[str]:
-    """Return the header of a file if it is small enough to be a table of moments, and otherwise nothing."""
-    file = Path(path).expanduser()
-    if file.is_dir() or (file.is_file() and file.stat().st_size > 50_000_000):
-        return []
-    with warnings.catch_warnings(action="ignore"):  # reading it in earnest will repeat them
-        return list(read_table(file, wanted, **options).frame.columns)
+def find_column(frame: pd.DataFrame, name: str) -> str | None:
+    """Return the column of that name, in any letter case and with or without spaces, if there is one."""
+    if name in frame:
+        return name
+    matches = [column for column in frame.columns if delimited.fold(column) == delimited.fold(name)]
+    if len(matches) > 1:
+        raise DataError(f"The name {name!r} could mean any of the columns {matches}. Give one exactly.")
+    return matches[0] if matches else None
 
 
 def _format(path: Path) -> str:
@@ -87,7 +95,15 @@ def _format(path: Path) -> str:
     ):
         return "Excel"
     names = {".dta": "Stata", ".sas7bdat": "SAS", ".xpt": "SAS transport", ".sav": "SPSS", ".zsav": "SPSS"}
-    return "Stata" if start.startswith(b"<stata_dta>") else names.get(suffix, "text")
+    kind = "Stata" if start.startswith(b"<stata_dta>") else names.get(suffix, "text")
+    if kind == "Stata" and not re.match(rb"<stata_dta>|.[\0-\2]|\x1f\x8b", start, re.DOTALL):
+        raise DataError(f"{path.name} is not a Stata file. If it is text, name it .csv.")
+    if kind not in ("Stata", "text") and start.startswith(b"\x1f\x8b"):
+        raise DataError(f"{path.name} is a gzipped {kind} file. Unpack it first.")
+    # The format has no count of rows, but is written in whole lines of 80 bytes.
+    if kind == "SAS transport" and path.stat().st_size % 80:
+        raise DataError(f"{path.name} is cut off, or is not a SAS transport file.")
+    return kind
 
 
 def _tidy(frame: pd.DataFrame, first_row: int | None = None) -> pd.DataFrame:
@@ -108,6 +124,7 @@ def _read_stata(path: Path, encoding: str | None) -> pd.DataFrame:
     with pd.read_stata(path, iterator=True, convert_categoricals=False, convert_dates=False) as reader:
         frame = reader.read()
         formats = dict(zip(frame.columns, reader._fmtlist, strict=True))
+        unicode = reader._format_version >= 118
     for name, display in formats.items():
         display = display.replace("%-", "%")
         unit = next((unit for prefix, unit in _STATA_UNITS.items() if display.startswith(prefix)), None)
@@ -118,14 +135,45 @@ def _read_stata(path: Path, encoding: str | None) -> pd.DataFrame:
         elif unit or display.startswith("%th"):
             months = frame[name].to_numpy(dtype=float) * {"months": 1, "quarters": 3, None: 6}[unit]
             frame[name] = (np.datetime64("1960-01") + months.astype("timedelta64[M]")).astype("datetime64[s]")
-    return frame
+    return frame if unicode else _recode(frame, path.name, encoding)
+
+
+def _recode(frame: pd.DataFrame, name: str, encoding: str | None) -> pd.DataFrame:
+    """Before version 14 Stata wrote text in an unnamed code page, which pandas takes to be Latin-1."""
+    texts = [column for column in frame if isinstance(frame[column].dtype, pd.StringDtype)]
+    cells = (text for column in texts for text in frame[column].dropna().unique())
+    foreign = [text for text in (*frame.columns, *cells) if not text.isascii()]
+    if not foreign:
+        return frame
+    if encoding is None:
+        warnings.warn(delimited.guessed(name, "Latin-1", foreign[0]), DataWarning, stacklevel=5)
+        return frame
+    right = {text: delimited.decode(text.encode("latin-1"), name, encoding) for text in foreign}
+    for column in texts:
+        frame[column] = frame[column].map(right).fillna(frame[column]).astype("str")
+    return frame.rename(columns=right)
 
 
 def _read_with_readstat(function: str) -> Any:
     def read(path: Path, encoding: str | None) -> pd.DataFrame:
         import pyreadstat
 
-        return getattr(pyreadstat, function)(str(path), encoding=encoding, dates_as_pandas_datetime=True)[0]
+        try:
+            frame, meta = getattr(pyreadstat, function)(
+                str(path), encoding=encoding, dates_as_pandas_datetime=True
+            )
+        except (pyreadstat.ReadstatError, UnicodeError) as error:
+            if isinstance(error, UnicodeError) or "encoding" in str(error):
+                raise DataError(
+                    f"Cannot decode the text of {path.name}. Name its code page with encoding=."
+                ) from error
+            raise
+        for name, display in meta.original_variable_types.items():
+            if frame[name].dtype.kind == "f" and re.fullmatch(_SAS_DATES, display or ""):
+                frame[name] = pd.to_datetime(frame[name], unit="D", origin="1960-01-01")
+            elif frame[name].dtype.kind == "f" and re.fullmatch(_SPSS_DATES, display or ""):
+                frame[name] = pd.to_datetime(frame[name] - _SPSS_EPOCH, unit="s")
+        return frame
 
     return read
 

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesdyn.data.errors import DataError, suggestion
+from bayesdyn.data.errors import DataError, DataWarning, suggestion
+from bayesdyn.data.numbers import is_number
 
 _ELEMENTWISE = {"log": np.log, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
 TRANSFORMS = ("C", "I", "poly", "bs", "center", "scale", *_ELEMENTWISE)
@@ -127,12 +128,11 @@ def learn_design(
     if not len(data):
         raise DataError(f"No row has all the columns of the formula {formula!r}.")
     for name in data:
+        categorical = bool(re.search(rf"C\(\s*`?{re.escape(str(name))}`?\s*\)", formula))
         if pd.api.types.is_numeric_dtype(data[name]):
-            categorical = re.search(rf"C\(\s*`?{re.escape(str(name))}`?\s*\)", formula)
             data[name] = data[name] if categorical else data[name].astype(float)
         else:
-            categorical = True  # type: ignore[assignment]
-            data[name] = _as_categories(data[name])
+            data[name], categorical = _as_categories(data[name], categorical), True
         if categorical and data[name].nunique() * len(data) > _MAX_CELLS:
             raise DataError(
                 f"Column {name!r} has {data[name].nunique():,} categories, too many for {len(data):,} rows. "
@@ -226,7 +226,7 @@ def _finite(matrix: Any, index: pd.Index) -> pd.DataFrame:
     return design
 
 
-def _as_categories(column: pd.Series) -> pd.Series:
+def _as_categories(column: pd.Series, declared: bool) -> pd.Series:
     categories = column.astype("category").cat.remove_unused_categories()
     levels = pd.Series(categories.cat.categories.astype(str))
     text = levels[pd.to_numeric(levels, errors="coerce").isna()]
@@ -234,5 +234,12 @@ def _as_categories(column: pd.Series) -> pd.Series:
         raise DataError(
             f"Column {column.name!r} holds numbers and also the text {text.iloc[0]!r}. "
             "Correct it, or declare it with missing=."
+        )
+    if len(text) and not declared and (numeric := is_number(levels)).mean() > 0.5:
+        warnings.warn(
+            f"Column {column.name!r} is mostly numbers but holds text such as {[*levels[~numeric], *text][0]!r}, so "
+            f"each value became a category. Correct it or declare it with missing=; or write C({column.name}).",
+            DataWarning,
+            stacklevel=2,
         )
     return categories

@@ -1,21 +1,27 @@
 """A table of moments, for users who cannot take records off a secure server."""
 
+import difflib
 import hashlib
 import re
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayesdyn.data import totals
 from bayesdyn.data.atomic import PathLike, atomic_path
-from bayesdyn.data.errors import DataError, suggestion
-from bayesdyn.data.files import read_table
+from bayesdyn.data.delimited import fold
+from bayesdyn.data.errors import DataError, DataWarning, suggestion
+from bayesdyn.data.files import Table, read_table
 from bayesdyn.data.numbers import find_decimal, numbers_if_possible, to_numbers
 
 # The columns that tell moments apart, and their letters in the header of a replicates file.
 _KEYS = {"cohort": "c", "period": "t", "horizon": "h", "lag": "l", "threshold": "x"}
 _NUMERIC = (*_KEYS, "value", "variance", "weight")
+# Estimators do without these, so a misspelt one would change a result unnoticed.
+_OPTIONAL = ("variance", "weight", "count", "weight_sum", "years_per_period", "experience", "band", "step")
 _PART = re.compile(r"_([cthlx])(-?[\d.]+(?:e[-+]?\d+)?)(?=_|$)")
 
 
@@ -95,7 +101,10 @@ def _checked(table: pd.DataFrame) -> pd.DataFrame:
     if table.empty:
         raise DataError("The table of moments is empty.")
     if table["kind"].isna().any():
-        raise DataError(f"Column 'kind' is empty in row {table['kind'].isna().argmax() + 1} of the moments.")
+        raise DataError(
+            f"Column 'kind' is empty in row {table['kind'].isna().argmax() + 1} of the moments. "
+            "Fill it in, or remove the row if it is a total or a note."
+        )
     for name in (n for n in _NUMERIC if n in table):
         values = pd.to_numeric(table[name], errors="coerce").astype(float)
         if name in ("variance", "weight") and table[name].isna().all():
@@ -135,34 +144,63 @@ def read_moments(
     decimal, **options
         ``decimal``, ``encoding``, ``delimiter`` and ``sheet``, as in ``read_panel``.
     """
-    frame, delimiter = read_table(path, ("kind", "value"), **options)
-    frame = frame.rename(columns=str.lower)
+    moments = Moments(_read_moments(read_table(path, ("kind", "value"), **options), decimal))
+    if replicates is None:
+        return moments
+    table = read_table(replicates, moments.labels, **options | {"sheet": None})
+    return Moments(moments.frame, _read_replicates(table, moments.labels, decimal))
+
+
+def _read_moments(table: Table, decimal: str | None) -> pd.DataFrame:
+    known = {fold(name): name for name in (*_NUMERIC, *_OPTIONAL)}
+    frame = table.frame.rename(columns=lambda name: known.get(fold(name), name.lower()))
     if frame.columns.has_duplicates:
         raise DataError(
             f"The moments have two columns called {frame.columns[frame.columns.duplicated()][0]!r}."
         )
-    mark = find_decimal((frame[name] for name in frame), delimiter, decimal)
-    for name in frame.columns.drop("kind", errors="ignore"):
-        frame[name] = (
-            to_numbers(frame[name], mark) if name in _NUMERIC else numbers_if_possible(frame[name], mark)
-        )
-    if "kind" in frame:
-        frame["kind"] = frame["kind"].astype("str").str.strip().str.lower()
-    moments = Moments(frame)
-    if replicates is None:
-        return moments
-    table, delimiter = read_table(replicates, moments.labels, **options | {"sheet": None})
-    columns = {_canonical(str(name)): name for name in table}
-    for label in moments.labels:
+    if "kind" not in frame or "value" not in frame:
+        return frame  # for Moments to refuse
+    absent = [name for name in _OPTIONAL if name not in frame]
+    for name in frame.columns.difference(list(known.values())):
+        for near in difflib.get_close_matches(name, absent, n=1, cutoff=0.85):
+            message = f"Column {name!r} of the moments is not used. Did you mean {near!r}?"
+            warnings.warn(message, DataWarning, stacklevel=3)
+    keys = [key for key in _KEYS if key in frame]
+    # A mean is a kind of moment, so here only a label such as "Total" tells.
+    labels = [totals.labelled(frame[name], statistics=False) for name in ("kind", *keys)]
+    frame = totals.drop(frame, np.logical_or.reduce(labels), "moments")
+    mark = find_decimal((frame[name] for name in frame), table.delimiter, decimal)
+    for name in frame.columns.drop("kind"):
+        frame[name] = (to_numbers if name in _NUMERIC else numbers_if_possible)(frame[name], mark)
+    frame["kind"] = frame["kind"].astype("str").str.strip().str.lower()
+    # Under any other label, or none, a total is alone of its kind and has no horizon or lag.
+    lone = (~frame["kind"].duplicated(keep=False) & frame[keys].isna().all(axis="columns")).to_numpy()
+    sums = np.isclose(frame["value"], frame["value"][~lone].sum(), rtol=0.005)
+    return totals.drop(frame, lone & sums & ((~lone).sum() > 2), "moments")
+
+
+def _read_replicates(table: Table, labels: list[str], decimal: str | None) -> np.ndarray:
+    frame = table.frame
+    columns = {_canonical(str(name)): name for name in frame}
+    for label in labels:
         if _canonical(label) not in columns:
-            raise DataError(f"The replicates have no column {label!r}. {suggestion(label, table.columns)}")
-    ordered = table[[columns[_canonical(label)] for label in moments.labels]]
-    if ordered.shape[1] != len(moments):
+            raise DataError(f"The replicates have no column {label!r}. {suggestion(label, frame.columns)}")
+    used = [columns[_canonical(label)] for label in labels]
+    frame = totals.drop(frame, totals.labelled(frame.iloc[:, 0]), "replicates")[used]
+    if frame.shape[1] != len(labels):
         raise DataError(
-            f"The replicates have two columns called {ordered.columns[ordered.columns.duplicated()][0]!r}."
+            f"The replicates have two columns called {frame.columns[frame.columns.duplicated()][0]!r}."
         )
-    mark = find_decimal((ordered[name] for name in ordered.columns[:50]), delimiter, decimal)
-    return Moments(moments.frame, np.column_stack([to_numbers(ordered[name], mark) for name in ordered]))
+    mark = find_decimal((frame[name] for name in used[:50]), table.delimiter, decimal)
+    values = np.column_stack([to_numbers(frame[name], mark) for name in used]).astype(float)
+    # A true replicate does not hit the mean of the others in many moments at once.
+    last = (np.arange(len(values)) == len(values) - 1) & (len(labels) >= 5)
+    frame = totals.drop(pd.DataFrame(values, frame.index), totals.adding_up(values, last), "replicates")
+    distance = (frame - frame.median()).abs()
+    if len(frame) >= 10 and (far := (distance > 100 * distance.quantile(0.75)).mean(axis=1) > 0.5).any():
+        message = f"Row {far.idxmax()} of the replicates is far from all others. Remove it if it is a total."
+        warnings.warn(message, DataWarning, stacklevel=3)
+    return frame.to_numpy()
 
 
 def _canonical(label: str) -> str:

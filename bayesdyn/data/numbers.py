@@ -1,11 +1,12 @@
 """From text to numbers, in any locale, without guessing."""
 
+import warnings
 from collections.abc import Collection, Iterable
 
 import numpy as np
 import pandas as pd
 
-from bayesdyn.data.errors import DataError, check_choice
+from bayesdyn.data.errors import DataError, DataWarning, check_choice
 
 # What R, Stata, SAS, SQL and spreadsheets write for a missing value.
 _MISSING = r"|\.[a-z_]?|\.\.+|na|n/a|n\.a\.|#n/a|nan|null|none|<na>|\\n|-|\x{2013}|\x{2014}"
@@ -17,7 +18,24 @@ def _pattern(decimal: str) -> str:
     whole = (
         rf"(?:\d+|[1-9]\d{{0,2}}(?:(?:{other}|{_GROUPING})\d{{3}})+|[1-9]\d?(?:{other}\d\d)+{other}\d{{3}})"
     )
-    return rf"[-+]?(?:(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?|(?i:inf|infinity))"
+    number = rf"[-+]?(?:(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?|(?i:inf|infinity))"
+    return number.replace(r"\d", "[0-9]")  # other scripts have digits that Arrow cannot convert
+
+
+class _AmbiguousError(DataError):
+    """Every number of a column could be read with either decimal mark."""
+
+
+def _ambiguous(name: object, marked: pd.Series) -> _AmbiguousError:
+    return _AmbiguousError(
+        f"Column {name!r} has {marked.iloc[0]!r} in row {marked.index[0]}, which could have a decimal "
+        "mark or a thousands separator. Say which with decimal='.' or decimal=','."
+    )
+
+
+def is_number(text: pd.Series) -> pd.Series:
+    """Which cells are numbers, with one decimal mark or the other."""
+    return text.str.fullmatch(_pattern(".")) | text.str.fullmatch(_pattern(","))
 
 
 def is_text(column: pd.Series) -> bool:
@@ -53,6 +71,17 @@ def find_decimal(columns: Iterable[pd.Series], delimiter: str | None, decimal: s
     return shown.pop() if len(shown) == 1 else "." if delimiter == "," and not shown else None
 
 
+def check_thousands(column: pd.Series, mark: str | None) -> None:
+    """Refuse to read 850 beside 23.752 and 31.000 as decimals on the word of the delimiter or other columns."""
+    if mark is None or not is_text(column):
+        return
+    text = _written(column.head(200_000))
+    marked = text[text.str.contains(mark, regex=False)]
+    grouped = len(marked) >= 10 and marked.str.fullmatch(rf"[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}").all()
+    if grouped and text.str.fullmatch("[1-8][0-9][0-9]").any():  # from 900 on it may be a code
+        raise _ambiguous(column.name, marked)
+
+
 def to_numbers(column: pd.Series, decimal: str | None) -> pd.Series:
     """Convert a column, or raise ``DataError`` naming the first cell that is not plainly a number."""
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -66,14 +95,14 @@ def to_numbers(column: pd.Series, decimal: str | None) -> pd.Series:
     fits = {mark: text.str.fullmatch(_pattern(mark)) for mark in ".,"}
     whole = fits["."].all() and fits[","].all()
     if whole and (marked := text[text.str.contains("[.,]")]).size and decimal is None:
-        raise DataError(
-            f"Column {column.name!r} has {marked.iloc[0]!r} in row {marked.index[0]}, which could have a decimal "
-            "mark or a thousands separator. Say which with decimal='.' or decimal=','."
-        )
+        raise _ambiguous(column.name, marked)
     mark = decimal or max(fits, key=lambda candidate: fits[candidate].sum())
     other = column.drop(text.index) if column.dtype == object else column.iloc[:0]
     other = other[[not isinstance(value, str) for value in other]].dropna()
     bad = pd.concat([text[~fits[mark]], other[pd.to_numeric(other, errors="coerce").isna()]])
+    truths = other[[isinstance(value, bool) for value in other]]
+    if len(truths) and not other.isin([0, 1]).all():  # TRUE among amounts is no 1
+        bad = pd.concat([bad, truths])
     if len(bad):
         raise DataError(
             f"Column {column.name!r} has {bad.iloc[0]!r} in row {bad.index[0]}, which is not a number like the "
@@ -91,8 +120,14 @@ def mask_codes(column: pd.Series, codes: Collection[object]) -> pd.Series:
     if not len(codes):
         return column
     numeric = pd.to_numeric(pd.Series(list(codes), dtype=object), errors="coerce").dropna().astype(float)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = pd.Series(column.cat.categories)
+        return column.cat.remove_categories(levels[mask_codes(levels, codes).isna()])
     if is_text(column):
-        return column.mask(column.astype("str").str.strip().isin([str(code) for code in codes]))
+        written = [
+            f"{code:.0f}{end}" for code in numeric if code % 1 == 0 for end in (".0", ",0", ".00", ",00")
+        ]
+        return column.mask(column.astype("str").str.strip().isin([*map(str, codes), *written]))
     if column.dtype == np.float32:  # Stata's floats hold a code only to their own precision
         numeric = numeric.astype(np.float32)
     return column.mask(column.isin(numeric)) if column.dtype.kind not in "mM" else column
@@ -110,7 +145,9 @@ def numbers_if_possible(column: pd.Series, decimal: str | None) -> pd.Series:
         return whole_if_possible(column.astype("float64")) if column.dtype.kind in "fiu" else column
     try:
         return whole_if_possible(to_numbers(column, decimal))
-    except DataError:
+    except DataError as error:
+        if isinstance(error, _AmbiguousError):
+            warnings.warn(f"{error} Until then the column is text.", DataWarning, stacklevel=4)
         return to_labels(column)
 
 

@@ -70,7 +70,7 @@ class Panel:
         if not (cell[1:] > cell[:-1]).all():
             order = np.argsort(cell, kind="stable")
             frame, person, period, cell = frame.iloc[order], person[order], period[order], cell[order]
-            _check_unique(frame, cell)
+            _check_unique(frame, cell, per_year)
         self._person, self._period = person.astype(np.int32), period
         self._frame = frame.astype({"time": "int64", "y": "float64"}).reset_index(drop=True)
         self.per_year = per_year
@@ -277,12 +277,17 @@ def _check_span(dates: np.ndarray, step: int, people: int) -> None:
         )
 
 
-def _check_unique(frame: pd.DataFrame, cell: np.ndarray) -> None:
+def _check_unique(frame: pd.DataFrame, cell: np.ndarray, per_year: int | None) -> None:
     repeated = np.flatnonzero(cell[1:] == cell[:-1])
     if len(repeated):
-        first = repeated[0]
+        person, time = (frame[name].iloc[repeated[0]] for name in ("id", "time"))
+        if per_year in (4, 12):
+            time = f"{int(time // per_year)}{'Q' if per_year == 4 else 'm'}{int(time % per_year) + 1}"
+        dates = (
+            " Dates count by the month at the finest, so number weeks or days 1, 2, 3." if per_year else ""
+        )
         raise DataError(
-            f"Person {frame['id'].iloc[first]} appears more than once at time {frame['time'].iloc[first]} "
+            f"Person {person} appears more than once at time {time} "
             f"({len(repeated):,} repeated rows in all). Keep one row for each person and period: "
-            "drop the duplicates, or add up the jobs."
+            f"drop the duplicates, or add up the jobs.{dates}"
         )

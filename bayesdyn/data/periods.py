@@ -1,11 +1,12 @@
 """From years, dates and labels such as 2011m3 to whole numbers of periods."""
 
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
 
-from bayesdyn.data.errors import DataError
+from bayesdyn.data.errors import DataError, DataWarning
 from bayesdyn.data.numbers import blank_missing, to_numbers
 
 _CLOCK = r"(?:[T ]\d{1,2}:\d\d.*)?"
@@ -14,7 +15,9 @@ _NAME = rf"(?P<name>{'|'.join(_NAMES)})[a-z]*\.?"
 _FORMS = [
     r"(?P<year>\d{4})[-_ /:]?q(?P<quarter>[1-4])",
     r"q(?P<quarter>[1-4])[-_ /:]?(?P<year>\d{4})",
-    r"(?P<year>\d{4})(?:[-_ ]?m|[-/_])(?P<month>\d\d?)",
+    r"(?P<year>\d{4})[-_ ]?h(?P<half>[12])",
+    r"(?P<year>\d{4})(?:(?P<letter>[-_ ]?m)|[-/_])(?P<month>\d\d?)",
+    r"(?P<year>\d{4})[-/](?P<end>\d{4})",
     r"(?P<month>\d\d?)[-/](?P<year>\d{4})",
     rf"(?P<year>\d{{4}})[-/.](?P<month>\d\d?)[-/.]\d\d?{_CLOCK}",
     rf"(?:\d\d?[-. ]*)?{_NAME}[- ]*(?:\d\d?,? +)?(?P<year>\d{{4}}){_CLOCK}",
@@ -48,7 +51,10 @@ def _parse_distinct(
         values = values.dt.to_timestamp()
     if time_format is not None and values.dtype.kind != "M":
         text = blank_missing(values).str.removesuffix(".0")
-        values = pd.to_datetime(text, format=time_format, errors="coerce")
+        try:
+            values = pd.to_datetime(text, format=time_format, errors="coerce")
+        except (ValueError, re.error) as error:
+            raise DataError(f"Cannot use time_format={time_format!r}: {error}") from None
         _refuse(text, values.isna() & text.notna(), f"does not match time_format={time_format!r}")
     if values.dtype.kind == "M":
         return _from_months(values.dt.year * 12 + values.dt.month - 1)
@@ -77,6 +83,12 @@ def _refuse(values: pd.Series, bad: pd.Series, reason: str) -> None:
 def _months(parts: pd.DataFrame, text: pd.Series) -> pd.Series:
     if "quarter" in parts:
         return parts["quarter"].astype(float) * 3 - 2
+    if "half" in parts:
+        return parts["half"].astype(float) * 6 - 5
+    if "end" in parts:
+        length = parts["end"].astype(float) - parts["year"].astype(float)
+        _refuse(text, length.notna() & (length != 1), "is not a tax year like 2003/2004")
+        return length
     if "name" in parts:
         return parts["name"].str.lower().map({name: i + 1 for i, name in enumerate(_NAMES)}).astype(float)
     if "month" in parts:
@@ -84,6 +96,8 @@ def _months(parts: pd.DataFrame, text: pd.Series) -> pd.Series:
         # 2003-04, 2004-05, ... are tax years, not a month that moves on each year.
         if ((parts["year"].astype(float) + 1) % 100 == month)[month.notna()].all() and month.nunique() > 1:
             return month * 0 + 1
+        if "letter" in parts and parts["letter"].isna().all():
+            _doubt_months(parts["year"], month, text)
     else:
         readings = [
             m for m in (parts["first"].astype(float), parts["second"].astype(float)) if not (m > 12).any()
@@ -100,6 +114,16 @@ def _months(parts: pd.DataFrame, text: pd.Series) -> pd.Series:
             )
     _refuse(text, (month < 1) | (month > 12), "has no such month")
     return month
+
+
+def _doubt_months(year: pd.Series, month: pd.Series, written: pd.Series) -> None:
+    if year.nunique() > 1 and month.nunique() > 1 and month.max() <= 4:
+        warnings.warn(
+            f"Column {written.name!r} was read as years and months, but no month is after April. If these are "
+            "quarters, write them as 2011Q1; if months, say so with time_format=, such as '%Y-%m' or '%Y%m'.",
+            DataWarning,
+            stacklevel=2,
+        )
 
 
 def _from_months(months: pd.Series) -> tuple[pd.Series, int]:
@@ -122,7 +146,10 @@ def _from_numbers(numbers: pd.Series) -> tuple[pd.Series, int | None]:
     for digits in (100, 10_000):  # 201103 and 20110331
         year, month = numbers // digits, numbers % digits // (digits // 100)
         if year.dropna().between(1800, 2200).all() and month.dropna().between(1, 12).all():
+            if digits == 100:
+                _doubt_months(year, month, numbers)
             return _from_months(year * 12 + month - 1)
-    if known.between(19_001, 22_004).all() and (known % 10).between(1, 4).all() and len(known) > 4:
+    spans_years = len(known) > 2 and (known // 10).nunique() > 1
+    if known.between(19_001, 22_004).all() and (known % 10).between(1, 4).all() and spans_years:
         return numbers // 10 * 4 + numbers % 10 - 1, 4  # 20111 for 2011Q1
     return numbers, None

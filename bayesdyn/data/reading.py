@@ -1,6 +1,5 @@
 """From a user's table to a Panel."""
 
-import re
 import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -8,15 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesdyn.data import numbers, plausibility
+from bayesdyn.data import numbers, plausibility, totals, wide
 from bayesdyn.data.atomic import PathLike
-from bayesdyn.data.delimited import fold
 from bayesdyn.data.errors import DataError, DataWarning, check_count, suggestion
-from bayesdyn.data.files import read_table
+from bayesdyn.data.files import find_column, read_table
 from bayesdyn.data.panel import Panel
 from bayesdyn.data.periods import parse_periods
 
-_PERIOD_SUFFIX = r"[_ .-]?(\d+(?:[_-]?[mq]\d\d?|[_-]\d\d?)?)"
+_TOTALS = "totals or notes"
 
 
 def read_panel(
@@ -57,8 +55,10 @@ def read_panel(
         The length of a period in units of ``time``; by default the greatest that fits all dates.
     time_format
         A ``strptime`` format, such as ``"%d/%m/%Y"``, for dates that are ambiguous.
-    decimal, delimiter, encoding, sheet
+    decimal, delimiter, sheet
         Found from the file if left out.
+    encoding
+        The code page, such as ``"cp1251"``, of a file that is not in Unicode.
     """
     roles = {"id": id, "time": time, "y": y, "age": age or "age"}
     frame, delimiter = read_table(
@@ -68,36 +68,42 @@ def read_panel(
         raise DataError(
             f"The table has two columns called {frame.columns[frame.columns.duplicated()][0]!r}. Rename one."
         )
-    if time == "year" and _find(frame, "year") is None and _find(frame, "time"):
+    if time == "year" and find_column(frame, "year") is None and find_column(frame, "time"):
         roles["time"] = "time"  # as in a panel's own frame
-    wide = _find(frame, y) is None and len(_stems(frame).get(fold(y), ())) > 1
-    if wide:
-        frame = _lengthen(frame, roles)
+    is_wide = wide.is_wide(frame, y, roles["time"])
+    roles["id"] = require_column(frame, id, "id")
+    summaries = totals.not_people(frame, roles["id"])
+    if not is_wide:
+        hint = "" if find_column(frame, roles["time"]) else wide.hint(frame)
+        summaries |= totals.labelled(frame[require_column(frame, roles["time"], "time", hint)])
+    if summaries.any():
+        frame = frame[~summaries].infer_objects()
+    ids = frame[roles["id"]]
+    frame = wide.lengthen(frame, roles) if is_wide else frame
     names = {
         role: require_column(frame, name, role)
         for role, name in roles.items()
-        if role != "age" or age or _find(frame, name)
+        if role != "age" or age or find_column(frame, name)
     }
     if len(set(names.values())) < len(names):
         raise DataError(f"One column cannot have two roles: {names}.")
-    codes = _codes(missing, frame, names)
     mark = numbers.find_decimal((frame[name] for name in frame if name != names["id"]), delimiter, decimal)
-    columns, per_year, role_of = {}, None, {name: role for role, name in names.items()}
-    for name in [*names.values(), *frame.columns.drop(list(names.values()))]:
-        role, column = role_of.get(name), numbers.mask_codes(frame[name], codes[name])
-        if role == "id":
-            columns["id"] = _ids(column, typed=delimiter is None)
-        elif role == "time":
-            columns["time"], per_year = parse_periods(column, mark, time_format)
-        else:
-            convert = numbers.to_numbers if role else numbers.numbers_if_possible
-            # A column that is called y but is not the outcome must make way.
-            columns[role or name + "_original" * (name in roles)] = numbers.mask_codes(
-                convert(column, mark), codes[name]
-            )
-    frame, dropped = _drop_unusable(pd.DataFrame(columns, copy=False), names, log)
-    if wide:
-        dropped.pop("missing y", None)  # an empty cell of a wide table is no row at all
+    if decimal is None:
+        numbers.check_thousands(frame[names["y"]], mark)
+    written = frame[names["y"]]
+    frame, per_year = _convert(frame, names, _codes(missing, frame, names), mark, time_format)
+    if is_wide and len(ids):
+        sums = totals.adding_up(frame["y"].to_numpy(float).reshape(-1, len(ids)).T, totals.unlike_ids(ids))
+        summaries, ids = np.append(summaries, sums), ids[~sums]
+        # An empty cell of a wide table is no row at all, but one with a code is counted.
+        empty = (numbers.blank_missing(written) if numbers.is_text(written) else written).isna().to_numpy()
+        frame = frame[~empty & ~np.resize(sums, len(frame))]
+        frame = frame.infer_objects() if sums.any() else frame
+    totals.doubt_the_ends(ids)
+    frame = frame.assign(id=_ids(frame["id"].rename(names["id"]), typed=delimiter is None))
+    frame, dropped = _drop_unusable(frame, names, log)
+    if summaries.any():
+        dropped = {_TOTALS: int(summaries.sum())} | dropped
     if dropped:
         counts = ", ".join(f"{count:,} with {reason}" for reason, count in dropped.items())
         warnings.warn(f"Dropped {sum(dropped.values()):,} rows: {counts}.", DataWarning, stacklevel=2)
@@ -111,70 +117,37 @@ def read_panel(
     return panel
 
 
-def _find(frame: pd.DataFrame, name: str) -> str | None:
-    if name in frame:
-        return name
-    matches = [column for column in frame.columns if fold(column) == fold(name)]
-    if len(matches) > 1:
-        raise DataError(f"The name {name!r} could mean any of the columns {matches}. Give one exactly.")
-    return matches[0] if matches else None
-
-
-def require_column(frame: pd.DataFrame, name: str, role: str) -> str:
+def require_column(frame: pd.DataFrame, name: str, role: str, hint: str = "") -> str:
     """Return the column meant by a name, or say which argument names it and what is nearest."""
-    found = _find(frame, name)
+    found = find_column(frame, name)
     if found is None:
         raise DataError(
-            f"There is no column {name!r}; name the right one with {role}=. {suggestion(name, frame.columns)}"
+            f"There is no column {name!r}; name the right one with {role}=. {suggestion(name, frame.columns)}{hint}"
         )
     return found
 
 
-def _stems(frame: pd.DataFrame) -> dict[str, dict[str, str]]:
-    """For each stem, the columns such as earn1990 by their period."""
-    stems: dict[str, dict[str, str]] = {}
-    for name in frame.columns:
-        if match := re.fullmatch(f"(.*?){_PERIOD_SUFFIX}", name, re.IGNORECASE):
-            periods = stems.setdefault(fold(match[1]), {})
-            if periods.setdefault(match[2].lower(), name) != name:
-                raise DataError(
-                    f"The columns {periods[match[2].lower()]!r} and {name!r} are for the same period."
-                )
-    return stems
-
-
-def _lengthen(frame: pd.DataFrame, roles: dict[str, str]) -> pd.DataFrame:
-    """Turn a wide table into a long one."""
-    stems = _stems(frame)
-    periods = stems[fold(roles["y"])]
-    if (
-        all(re.fullmatch(r"\d\d", p) for p in periods)
-        and max(periods) >= "80"
-        and min(periods) <= "30"
-        and len(periods) < 60
-    ):
-        raise DataError(
-            f"The two-digit years of {sorted(periods.values())} span a century's end. Write four digits."
-        )
-    varying = {stem: found for stem, found in stems.items() if len(found.keys() & periods.keys()) > 1}
-    fixed = frame.drop(columns=[name for found in varying.values() for name in found.values()])
-    if age := _find(fixed, roles["age"]):
-        raise DataError(
-            f"The table is wide but has a single column {age!r}, and the period it refers to is unknown. "
-            f"Give an age for each period ({age}{next(iter(periods))}, ...), or remove the column."
-        )
-    if clash := _find(fixed, roles["time"]):
-        fixed = fixed.rename(columns={clash: f"{clash}_original"})
-    label = {
-        stem: re.sub(f"{_PERIOD_SUFFIX}$", "", next(iter(found.values())), flags=re.I)
-        for stem, found in varying.items()
-    }
-    parts = []
-    for period in periods:
-        values = {label[stem]: frame[found[period]] for stem, found in varying.items() if period in found}
-        parts.append(fixed.assign(**{roles["time"]: period}, **values))
-    long = pd.concat(parts)
-    return long.set_axis([f"{row} ({period})" for period in periods for row in frame.index])
+def _convert(
+    frame: pd.DataFrame,
+    names: Mapping[str, str],
+    codes: Mapping[str, list[Any]],
+    mark: str | None,
+    time_format: str | None,
+) -> tuple[pd.DataFrame, int | None]:
+    """Name the columns by their roles and turn all but the id into numbers. Also return periods in a year."""
+    columns, per_year, role_of = {}, None, {name: role for role, name in names.items()}
+    for name in [*names.values(), *frame.columns.drop(list(names.values()))]:
+        role, column = role_of.get(name), numbers.mask_codes(frame[name], codes[name])
+        if role == "id":
+            columns["id"] = column
+        elif role == "time":
+            columns["time"], per_year = parse_periods(column, mark, time_format)
+        else:
+            convert = numbers.to_numbers if role else numbers.numbers_if_possible
+            # A column that is called y but is not the outcome must make way.
+            label = role or name + "_original" * (name in ("id", "time", "y", "age"))
+            columns[label] = numbers.mask_codes(convert(column, mark), codes[name])
+    return pd.DataFrame(columns, copy=False), per_year
 
 
 def _codes(missing: Any, frame: pd.DataFrame, names: Mapping[str, str]) -> dict[str, list[Any]]:

@@ -60,6 +60,12 @@ TEXT = {
     "spaces": lambda f: f.to_string(index=False).encode(),
     "index column": lambda f: f.to_csv().encode(),
     "dates": lambda f: csv(f.assign(year=f["year"].astype(str) + "-12-31")).encode(),
+    "wrapped header": lambda f: csv(f.assign(**{"hours\nworked": 40})).encode(),
+    "two files in one": lambda f: csv(f[:50]).encode("utf-8-sig") + csv(f[50:]).encode("utf-8-sig"),
+    "a comment of two lines": lambda f: csv(
+        f.assign(note="moved, left,\ncame back, left, and so on")
+    ).encode(),
+    "tax years in full": lambda f: csv(f.assign(year=[f"{t}/{t + 1}" for t in f["year"]])).encode(),
     "day first": lambda f: csv(f.assign(year="01/07/" + f["year"].astype(str))).encode(),
     "tax years": lambda f: csv(f.assign(year=[f"{t}-{(t + 1) % 100:02d}" for t in f["year"]])).encode(),
 }
@@ -112,6 +118,7 @@ def test_a_wide_table(clean, tmp_path):
         (["01/11/2010", "01/12/2010", "01/01/2011", "01/02/2011"], 12),
         (pd.period_range("2010-11", periods=4, freq="M"), 12),
         (["2010Q3", "2010Q4", "2011Q1", "2011Q2"], 4),
+        ([20103, 20104, 20111, 20112], 4),
         ([2010.5, 2010.75, 2011, 2011.25], 4),
         (pd.date_range("2010-09-30", periods=4, freq="QE"), 4),
     ],
@@ -165,10 +172,16 @@ def test_text_ids_and_a_windows_code_page(tmp_path):
         ("id,year,y\n1,1,0.1\n1,2,0.2\n1,3,9999999\n", "looks like a code"),
         ("id,year,y,y\n1,1,0.1,0.2\n", "two columns"),
         ("id,year,y\n1.23457E+11,1,0.1\n", "rounded"),
+        ("id,year,y,c\n1,1,0.1,5\nid,year,c,y\n1,2,6,0.2\n", "Line 3 .* second header"),
+        ('id,year,y,c\n1,1,0.1,"a\n1,2,0.2,"b\n1,3,0.3,c\n', "quotation mark"),
+        ("id,year,y\n1,1,0.1\n1,2,\uff12\n", "in row 3, which is not a number"),
+        ("id,year,y\n1,0,850\n" + "".join(f"1,{t},2{t}.500\n" for t in range(1, 12)), "thousands separator"),
+        ("id,year,y\n1,2011-03-01,1\n1,2011-04-01,2\n1,2011-04-08,3\n", "at time 2011m4"),
+        ("id,earn1990,earn1991,earn1992\n1,1,2,3\n", "give y='earn'"),
     ],
 )
 def test_errors_name_the_cause(text, message, tmp_path):
-    (tmp_path / "a.csv").write_text(text)
+    (tmp_path / "a.csv").write_text(text, encoding="utf-8")
     with pytest.raises(bd.DataError, match=message):
         bd.read_panel(tmp_path / "a.csv")
 
@@ -180,6 +193,11 @@ def test_errors_name_the_cause(text, message, tmp_path):
         (lambda y: y.mask(y.index < 3, 0), True, "3 with zero or negative"),
         (lambda y: y.clip(upper=y.quantile(0.8)), True, "top code"),
         (lambda y: y.mask(y.index == 5, 9999999), True, "code"),
+        (lambda y: y.mask(y.index == 5, 999999.99), True, "999999.99 in row 6"),
+        (lambda y: y.mask(y.index == 5, 1e36), True, "1e.36 in row 6"),
+        (lambda y: np.log(y).mask(y.index == 5, -9), False, "-9 in row 6"),
+        (lambda y: np.log(y).mask(y.index % 5 == 1, 0), False, "0 in row 2 .24 such"),
+        (lambda y: y / 2000, False, "levels"),  # hourly wages
     ],
 )
 def test_warnings(change, log, message, clean):
@@ -218,3 +236,115 @@ def test_one_date_between_biennial_waves_is_pointed_out():
     frame.loc[frame.index[5], "time"] = 1983
     with pytest.warns(bd.DataWarning, match="such as 1983, lie between"):
         assert bd.read_panel(frame).step == 1
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        ([98, 99, 0, 1], "jumps from 1 to 98"),
+        ([1011, 1012, 1101, 1102], "jumps from 1012 to 1101"),
+        (["2010-3", "2010-4", "2011-1", "2011-2"], "If these are quarters"),
+        ([201003, 201004, 201101, 201102], "If these are quarters"),
+        (["2010-12-20", "2012-01-05", "2012-12-10", "2013-11-30"], "dates of interviews"),
+    ],
+)
+def test_periods_that_may_mean_something_else_are_pointed_out(labels, message, clean):
+    with pytest.raises(bd.DataWarning, match=message):
+        read(clean.drop(columns="age").assign(year=pd.Index(labels)[clean["year"] - 1999]))
+
+
+def test_half_years(clean):
+    labels = pd.Index(["2010h1", "2010h2", "2011h1", "2011h2"])
+    panel = read(clean.drop(columns="age").assign(year=labels[clean["year"] - 1999]))
+    assert (panel.n_periods, panel.years_per_period) == (4, 0.5)
+
+
+def test_an_age_that_never_changes_is_pointed_out(clean):
+    with pytest.raises(bd.DataWarning, match="her age at one date"):
+        read(clean.assign(age=30 + clean["id"]))
+
+
+@pytest.mark.parametrize("suffix", ["csv", "dta"])
+def test_a_code_page_is_asked_for_and_can_be_named(suffix, clean, tmp_path):
+    frame, path = clean.assign(town="Томск"), tmp_path / f"a.{suffix}"
+    if suffix == "csv":
+        frame.to_csv(path, index=False, encoding="cp1251")
+    else:
+        frame.assign(town="Томск".encode("cp1251").decode("latin-1")).to_stata(path, version=117)
+    with pytest.raises(bd.DataWarning, match="'Òîìñê'.*encoding='cp1251'"):
+        read(path)
+    assert_same(read(path, encoding="cp1251"), frame)
+
+
+def test_a_byte_order_mark_outranks_the_encoding_given(clean, tmp_path):
+    clean.assign(town="Томск").to_csv(tmp_path / "a.csv", index=False, encoding="utf-8-sig")
+    assert_same(read(tmp_path / "a.csv", encoding="cp1251"), clean.assign(town="Томск"))
+
+
+def test_months_in_spss(clean, tmp_path):
+    months = np.datetime64("2010-11") + (clean["year"] - 1999).to_numpy()
+    seconds = (months.astype("datetime64[s]") - np.datetime64("1582-10-14")).astype(float)
+    path = str(tmp_path / "a.sav")
+    pyreadstat.write_sav(clean[["id", "y"]].assign(year=seconds), path, variable_format={"year": "MOYR8"})
+    assert list(read(path).frame["time"][1:3]) == [2010 * 12 + 11, 2011 * 12]
+
+
+def test_a_sas_transport_file_without_its_last_rows_is_refused(clean, tmp_path):
+    path = tmp_path / "a.xpt"
+    pyreadstat.write_xport(clean, str(path))
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(bd.DataError, match="cut off"):
+        read(path)
+
+
+def test_true_among_a_spreadsheets_numbers_is_not_one(clean):
+    with pytest.raises(bd.DataError, match="True in row 4"):
+        read(clean.assign(y=clean["y"].astype(object).mask(clean.index == 3, True)))
+
+
+def test_codes_are_found_however_they_are_written(clean):
+    frame = clean.astype({"year": float}).astype({"year": str, "y": str})
+    frame.loc[0, "year"], frame.loc[1, "y"] = "9999.0", "refused"
+    with pytest.warns(bd.DataWarning, match="1 with missing time, 1 with missing y"):
+        panel = bd.read_panel(frame.astype({"y": "category"}), log=True, missing=[9999, "refused"])
+    assert_same(panel, clean.iloc[2:])
+
+
+@pytest.fixture
+def wide(clean):
+    return clean.pivot(index="id", columns="year", values="y").add_prefix("earn").reset_index()
+
+
+def test_a_wide_table_counts_codes_but_not_empty_cells(wide):
+    wide.loc[0, "earn1999"], wide.loc[1, "earn2000"] = np.nan, -9
+    with pytest.warns(bd.DataWarning, match="Dropped 1 rows"):
+        assert bd.read_panel(wide, y="earn", log=True, missing=-9).dropped == {"missing y": 1}
+
+
+def test_a_wide_table_with_a_sum_of_its_own_and_other_numbered_columns(wide, clean):
+    assert_same(read(wide.assign(earn=1.0, x1=1, x_1=2), y="earn"), clean.drop(columns="age"))
+
+
+@pytest.mark.parametrize("name", ["ean2002", "earn2002*", "age2002"])
+def test_a_column_that_falls_out_of_a_wide_table_is_pointed_out(name, wide):
+    with pytest.raises(bd.DataWarning, match="was taken as a constant"):
+        read(wide.rename(columns={"earn2002": name}), y="earn")
+
+
+def test_a_covariate_does_not_turn_into_categories_unnoticed(clean, tmp_path):
+    clean.assign(y=clean["y"].astype(int), c=clean["id"].map("{}.500".format)).to_csv(
+        tmp_path / "a.csv", sep=";"
+    )
+    with pytest.raises(bd.DataWarning, match="'1.500' in row 2.*the column is text"):
+        read(tmp_path / "a.csv")
+    panel = read(clean.assign(educ=np.array(["9", "12", "16", "refused"])[clean["id"] % 4]))
+    with pytest.warns(bd.DataWarning, match="'refused', so each value became a category"):
+        panel.residualize("educ")
+    with warnings.catch_warnings(action="error", category=bd.DataWarning):
+        panel.residualize("C(educ)")
+
+
+def test_the_optional_columns_of_moments_are_not_lost_to_their_spelling():
+    table = pd.DataFrame({"Kind": ["mean"], "Value": [0.1], "Weight Sum": [3], "Variances": [0.2]})
+    with pytest.warns(bd.DataWarning, match="'variances' .* not used. Did you mean 'variance'"):
+        assert bd.read_moments(table).frame["weight_sum"][0] == 3
