@@ -1,10 +1,9 @@
-"""CPU time of the error-components family against statsmodels and SciPy, and its growth with the data."""
+"""CPU time of the error-components family against statsmodels and SciPy."""
 
 import resource
-import time
-import tracemalloc
 
 import numpy as np
+from measuring import timed
 from scipy import optimize
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 from threadpoolctl import threadpool_limits
@@ -23,15 +22,6 @@ HIP = {
     "var_ar": 0.03,
     "var_transitory": 0.04,
 }
-
-
-def timed(function, repeats=1):
-    seconds = []
-    for _ in range(repeats):
-        started = time.process_time()
-        result = function()
-        seconds.append(time.process_time() - started)
-    return min(seconds), result
 
 
 def hip_panel(n):
@@ -110,24 +100,7 @@ def appendix_size():
     )
 
 
-def growth():
-    panels, model = [hip_panel(n) for n in (2000, 20_000)], bd.ErrorComponents.hip()
-    for method in ("md", "ml"):
-        seconds, peaks = [], []
-        for panel in panels:
-            seconds.append(timed(lambda: model.fit(panel, method=method))[0])  # noqa: B023
-            tracemalloc.start()
-            model.fit(panel, method=method)
-            peaks.append(tracemalloc.get_traced_memory()[1])
-            tracemalloc.stop()
-        print(
-            f"HIP by {method}, 2,000 to 20,000 people: {seconds[0]:.2f} to {seconds[1]:.2f} s, time "
-            f"x{seconds[1] / seconds[0]:.1f}, memory x{peaks[1] / peaks[0]:.1f}"
-        )
-
-
 if __name__ == "__main__":
     with threadpool_limits(1):
         likelihood()
         appendix_size()
-        growth()

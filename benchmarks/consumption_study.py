@@ -5,9 +5,10 @@ python benchmarks/consumption_study.py [em | posterior | unbalanced]
 
 import os
 import sys
-import time
 import warnings
 from pathlib import Path
+
+import measuring
 
 import bayesdyn as bd
 
@@ -15,9 +16,7 @@ FOLDER = Path(os.environ["BAYESDYN_REFERENCE_DATA"]) / "abb"
 
 
 def timed(label, function):
-    start = time.process_time()
-    fit = function()
-    seconds, text = time.process_time() - start, ""
+    (seconds, fit), text = measuring.timed(function), ""
     if hasattr(fit.process, "response"):
         response = fit.process.response().to_numpy()
         text = f"response {response.mean():.3f}, young, poor {response[0, 0]:.2f}, old, rich {response[-1, -1]:.2f}"
@@ -40,22 +39,28 @@ def by_em(panel):
     return fit
 
 
+def by_nuts(panel):
+    model = bd.Consumption(bd.NonlinearPersistence().fit(panel, seed=1))
+    post = timed("posterior", lambda: model.sample(panel, seed=1))
+    table, diverged = post.tables["key diagnostics"], post.idata["sample_stats"]["diverging"].sum().item()
+    print(
+        f"responses: R-hat {table['r_hat'].max():.4f}, ESS {table['ess_bulk'].min():.0f}; {diverged} divergences"
+    )
+
+
 if __name__ == "__main__":
     part = sys.argv[1] if len(sys.argv) > 1 else "em"
     psid = bd.read_panel(FOLDER / ("psid_2005_2017.csv" if part == "unbalanced" else "psid_1999_2009.csv"))
     if part == "posterior":
-        model = bd.Consumption(bd.NonlinearPersistence().fit(psid, seed=1))
-        post = timed("posterior", lambda: model.sample(psid, seed=1))
-        table, diverged = post.tables["key diagnostics"], post.idata["sample_stats"]["diverging"].sum().item()
-        print(
-            f"responses: R-hat {table['r_hat'].max():.4f}, ESS {table['ess_bulk'].min():.0f}; {diverged} divergences"
-        )
+        by_nuts(psid)
     elif part == "unbalanced":
         by_em(psid)
         for method in bd.PartialInsurance.methods:
             print(
                 timed(method, lambda m=method: bd.PartialInsurance().fit(psid, method=m)).summary().iloc[:3]
             )
+        print(timed("nuts", lambda: bd.PartialInsurance().sample(psid, seed=1)).summary().iloc[:3])
+        by_nuts(psid)
     else:
         process = by_em(psid).process
         for options in ({}, {"budget": "linear", "levels": (78_000, 34_000, 170_000)}):
@@ -66,5 +71,3 @@ if __name__ == "__main__":
                 .unstack()
                 .round(3),
             )
-        large = process.simulate(10 * psid.n_people, 6, seed=0)
-        timed("ten times the people", lambda: process.model.fit(large, seed=1))

@@ -1,6 +1,6 @@
 """The rank copula on the PSID: log-likelihoods, people left out of the fit, and the posterior.
 
-BAYESDYN_REFERENCE_DATA=... python benchmarks/copula_replication.py [likelihoods | posterior [kept]]
+BAYESDYN_REFERENCE_DATA=... python benchmarks/copula_replication.py [likelihoods | left-out | posterior [kept]]
 """
 
 import os
@@ -26,15 +26,13 @@ COPULAS = {
 
 
 def likelihoods(panel):
-    ids, rows = panel.wide().ids, {}
+    rows = {}
     for effects in (True, False):
         for name, settings in COPULAS.items():
             model = bd.RankCopula(individual_effects=effects, **settings)
             fit = model.fit(panel)
-            left_out = model.fit(panel.select(ids[::2])).process.loglik(panel.select(ids[1::2])).sum()
             rows["removed" if effects else "kept", name] = {
                 "in sample": fit.details["copula_loglik"],
-                "left out": left_out,
                 "converged": fit.converged,
             }
         print(
@@ -43,11 +41,28 @@ def likelihoods(panel):
     print(pd.DataFrame.from_dict(rows, orient="index").round(1))
 
 
+def left_out(panel):
+    """Five-fold cross-validation over people, on two random partitions."""
+    ids = panel.wide().ids
+    for effects in (True, False):
+        for seed in (1, 2):
+            folds, scores = np.array_split(np.random.default_rng(seed).permutation(ids), 5), {}
+            for name in ("Plackett", "flexible, degree 2", "flexible, degree 3"):
+                model = bd.RankCopula(individual_effects=effects, **COPULAS[name])
+                fits = (model.fit(panel.select(np.setdiff1d(ids, fold))) for fold in folds)
+                scores[name] = pd.concat(
+                    fit.process.loglik(panel.select(fold)) for fit, fold in zip(fits, folds, strict=True)
+                )
+            gains = pd.DataFrame(scores).sub(scores["Plackett"], axis=0).drop(columns="Plackett")
+            table = pd.DataFrame({"gain on Plackett": gains.sum(), "s.e.": gains.std() * np.sqrt(len(ids))})
+            print(f"individual_effects={effects}, partition {seed}", table.round(), sep="\n", flush=True)
+
+
 def posterior(panel):
     for effects in [False] if "kept" in sys.argv else [True]:
         model = bd.RankCopula(marginal=SCRIPT["INDEX"], mobility=SCRIPT["INDEX"], individual_effects=effects)
         cpu, wall = time.process_time(), time.perf_counter()
-        fit = model.sample(panel, draws=500, seed=1, cores=1)
+        fit = model.sample(panel, seed=1, cores=1)
         cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
         curves = fit.evaluate(lambda p: p.mobility(np.linspace(-1.5, 1.5, 7), SCRIPT["PROFILES"]))
         curves, statistics = curves.to_dataset(), fit.idata["sample_stats"]
@@ -63,6 +78,5 @@ def posterior(panel):
 
 if __name__ == "__main__":
     file = Path(os.environ["BAYESDYN_REFERENCE_DATA"]) / "psid-heads" / "psid_heads.csv.gz"
-    {"likelihoods": likelihoods, "posterior": posterior}[(sys.argv[1:] or ["likelihoods"])[0]](
-        SCRIPT["prepare"](file)
-    )
+    studies = {"likelihoods": likelihoods, "left-out": left_out, "posterior": posterior}
+    studies[(sys.argv[1:] or ["likelihoods"])[0]](SCRIPT["prepare"](file))

@@ -1,14 +1,13 @@
-"""The single-index criterion against the direct double sum, and the whole fit at two sizes, in CPU time.
+"""The single-index criterion against the direct double sum, and at two sizes, in CPU time.
 
 OMP_NUM_THREADS=1 python benchmarks/copula_speed.py
 """
 
 import math
-import time
-import tracemalloc
 
 import numba
 import numpy as np
+from measuring import timed
 
 import bayesdyn as bd
 from bayesdyn.copula.single_index import TRIM, Criterion
@@ -51,38 +50,21 @@ def simulate(people):
     return ranks, process.ranks(ranks)
 
 
-def timed(function, repeats=1):
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        value = function()
-        times.append(time.process_time() - start)
-    return value, min(times)
-
-
 def measure(people, baseline):
-    panel, table = simulate(people)
+    table = simulate(people)[1]
     z, w = (table[name].to_numpy(copy=True) for name in ("rank", "marginal_score"))
     person, period = np.divmod(np.arange(len(z)), PERIODS)
-    value, seconds = timed(lambda: Criterion(z, person, period)(w), 3)
+    seconds, value = timed(lambda: Criterion(z, person, period)(w), 3)
     if baseline:
         direct(z[:500], w[:500], person[:500], period[:500])
-        exact, slow = timed(lambda: direct(z, w, person, period))
+        slow, exact = timed(lambda: direct(z, w, person, period))
         print(
             f"direct sum {slow:.1f} s: {slow / seconds:.0f} times slower, differs by {abs(value - exact):.1e}"
         )
-    tracemalloc.start()
-    fit, whole = timed(lambda: MODEL.fit(panel))
-    memory = tracemalloc.get_traced_memory()[1] / 1e6
-    tracemalloc.stop()
-    print(
-        f"{len(z):,} rows: criterion {1e3 * seconds:.0f} ms, whole fit {whole:.1f} s, {memory:.0f} MB; {fit}"
-    )
-    return np.array([seconds, whole, memory])
+    print(f"{len(z):,} rows: criterion {1e3 * seconds:.0f} ms")
+    return seconds
 
 
 if __name__ == "__main__":
-    MODEL.fit(simulate(60)[0])  # compile
     usual = measure(1480, baseline=True)
-    growth = measure(14_800, baseline=False) / usual
-    print("ten times the data: criterion x{:.1f}, whole fit x{:.1f}, memory x{:.1f}".format(*growth))
+    print(f"ten times the data: x{measure(14_800, baseline=False) / usual:.1f}")

@@ -1,9 +1,7 @@
 """The paper's 255 moments at its baseline, against a compiled sum over every component. One thread."""
 
-import time
-import tracemalloc
-
 import numpy as np
+from measuring import timed
 from threadpoolctl import threadpool_limits
 
 import bayesdyn as bd
@@ -12,21 +10,12 @@ from bayesdyn.infrequent.enumeration import enumerate_components
 from bayesdyn.infrequent.formulas import encode, evaluate
 
 
-def seconds(function, repeats=1):
-    times = []
-    for _ in range(repeats):
-        started = time.process_time()
-        result = function()
-        times.append(time.process_time() - started)
-    return float(np.median(times)), result
-
-
 def main():
     process, table, model = bd.infrequent.danish_baseline(), default_table(Design()), bd.InfrequentShocks()
     theta, rows, everything = process._theta.copy(), encode(table), np.array([0.0, 1.0])
     enumerate_components(theta, rows[:1], everything)
     model.fit(process.simulate(500, 96, seed=0), seed=0)  # compile
-    listing, (listed, _) = seconds(lambda: enumerate_components(theta, rows, everything))
+    listing, (listed, _) = timed(lambda: enumerate_components(theta, rows, everything))
     print(f"every component:    {listing:8.2f} s")
     moments = bd.Moments(table.assign(value=0.0))
     for name, function in {
@@ -34,26 +23,11 @@ def main():
         "with the Jacobian": lambda: evaluate(theta, rows, True),
         "process.moments": lambda: process.moments(moments),
     }.items():
-        taken = seconds(function, 51)[0]
+        taken = timed(function, 51)[0]
         print(f"{name + ':':<19} {1000 * taken:8.2f} ms, {listing / taken:,.0f} times faster")
     print(f"largest difference: {np.abs(evaluate(theta, rows) - listed)[rows[:, 0] <= 3].max():.1e}")
-    costs = []
-    for people in (4000, 40_000):
-        panel = process.simulate(people, 96, seed=1)
-        tracemalloc.start()
-        measured = bd.infrequent.panel_moments(panel, seed=1)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        costs.append((seconds(lambda panel=panel: model.fit(panel, seed=1))[0], peak))
-        print(
-            f"{people:,} people: moments, bootstrap and global fit {costs[-1][0]:.2f} s, {peak / 1e6:.0f} MB"
-        )
-    print(
-        "ten times the people: {:.1f} times the time, {:.1f} times the memory".format(
-            *np.divide(*costs[::-1])
-        )
-    )
-    print(f"global fit of moments: {seconds(lambda: model.fit(measured, seed=1))[0]:.2f} s")
+    measured = bd.infrequent.panel_moments(process.simulate(40_000, 96, seed=1), seed=1)
+    print(f"global fit of moments: {timed(lambda: model.fit(measured, seed=1))[0]:.2f} s")
 
 
 if __name__ == "__main__":

@@ -6,13 +6,12 @@ BAYESDYN_REFERENCE_DATA names the folder that holds abb/psid_1999_2009.csv.
 """
 
 import os
-import time
-import tracemalloc
 import warnings
 from pathlib import Path
 
 import numpy as np
 import statsmodels.api as sm
+from measuring import timed
 from threadpoolctl import threadpool_limits
 
 import bayesdyn as bd
@@ -21,20 +20,7 @@ from bayesdyn.nonlinear.layout import Spells
 
 
 def seconds(function, repeats=1):
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        function()
-        times.append(time.process_time() - start)
-    return float(np.median(times))
-
-
-def peak_megabytes(function):
-    tracemalloc.start()
-    function()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
+    return timed(function, repeats)[0]
 
 
 def stochastic_em(model, panel):
@@ -88,20 +74,6 @@ def gradient(fit):
     )
 
 
-def scaling(fit):
-    people = fit.data.n_people
-    panels = [fit.process.simulate(n, 6, seed=0) for n in (people, 10 * people)]
-    for label, options, short in (
-        ("MAP", {}, {"max_iterations": 5}),
-        ("EM", {"method": "em", "starts": 1, "iterations": 50}, {"iterations": 2}),
-    ):
-        times = [seconds(lambda p=p, o=options: fit.model.fit(p, seed=1, **o)) for p in panels]
-        sizes = [peak_megabytes(lambda p=p, o=options | short: fit.model.fit(p, seed=1, **o)) for p in panels]
-        print(
-            f"{label}, ten times the people: time x{times[1] / times[0]:.1f}, memory x{sizes[1] / sizes[0]:.1f}"
-        )
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     os.environ["BAYESDYN_PROGRESS"] = "0"
@@ -112,4 +84,3 @@ if __name__ == "__main__":
         print(f"MAP: {seconds(lambda: specification.fit(psid, seed=1)):.1f} s")
         gradient(by_map)
         stochastic_em(specification, psid)
-        scaling(by_map)
