@@ -188,9 +188,15 @@ class ErrorComponents(BayesianModel):
         return ComponentsProcess(self, {name: values[name] for name in layout.slots}, context)
 
     def _condense(self, blocks: PanelBlocks, seed: int, workers: Any, options: dict[str, Any]) -> Moments:
-        measuring = {name: options.pop(name) for name in ("differences", "survey_weights") if name in options}
-        settings = {"experience": self.experience, "mean": self.mean, "max_lag": options.get("max_lag")}
-        return autocovariances(blocks, workers=workers, **settings | measuring)
+        return autocovariances(
+            blocks,
+            experience=self.experience,
+            differences=options.pop("differences", False),
+            survey_weights=options.pop("survey_weights", None),
+            max_lag=options.get("max_lag"),
+            mean=self.mean,
+            workers=workers,
+        )
 
     def _prepare(self, data: Any) -> Panel | Moments:
         if not isinstance(data, Moments):

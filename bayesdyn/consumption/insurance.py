@@ -9,6 +9,7 @@ from scipy import optimize
 
 from bayesdyn.consumption import insurance_process as linear
 from bayesdyn.consumption.insurance_process import SHOCKS, InsuranceProcess
+from bayesdyn.consumption.kernels import normal_loglik
 from bayesdyn.core.bands import flatten
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
@@ -207,12 +208,19 @@ class PartialInsurance(BayesianModel):
         from bayesdyn.consumption.ops import NormalLoglik
 
         start, changes, shares = self._setting(data, run)
-        (_, values, seen), priors = linear.by_pattern(changes), self.priors_for(data)
+        (order, values, seen), priors = linear.by_pattern(changes), self.priors_for(data)
         with pm.Model(coords=start._coords()) as model:
             params = {name: priors[name]._build(name, dims=start._dims().get(name)) for name in start.params}
             matrix = linear.covariance(params, shares, self.simple)
             pm.Potential("y", NormalLoglik()(matrix, pm.Data("changes", values), pm.Data("seen", seen))[0])
-        return Problem(model, start, [{k: v for k, v in start.params.items() if k not in self.priors}])
+        first, back = {k: v for k, v in start.params.items() if k not in self.priors}, np.argsort(order)
+
+        def pointwise(process: InsuranceProcess) -> np.ndarray:
+            return normal_loglik(linear.covariance(process.params, shares, self.simple), values, seen)[2][
+                back
+            ]
+
+        return Problem(model, start, [first], pointwise=pointwise)
 
     def _plots(self) -> Mapping[str, Callable[..., "Figure"]]:
         from bayesdyn.consumption import plots

@@ -1,6 +1,7 @@
 """An estimate with its draws, diagnostics and provenance."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from statistics import NormalDist
@@ -51,6 +52,7 @@ class Fit:
         self.problems, self.notes = estimate.problems, estimate.notes
         self.details, self.tables = estimate.details, estimate.tables
         self.provenance = provenance
+        self._drawn: dict[int, Process] | None = None
 
     @property
     def converged(self) -> bool:
@@ -102,7 +104,21 @@ class Fit:
         arrays = {k: draws[k].values.reshape(self.n_draws, *v.shape) for k, v in self.process.params.items()}
         count = self.n_draws if n is None else min(check_count("n", n, 1), self.n_draws)
         rows = np.arange(count) * self.n_draws // count
-        return (self.process._with({name: array[row] for name, array in arrays.items()}) for row in rows)
+
+        def at(row: int) -> Process:
+            process = self.process._with({name: array[row] for name, array in arrays.items()})
+            return process if self._drawn is None or n is None else self._drawn.setdefault(row, process)
+
+        return (at(row) for row in rows.tolist())
+
+    @contextmanager
+    def _keeping_draws(self) -> Iterator[None]:
+        """Reuse the process of each draw, and so whatever it has computed, while many bands are made."""
+        self._drawn = {}
+        try:
+            yield
+        finally:
+            self._drawn = None
 
     def evaluate(self, fn: Callable[[Any], Any]) -> xr.DataArray:
         """Return ``fn(process)`` at every draw, with leading dims ``chain`` and ``draw``, for ArviZ."""
@@ -138,6 +154,10 @@ class Fit:
         estimate = bands.as_labelled(fn(self.process))
         values = np.stack([bands.as_labelled(fn(process)).values for process in processes])
         lower, upper = (bands.uniform_band if uniform else bands.pointwise_band)(values, prob)
+        if (
+            self.draws_kind == "asymptotic"
+        ):  # draws cut off at a bound all lie to one side of an estimate on it
+            lower, upper = np.minimum(lower, estimate.values), np.maximum(upper, estimate.values)
         return xr.Dataset(
             {"estimate": estimate, "lower": estimate.copy(data=lower), "upper": estimate.copy(data=upper)},
             attrs={"prob": prob, "kind": self.draws_kind, "band": "uniform" if uniform else "pointwise"},
@@ -226,7 +246,8 @@ class Fit:
 
         ``export`` names a folder that also receives each table as CSV and LaTeX, and each figure as PDF.
         """
-        return _registry.resolve("write_report")(self, path, export)
+        with self._keeping_draws():
+            return _registry.resolve("write_report")(self, path, export)
 
     def _point_estimator(self) -> tuple[str, dict[str, Any]]:
         """The method and options with which to refit on other data: for a posterior, its mode."""

@@ -25,6 +25,7 @@ class Chain:
 
     def __init__(self, law: Law, nodes: int) -> None:
         self.law, self.grid = law, make_grid(law.context, nodes)
+        self._samples: dict[tuple[bool, float | None], tuple[np.ndarray, float]] = {}
         middle = (self.grid[1:] + self.grid[:-1]) / 2
         self.edges = np.concatenate(
             [[2 * self.grid[0] - middle[0]], middle, [2 * self.grid[-1] - middle[-1]]]
@@ -64,6 +65,11 @@ class Chain:
 
         ``lagged`` leaves out each person's last period; ``near`` keeps only the ages closest to that one.
         """
+        if (lagged, near) not in self._samples:
+            self._samples[lagged, near] = self._in_sample(lagged, near)
+        return self._samples[lagged, near]
+
+    def _in_sample(self, lagged: bool, near: float | None) -> tuple[np.ndarray, float]:
         context = self.law.context
         entry, lengths, people = np.array(context["cohorts"]).T
         entries, cohort = np.unique(entry, return_inverse=True)

@@ -178,10 +178,13 @@ def _verdict(trace: pd.DataFrame, rows: int) -> list[str]:
     if (iterations := trace["iteration"].max()) < _LEAST_ITERATIONS:
         return [f"{iterations} iterations are too few to tell whether EM has settled. Raise iterations."]
     third, fourth = np.array_split(second_half(trace), 2)
-    drift, noise = fourth.mean() - third.mean(), np.sqrt((third.var(ddof=1) + fourth.var(ddof=1)) / 2)
-    if abs(drift) > max(2 * noise, 1e-3 * rows):
+    second = trace.loc[trace["iteration"].between(iterations / 4, iterations // 2, "right"), "loglik"]
+    # A slow climb hides in the noise of the last two quarters, and shows over three.
+    drift = max(fourth.mean() - third.mean(), (fourth.mean() - second.mean()) / 2, key=abs)
+    if abs(drift) > max(2 * np.sqrt((third.var(ddof=1) + fourth.var(ddof=1)) / 2), 1e-3 * rows):
         return [
-            f"EM has not settled: its log-likelihood moved by {drift:+.1f} in the last quarter. Raise iterations."
+            f"EM has not settled: its log-likelihood still moves by {drift:+.1f} in a quarter of the run. "
+            "Raise iterations."
         ]
     return []
 

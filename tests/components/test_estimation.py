@@ -156,6 +156,13 @@ def exact_table(covariance):
     return bd.Moments(pd.DataFrame(columns))
 
 
+def test_the_band_of_an_estimate_on_its_bound_starts_there():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(500, 1)) * np.linspace(1, 0.8, 6) + rng.normal(size=(500, 6))  # inequality shrinks
+    band = Model.canonical().fit(bd.Panel.from_array(y), seed=0).interval(lambda p: p.params["var_walk"])
+    assert band["lower"] == band["estimate"] == 0 < band["upper"]
+
+
 def test_a_negative_variance_is_flagged_and_the_model_refitted():
     h = np.arange(8)
     table = exact_table(0.2 - 0.01 * np.minimum.outer(h, h) + 0.05 * np.eye(8))

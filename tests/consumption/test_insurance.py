@@ -59,3 +59,15 @@ def test_a_fit_bootstraps_saves_and_reports(tmp_path):
     boot.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(bd.load(tmp_path / "fit.nc").summary(), boot.summary())
     assert boot.report(tmp_path / "report.html").read_text().count("<img") == 2
+
+
+@pytest.mark.slow
+def test_the_posterior_converges_around_the_mode():
+    model, panel = bd.PartialInsurance(stationary=True), simulate(1000, missing=0.02)
+    posterior, mode = model.sample(panel, seed=1), model.fit(panel, method="map", seed=1).summary()
+    table = posterior.summary()
+    assert posterior.converged
+    assert (abs(table["estimate"] - mode["estimate"]) < 0.4 * mode["se"]).all()
+    np.testing.assert_allclose(table["se"], mode["se"], rtol=0.15)
+    first = posterior.idata["log_likelihood"]["y"][0, 0]
+    np.testing.assert_allclose(first, next(posterior.processes()).loglik(panel))

@@ -163,3 +163,16 @@ def test_what_cannot_be_estimated_is_refused(panel):
         bd.NonlinearPersistence(nodes=100_000)
     with pytest.raises(ValueError, match="Did you mean 'transition_tails'"):
         bd.NonlinearPersistence(priors={"transition_tail": bd.Prior("Exponential", lam=1)})
+
+
+def test_a_run_that_is_still_climbing_has_not_settled():
+    iteration, rng = np.arange(1, 41), np.random.default_rng(0)
+
+    def flagged(speed):
+        paths = -200 * np.exp(-speed * iteration) + 3 * rng.standard_normal((200, 40))
+        return np.mean(
+            [bool(em._verdict(pd.DataFrame({"iteration": iteration, "loglik": p}), 5000)) for p in paths]
+        )
+
+    assert flagged(0.15) > 0.95  # the averaged half starts 10 short of the top
+    assert flagged(0.6) < 0.02
