@@ -53,22 +53,22 @@ def formula_columns(formula: str) -> list[str]:
 
 
 def _expression_columns(text: str) -> list[str]:
-    quoted = {f"quoted_{i}_": name for i, name in enumerate(re.findall(r"`([^`]*)`", text))}
-    code = text
-    for placeholder, name in quoted.items():
-        code = code.replace(f"`{name}`", placeholder, 1)
+    from formulaic.utils.code import sanitize_variable_names
+
+    quoted: dict[str, str] = {}
     refusal = DataError(
         f"The term {text!r} is not allowed in a formula. Use columns, numbers, arithmetic on columns, "
         f"comparisons and {', '.join(TRANSFORMS)} (of order at most {_MAX_ORDER}); "
         "compute anything else as a column first."
     )
     try:
-        tree = ast.parse(code, mode="eval")
-    except SyntaxError:
+        # Backticks are resolved as formulaic resolves them, so that the code checked is the code it runs.
+        tree = ast.parse(sanitize_variable_names(text, {}, quoted, template="quoted_{}_"), mode="eval")
+    except (SyntaxError, IndexError):
         raise refusal from None
 
     def visit(node: ast.AST) -> list[str]:
-        if isinstance(node, ast.Name) and not node.id.startswith("_"):
+        if isinstance(node, ast.Name) and (node.id in quoted or not node.id.startswith("_")):
             return [quoted.get(node.id, node.id)]
         if isinstance(node, ast.Constant) and isinstance(node.value, int | float | str):
             return []

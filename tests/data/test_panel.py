@@ -73,3 +73,17 @@ def test_a_resample_holds_whole_people(unbalanced):
     drawn = histories(unbalanced.resample(np.random.default_rng(0)))
     assert len(drawn) == unbalanced.n_people > len(set(drawn))
     assert set(drawn) <= set(histories(unbalanced))
+
+
+@pytest.mark.parametrize("tick", ["'`'", '"`"', r"'\x60'"])
+def test_backticks_inside_text_hide_no_code(tick, unbalanced, capsys):
+    with pytest.raises(bd.DataError, match="not allowed"):
+        unbalanced.residualize(f"I((age == {tick}) + (print(1) is None) + (age == {tick}))")
+    assert not capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["years of school", "2nd", "_merge", "mother's (years)"])
+def test_backticks_name_any_column(name, unbalanced):
+    renamed = bd.Panel(unbalanced.frame.rename(columns={"educ": name}))
+    expected = unbalanced.residualize("I(educ**2)").frame["y"]
+    np.testing.assert_allclose(renamed.residualize(f"I(`{name}`**2)").frame["y"], expected, atol=1e-12)
