@@ -68,6 +68,7 @@ class RankCopula(BayesianModel):
     methods = ("ml", "map")
     _process_type = CopulaProcess
     _target_accept = 0.9  # at 0.8 a rare draw diverges when both scores have covariates
+    _tune = 200
 
     def __post_init__(self) -> None:
         check_choice("copula", self.copula, ("sieve", "gaussian", "plackett"))

@@ -104,6 +104,7 @@ def build_problem(model: Any, panel: Panel, run: Run) -> Problem:
         estimate.details |= {name: first.details[name] for name in ("pairs", "observations")}
         estimate.details |= {"copula_loglik": float(copula.sum()), "marginal_loglik": float(marginal.sum())}
 
+    # People with extreme scores make the posterior steeper away from the mode than at it.
     return Problem(
-        pymc_model, template, [start], pointwise=lambda process: process._rows_loglik(rows()), finish=finish
+        pymc_model, template, [start], spread=True, pointwise=lambda p: p._rows_loglik(rows()), finish=finish
     )
