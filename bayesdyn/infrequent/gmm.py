@@ -178,9 +178,9 @@ def estimate_gmm(
         raise DataError("The model's moments are not finite at any point tried. Check what is fixed.")
     estimate, space, names = Estimate(targets.process(theta), value), targets.space, targets.names
     if not converged:
-        estimate.problems.append(
-            "The search stopped short of a minimum. Raise starts, or fix some parameters."
-        )
+        lumps = "A shock without variance makes the shares jump at their thresholds: give it a small spread."
+        remedy = lumps if space.has_lumps() else "Raise starts, or fix some parameters."
+        estimate.problems.append(f"The search stopped short of a minimum. {remedy}")
     if run.start is not None:
         return estimate
     targets.describe(estimate)

@@ -41,6 +41,13 @@ class Space(NamedTuple):
         upper = np.clip(upper, self.lower, self.upper)
         return self._replace(lower=np.clip(lower, self.lower, upper), upper=upper)
 
+    def has_lumps(self) -> bool:
+        """Whether a shock with a mean has its spread fixed at or near zero."""
+        blurred = self.smoothed().base != self.base
+        return bool(
+            blurred[[AT["sigma_phi"], AT["sigma_xi"]]].any() and self.base[-1] < 0.001 * self.units[-1]
+        )
+
     def smoothed(self) -> "Space":
         """Blur shocks whose spread is fixed at or near zero, so that a rough search has slopes and is fast."""
         floor, base = 0.015 * self.units, self.base.copy()
@@ -112,6 +119,9 @@ def descend(criterion: Any, space: Space, theta: np.ndarray, rough: bool = False
             curvature
         ).max() * np.eye(len(x))
 
+    # Point masses off zero make the shares jump, and each evaluation takes a second, so less is asked there.
+    relative, iterations = (1e-4, 40) if rough else (1e-6, 12) if space.has_lumps() else (1e-9, 300)
+
     def repair(x: np.ndarray) -> np.ndarray:
         return np.where(x < low + 1e-10, low, np.where(x > high - 1e-10, high, x))
 
@@ -124,8 +134,8 @@ def descend(criterion: Any, space: Space, theta: np.ndarray, rough: bool = False
         start,
         box,
         absolute=criterion.noise,
-        relative=1e-4 if rough else 1e-9,
-        max_iterations=40 if rough else 300,
+        relative=relative,
+        max_iterations=iterations,
     )
     return found._replace(x=unpack(found.x))
 
@@ -218,6 +228,8 @@ def search(
     finalists = ends[:1]
     for end in ends[:hits]:
         apart = (np.abs(end.x - other.x) / space.units for other in finalists)
-        if len(finalists) < _FINALISTS and all(np.delete(gap, AT["rho"]).max() > 0.2 for gap in apart):
+        if len(finalists) < (1 if space.has_lumps() else _FINALISTS) and all(
+            np.delete(gap, AT["rho"]).max() > 0.2 for gap in apart
+        ):
             finalists.append(end)
     return min((descend(distance, space, end.x) for end in finalists), key=lambda end: end.value), ends, hits
