@@ -1,12 +1,9 @@
 """Latent variables by matching: income risk over the business cycle, and models beyond independent factors."""
 
 from bayesdyn.matching.cycle import Cyclicality, cyclicality
-from bayesdyn.matching.extensions import (
-    LatentSample,
-    block_factors,
-    heteroskedastic_deconvolution,
-    random_coefficients,
-)
+from bayesdyn.matching.extensions import block_factors, random_coefficients
+from bayesdyn.matching.heteroskedastic import heteroskedastic_deconvolution
+from bayesdyn.matching.latent_sample import LatentSample
 from bayesdyn.matching.mixtures import finite_mixture
 
 __all__ = [

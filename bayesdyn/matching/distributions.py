@@ -6,9 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtri
 
 SHAPES = ("dispersion", "skewness", "upper", "lower", "kurtosis")
+
+
+def normal_scores(n: int) -> np.ndarray:
+    """Return ``n`` evenly spaced quantiles of a normal, scaled to a variance of exactly one."""
+    scores = ndtri((np.arange(n) + 0.5) / n)
+    return scores / scores.std()
 
 
 def regrid(points: np.ndarray, size: int) -> np.ndarray:

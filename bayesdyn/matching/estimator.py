@@ -1,16 +1,18 @@
 """Arellano and Bonhomme's estimator of Y = AX, and Mallows' algorithm, on arrays."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
-from bayesdyn.matching import constraints, monotone, transport
+from bayesdyn.matching import constraints, draws, monotone, starts, transport
+from bayesdyn.matching.descent import TOLERANCE, descend
 from bayesdyn.matching.distributions import regrid
 
 _SWEEPS = 2
-_THIRD_MOMENTS = 200  # in smaller samples they are too noisy to start from
+TIES = 2.0
+_SMALL = 200  # below this, third moments are too noisy to start from, and one prediction each is too few
 
 
 @dataclass(frozen=True)
@@ -24,8 +26,10 @@ class Problem:
     weights: np.ndarray | None = None
     starts: int = 1
     points: int = 2000
-    repeats: int = 1
-    tolerance: float = 1e-3
+    repeats: int | None = None
+    balanced: bool = True
+    ties: float = TIES
+    tolerance: float = TOLERANCE
     iterations: int = 500
     exact_limit: int = transport.EXACT_LIMIT
 
@@ -38,91 +42,62 @@ class Solution(NamedTuple):
     converged: bool
 
 
-def resample(weights: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-    """Draw rows systematically, so that each appears within one of its expected number of times."""
-    order = rng.permutation(len(weights))
-    edges = np.cumsum(weights[order])
-    return order[np.searchsorted(edges, (np.arange(size) + rng.random()) / size * edges[-1], side="right")]
-
-
-def normal_scores(n: int) -> np.ndarray:
-    """Return ``n`` evenly spaced quantiles of a normal, scaled to a variance of exactly one."""
-    scores = ndtri((np.arange(n) + 0.5) / n)
-    return scores / scores.std()
-
-
-def skewed_scores(n: int, skewness: float) -> np.ndarray:
-    """Return quantiles of unit variance and roughly the given skewness: Wilson and Hilferty's gamma."""
-    bend = np.clip(skewness, -2, 2) / 6
-    scores = normal_scores(n)
-    if abs(bend) > 1e-6:
-        scores = np.maximum(1 - bend**2 + bend * scores, 0) ** 3 / bend
-    return (scores - scores.mean()) / scores.std()
-
-
-def _skewness(problem: Problem, y: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """Each factor's skewness, from the third moments of its own projection of the outcomes."""
-    if len(problem.y) < _THIRD_MOMENTS:
-        return np.zeros(len(spread))
-    loadings = problem.loadings
-    third = ((y @ loadings) ** 3).mean(axis=0)
-    if problem.noise is not None:
-        third -= (problem.noise**3).mean()
-    return np.linalg.lstsq((loadings.T @ loadings) ** 3, third)[0] / spread**3
-
-
-def _observations(problem: Problem, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """The centred sample to match, and a first estimate of each factor's standard deviation."""
-    y = problem.y
-    if problem.weights is not None:
-        y = y[resample(problem.weights, len(y), rng)]
+def _observations(problem: Problem, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The centred sample to match, and first estimates of each factor's s.d. and third moment."""
+    loadings, small = problem.loadings, len(problem.y) < _SMALL
+    repeats = problem.repeats or (2 if small else 1)
+    if problem.weights is None:
+        y = np.repeat(problem.y, repeats, axis=0)
+    else:
+        y = problem.y[draws.resample(problem.weights, repeats * len(problem.y), rng)]
     y = y - y.mean(axis=0)
     covariance = y.T @ y / len(y)
-    floor = 0.01 * np.trace(covariance) / (problem.loadings**2).sum(axis=0) / problem.loadings.shape[1]
+    floor = 0.01 * np.trace(covariance) / (loadings**2).sum(axis=0) / loadings.shape[1]
     if problem.noise is not None:
         covariance = covariance - problem.noise.var()
-    spread = np.sqrt(np.maximum(constraints.variances(covariance, problem.loadings), floor))
-    return np.repeat(y, problem.repeats, axis=0), spread
-
-
-def _fitted_start(problem: Problem, y: np.ndarray, spread: np.ndarray, points: int) -> np.ndarray:
-    """Smooth distributions with the moments of the data. A symmetric start tends to stay too symmetric."""
-    return spread[:, None] * [skewed_scores(points, value) for value in _skewness(problem, y, spread)]
-
-
-def _random_start(spread: np.ndarray, points: int, rng: np.random.Generator) -> np.ndarray:
-    """Draws from dispersed mixtures of five normals."""
-    shape = (len(spread), 5)
-    group = np.arange(points) % 5
-    noise = rng.normal(size=(len(spread), points))
-    draws = rng.normal(size=shape)[:, group] + rng.uniform(0.2, 1.5, shape)[:, group] * noise
-    return spread[:, None] * np.sort(draws, axis=1)
+    spread = np.sqrt(np.maximum(constraints.variances(covariance, loadings), floor))
+    return y, spread, np.zeros(len(spread)) if small else starts.third_moments(y, loadings, problem.noise)
 
 
 def solve(problem: Problem, seed: np.random.SeedSequence) -> Solution:
-    """Draw one set of permutations, alternate the two steps from each start, and keep the best."""
+    """Draw one set of permutations, alternate the two steps from each start, and pool the best."""
     rng = np.random.default_rng(seed)
-    y, spread = _observations(problem, rng)
+    y, spread, third = _observations(problem, rng)
     n, points, loadings = len(y), min(len(problem.y), problem.points), np.array(problem.loadings)
-    slots = np.arange(n) * points // n
-    index = np.array([rng.permutation(slots) for _ in spread])
-    flat, weight = index + points * np.arange(len(spread))[:, None], np.bincount(slots).astype(float)
-    known = 0.0 if problem.noise is None else regrid(problem.noise, n)[:, None]
+    ranks = draws.permutations(len(spread) + (problem.noise is not None), n, rng, problem.balanced)
+    known = 0.0 if problem.noise is None else regrid(problem.noise, n)[ranks[-1], None]
+    index = ranks[: len(spread)] * points // n
+    flat, weight = index + points * np.arange(len(spread))[:, None], np.bincount(index[0]).astype(float)
     limits = constraints.bounds(problem.constraint, spread, points)
     negligible = 1e-4 * float((y**2).sum()) / n
-    match, solutions = transport.matcher(y, rng, problem.exact_limit), []
+    match, residual = transport.matcher(y, rng, problem.exact_limit), np.empty(y.shape)
+
+    def step(x: np.ndarray) -> float:
+        z = x.take(flat).T @ loadings.T + known
+        np.subtract(y.take(match(z), axis=0), z, out=residual)
+        return monotone.update(residual, loadings, index, weight, limits, x, _SWEEPS, problem.tolerance) / n
+
+    solutions, errors = [], []
     for number in range(problem.starts):
-        first = _random_start(spread, points, rng) if number else _fitted_start(problem, y, spread, points)
+        first = starts.dispersed(spread, points, rng) if number else starts.fitted(spread, third, points)
         x = np.array([monotone.project(row, weight, limit) for row, limit in zip(first, limits, strict=True)])
-        trace, converged = [np.inf], False
-        while not converged and len(trace) <= problem.iterations:
-            z = x.take(flat).T @ loadings.T + known
-            residual = y.take(match(z), axis=0) - z
-            total = monotone.update(residual, loadings, index, weight, limits, x, _SWEEPS, problem.tolerance)
-            trace.append(total / n)
-            converged = trace[-2] - trace[-1] <= problem.tolerance * (trace[-1] + negligible)
-        solutions.append(Solution(x, np.array(trace[1:]), converged))
-    return min(solutions, key=lambda solution: solution.trace[-1])
+        trace, converged = descend(partial(step, x), negligible, problem.tolerance, problem.iterations)
+        solutions.append(Solution(x, trace, converged))
+        errors.append((residual**2).sum(axis=1).std() / len(problem.y) ** 0.5)
+    return pool(solutions, problem.ties * np.array(errors))
+
+
+def pool(solutions: list[Solution], margins: np.ndarray) -> Solution:
+    """Average the solutions whose objective is within the best one's margin of it; keep its trace.
+
+    Among objectives that differ by less than their sampling error, the least is the one that follows the
+    sample's noise most closely. The mean still meets the bounds, which are convex.
+    """
+    objectives = np.array([solution.trace[-1] for solution in solutions])
+    best = int(objectives.argmin())
+    tied = [solutions[k] for k in np.flatnonzero(objectives <= objectives[best] + margins[best])]
+    x = np.mean([solution.x for solution in tied], axis=0)
+    return Solution(x, solutions[best].trace, all(solution.converged for solution in tied))
 
 
 def mallows(problem: Problem, seed: np.random.SeedSequence) -> Solution:
@@ -131,11 +106,11 @@ def mallows(problem: Problem, seed: np.random.SeedSequence) -> Solution:
     With several factors the residual is shared in proportion to their variances, as a normal would have it.
     """
     rng = np.random.default_rng(seed)
-    y, spread = _observations(problem, rng)
+    y, spread, third = _observations(problem, rng)
     n, loadings = len(y), problem.loadings
     known = 0.0 if problem.noise is None else regrid(problem.noise, n)[:, None]
     share = spread[:, None] * np.linalg.pinv(loadings * spread)
-    x, total, trace = _fitted_start(problem, y, spread, n), np.zeros((len(spread), n)), []
+    x, total, trace = starts.fitted(spread, third, n), np.zeros((len(spread), n)), []
     burn_in = problem.iterations // 2
     for step in range(problem.iterations):
         x = rng.permuted(x, axis=1)

@@ -11,8 +11,9 @@ from scipy.optimize import isotonic_regression
 from bayesdyn.core.provenance import fix_seed
 from bayesdyn.data.errors import DataError, check_count
 from bayesdyn.matching import transport
+from bayesdyn.matching.descent import TOLERANCE, descend
 from bayesdyn.matching.distributions import regrid
-from bayesdyn.matching.extensions import ITERATIONS, TOLERANCE, LatentSample, finite
+from bayesdyn.matching.latent_sample import LatentSample, finite
 
 _STEPS = (0.16, 0.08, 0.04, 0.02, 0.01)
 _LEAST_SHARE = 0.02
@@ -32,18 +33,18 @@ def _given_shares(
     n, outcomes = y.shape
     members = np.split(np.arange(n), np.round(np.cumsum(shares)[:-1] * n).astype(int))
     cells = [(rows[np.argsort(ranks[rows, t])], t) for rows in members for t in range(outcomes)]
-    z, before = np.empty(y.shape), np.inf
+    z = np.empty(y.shape)
     for (rows, t), points in zip(cells, (row for group in start for row in group), strict=True):
         z[rows, t] = regrid(points, len(rows))
-    for _ in range(ITERATIONS):
+
+    def step() -> float:
         matched = y[match(z)]
         for rows, t in cells:
             z[rows, t] = isotonic_regression(matched[rows, t]).x
-        objective = float(((matched - z) ** 2).sum() / n)
-        if converged := before - objective <= TOLERANCE * objective:
-            break
-        before = objective
-    return _Trial(objective, converged, shares, [np.sort(z[rows].T) for rows in members])
+        return float(((matched - z) ** 2).sum() / n)
+
+    trace, converged = descend(step, 0.0)
+    return _Trial(float(trace[-1]), converged, shares, [np.sort(z[rows].T) for rows in members])
 
 
 def finite_mixture(

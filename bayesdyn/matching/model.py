@@ -6,7 +6,6 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
@@ -15,8 +14,7 @@ from bayesdyn.core.process import Process
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.replicates import run_replicates
-from bayesdyn.matching import constraints, estimator, fitting, windows
-from bayesdyn.matching.distributions import blur, regrid
+from bayesdyn.matching import constraints, designs, estimator, fitting, given, windows
 from bayesdyn.matching.process import FactorProcess, as_table
 from bayesdyn.matching.transport import EXACT_LIMIT
 
@@ -42,7 +40,8 @@ class LatentMatching(Model):
         The T by K matrix :math:`A`, or a form that adapts to the data: ``"permanent-transitory"``,
         ``"ar1"``, ``"repeated"`` or ``"deconvolution"``.
     starts
-        Starting values, of which the best is kept: by default 10, or 1 for the two earnings processes.
+        Starting values: by default 10, or 1 for the two earnings processes. The best is kept, and averaged
+        with any whose objective is within two standard errors of it.
     permutations
         Draws of the :math:`\sigma_k` over which the estimates are averaged.
     constraint
@@ -79,7 +78,7 @@ class LatentMatching(Model):
         check_count("periods", self.periods, 4, 8)
         put("constraint", constraints.check_constraint(self.constraint))
         if self._form == "deconvolution":
-            put("noise", _noise_points(1.0 if self.noise is None else self.noise))
+            put("noise", given.noise_points(1.0 if self.noise is None else self.noise))
         elif self.noise is not None:
             raise ValueError("noise= belongs to a deconvolution. Use LatentMatching.deconvolution(noise).")
 
@@ -129,7 +128,9 @@ class LatentMatching(Model):
             raise ValueError(f"Give {' and '.join(missing)}.")
         context: dict[str, Any] = {"step": 1}
         if self._rolling:
-            v, e, first = _points([params["permanent"], params["transitory"], params.get("initial", [0, 0])])
+            v, e, first = given.factors(
+                [params["permanent"], params["transitory"], params.get("initial", [0, 0])]
+            )
             rho, count, rng = float(params.get("rho", 1.0)), self.periods, np.random.default_rng(0)
             ends = [np.sort(v + sign * rng.permutation(e)) for sign in (-rho, 1)]
             factors = np.array([ends[0], *[v] * (count - 3), ends[1], *[e] * (count - 2)])
@@ -137,8 +138,8 @@ class LatentMatching(Model):
             names = list(windows.layout([0], count, 1))
             context |= {"windows": [0], "years": 1.0}
         else:
-            given = params["factors"]
-            factors, values = _points([given] if np.ndim(given[0]) == 0 else given), {}
+            samples = params["factors"]
+            factors, values = given.factors([samples] if np.ndim(samples[0]) == 0 else samples), {}
             count = len(self._matrix(len(factors) - 1))
             names = self._names(count)
             if len(names) != len(factors):
@@ -191,7 +192,7 @@ class LatentMatching(Model):
         if draws * chains * process.params["factors"].size > _MAX_DRAWN:
             most = _MAX_DRAWN // process.params["factors"].size
             raise ValueError(f"{draws * chains:,} draws would not fit in memory. Ask for at most {most:,}.")
-        survey = fitting.person_weights(data, options["weights"])
+        survey = designs.person_weights(data, options["weights"])
         replicate = partial(_draw, data, process, survey, permutations, options["rescale"])
         seed = int(run.rng().integers(2**31))
         results, failures, _ = run_replicates(replicate, draws * chains, seed, run.workers, "Reweighting")
@@ -222,7 +223,7 @@ class LatentMatching(Model):
         run: Run,
         *,
         starts: int | None = None,
-        repeats: int = 1,
+        repeats: int | None = None,
         weights: str | None = None,
         rescale: bool = False,
         tolerance: float = 1e-3,
@@ -230,21 +231,27 @@ class LatentMatching(Model):
         points: int = _POINTS,
         exact_limit: int = EXACT_LIMIT,
         exhaustive: bool = False,
+        balanced: bool = True,
+        ties: float = estimator.TIES,
     ) -> Estimate:
         if not 0 <= tolerance < 1:
             raise ValueError(f"tolerance must be at least 0 and below 1, not {tolerance!r}.")
+        if not 0 <= ties < np.inf:
+            raise ValueError(f"ties must be a number of standard errors, 0 or more, not {ties!r}.")
         starts = self.starts if starts is None else check_count("starts", starts, 1, 1000)
         return fitting.estimate(
             self,
             data,
             run,
             estimator.solve,
-            fitting.person_weights(data, weights),
+            designs.person_weights(data, weights),
             starts=starts if run.start is None else 1,
             permutations=self.permutations,
             rescale=rescale,
             exhaustive=exhaustive,
-            repeats=check_count("repeats", repeats, 1, 100),
+            repeats=None if repeats is None else check_count("repeats", repeats, 1, 100),
+            balanced=balanced,
+            ties=ties,
             tolerance=tolerance,
             iterations=check_count("iterations", iterations, 1, 100_000),
             points=check_count("points", points, 10, 1_000_000),
@@ -255,8 +262,10 @@ class LatentMatching(Model):
         self, data: Panel, run: Run, *, weights: str | None = None, iterations: int = 100
     ) -> Estimate:
         check_count("iterations", iterations, 2, 100_000)
-        survey = fitting.person_weights(data, weights)
-        result = fitting.estimate(self, data, run, estimator.mallows, survey, iterations=iterations)
+        survey = designs.person_weights(data, weights)
+        result = fitting.estimate(
+            self, data, run, estimator.mallows, survey, repeats=1, iterations=iterations
+        )
         result.notes.append(
             f"Mallows' algorithm is a random chain with no bounds and no test of convergence. The estimate is "
             f"the mean of the last {iterations - iterations // 2} of its {iterations} steps."
@@ -338,34 +347,3 @@ def _draw(
     if result.problems:
         raise ArithmeticError(result.problems[0])
     return result.process.params
-
-
-def _sorted(sample: ArrayLike, what: str, least: int) -> np.ndarray:
-    values = np.squeeze(np.asarray(sample, dtype=float))
-    if values.ndim != 1 or len(values) < least or not np.isfinite(values).all():
-        raise DataError(f"{what} must be a vector of at least {least} finite numbers.")
-    return np.sort(values)
-
-
-def _points(samples: Any) -> np.ndarray:
-    rows = [_sorted(sample, "Each distribution", 2) for sample in samples]
-    return np.array([regrid(row, min(max(map(len, rows)), _POINTS)) for row in rows])
-
-
-def _noise_points(noise: Any) -> np.ndarray:
-    """The noise as equally likely points, none of them a member of the sample."""
-    if isinstance(noise, Mapping):  # as saved
-        points = _sorted(noise["points"], "noise", 2)
-    elif hasattr(noise, "ppf"):
-        fine = 100 * _POINTS
-        points = regrid(_sorted(noise.ppf((np.arange(fine) + 0.5) / fine), "noise.ppf", 2), _POINTS)
-    elif np.ndim(noise) == 0:
-        if isinstance(noise, str) or not 0 <= noise < np.inf:
-            raise ValueError(
-                f"noise must be a sample, a distribution or a standard deviation, not {noise!r}."
-            )
-        points = noise * estimator.normal_scores(_POINTS)
-    else:
-        points = blur(_sorted(noise, "A sample of the noise", 8), 4, _POINTS)
-    points.flags.writeable = False
-    return points

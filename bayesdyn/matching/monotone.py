@@ -161,9 +161,9 @@ def _breach(x: np.ndarray, bounds: np.ndarray, slack: float) -> tuple[int, int]:
         bend = abs(rise - x[i - 1] + x[i - 2]) if i > 1 else 0.0
         if rise < bounds[1] - slack or rise > bounds[2] + slack or bend > bounds[3] + slack:
             if 2 * i < n:
-                lower = i + 1
+                lower = i + 2
             else:
-                upper = max(upper, n - i + 2)
+                upper = max(upper, n - i + 3)
     return lower, upper
 
 
@@ -175,24 +175,29 @@ def project(target: np.ndarray, weight: np.ndarray, bounds: np.ndarray) -> np.nd
     constraints, and is therefore the optimum whenever it meets them all.
     """
     n, centred, x = len(target), _centred(target, weight)[0], np.empty(len(target))
+    _isotonic(centred, weight, bounds[1], x)
     differences, lower, upper = bounds.copy(), 0, 0
     differences[0] = np.inf
-    while 2 * (lower + upper) < n:
-        _isotonic(centred[lower : n - upper], weight[lower : n - upper], bounds[1], x[lower : n - upper])
-        for a, b in ((0, lower), (n - upper, n)):
+    while max(-x[0], x[n - 1]) <= bounds[0]:
+        slack = 1e-14 * (x[n - 1] - x[0])
+        below, above = _breach(x, bounds, slack)
+        if not below and not above:
+            return x
+        lower = 2 * max(lower, below) if below else lower
+        upper = 2 * max(upper, above) if above else upper
+        # Cut between pooled blocks, where the middle's solution does not depend on the tails.
+        while 0 < lower < n and x[lower] - x[lower - 1] <= bounds[1] + slack:
+            lower += 1
+        while 0 < upper < n and x[n - upper] - x[n - upper - 1] <= bounds[1] + slack:
+            upper += 1
+        if 3 * (lower + upper) > 2 * n:
+            break
+        for a, b in ((0, lower if below else 0), (n - upper if above else n, n)):
             if a < b:
                 tail, mean = _centred(centred[a:b], weight[a:b])
                 _interior_point(tail, weight[a:b], differences, x[a:b])
                 for i in range(a, b):
                     x[i] += mean
-        level = max(-x[0], x[n - 1])
-        if level > bounds[0]:
-            break
-        below, above = _breach(x, bounds, 1e-14 * level)
-        if not below and not above:
-            return x
-        lower = 2 * max(lower, below) + 4 if below else lower
-        upper = 2 * max(upper, above) + 4 if above else upper
     _interior_point(centred, weight, bounds, x)
     return x
 

@@ -13,9 +13,9 @@ EXACT_LIMIT = 5000
 _SMALL = 700  # up to here a matrix of distances is faster than short lists
 _BATCH = 256
 _LIST = 16
-_BIDS = 10
+_BIDS = 30
 _RATIO = 5.0
-_FIRST = 0.1
+_FIRST = 1.0
 _FINEST = 0.05
 
 

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.optimize import lsq_linear
 
 import bayesdyn as bd
 from bayesdyn import matching
+from bayesdyn.matching.heteroskedastic import refit
 
 TAU = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 
@@ -22,6 +24,23 @@ def test_heteroskedastic_deconvolution_with_weights(dependence):
     assert np.abs(np.quantile(y[200:], TAU) - truth).max() > 0.4
     np.testing.assert_allclose(found.quantiles(TAU).sel(factor="effect"), truth, atol=0.2)
     assert found.rank_correlation().iloc[0, 1] == pytest.approx(stats.spearmanr(effect, se)[0], abs=0.12)
+
+
+def test_the_papers_heteroskedastic_estimator_recovers_the_effects():
+    rng = np.random.default_rng(0)
+    effect, se = rng.gamma(2, 0.7, 1200), rng.uniform(0.4, 1.3, 1200)
+    y = effect + se * rng.normal(size=1200)
+    found = matching.heteroskedastic_deconvolution(y, se, method="paper", permutations=3, seed=0)
+    np.testing.assert_allclose(found.quantiles(TAU).sel(factor="effect"), np.quantile(effect, TAU), atol=0.2)
+
+
+def test_the_papers_heteroskedastic_update_equals_a_general_solver():
+    y, se, noise = np.random.default_rng(0).normal([[0], [2], [0]], size=(3, 12))
+    # The unknowns are the first effect, the steps between effects, and S.
+    design = np.block([[np.tri(12), np.diag(noise)], [np.zeros((12, 12)), 3 * np.eye(12)]])
+    lower = np.r_[-np.inf, np.zeros(11), np.full(12, -np.inf)]
+    best = lsq_linear(design, np.r_[y, 3 * se], (lower, np.inf), "bvls").x
+    np.testing.assert_allclose(refit(y, se, noise, 9), [best[:12].cumsum(), best[12:]], atol=1e-9)
 
 
 def test_random_coefficients():

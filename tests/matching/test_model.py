@@ -97,6 +97,13 @@ def test_scale_location_and_seed():
     assert not np.array_equal(model.fit(y, seed=4).process.params["factors"], base)
 
 
+@pytest.mark.slow
+def test_workers_change_nothing():
+    y, model = measurements(100)[1], bd.LatentMatching(A, starts=2, permutations=2)
+    serial, shared = (model.sample(y, draws=4, seed=3, workers=workers) for workers in (1, 2))
+    pd.testing.assert_frame_equal(shared.summary(), serial.summary())
+
+
 def test_weights_and_rescaling():
     y = measurements(600)[1] * np.repeat([1, 4], 300)[:, None]
     frame = bd.Panel.from_array(y).frame

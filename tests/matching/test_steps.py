@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment, minimize
 from scipy.spatial.distance import cdist
 
-from bayesdyn.matching import constraints, estimator, monotone, transport, windows
+from bayesdyn.matching import constraints, draws, estimator, monotone, transport, windows
 
 
 def cost(z, y, column):
@@ -107,6 +107,24 @@ def test_objective_never_rises(options):
     trace = estimator.solve(problem, np.random.SeedSequence(0)).trace
     assert len(trace) > 4 and trace[-1] < trace[0]
     assert np.diff(trace).max() < 1e-12
+
+
+def test_balanced_permutations_are_uniform_and_leave_less_dependence():
+    rng = np.random.default_rng(0)
+    sets = {b: np.array([draws.permutations(3, 100, rng, b) for _ in range(200)]) for b in (True, False)}
+    assert (np.sort(sets[True]) == np.arange(100)).all()
+    assert sets[True][:, :, 0].mean() == pytest.approx(49.5, abs=4)
+    chance = {b: np.std([np.corrcoef(ranks)[0, 1] for ranks in sets[b]]) for b in sets}
+    assert chance[False] == pytest.approx(0.1, abs=0.015)
+    assert chance[True] < chance[False] / 2
+
+
+def test_only_starts_within_the_margin_of_the_best_are_pooled():
+    ends = [
+        estimator.Solution(np.full((1, 2), x), np.array([v]), True) for x, v in [(9, 2), (1, 1), (3, 1.1)]
+    ]
+    assert estimator.pool(ends, np.array([5, 0.2, 5])).x.tolist() == [[2, 2]]
+    assert estimator.pool(ends, np.zeros(3)).x.tolist() == [[1, 1]]
 
 
 def test_rule_is_tight_for_a_normal_cut_at_its_outer_percentiles():
