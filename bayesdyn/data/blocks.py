@@ -12,9 +12,9 @@ import pandas as pd
 from bayesdyn.data import numbers
 from bayesdyn.data.atomic import PathLike
 from bayesdyn.data.errors import DataError, DataWarning, check_count
-from bayesdyn.data.panel import Panel
+from bayesdyn.data.panel import Panel, check_span
 from bayesdyn.data.periods import parse_periods
-from bayesdyn.data.reading import read_panel, require_column
+from bayesdyn.data.reading import declared_codes, read_panel, require_column
 
 
 @dataclass(frozen=True)
@@ -119,9 +119,16 @@ def read_blocks(
     ranges = sizes.index.to_series().groupby(block).agg(["first", "last"])
     labels = pd.concat(dates).drop_duplicates().reset_index(drop=True).rename(time)
     decimal = numbers.find_decimal([labels], None, options.get("decimal"))
-    times, per_year = parse_periods(labels, decimal, options.pop("time_format", None))
+    roles = {"y": options.get("y", "y"), "age": options.get("age") or "age", "id": id, "time": time}
+    codes = declared_codes(options.get("missing"), header, roles)[time]
+    times, per_year = parse_periods(
+        numbers.mask_codes(labels, codes), decimal, options.pop("time_format", None)
+    )
     known = times.dropna().to_numpy(dtype=np.int64)
+    if not len(known):
+        raise DataError(f"Column {time!r} is empty.")
     step = options.pop("step", None) or int(np.gcd.reduce(known - known.min())) or 1
+    check_span(np.sort(known), step, 1)
     options |= {"id": id, "time": time, "step": step}
     bounds = tuple(ranges.itertuples(index=False, name=None))
     return PanelBlocks(source, bounds, times.set_axis(labels), per_year, columns, options)

@@ -5,6 +5,7 @@ import csv
 import gzip
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 import zlib
@@ -32,7 +33,7 @@ _LOOK_AHEAD = 60
 
 def fold(name: object) -> str:
     """Return a column's name without regard to letter case, spaces or underscores."""
-    return re.sub(r"[\s_\ufeff]+", "", str(name)).casefold()
+    return re.sub(r"[\s_\ufeff]+", "", unicodedata.normalize("NFC", str(name))).casefold()
 
 
 def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> tuple[int, int]:

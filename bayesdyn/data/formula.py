@@ -6,6 +6,7 @@ every term is checked against a closed grammar before it gets there.
 
 import ast
 import copy
+import math
 import re
 import warnings
 from collections.abc import Mapping
@@ -27,6 +28,13 @@ _MAX_LENGTH, _MAX_ORDER, _MAX_CELLS = 2000, 30, 500_000_000
 
 def formula_columns(formula: str) -> list[str]:
     """Return the columns that a formula uses, or raise ``DataError`` if it holds anything not allowed."""
+    return list(
+        dict.fromkeys(name for term in _terms(formula) for f in term.factors for name in _factor_columns(f))
+    )
+
+
+def _terms(formula: str) -> Any:
+    """Parse a formula, without evaluating any of it."""
     from formulaic import Formula, SimpleFormula
     from formulaic.errors import FormulaicError
 
@@ -43,13 +51,13 @@ def formula_columns(formula: str) -> list[str]:
         raise DataError(f"Cannot read the formula {formula!r}: {str(error).splitlines()[0]}") from None
     if not isinstance(terms, SimpleFormula):
         raise DataError(f"Give only the right-hand side of the formula {formula!r}, without '~' or '|'.")
-    columns: list[str] = []
-    for factor in (factor for term in terms for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            columns.append(factor.expr)
-        elif factor.eval_method.value == "python":
-            columns += _expression_columns(factor.expr)
-    return list(dict.fromkeys(columns))
+    return terms
+
+
+def _factor_columns(factor: Any) -> list[str]:
+    if factor.eval_method.value == "python":
+        return _expression_columns(factor.expr)
+    return [factor.expr] if factor.eval_method.value == "lookup" else []
 
 
 def _expression_columns(text: str) -> list[str]:
@@ -127,15 +135,22 @@ def learn_design(
     data = formula_data(formula, frame, aliases).dropna()
     if not len(data):
         raise DataError(f"No row has all the columns of the formula {formula!r}.")
+    sizes = {}
     for name in data:
         categorical = bool(re.search(rf"C\(\s*`?{re.escape(str(name))}`?\s*\)", formula))
         if pd.api.types.is_numeric_dtype(data[name]):
             data[name] = data[name] if categorical else data[name].astype(float)
         else:
             data[name], categorical = _as_categories(data[name], categorical), True
-        if categorical and data[name].nunique() * len(data) > _MAX_CELLS:
+        sizes[name] = data[name].nunique() if categorical else 1
+    text = [name for name in data if not pd.api.types.is_numeric_dtype(data[name])]
+    for term in _terms(formula):
+        # Only a column as it stands, or in C(), has a dummy for each of its values.
+        plain = [f for f in term.factors if re.fullmatch(r"C\((\w+|`[^`]*`)\)", f.expr) or f.expr in text]
+        size = math.prod(sizes[name] for factor in plain for name in _factor_columns(factor))
+        if size * len(data) > _MAX_CELLS and size > 1:
             raise DataError(
-                f"Column {name!r} has {data[name].nunique():,} categories, too many for {len(data):,} rows. "
+                f"The term {str(term)!r} has {size:,} categories, too many for {len(data):,} rows. "
                 "For an effect of each person use individual_effects=True."
             )
     context: dict[str, Any] = {**_ELEMENTWISE}
@@ -148,7 +163,7 @@ def learn_design(
     state = {
         "transforms": dict(spec.transform_state),
         "levels": {k: v["categories"] for k, (_, v) in spec.encoder_state.items() if "categories" in v},
-        "text": [name for name in data if not pd.api.types.is_numeric_dtype(data[name])],
+        "text": text,
         "columns": list(matrix.columns),
     }
     return _finite(matrix, data.index), _plain(state)

@@ -63,7 +63,7 @@ class Panel:
         self.step = int(step or spacing or 1)
         if self.step < 1 or spacing % self.step:
             raise DataError(f"step={step} does not divide the distances between the dates in 'time'.")
-        _check_span(dates, self.step, len(self._ids))
+        check_span(dates, self.step, len(self._ids))
         self._times = np.arange(dates[0], dates[-1] + 1, self.step)
         period = ((time - dates[0]) // self.step).astype(np.int32)
         cell = person * len(self._times) + period
@@ -267,7 +267,8 @@ def _check_columns(frame: pd.DataFrame) -> None:
             raise DataError(f"Person {known.idxmin()} has no age. Use read_panel, which drops such people.")
 
 
-def _check_span(dates: np.ndarray, step: int, people: int) -> None:
+def check_span(dates: np.ndarray, step: int, people: int) -> None:
+    """Refuse sorted dates whose calendar would be past the limits."""
     periods = int(dates[-1] - dates[0]) // step + 1
     if periods > MAX_PERIODS or periods * people > MAX_CELLS:
         raise DataError(

@@ -91,7 +91,7 @@ def read_panel(
     if decimal is None:
         numbers.check_thousands(frame[names["y"]], mark)
     written = frame[names["y"]]
-    frame, per_year = _convert(frame, names, _codes(missing, frame, names), mark, time_format)
+    frame, per_year = _convert(frame, names, declared_codes(missing, frame, names), mark, time_format)
     if is_wide and len(ids):
         sums = totals.adding_up(frame["y"].to_numpy(float).reshape(-1, len(ids)).T, totals.unlike_ids(ids))
         summaries, ids = np.append(summaries, sums), ids[~sums]
@@ -150,7 +150,7 @@ def _convert(
     return pd.DataFrame(columns, copy=False), per_year
 
 
-def _codes(missing: Any, frame: pd.DataFrame, names: Mapping[str, str]) -> dict[str, list[Any]]:
+def declared_codes(missing: Any, frame: pd.DataFrame, names: Mapping[str, str]) -> dict[str, list[Any]]:
     """The declared codes of each column. In a dict, the key None stands for every column but the id."""
     codes: dict[str, list[Any]] = {name: [] for name in frame.columns}
     for key, value in (missing if isinstance(missing, Mapping) else {None: missing}).items():

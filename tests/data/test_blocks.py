@@ -17,3 +17,15 @@ def test_blocks_hold_whole_people_and_share_the_calendar(partition, tmp_path):
     pd.testing.assert_frame_equal(
         pd.concat([block.frame for block in blocks], ignore_index=True), whole.frame
     )
+
+
+def test_a_stray_year_is_refused_at_once_or_left_out_of_the_calendar(tmp_path):
+    frame = bd.datasets.nlsy().frame[["id", "time", "y"]]
+    frame.loc[5, "time"] = 19990
+    frame.to_parquet(tmp_path / "a.parquet")
+    with pytest.raises(bd.DataError, match="19990"):
+        bd.read_blocks(tmp_path / "a.parquet", time="time")
+    blocks = bd.read_blocks(tmp_path / "a.parquet", time="time", missing={"time": 19990, "y": -9})
+    assert list(blocks.times) == list(range(1980, 1988))
+    with pytest.warns(bd.DataWarning, match="1 with missing time"):
+        assert len(blocks[0]) == len(frame) - 1

@@ -87,3 +87,8 @@ def test_backticks_name_any_column(name, unbalanced):
     renamed = bd.Panel(unbalanced.frame.rename(columns={"educ": name}))
     expected = unbalanced.residualize("I(educ**2)").frame["y"]
     np.testing.assert_allclose(renamed.residualize(f"I(`{name}`**2)").frame["y"], expected, atol=1e-12)
+
+
+def test_too_many_dummies_are_refused_before_they_are_made(unbalanced):
+    with pytest.raises(bd.DataError, match="categories, too many"):
+        unbalanced.residualize("C(id):C(time):C(age):C(educ)")
