@@ -33,7 +33,9 @@ def by_em(panel):
     earnings = timed("earnings, 500 iterations", lambda: bd.NonlinearPersistence().fit(panel, **options))
     effect = bd.NonlinearPersistence(individual_effect=True)
     print(timed("with an individual effect", lambda: effect.fit(panel, seed=1, starts=2)).tables["starts"])
-    fit = timed("consumption, 200 iterations", lambda: bd.Consumption(earnings).fit(panel, seed=1))
+    timed("consumption, 200 iterations", lambda: bd.Consumption(earnings).fit(panel, seed=1, iterations=200))
+    fit = timed("until settled", lambda: bd.Consumption(earnings).fit(panel, seed=1))
+    print(*fit.notes[:1])
     timed("with heterogeneity", lambda: bd.Consumption(earnings, heterogeneity=True).fit(panel, seed=1))
     timed("by MAP", lambda: bd.Consumption(earnings).fit(panel, method="map", seed=1))
     return fit

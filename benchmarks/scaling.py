@@ -38,7 +38,8 @@ def nonlinear():
 
 def consumption():
     model = bd.Consumption(earnings())
-    return model, 800, partial(model.process(**RULES).simulate, periods=6, seed=0), {"em": {}, "map": {}}
+    methods = {"em": {"iterations": 200}, "map": {}}
+    return model, 800, partial(model.process(**RULES).simulate, periods=6, seed=0), methods
 
 
 def insurance():

@@ -7,10 +7,12 @@ from scipy import linalg
 from bayesdyn.consumption import basis, kernels
 from bayesdyn.consumption.households import RULES, Filter
 from bayesdyn.inference.progress import progress
-from bayesdyn.nonlinear.em import Params, fit_block
+from bayesdyn.nonlinear.em import Params, fit_block, verdict
 from bayesdyn.nonlinear.law import quantile_of
 
 _NORMAL = RULES[:2]
+# An outlying household can switch from one reading of its earnings to another late in the paper's 200 iterations.
+_STOPS = range(200, 1601, 200)
 
 
 def _least_squares(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -73,9 +75,12 @@ def _draw_xi(
 
 
 def run_start(
-    model: Filter, heterogeneity: bool, iterations: int, rng: np.random.Generator
+    model: Filter, heterogeneity: bool, iterations: int | None, rng: np.random.Generator
 ) -> tuple[Params, pd.DataFrame]:
-    """Return the average of the second half of a run, and its trace. It starts from eta given earnings alone."""
+    """Return the average of the second half of a run, and its trace.
+
+    It starts from eta given earnings alone. Without ``iterations`` it ends at the first stop where it has settled.
+    """
     households, size = model.households, len(model.shift)
     nodes = kernels.draw_nodes(
         np.zeros((size, 0, 6)), *model.nodes, model.density, *model.chain, rng.random(size)
@@ -88,18 +93,22 @@ def run_start(
         xi = np.bincount(owner, c - x @ fitted, people) / (np.bincount(owner, minlength=people) + 1)
         xi += 0.3 * sd * rng.standard_normal(people)
     params, xi = _maximise(model, model.z[nodes], xi, {})
-    designs, kept, trace = {rule: households.latent_design(rule) for rule in _NORMAL}, [], []
+    designs, history, logliks = {rule: households.latent_design(rule) for rule in _NORMAL}, [], []
+    stops = _STOPS if iterations is None else [iterations]
     with progress("Stochastic EM", iterations) as advance:
-        for iteration in range(1, iterations + 1):
+        for iteration in range(1, stops[-1] + 1):
             if xi is not None:
                 xi = _draw_xi(model, params, model.z[nodes], xi, rng)
                 designs = {rule: households.latent_design(rule, xi) for rule in _NORMAL}
             factors = (model.residuals(params, designs), *model.nodes, model.other_factors(params, xi))
             loglik, nodes = kernels.draw_nodes(*factors, *model.chain, rng.random(size))
-            trace.append((iteration, (loglik + model.constants(params)).sum()))
+            logliks.append((loglik + model.constants(params)).sum())
             params, xi = _maximise(model, model.z[nodes], xi, params)
-            if iteration > iterations // 2:
-                kept.append(params)
+            history.append(params)
             advance()
-    average = {name: np.mean([p[name] for p in kept], axis=0) for name in params}
-    return average, pd.DataFrame(trace, columns=["iteration", "loglik"])
+            if iteration in stops:
+                trace = pd.DataFrame({"iteration": range(1, iteration + 1), "loglik": logliks})
+                if not verdict(trace, len(households.spells.observed)):
+                    break
+    kept = history[len(history) // 2 :]
+    return {name: np.mean([p[name] for p in kept], axis=0) for name in params}, trace

@@ -170,9 +170,10 @@ class Consumption(BayesianModel):
         if not self.earnings.converged:
             estimate.problems.append("The earnings fit that this one builds on has not converged.")
 
-    def _fit_em(self, data: Panel, run: Run, *, starts: int = 1, iterations: int = 200) -> Estimate:
+    def _fit_em(self, data: Panel, run: Run, *, starts: int = 1, iterations: int | None = None) -> Estimate:
         households, earnings = self._setting(data, run)
-        check_count("iterations", iterations, 1, 100_000)
+        if iterations is not None:
+            check_count("iterations", iterations, 1, 100_000)
         task = partial(em.run_start, Filter(households, earnings), self.heterogeneity, iterations)
         streams = [run.rng() for _ in range(check_count("starts", starts, 1, 1000))]
         rules, traces = zip(*run_tasks(task, streams, run.workers, "EM starts"), strict=True)

@@ -173,8 +173,8 @@ def second_half(trace: pd.DataFrame) -> np.ndarray:
     return trace.loc[trace["iteration"] > trace["iteration"].max() // 2, "loglik"].to_numpy()
 
 
-def _verdict(trace: pd.DataFrame, rows: int) -> list[str]:
-    """The run has settled unless the log-likelihood still moves by more than its own noise."""
+def verdict(trace: pd.DataFrame, rows: int) -> list[str]:
+    """Return the problems of a run: it has settled unless the log-likelihood moves by more than its own noise."""
     if (iterations := trace["iteration"].max()) < _LEAST_ITERATIONS:
         return [f"{iterations} iterations are too few to tell whether EM has settled. Raise iterations."]
     third, fourth = np.array_split(second_half(trace), 2)
@@ -197,13 +197,14 @@ def summarise_runs(
     tie: float = 0.0,
 ) -> Estimate:
     """Keep the first start within ``tie`` of the highest log-likelihood, and judge whether it has settled."""
-    best, iterations = int(np.argmax(np.array(logliks) >= max(logliks) - tie)), traces[0]["iteration"].max()
+    best = int(np.argmax(np.array(logliks) >= max(logliks) - tie))
+    iterations = traces[best]["iteration"].max()
     by_start = pd.DataFrame({"loglik": logliks, "kept": np.arange(len(logliks)) == best}).rename_axis("start")
     together = pd.concat([trace.assign(start=i) for i, trace in enumerate(traces)], ignore_index=True)
     return Estimate(
         processes[best],
         -logliks[best],
-        _verdict(traces[best], rows),
+        verdict(traces[best], rows),
         [f"Estimates average the last {iterations - iterations // 2} of {iterations} EM iterations."],
         details={"loglik": logliks[best]},
         tables={"starts": by_start, "trace": together},

@@ -49,6 +49,13 @@ def by_map(panel, earnings):
     return bd.Consumption(earnings).fit(panel, method="map", seed=1)
 
 
+def test_em_goes_on_until_it_has_settled(panel, earnings, by_em, monkeypatch):
+    monkeypatch.setattr("bayesdyn.consumption.em._STOPS", [3, 60, 100])
+    fit = bd.Consumption(earnings).fit(panel, seed=1)
+    assert fit.converged and fit.tables["trace"]["iteration"].max() == 60
+    np.testing.assert_array_equal(fit.process.response(), by_em.process.response())
+
+
 def assert_recovered(process):
     response = process.response()
     assert abs(response - (0.4 - 0.1 * response["assets"])).mean() < 0.03

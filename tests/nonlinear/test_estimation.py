@@ -171,7 +171,7 @@ def test_a_run_that_is_still_climbing_has_not_settled():
     def flagged(speed):
         paths = -200 * np.exp(-speed * iteration) + 3 * rng.standard_normal((200, 40))
         return np.mean(
-            [bool(em._verdict(pd.DataFrame({"iteration": iteration, "loglik": p}), 5000)) for p in paths]
+            [bool(em.verdict(pd.DataFrame({"iteration": iteration, "loglik": p}), 5000)) for p in paths]
         )
 
     assert flagged(0.15) > 0.95  # the averaged half starts 10 short of the top
