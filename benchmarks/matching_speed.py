@@ -1,6 +1,6 @@
 """Speed and memory of LatentMatching, in CPU time on one thread.
 
-python benchmarks/matching_speed.py            against a cold SciPy assignment, and growth with N
+python benchmarks/matching_speed.py            against a cold SciPy assignment
 python benchmarks/matching_speed.py --large    a million scalars, and three outcomes for 100,000 people
 """
 
@@ -8,7 +8,6 @@ import os
 import resource
 import sys
 import time
-import tracemalloc
 from unittest import mock
 
 import numpy as np
@@ -46,23 +45,6 @@ def against_scipy():
     print(f"  objective {ours.objective:.10f} against {theirs.objective:.10f}")
 
 
-def growth():
-    model, results = bd.LatentMatching(LOADINGS, starts=1, permutations=1), []
-    for n in (2000, 20_000):
-        y = outcomes(n)
-        seconds = timed(model, y)[1]
-        tracemalloc.start()
-        model.fit(y, seed=1)
-        results.append((seconds, tracemalloc.get_traced_memory()[1] / 1e6))
-        tracemalloc.stop()
-        print("N = {:,}, one run: {:.2f} s, {:.1f} MB".format(n, *results[-1]))
-    print(
-        "  ten times the data: {:.1f} times the time, {:.1f} times the memory".format(
-            *np.divide(*results[::-1])
-        )
-    )
-
-
 def large():
     for model, y in (
         (bd.LatentMatching(LOADINGS), outcomes(100_000)),
@@ -79,5 +61,4 @@ def large():
 if __name__ == "__main__":
     os.environ["BAYESDYN_PROGRESS"] = "0"
     timed(bd.LatentMatching(LOADINGS, starts=1, permutations=1), outcomes(200))  # compile
-    for study in [large] if "--large" in sys.argv else [against_scipy, growth]:
-        study()
+    (large if "--large" in sys.argv else against_scipy)()

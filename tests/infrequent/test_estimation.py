@@ -8,7 +8,9 @@ import pandas as pd
 import pytest
 
 import bayesdyn as bd
+from bayesdyn.inference.distance import Minimum
 from bayesdyn.infrequent.design import Design, default_table
+from bayesdyn.infrequent.parameters import NAMES
 
 NO_PSI = {"p_psi": 0}
 
@@ -42,6 +44,18 @@ def test_exact_moments_give_back_their_parameters(truth, change, fixed):
     )
     assert fit.converged
     assert fit.n_draws == 0
+
+
+@pytest.mark.parametrize(("spread", "remedy"), [(0.0, "small spread"), (0.015, "Raise starts")])
+def test_a_search_that_stops_short_says_what_to_do(truth, monkeypatch, spread, remedy):
+    values = truth | {"sigma_phi": spread}
+    end = Minimum(np.array([values.get(name, 0.0) for name in NAMES]), 1.0, False)
+    monkeypatch.setattr("bayesdyn.infrequent.gmm.search", lambda *_: (end, [end], 1))
+    moments = exact(**truth)
+    with pytest.warns(bd.ConvergenceWarning, match=f"stopped short.*{remedy}"):
+        bd.InfrequentShocks(fixed={"sigma_phi": spread}).fit(
+            moments.select(moments.frame["horizon"] == 1), seed=0
+        )
 
 
 def test_a_bound_is_kept_and_flagged(moments):
