@@ -89,6 +89,7 @@ def test_backticks_name_any_column(name, unbalanced):
     np.testing.assert_allclose(renamed.residualize(f"I(`{name}`**2)").frame["y"], expected, atol=1e-12)
 
 
-def test_too_many_dummies_are_refused_before_they_are_made(unbalanced):
-    with pytest.raises(bd.DataError, match="categories, too many"):
-        unbalanced.residualize("C(id):C(time):C(age):C(educ)")
+def test_too_many_dummies_are_refused_before_they_are_made():
+    panel = bd.Panel.from_array(np.random.default_rng(0).normal(size=(5000, 5)))
+    with pytest.raises(bd.DataError, match="25,000 categories, too many"):
+        panel.residualize("C(id):C(time)")
