@@ -128,10 +128,10 @@ class State:
 
 
 class Outcome(NamedTuple):
-    """The average of the second half of a run, its log-likelihood, and the run's trace."""
+    """The average of the second half of a run, its log-likelihood by person, and the run's trace."""
 
     params: Params
-    loglik: float
+    loglik: np.ndarray
     trace: pd.DataFrame
 
 
@@ -164,7 +164,7 @@ def _run_start(
                 trace.append((iteration, loglik, slope))
             advance()
     params = {name: np.mean([p[name] for p in kept], axis=0) for name in state.params}
-    loglik = NonlinearProcess(model, params, context)._chain.loglik(spells).sum()
+    loglik = NonlinearProcess(model, params, context)._chain.loglik(spells)
     return Outcome(params, loglik, pd.DataFrame(trace, columns=["iteration", "loglik", "mean_persistence"]))
 
 
@@ -211,6 +211,15 @@ def summarise_runs(
     )
 
 
+def fit_alike(logliks: np.ndarray) -> np.ndarray:
+    """Mark the rows of a (start, person) table whose total is within two standard errors of the highest.
+
+    Runs end well short of the maximum by chance, so a fixed margin would let the seed choose among them.
+    """
+    gaps = logliks[logliks.sum(axis=1).argmax()] - logliks
+    return gaps.sum(axis=1) < 2 * np.maximum(_TIE, gaps.std(axis=1) * np.sqrt(gaps.shape[1]))
+
+
 def fit_em(model: Any, panel: Panel, run: Run, starts: int, iterations: int, sweeps: int) -> Estimate:
     """Run each start, and keep the best."""
     context = law.make_context(panel, "series", model.age_degree) if run.start is None else run.start.context
@@ -219,13 +228,14 @@ def fit_em(model: Any, panel: Panel, run: Run, starts: int, iterations: int, swe
     outcomes = run_tasks(
         task, [(run.rng(), i) for i in range(1 if start else starts)], run.workers, "EM starts"
     )
-    params, logliks, traces = zip(*outcomes, strict=True)
+    params, by_person, traces = zip(*outcomes, strict=True)
+    logliks = [loglik.sum() for loglik in by_person]
     processes = [NonlinearProcess(model, p, context) for p in params]
     # The first start has the smallest individual effect, so a tie goes to the simpler explanation.
     estimate = summarise_runs(processes, logliks, traces, len(panel), _TIE * model.individual_effect)
     table = estimate.tables["starts"]
     table["mean_persistence"] = [process.persistence().mean().item() for process in processes]
-    rivals = table.loc[table["loglik"] > table["loglik"].max() - 2 * _TIE, "mean_persistence"]
+    rivals = table.loc[fit_alike(np.array(by_person)), "mean_persistence"]
     if rivals.max() - rivals.min() > 0.15:
         estimate.problems.append(
             f"Starts that fit about equally well put average persistence anywhere from {rivals.min():.2f} to "

@@ -176,3 +176,11 @@ def test_a_run_that_is_still_climbing_has_not_settled():
 
     assert flagged(0.15) > 0.95  # the averaged half starts 10 short of the top
     assert flagged(0.6) < 0.02
+
+
+def test_starts_fit_alike_unless_their_gap_is_beyond_its_standard_error():
+    noise = 0.3 * np.resize([1.0, -1.0], 900)  # a standard error of 9 in the total
+    gaps = np.array(
+        [0 * noise, noise + 10 / 900, noise + 25 / 900, 0 * noise + 10 / 900, 0 * noise + 3 / 900]
+    )
+    assert em.fit_alike(-1.5 - gaps).tolist() == [True, True, False, False, True]
