@@ -74,9 +74,11 @@ def add_data(page: Page, fit: Fit) -> None:
     dropped, controls = summary.pop("dropped", {}), summary.pop("controls", [])
     summary |= {"removed from y": "; then ".join(controls)} if controls else {}
     summary |= {f"rows dropped: {reason}": count for reason, count in dropped.items()}
+    if "mean of y" in summary:  # a residual's mean is zero but for rounding
+        summary["mean of y"] = round(summary["mean of y"], 8) + 0.0
     page.facts(summary)
     if isinstance(fit.data, Panel):
-        page.table("Growth of y by horizon, in periods", fit.data.describe())
+        page.table("Growth of y by horizon, in periods", fit.data.describe().round(8) + 0)
 
 
 def settings(fit: Fit) -> dict[str, object]:
