@@ -1,6 +1,9 @@
 """How often 90% intervals hold the truth, on panels simulated from the model with 3% of months missing.
 
 python benchmarks/infrequent_coverage.py [panels] [people] [routes: gmm map sample]
+
+Panels run on all cores. Each posterior is one chain of 500 draws, which is enough for a 90% interval but often
+warns of an R-hat just above 1.01.
 """
 
 import sys
@@ -8,6 +11,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 import bayesdyn as bd
 
@@ -18,24 +22,25 @@ TRUTH = pd.Series(
 )
 
 
-def main(panels=100, people=2000, *routes):
+def one_panel(seed, people, routes):
     warnings.simplefilter("ignore", bd.ConvergenceWarning)
-    model, rows = bd.InfrequentShocks(), []
-    for seed in range(int(panels)):
-        rng = np.random.default_rng(seed)
-        like = bd.Panel.from_array(np.where(rng.random((int(people), 96)) < 0.03, np.nan, 0.0), per_year=12)
-        panel = model.process(**TRUTH).simulate(like=like, seed=rng)
-        for route in routes or ("gmm", "map"):
-            fit = (
-                model.sample(panel, seed=seed)
-                if route == "sample"
-                else model.fit(panel, method=route, seed=seed)
-            )
-            table = fit.summary(0.9).loc[TRUTH.index]
-            covered = (table["lower"] <= TRUTH) & (table["upper"] >= TRUTH)
-            rows.append(
-                table.assign(route=route, covered=covered, warned=not fit.converged, batch=seed // 100)
-            )
+    model, rng, rows = bd.InfrequentShocks(), np.random.default_rng(seed), []
+    like = bd.Panel.from_array(np.where(rng.random((people, 96)) < 0.03, np.nan, 0.0), per_year=12)
+    panel = model.process(**TRUTH).simulate(like=like, seed=rng)
+    for route in routes:
+        if route == "sample":
+            fit = model.sample(panel, seed=seed, chains=1, draws=500, tune=100)
+        else:
+            fit = model.fit(panel, method=route, seed=seed)
+        table = fit.summary(0.9).loc[TRUTH.index]
+        covered = (table["lower"] <= TRUTH) & (table["upper"] >= TRUTH)
+        rows.append(table.assign(route=route, covered=covered, warned=not fit.converged, batch=seed // 100))
+    return pd.concat(rows)
+
+
+def main(panels=100, people=2000, *routes):
+    tasks = (delayed(one_panel)(seed, int(people), routes or ("gmm", "map")) for seed in range(int(panels)))
+    rows = Parallel(n_jobs=-1, verbose=10)(tasks)
     groups = pd.concat(rows).groupby(["route", "parameter"], sort=False)
     result = groups[["covered", "warned", "estimate", "se"]].mean().assign(sd=groups["estimate"].std())
     print(f"{panels} panels of {people} people", result.round(4).to_string(), sep="\n")
