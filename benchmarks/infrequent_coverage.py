@@ -6,14 +6,16 @@ Panels run on all cores. Each posterior is one chain of 500 draws, which is enou
 warns of an R-hat just above 1.01.
 """
 
+import os
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 import bayesdyn as bd
+from bayesdyn.inference.workers import run_tasks
 
 TRUTH = pd.Series(
     {"p_phi": 0.12, "p_psi": 0.04, "p_eta": 0.08, "p_xi": 0.2}
@@ -39,8 +41,8 @@ def one_panel(seed, people, routes):
 
 
 def main(panels=100, people=2000, *routes):
-    tasks = (delayed(one_panel)(seed, int(people), routes or ("gmm", "map")) for seed in range(int(panels)))
-    rows = Parallel(n_jobs=-1, verbose=10)(tasks)
+    study = partial(one_panel, people=int(people), routes=routes or ("gmm", "map"))
+    rows = run_tasks(study, range(int(panels)), os.cpu_count() or 1, "Panels")
     groups = pd.concat(rows).groupby(["route", "parameter"], sort=False)
     result = groups[["covered", "warned", "estimate", "se"]].mean().assign(sd=groups["estimate"].std())
     print(f"{panels} panels of {people} people", result.round(4).to_string(), sep="\n")

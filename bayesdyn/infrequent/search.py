@@ -225,11 +225,9 @@ def search(
         if hits >= 3 and _agree(found.value, ends[0].value, rough):
             break
     # Minima that are all but tied at the rough tolerance are each polished.
-    finalists = ends[:1]
+    finalists, most = ends[:1], 1 if space.has_lumps() else _FINALISTS
     for end in ends[:hits]:
         apart = (np.abs(end.x - other.x) / space.units for other in finalists)
-        if len(finalists) < (1 if space.has_lumps() else _FINALISTS) and all(
-            np.delete(gap, AT["rho"]).max() > 0.2 for gap in apart
-        ):
+        if len(finalists) < most and all(np.delete(gap, AT["rho"]).max() > 0.2 for gap in apart):
             finalists.append(end)
     return min((descend(distance, space, end.x) for end in finalists), key=lambda end: end.value), ends, hits
