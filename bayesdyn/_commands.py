@@ -115,7 +115,7 @@ def _model(a: Arguments) -> tuple[Any, dict[str, Any]]:
         estimator = model.sample
     else:
         check_choice("method", a.method or model.methods[0], model.methods)
-        estimator = getattr(model, f"_fit_{a.method or model.methods[0]}")
+        estimator = getattr(model, f"estimate_{a.method or model.methods[0]}")
     options = [p.name for p in inspect.signature(estimator).parameters.values() if p.kind is p.KEYWORD_ONLY]
     for key in settings:
         check_choice("setting", key, [*known, *(option for option in options if option != "seed")])
@@ -219,7 +219,7 @@ def _estimate(a: Arguments, estimator: Callable[[Any, Any, dict[str, Any]], Any]
         "objective": result.objective,
     }
     facts |= {"seed": result.seed, "problems": result.problems, "notes": result.notes}
-    facts |= {"findings": model._findings(result)} | ({"data": result.provenance["data"]} if a.json else {})
+    facts |= {"findings": model.findings(result)} | ({"data": result.provenance["data"]} if a.json else {})
     _show(result.summary(), a.json, "parameters", facts)
     if a.report:
         _say(f"Wrote the report to {result.report(a.report)}")

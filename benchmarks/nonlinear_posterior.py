@@ -36,7 +36,7 @@ def plain_model(fit):
     with pm.Model() as model:
         priors = fit.model.priors_for(fit.data)
         params = {
-            name: priors[name]._build(name, shape=value.shape) for name, value in fit.process.params.items()
+            name: priors[name].build(name, shape=value.shape) for name, value in fit.process.params.items()
         }
         # As good as flat, but nutpie refuses to start where a gradient is exactly zero.
         eta = pm.Normal("eta", sigma=1000, shape=wide.y.shape)
@@ -68,7 +68,10 @@ def plain_posterior(fit, draws):
     tree = nutpie.sample(compiled, draws=draws, tune=draws, chains=2, seed=1, progress_bar=False)
     seconds, posterior = time.process_time() - clock, tree["posterior"]
     cells = [
-        [fit.process._with(posterior.to_dataset().isel(chain=c, draw=d)).persistence() for d in range(draws)]
+        [
+            fit.process.with_params(posterior.to_dataset().isel(chain=c, draw=d)).persistence()
+            for d in range(draws)
+        ]
         for c in range(2)
     ]
     surface = xr.Dataset({"p": (("chain", "draw", "row", "column"), np.array(cells))})

@@ -22,14 +22,14 @@ P = inspect.Parameter
 
 def resolve(name):
     """``RankCopula.process.ranks`` is a method of that model's process; ``RankCopula.fit.ml`` its estimator."""
-    first, *rest = re.sub(r"\.process\.", "._process_type.", re.sub(r"\.fit\.", "._fit_", name)).split(".")
+    first, *rest = re.sub(r"\.process\.", ".process_type.", re.sub(r"\.fit\.", ".estimate_", name)).split(".")
     if rest[:1] == ["ops"]:
         import_module(f"bayesdyn.{first}.ops")
     return reduce(getattr, rest, getattr(bd, first))
 
 
 def owner_of(name):
-    return resolve(re.sub(r"\.process$", "._process_type", name))
+    return resolve(re.sub(r"\.process$", ".process_type", name))
 
 
 def parameters(name):
@@ -192,7 +192,7 @@ def members(name, cls, documented):
         ):
             yield f"call {spelt(f'{name}.{member}')}"
     yield from (
-        f"call {spelt(f'{name}.fit.{m[5:]}')}" for m in dir(cls) if base is bd.Model and m[:5] == "_fit_"
+        f"call {spelt(f'{name}.fit.{m[9:]}')}" for m in dir(cls) if base is bd.Model and m[:9] == "estimate_"
     )
     if plain:
         yield f"has {name} {' '.join(plain)}"

@@ -69,7 +69,7 @@ def add_errors(
     repaired = layout.repair(candidates)
     moved = np.round(np.linalg.norm(repaired - candidates, axis=1), 10)
     draws = repaired[np.sort(np.argsort(moved, kind="stable")[:_DRAWS])]
-    estimate.draws = estimate.process._stack(layout.unpack(layout.expand(draws)))
+    estimate.draws = estimate.process.stack(layout.unpack(layout.expand(draws)))
 
     # Tests start one Newton step off the bounds, where the estimator is normal even if the truth is on one.
     used = np.flatnonzero(~bound.idle)

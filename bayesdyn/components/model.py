@@ -81,8 +81,8 @@ class ErrorComponents(BayesianModel):
     mean: str = "period"
 
     methods: ClassVar[tuple[str, ...]] = ("md", "ml", "map")
-    _process_type = ComponentsProcess
-    _target_accept: ClassVar[float] = 0.95
+    process_type = ComponentsProcess
+    default_target_accept: ClassVar[float] = 0.95
 
     def __post_init__(self) -> None:
         for name in _SWITCHES:
@@ -187,7 +187,7 @@ class ErrorComponents(BayesianModel):
             context["oldest"] = float(negative.argmax() - 1)
         return ComponentsProcess(self, {name: values[name] for name in layout.slots}, context)
 
-    def _condense(self, blocks: PanelBlocks, seed: int, workers: Any, options: dict[str, Any]) -> Moments:
+    def condense(self, blocks: PanelBlocks, seed: int, workers: Any, options: dict[str, Any]) -> Moments:
         return autocovariances(
             blocks,
             experience=self.experience,
@@ -198,12 +198,12 @@ class ErrorComponents(BayesianModel):
             workers=workers,
         )
 
-    def _prepare(self, data: Any) -> Panel | Moments:
+    def prepare(self, data: Any) -> Panel | Moments:
         if not isinstance(data, Moments):
-            as_panel(data)._require_periods(2, "ErrorComponents")
+            as_panel(data).require_periods(2, "ErrorComponents")
         return data
 
-    def _fit_md(
+    def estimate_md(
         self,
         data: Panel | Moments,
         run: Run,
@@ -244,16 +244,16 @@ class ErrorComponents(BayesianModel):
             max_iterations=check_count("max_iterations", max_iterations, 1),
         )
 
-    def _fit_ml(self, data: Panel | Moments, run: Run, *, max_iterations: int = 300) -> Estimate:
+    def estimate_ml(self, data: Panel | Moments, run: Run, *, max_iterations: int = 300) -> Estimate:
         return likelihood.fit(self, _records(data), run, check_count("max_iterations", max_iterations, 1))
 
-    def _problem(self, data: Panel | Moments, run: Run) -> Problem:
+    def problem(self, data: Panel | Moments, run: Run) -> Problem:
         panel = _records(data)
         from bayesdyn.components.posterior import problem
 
         return problem(self, panel, run)
 
-    def _default_priors(self, data: Panel | Moments | None) -> dict[str, Prior]:
+    def default_priors(self, data: Panel | Moments | None) -> dict[str, Prior]:
         variance, career = 1.0, float(CAREER)
         if data is not None:
             context = timeline.describe(_records(data), self.experience, self.mean)
@@ -281,7 +281,7 @@ class ErrorComponents(BayesianModel):
         ]
         return {name: prior for name, prior, present in candidates if present}
 
-    def _plots(self) -> Mapping[str, Callable[..., "Figure"]]:
+    def plots(self) -> Mapping[str, Callable[..., "Figure"]]:
         from bayesdyn.components import plots
 
         figures: dict[str, Callable[..., Figure]] = {
@@ -291,7 +291,7 @@ class ErrorComponents(BayesianModel):
         }
         return figures | ({"loadings": plots.loadings} if self.loadings else {})
 
-    def _findings(self, fit: Fit) -> list[str]:
+    def findings(self, fit: Fit) -> list[str]:
         process, findings = fit.process, []
         if self.ar and fit.process.params["var_ar"] + fit.process.params.get("var_ar_initial", 0) > 0:
             rho = float(process.params["rho"])

@@ -28,7 +28,7 @@ def _comparison(fit: Fit) -> tuple[pd.DataFrame, str]:
         sample = targets.from_moments(fit.model, fit.data)
     else:
         chosen = {name: options[name] for name in ("differences", "survey_weights") if name in options}
-        sample = targets.from_panel(fit.model, fit._records(), process.context, **chosen)
+        sample = targets.from_panel(fit.model, fit.records(), process.context, **chosen)
     pooled = targets.Targets(sample, True, None)
     cells = (sample.cells[name].to_numpy() for name in ("experience", "period", "lag"))
     fitted = (Differences if sample.differences else Levels)(process._layout, *cells).values(process._theta)

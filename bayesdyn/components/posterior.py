@@ -75,14 +75,14 @@ def problem(model: Any, panel: Panel, run: Run) -> Problem:
 def _parameters(layout: Layout, priors: dict[str, Any]) -> dict[str, Any]:
     """Add the priors to the model in context, and return every parameter of the process."""
     values = {
-        name: priors[name]._build(name, dims=layout.axis(name)[0] if at.ndim else None)
+        name: priors[name].build(name, dims=layout.axis(name)[0] if at.ndim else None)
         for name, at in layout.slots.items()
         if name in priors
     }
     if "cov_alpha_beta" in layout.slots:
         # A user's prior may have another support, so it keeps PyMC's own transform.
         options = {} if "corr_alpha_beta" in layout.model.priors else {"default_transform": SoftClip()}
-        correlation = priors["corr_alpha_beta"]._build("corr_alpha_beta", **options)
+        correlation = priors["corr_alpha_beta"].build("corr_alpha_beta", **options)
         covariance = correlation * pt.sqrt(values["var_alpha"] * values["var_beta"])
         values["cov_alpha_beta"] = pm.Deterministic("cov_alpha_beta", covariance)
     for shock, at in layout.shocks.items():
@@ -90,7 +90,7 @@ def _parameters(layout: Layout, priors: dict[str, Any]) -> dict[str, Any]:
             # A polynomial whose Bernstein coefficients are positive is positive at every age.
             name = f"var_{shock}_powers"
             dim = layout.axis(name)[0]
-            ratios = priors[f"profile_{shock}"]._build(f"profile_{shock}", dims=dim)
+            ratios = priors[f"profile_{shock}"].build(f"profile_{shock}", dims=dim)
             powers = _bernstein_to_powers(len(at) - 1, max(layout.oldest, 1.0)) @ (ratios - 1)
             values[name] = pm.Deterministic(name, values[f"var_{shock}"] * powers, dims=dim)
     return values

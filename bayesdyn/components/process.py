@@ -156,21 +156,21 @@ class ComponentsProcess(Process):
             coords["age"] = ("experience", first + experience * self.context.get("years", 1))
         return coords
 
-    def _dims(self) -> Mapping[str, tuple[str, ...]]:
+    def parameter_dims(self) -> Mapping[str, tuple[str, ...]]:
         return {name: (self._layout.axis(name)[0],) for name, value in self.params.items() if value.ndim}
 
-    def _coords(self) -> Mapping[str, Sequence[Any]]:
+    def parameter_coords(self) -> Mapping[str, Sequence[Any]]:
         return dict(self._layout.axis(name) for name, value in self.params.items() if value.ndim)
 
-    def _outcome(self) -> str:
+    def outcome(self) -> str:
         return "y"
 
-    def _loglik(self, panel: Panel) -> np.ndarray:
+    def person_loglik(self, panel: Panel) -> np.ndarray:
         return Filter(self._layout, timeline.careers(panel, self.model.experience, self.context))(
             self._theta
         )[0]
 
-    def _template(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
+    def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
         context, steps = self.context, np.arange(periods)
         step, first = context.get("step", 1), self._first_age()
         age = (FIRST_AGE if first is None else first) + steps * context.get("years", 1)
@@ -184,13 +184,13 @@ class ComponentsProcess(Process):
         column = self.model.experience
         return panel if column is None else panel.with_y(np.zeros(len(panel)), **{column: np.tile(steps, n)})
 
-    def _simulate(self, like: Panel, rng: np.random.Generator) -> Panel:
+    def simulate_like(self, like: Panel, rng: np.random.Generator) -> Panel:
         like = timeline.aligned(like, self.context)
         people = timeline.careers(like, self.model.experience, self.context)
         persistent, transitory = self._paths(people.experience, people.times, people.step, rng)
         return like.with_y(timeline.mean_at(self.context, people.times) + persistent + transitory)
 
-    def _life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
+    def life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
         steps, first = np.arange(self._career()), self._first_age()
         ages = (first or 0.0) + steps * self.context.get("years", 1)
         variance, covariance = (

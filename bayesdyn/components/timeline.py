@@ -114,7 +114,7 @@ def aligned(panel: Panel, context: Mapping[str, Any]) -> Panel:
             f"A period of this process is {step} units of 'time', but the panel has dates {panel.step} "
             "apart. Keep dates a whole number of periods apart, or fit the model to such data."
         )
-    return panel._derive(panel.frame, step=step)
+    return panel.derive(panel.frame, step=step)
 
 
 def mean_at(context: Mapping[str, Any], times: np.ndarray) -> np.ndarray:

@@ -29,8 +29,8 @@ DEGREES = {
 def read_logs(panel: Panel, name: str) -> np.ndarray:
     """Return a column of logs by row of the panel. The log of zero counts as missing."""
     column = panel.column(name)
-    cleaned = panel._derive(panel.frame.assign(**{str(column.name): column.replace(-np.inf, np.nan)}))
-    values = cleaned.wide_column(name)[panel._person, panel._period]
+    cleaned = panel.derive(panel.frame.assign(**{str(column.name): column.replace(-np.inf, np.nan)}))
+    values = cleaned.wide_column(name)[panel.person_index, panel.period_index]
     seen = values[~np.isnan(values)]
     if len(seen) and np.abs(seen).max() > 100:
         raise DataError(
@@ -51,7 +51,7 @@ def scales(panel: Panel, consumption: str, assets: str) -> dict[str, Any]:
         if len(np.unique(columns[key][~np.isnan(columns[key])])) < 10:
             raise DataError(f"Column {name!r} is empty or nearly constant, so no rule can be fitted to it.")
     age = panel.wide().age
-    columns["age"] = np.zeros(len(panel)) if age is None else age[panel._person, panel._period]
+    columns["age"] = np.zeros(len(panel)) if age is None else age[panel.person_index, panel.period_index]
     return {
         "scales": {k: [float(np.nanmean(v)), float(np.nanstd(v, ddof=1)) or 1.0] for k, v in columns.items()},
         "percentiles": {

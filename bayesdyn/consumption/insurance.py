@@ -58,8 +58,8 @@ class PartialInsurance(BayesianModel):
     changes: tuple[str, str] | None = None
 
     methods = ("md", "map")
-    _process_type = InsuranceProcess
-    _target_accept = 0.9
+    process_type = InsuranceProcess
+    default_target_accept = 0.9
 
     def __post_init__(self) -> None:
         for name in ("simple", "stationary"):
@@ -76,7 +76,7 @@ class PartialInsurance(BayesianModel):
         It takes ``phi``, ``psi``, ``var_permanent``, ``var_transitory`` and, each 0 if left out, ``var_error``,
         ``theta`` and ``var_taste``.
         """
-        names = list(self._default_priors(None))
+        names = list(self.default_priors(None))
         for name in params:
             check_choice("parameter", name, names)
         values = {
@@ -95,11 +95,11 @@ class PartialInsurance(BayesianModel):
         }
         return InsuranceProcess(self, {k: [v] if k[4:] in SHOCKS else v for k, v in values.items()}, context)
 
-    def _prepare(self, data: Any) -> Panel:
-        as_panel(data)._require_periods(4 - self.simple - (self.changes is not None), "PartialInsurance")
+    def prepare(self, data: Any) -> Panel:
+        as_panel(data).require_periods(4 - self.simple - (self.changes is not None), "PartialInsurance")
         return data
 
-    def _default_priors(self, data: Panel | None) -> dict[str, Prior]:
+    def default_priors(self, data: Panel | None) -> dict[str, Prior]:
         income = consumption = 1.0
         if data is not None:
             halves = np.hsplit(linear.read_changes(self, data, data.step)[1], 2)
@@ -145,12 +145,10 @@ class PartialInsurance(BayesianModel):
             guess |= {
                 f"var_{k}": np.full(len(v), 0.3 * scale[k == "error"]) for k, v in context["dates"].items()
             }
-            start = InsuranceProcess(
-                self, {name: guess[name] for name in self._default_priors(None)}, context
-            )
+            start = InsuranceProcess(self, {name: guess[name] for name in self.default_priors(None)}, context)
         return start, changes, linear.sharing(start.context, dates)
 
-    def _fit_md(self, data: Panel, run: Run, *, weights: str | None = None) -> Estimate:
+    def estimate_md(self, data: Panel, run: Run, *, weights: str | None = None) -> Estimate:
         weights = weights or ("equal" if self.simple else "diagonal")
         check_choice("weights", weights, ("equal", "diagonal"))
         start, changes, shares = self._setting(data, run)
@@ -160,7 +158,7 @@ class PartialInsurance(BayesianModel):
         target = (filled.T @ filled)[rows, columns] / counts
         variance = (((filled**2).T @ filled**2)[rows, columns] / counts - target**2) / counts
         root = np.maximum(variance, 1e-300) ** -0.5 if weights == "diagonal" else np.ones(len(target))
-        first = flatten(start._label(start.params))
+        first = flatten(start.label(start.params))
         ends = np.cumsum([value.size for value in start.params.values()])[:-1]
 
         def unpack(x: np.ndarray) -> dict[str, np.ndarray]:
@@ -180,7 +178,9 @@ class PartialInsurance(BayesianModel):
             raise DataError(
                 f"These data cannot tell apart {', '.join(flat)}. Try stationary=True or simple=True."
             )
-        estimate = Estimate(start._with(unpack(result.x)), 2 * result.cost, details={"moments": len(target)})
+        estimate = Estimate(
+            start.with_params(unpack(result.x)), 2 * result.cost, details={"moments": len(target)}
+        )
         if not result.success:
             estimate.problems.append("The search did not converge. Try stationary=True or simple=True.")
         if run.start is None:
@@ -193,7 +193,7 @@ class PartialInsurance(BayesianModel):
             errors = np.sqrt(np.diag(spread))
             on_bound = np.minimum(result.x - bounds[0], bounds[1] - result.x) < 1e-4 * errors
             estimate.se, estimate.flags = unpack(errors), dict.fromkeys(first.index[on_bound], "on its bound")
-            estimate.draws = start._stack(
+            estimate.draws = start.stack(
                 unpack(np.clip(distance.normal_draws(result.x, spread, run.rng()), *bounds))
             )
             estimate.notes.append(
@@ -202,15 +202,17 @@ class PartialInsurance(BayesianModel):
             )
         return estimate
 
-    def _problem(self, data: Panel, run: Run) -> Problem:
+    def problem(self, data: Panel, run: Run) -> Problem:
         import pymc as pm
 
         from bayesdyn.consumption.ops import NormalLoglik
 
         start, changes, shares = self._setting(data, run)
         (order, values, seen), priors = linear.by_pattern(changes), self.priors_for(data)
-        with pm.Model(coords=start._coords()) as model:
-            params = {name: priors[name]._build(name, dims=start._dims().get(name)) for name in start.params}
+        with pm.Model(coords=start.parameter_coords()) as model:
+            params = {
+                name: priors[name].build(name, dims=start.parameter_dims().get(name)) for name in start.params
+            }
             matrix = linear.covariance(params, shares, self.simple)
             pm.Potential("y", NormalLoglik()(matrix, pm.Data("changes", values), pm.Data("seen", seen))[0])
         first, back = {k: v for k, v in start.params.items() if k not in self.priors}, np.argsort(order)
@@ -222,12 +224,12 @@ class PartialInsurance(BayesianModel):
 
         return Problem(model, start, [first], pointwise=pointwise)
 
-    def _plots(self) -> Mapping[str, Callable[..., "Figure"]]:
+    def plots(self) -> Mapping[str, Callable[..., "Figure"]]:
         from bayesdyn.consumption import plots
 
         return {"variances": plots.variances, "covariances": plots.covariances}
 
-    def _findings(self, fit: Fit) -> list[str]:
+    def findings(self, fit: Fit) -> list[str]:
         from bayesdyn.core.plotting import figures_in_words
 
         phi, psi = figures_in_words(fit, lambda p: [p.params["phi"], p.params["psi"]])

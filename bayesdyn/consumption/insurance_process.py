@@ -32,7 +32,7 @@ def read_changes(model: Any, panel: Panel, step: int) -> tuple[np.ndarray, np.nd
     if model.changes is not None:
         return wide.times, np.hstack([panel.wide_column(name) for name in model.changes])
     c = np.full(wide.y.shape, np.nan)
-    c[panel._person, panel._period] = read_logs(panel, model.consumption)
+    c[panel.person_index, panel.period_index] = read_logs(panel, model.consumption)
     return wide.times[1:], np.hstack([np.diff(wide.y), np.diff(c)])
 
 
@@ -109,21 +109,21 @@ class InsuranceProcess(Process):
         coords = {"variable": names, "date": dates, "other": names, "other_date": dates}
         return xr.DataArray(matrix.reshape(2, len(dates), 2, len(dates)), coords, name="covariance")
 
-    def _outcome(self) -> str:
+    def outcome(self) -> str:
         return f"the changes in {' and '.join(self.model.changes or ('y', self.model.consumption))}"
 
-    def _loglik(self, panel: Panel) -> np.ndarray:
+    def person_loglik(self, panel: Panel) -> np.ndarray:
         dates, changes = read_changes(self.model, panel, self.context["step"])
         order, values, seen = by_pattern(changes)
         matrix = covariance(self.params, sharing(self.context, dates), self.model.simple)
         return kernels.normal_loglik(matrix, values, seen)[2][np.argsort(order)]
 
-    def _template(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
+    def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
         step = self.context["step"]
         first = self.context["span"][0] - step * (self.model.changes is None)
         return Panel.from_array(np.zeros((n, periods)), times=first + step * np.arange(periods), step=step)
 
-    def _simulate(self, like: Panel, rng: np.random.Generator) -> Panel:
+    def simulate_like(self, like: Panel, rng: np.random.Generator) -> Panel:
         """The model is of changes; levels start from normal permanent differences of the sample's size."""
         step, times, n = self.context["step"], like.wide().times, like.n_people
         dates = np.arange(times[0], times[-1] + 1, step)
@@ -136,7 +136,7 @@ class InsuranceProcess(Process):
         start = (
             self.context["spread"] * rng.standard_normal((n, 1, 1)) * np.array([[1], [self.params["phi"]]])
         )
-        rows = (like._person, slice(None), like._period * (like.step // step))
+        rows = (like.person_index, slice(None), like.period_index * (like.step // step))
         y, c = (start + changes.cumsum(axis=-1))[rows].T
         columns: dict[str, np.ndarray] = {}
         for name, values in zip(self.model.changes or (), changes[rows].T, strict=False):
@@ -148,8 +148,8 @@ class InsuranceProcess(Process):
             },
         )
 
-    def _dims(self) -> Mapping[str, tuple[str, ...]]:
+    def parameter_dims(self) -> Mapping[str, tuple[str, ...]]:
         return {f"var_{shock}": (f"{shock}_date",) for shock in SHOCKS}
 
-    def _coords(self) -> Mapping[str, Sequence[Any]]:
+    def parameter_coords(self) -> Mapping[str, Sequence[Any]]:
         return {f"{shock}_date": self.context["dates"][shock] for shock in SHOCKS}

@@ -59,8 +59,8 @@ class Consumption(BayesianModel):
     heterogeneity: bool = False
 
     methods = ("em", "map")
-    _process_type = ConsumptionProcess
-    _tune, _chains = 200, 2
+    process_type = ConsumptionProcess
+    default_tune, default_chains = 200, 2
 
     def __post_init__(self) -> None:
         process = getattr(self.earnings, "process", None)
@@ -136,8 +136,8 @@ class Consumption(BayesianModel):
             )
         return context | {"earnings": outer}
 
-    def _prepare(self, data: Any) -> Panel:
-        as_panel(data)._require_periods(3 if self.heterogeneity else 2, "Consumption")
+    def prepare(self, data: Any) -> Panel:
+        as_panel(data).require_periods(3 if self.heterogeneity else 2, "Consumption")
         return data
 
     def _setting(self, panel: Panel, run: Run, **form: float) -> tuple[Households, Any]:
@@ -170,7 +170,9 @@ class Consumption(BayesianModel):
         if not self.earnings.converged:
             estimate.problems.append("The earnings fit that this one builds on has not converged.")
 
-    def _fit_em(self, data: Panel, run: Run, *, starts: int = 1, iterations: int | None = None) -> Estimate:
+    def estimate_em(
+        self, data: Panel, run: Run, *, starts: int = 1, iterations: int | None = None
+    ) -> Estimate:
         households, earnings = self._setting(data, run)
         if iterations is not None:
             check_count("iterations", iterations, 1, 100_000)
@@ -180,14 +182,14 @@ class Consumption(BayesianModel):
         processes = [self._assemble(r, earnings, households.context) for r in rules]
         # With xi there is no closed likelihood: the paper's criterion, its average over the draws, takes its place.
         scores = [
-            second_half(trace).mean() if self.heterogeneity else process._loglik(data).sum()
+            second_half(trace).mean() if self.heterogeneity else process.person_loglik(data).sum()
             for process, trace in zip(processes, traces, strict=True)
         ]
         estimate = summarise_runs(processes, scores, traces, len(data))
         self._annotate(households, estimate)
         return estimate
 
-    def _problem(self, data: Panel, run: Run) -> Problem:
+    def problem(self, data: Panel, run: Run) -> Problem:
         if self.heterogeneity:
             raise ValueError("With heterogeneity=True only method='em' is available; bootstrap it for bands.")
         households, earnings = self._setting(data, run, hold=basis.HOLD)
@@ -196,11 +198,11 @@ class Consumption(BayesianModel):
         )
         return replace(problem, finish=partial(self._annotate, households))
 
-    def _default_priors(self, data: Panel | None) -> dict[str, Prior]:
+    def default_priors(self, data: Panel | None) -> dict[str, Prior]:
         unit = {"scales": {"c": [0, 1], "a": [0, 1]}, "uses_age": True}
         return posterior.default_priors(unit if data is None else self._context(data))
 
-    def _refit(self, fit: Fit, data: Any, seed: np.random.SeedSequence) -> Estimate:
+    def reestimate(self, fit: Fit, data: Any, seed: np.random.SeedSequence) -> Estimate:
         """Refit earnings on the replicate too; if they came from another panel, take one of their draws."""
         first, (own, rest) = self.earnings, seed.spawn(2)
         if (
@@ -210,24 +212,24 @@ class Consumption(BayesianModel):
             draws = list(first.processes(1000))
             earnings = draws[np.random.default_rng(own).integers(len(draws))]
         else:
-            estimate = first.model._refit(first, data, own)
+            estimate = first.model.reestimate(first, data, own)
             if estimate.problems:
                 return estimate
             earnings = estimate.process
-        start = fit.process._with({PREFIX + name: value for name, value in earnings.params.items()})
-        return super()._refit(
-            Fit(replace(fit._estimate, process=start), fit.data, fit.provenance), data, rest
+        start = fit.process.with_params({PREFIX + name: value for name, value in earnings.params.items()})
+        return super().reestimate(
+            Fit(replace(fit.result, process=start), fit.data, fit.provenance), data, rest
         )
 
-    def _key_quantities(self, process: ConsumptionProcess) -> Mapping[str, xr.DataArray]:
+    def key_quantities(self, process: ConsumptionProcess) -> Mapping[str, xr.DataArray]:
         return {"response": process.response().drop_vars(["assets", "age"])}
 
-    def _plots(self) -> Mapping[str, Callable[..., "Figure"]]:
+    def plots(self) -> Mapping[str, Callable[..., "Figure"]]:
         from bayesdyn.consumption.plots import PLOTS
 
         return PLOTS
 
-    def _findings(self, fit: Fit) -> list[str]:
+    def findings(self, fit: Fit) -> list[str]:
         from bayesdyn.consumption.plots import findings
 
         return findings(fit)

@@ -25,7 +25,7 @@ def observed_response(
     check_choice("response", to, ("y", "assets"))
     context, wide = basis.scales(as_panel(panel), consumption, assets), panel.wide()
     c, a, y = basis.read_logs(panel, consumption), basis.read_logs(panel, assets), panel.frame["y"].to_numpy()
-    age = np.zeros(len(y)) if wide.age is None else wide.age[panel._person, panel._period]
+    age = np.zeros(len(y)) if wide.age is None else wide.age[panel.person_index, panel.period_index]
     rows = ~np.isnan(c + a)
     if rows.sum() < 50:
         raise DataError(

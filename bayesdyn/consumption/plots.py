@@ -58,7 +58,7 @@ def impulse_response(fit: Fit, linear: Fit | None = None, n: int = 1500, **optio
 
 def observed(fit: Fit) -> Figure:
     """Data (dots) against model (lines): the slope of consumption in observed earnings and in assets."""
-    panel, columns = fit._records(), {"consumption": fit.model.consumption, "assets": fit.model.assets}
+    panel, columns = fit.records(), {"consumption": fit.model.consumption, "assets": fit.model.assets}
     simulated = [
         fit.process.simulate(like=panel, seed=seed)
         for seed in range(int(np.clip(50_000 // len(panel), 1, 10)))
@@ -109,7 +109,7 @@ def variances(fit: Fit) -> Figure:
 
 def covariances(fit: Fit) -> Figure:
     """Data (dots) against model (lines): second moments of the changes in income and consumption."""
-    dates, changes = read_changes(fit.model, fit._records(), fit.process.context["step"])
+    dates, changes = read_changes(fit.model, fit.records(), fit.process.context["step"])
     changes, model = changes.reshape(len(changes), 2, -1), fit.process.covariance().to_numpy()
     figure, (axes,) = panels()
     for (one, other), label in {

@@ -50,15 +50,15 @@ def problem(spec: Any, households: Households, earnings: Any, start: Mapping[str
     defaults = default_priors(context)
     centre = {name: np.array(p.arguments.get("mu", p.arguments["sigma"])) for name, p in defaults.items()}
     template = ConsumptionProcess(spec, centre | {PREFIX + k: v for k, v in earnings.params.items()}, context)
-    priors, coords = defaults | dict(spec.priors), template._coords()
+    priors, coords = defaults | dict(spec.priors), template.parameter_coords()
     designs = {rule: households.latent_design(rule) for rule in RULES}
     with pm.Model(coords={f"{rule}_term": coords[f"{rule}_term"] for rule in RULES}) as graph:
         data = {name: pm.Data(name, value) for name, value in _inputs(model).items()}
         residuals, constant = [], 0.0
         for rule in RULES:
             rows = households.rows[rule]
-            coefficients = priors[rule]._build(rule, dims=f"{rule}_term", shape=centre[rule].shape)
-            sd = priors[f"{rule}_sd"]._build(f"{rule}_sd")
+            coefficients = priors[rule].build(rule, dims=f"{rule}_term", shape=centre[rule].shape)
+            sd = priors[f"{rule}_sd"].build(f"{rule}_sd")
             design = designs[rule]
             fitted = pm.Data(f"{rule}_basis", design.reshape(-1, design.shape[-1])) @ coefficients
             outcome = pm.Data(f"{rule}_outcome", np.outer(np.eye(len(design))[0], households.outcome[rule]))

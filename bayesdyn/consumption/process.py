@@ -181,19 +181,19 @@ class ConsumptionProcess(Process):
             np.maximum(((1 + interest) * held + earned - spent) / levels[2], floor)
         )
 
-    def _outcome(self) -> str | None:
+    def outcome(self) -> str | None:
         return None if self.model.heterogeneity else f"y, {self.model.consumption} and {self.model.assets}"
 
-    def _loglik(self, panel: Panel) -> np.ndarray:
+    def person_loglik(self, panel: Panel) -> np.ndarray:
         return Filter(Households(panel, self.model, self.context), self.earnings).loglik(self.params)
 
-    def _template(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
-        return self.earnings._template(n, periods, rng)
+    def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
+        return self.earnings.blank_panel(n, periods, rng)
 
-    def _life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
-        return self.earnings._life_cycle(n, rng)
+    def life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
+        return self.earnings.life_cycle(n, rng)
 
-    def _simulate(self, like: Panel, rng: np.random.Generator) -> Panel:
+    def simulate_like(self, like: Panel, rng: np.random.Generator) -> Panel:
         spells = Spells(like, self.context["earnings"])
         eta, epsilon, _ = self.earnings._draw(spells, rng)
         first, lengths = spells.bounds[:-1], np.diff(spells.bounds)
@@ -212,25 +212,25 @@ class ConsumptionProcess(Process):
             columns |= like_column(like, name, values[spells.observed])
         return like.with_y((eta + epsilon)[spells.observed], **columns)
 
-    def _reported(self) -> Mapping[str, xr.DataArray]:
-        own = self._label({k: v for k, v in self.params.items() if not k.startswith(PREFIX)})
+    def reported(self) -> Mapping[str, xr.DataArray]:
+        own = self.label({k: v for k, v in self.params.items() if not k.startswith(PREFIX)})
         return {str(name): value for name, value in own.items()}
 
-    def _dims(self) -> Mapping[str, tuple[str, ...]]:
-        dims = {PREFIX + name: value for name, value in self.earnings._dims().items()}
+    def parameter_dims(self) -> Mapping[str, tuple[str, ...]]:
+        dims = {PREFIX + name: value for name, value in self.earnings.parameter_dims().items()}
         for rule in basis.DEGREES:
             dims[rule] = (f"{rule}_term", "rank") if f"{rule}_tails" in self.params else (f"{rule}_term",)
             dims[f"{rule}_tails"] = ("tail",)
         return dims
 
-    def _coords(self) -> Mapping[str, Sequence[Any] | np.ndarray]:
+    def parameter_coords(self) -> Mapping[str, Sequence[Any] | np.ndarray]:
         terms = {
             f"{rule}_term": basis.term_names(
                 self.context, rule, self.model.heterogeneity and rule in ("consumption", "assets")
             )
             for rule in basis.DEGREES
         }
-        return {**self.earnings._coords(), **terms, "rank": basis.RANKS}
+        return {**self.earnings.parameter_coords(), **terms, "rank": basis.RANKS}
 
 
 def like_column(like: Panel, name: str, values: np.ndarray) -> dict[str, np.ndarray]:

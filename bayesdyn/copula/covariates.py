@@ -23,7 +23,11 @@ def frame_of(panel: Panel) -> pd.DataFrame:
     frame, ages = panel.frame, None
     if panel.has_age and frame["age"].isna().any():
         ages = panel.wide().age
-    return frame if ages is None else frame.fillna({"age": pd.Series(ages[panel._person, panel._period])})
+    return (
+        frame
+        if ages is None
+        else frame.fillna({"age": pd.Series(ages[panel.person_index, panel.period_index])})
+    )
 
 
 def _independent(x: np.ndarray) -> list[int]:

@@ -42,7 +42,7 @@ def score_orders(model: Any, context: covariates.Context) -> int:
 
 def rank_panel(model: Any, panel: Panel, context: covariates.Context, halves: bool = False) -> Ranked:
     """Run the first stage. With ``halves``, each half of a person's record gets an effect of its own."""
-    frame, person, notes = panel.frame, panel._person.astype(np.int64), []
+    frame, person, notes = panel.frame, panel.person_index.astype(np.int64), []
     designs = covariates.panel_designs(context, panel)
     if halves:
         counts = np.bincount(person)

@@ -66,9 +66,9 @@ class RankCopula(BayesianModel):
     controls: str | None = None
 
     methods = ("ml", "map")
-    _process_type = CopulaProcess
-    _target_accept = 0.9  # at 0.8 a rare draw diverges when both scores have covariates
-    _tune = 200
+    process_type = CopulaProcess
+    default_target_accept = 0.9  # at 0.8 a rare draw diverges when both scores have covariates
+    default_tune = 200
 
     def __post_init__(self) -> None:
         check_choice("copula", self.copula, ("sieve", "gaussian", "plackett"))
@@ -95,7 +95,7 @@ class RankCopula(BayesianModel):
         controls = self.controls or ("age + I(age**2)" if panel.has_age else None)
         return {"controls": controls, "marginal": self.marginal, "mobility": self.mobility}
 
-    def _prepare(self, data: Any) -> Panel:
+    def prepare(self, data: Any) -> Panel:
         panel = as_panel(data)
         frame, complete = covariates.frame_of(panel), np.ones(len(panel), dtype=bool)
         for role, formula in self._formulas(panel).items():
@@ -109,9 +109,9 @@ class RankCopula(BayesianModel):
             raise DataError("No row has all the columns of controls=, marginal= and mobility=. Use fewer.")
         if lost := int((~complete).sum()):
             warnings.warn(f"Dropped {lost:,} rows that lack a covariate.", DataWarning, stacklevel=4)
-            panel = panel._derive(frame[complete], dropped=panel.dropped | {"missing covariate": lost})
+            panel = panel.derive(frame[complete], dropped=panel.dropped | {"missing covariate": lost})
         # With two periods, the residuals of a person's own effect mirror each other.
-        panel._require_periods(3 if self.individual_effects else 2, "RankCopula")
+        panel.require_periods(3 if self.individual_effects else 2, "RankCopula")
         return panel
 
     def process(self, data: Panel | None = None, **params: Any) -> CopulaProcess:
@@ -132,20 +132,20 @@ class RankCopula(BayesianModel):
         """
         return given.build(self, None if data is None else as_panel(data), params)
 
-    def _fit_ml(
+    def estimate_ml(
         self, data: Panel, run: Run, *, jackknife: bool = False, starts: int = 2, max_iterations: int = 500
     ) -> Estimate:
         if jackknife and not self.individual_effects:
             raise ValueError("The jackknife corrects for individual effects, and this model has none.")
         if jackknife:
-            data._require_periods(6, "The half-panel jackknife")
+            data.require_periods(6, "The half-panel jackknife")
         starts, iterations = (
             check_count("starts", starts, 1, 3),
             check_count("max_iterations", max_iterations, 1),
         )
         return estimation.sequential(self, data, run.start, starts, iterations, bool(jackknife))[0]
 
-    def _default_priors(self, data: Any) -> dict[str, Prior]:
+    def default_priors(self, data: Any) -> dict[str, Prior]:
         # Ranks have no units, so nothing here scales with the data.
         priors = {}
         if self.marginal:
@@ -169,7 +169,7 @@ class RankCopula(BayesianModel):
             priors["mixture_gap"] = Prior("Normal", mu=0, sigma=0.5)
         return priors
 
-    def _problem(self, data: Panel, run: Run) -> Problem:
+    def problem(self, data: Panel, run: Run) -> Problem:
         from bayesdyn.copula.posterior import build_problem
 
         return build_problem(self, data, run)
@@ -181,17 +181,17 @@ class RankCopula(BayesianModel):
         levels = {"low scores": -1.0, "mean scores": 0.0, "high scores": 1.0}
         return {name: {"marginal_score": w, "mobility_score": w} for name, w in levels.items()}
 
-    def _key_quantities(self, process: Any) -> Mapping[str, xr.DataArray]:
+    def key_quantities(self, process: Any) -> Mapping[str, xr.DataArray]:
         ranks, profiles = np.linspace(-1.5, 1.5, 5), self._profiles()
         curves = [process._mean(ranks, profile, None, 1) for profile in profiles.values()]
         return {"mobility": xr.DataArray(curves, {"profile": list(profiles), "rank": ranks})}
 
-    def _plots(self) -> Mapping[str, Callable[..., "Figure"]]:
+    def plots(self) -> Mapping[str, Callable[..., "Figure"]]:
         from bayesdyn.copula import plots
 
         return plots.available(self)
 
-    def _findings(self, fit: Fit) -> list[str]:
+    def findings(self, fit: Fit) -> list[str]:
         process = fit.process
         low, middle, high = process.mobility([-1.2816, 0.0, 1.2816]).to_numpy()
         stay = process.stay_probability(horizon=5).to_numpy()

@@ -51,7 +51,7 @@ class PanelProcess(Process):
             log_base = score @ self.params["marginal_shape"] @ rank.T
         return Marginal(log_base, self.params["score_share"])
 
-    def _dims(self) -> Mapping[str, tuple[str, ...]]:
+    def parameter_dims(self) -> Mapping[str, tuple[str, ...]]:
         dated = dict.fromkeys(("period_effect", "period_scale", "wage_mean", "wage_scale"), ("time",))
         return dated | {
             "control": ("controls_term",),
@@ -69,11 +69,11 @@ class PanelProcess(Process):
             "mixture_sd": ("component",),
         }
 
-    def _coords(self) -> Mapping[str, Sequence[Any] | np.ndarray]:
+    def parameter_coords(self) -> Mapping[str, Sequence[Any] | np.ndarray]:
         coords = {f"{role}_term": design["terms"] for role, design in self.context["designs"].items()}
         coords |= {"time": self.context["times"], "property": ["weight", "location", "scale"]}
         coords |= {"score_node": GRID.round(1), "rank_node": GRID.round(1)}
-        for name, dims in self._dims().items():
+        for name, dims in self.parameter_dims().items():
             for dim, size in zip(dims, np.shape(self.params.get(name, 0)), strict=False):
                 if dim == "link":
                     coords[dim] = ["constant", "score"][:size]
@@ -81,8 +81,8 @@ class PanelProcess(Process):
                     coords[dim] = np.arange(size) + (dim != "score_order")
         return coords
 
-    def _reported(self) -> Mapping[str, xr.DataArray]:
-        chosen = self._label({name: self.params[name] for name in _REPORTED if name in self.params})
+    def reported(self) -> Mapping[str, xr.DataArray]:
+        chosen = self.label({name: self.params[name] for name in _REPORTED if name in self.params})
         return {str(name): value for name, value in chosen.items()}
 
     def _score(self, role: str, design: np.ndarray) -> np.ndarray:
@@ -96,7 +96,7 @@ class PanelProcess(Process):
     def _calendar(self, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
         """Each row's date, and the periods since the person's last row."""
         time = panel.frame["time"].to_numpy()
-        lag = np.where(np.diff(panel._person, prepend=-1) == 0, np.diff(time, prepend=0), 0)
+        lag = np.where(np.diff(panel.person_index, prepend=-1) == 0, np.diff(time, prepend=0), 0)
         if (odd := np.flatnonzero(lag % self.context["step"])).size:
             raise DataError(
                 f"Person {panel.frame['id'][odd[0]]} has dates {lag[odd[0]]} apart in column 'time', but a "
@@ -105,7 +105,7 @@ class PanelProcess(Process):
         return time, lag // self.context["step"]
 
     def _rows(self, panel: Panel, empirical: bool = False) -> Rows:
-        (time, lag), person = self._calendar(panel), panel._person
+        (time, lag), person = self._calendar(panel), panel.person_index
         designs = covariates.panel_designs(self.context, panel)
         residual = panel.frame["y"].to_numpy() - self._dated("period_effect", time)
         residual = residual - self._score("controls", designs["controls"])
@@ -115,7 +115,7 @@ class PanelProcess(Process):
         z, density = first_stage.mixture_rank(residual / scale, self.params["residual_mixture"])
         if empirical:
             ranked = (np.bincount(person) > self.model.individual_effects)[person]
-            z[ranked] = first_stage.empirical_ranks(residual[ranked], panel._period[ranked])
+            z[ranked] = first_stage.empirical_ranks(residual[ranked], panel.period_index[ranked])
         z = np.clip(z, -30, 30)
         return Rows(person, lag, z, rank_parts(z), density - np.log(scale), designs)
 
@@ -133,10 +133,10 @@ class PanelProcess(Process):
             link[i] = bridge(self._copula, rank[i], rank[i - 1], score[i - 1], score[i], rows.lag[i])
         return np.log(ratio), link
 
-    def _outcome(self) -> str:
+    def outcome(self) -> str:
         return "uniform ranks net of individual effects" if self.model.individual_effects else "y"
 
-    def _loglik(self, panel: Panel) -> np.ndarray:
+    def person_loglik(self, panel: Panel) -> np.ndarray:
         return self._rows_loglik(self._rows(panel))
 
     def _rows_loglik(self, rows: Rows) -> np.ndarray:
@@ -171,7 +171,7 @@ class PanelProcess(Process):
         ranked = (np.bincount(rows.person) > self.model.individual_effects)[rows.person]
         return panel.frame[["id", "time"]].assign(rank=np.where(ranked, rows.z, np.nan), **scores)
 
-    def _template(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
+    def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
         return covariates.template(self.context, n, periods, rng)
 
     def _advance(self, past: np.ndarray, score: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -185,7 +185,7 @@ class PanelProcess(Process):
 
     def _draw(self, like: Panel, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """By row: the Gaussian rank, the residual with the person's effect, and the rest of y."""
-        (time, lag), person = self._calendar(like), like._person
+        (time, lag), person = self._calendar(like), like.person_index
         designs = covariates.panel_designs(self.context, like)
         score = self._score("mobility", designs["mobility"])
         rank = rng.standard_normal(len(like))
@@ -210,19 +210,19 @@ class PanelProcess(Process):
         rank, density = first_stage.mixture_rank(standard, self.params["wage_mixture"])
         return rank, density - np.log(scale)
 
-    def _simulate(self, like: Panel, rng: np.random.Generator) -> Panel:
+    def simulate_like(self, like: Panel, rng: np.random.Generator) -> Panel:
         z, residual, mean = self._draw(like, rng)
         # A covariate that happens to be called rank must survive.
         own = "rank" in self.context["typical"]
         return like.with_y(mean + residual, **{"simulated_rank" if own else "rank": z})
 
-    def _life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
+    def life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
         context, ages = self.context, self.context["ages"]
         periods = round((ages[1] - ages[0]) / context["years"]) + 1 if ages else max(len(context["times"]), 2)
         # Ages outlast the calendar, so the spread of residuals is held at its mean over the periods.
-        steady = self._with(
+        steady = self.with_params(
             {"period_scale": np.full(len(context["times"]), self.params["period_scale"].mean())}
         )
-        residual = steady._draw(self._template(n, periods, rng), rng)[1].reshape(n, periods)
+        residual = steady._draw(self.blank_panel(n, periods, rng), rng)[1].reshape(n, periods)
         labels = (ages[0] if ages else 0) + context["years"] * np.arange(periods)
         return LifeCycle(labels, residual, np.zeros_like(residual))

@@ -87,7 +87,7 @@ def staying(fit: Fit, at: Any = None, horizon: int = 6) -> Figure:
 def transitions(fit: Fit) -> Figure:
     """Moves between fifths, in per cent: in the data, and simulated for the same people."""
     figure, all_axes = panels(2)
-    panel, counts = fit._records(), np.zeros(25)
+    panel, counts = fit.records(), np.zeros(25)
     later = np.flatnonzero(fit.process._calendar(panel)[1] == 1)
     rng = np.random.default_rng(0)
     for _ in range(min(1 + 100_000 // len(panel), 25)):
@@ -134,7 +134,7 @@ def autoregression(fit: Fit) -> Figure:
 
 def scores(fit: Fit) -> Figure:
     """The scores by covariate, for the commonest groups. High means higher, or stickier, ranks."""
-    panel = fit._records()
+    panel = fit.records()
     roles = [role for role in covariates.SCORES if getattr(fit.model, role)]
     figure, all_axes = panels(len(roles))
     values = fit.process.ranks(panel)

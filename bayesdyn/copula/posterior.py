@@ -27,7 +27,7 @@ def _score(role: str, prior: Any, template: CopulaProcess, x: np.ndarray) -> Any
     anchor = anchor / np.linalg.norm(anchor)
     direction = pt.as_tensor(anchor)
     if len(anchor) > 1:
-        turn = prior._build(f"{role}_turn", dims=f"{role}_axis")
+        turn = prior.build(f"{role}_turn", dims=f"{role}_axis")
         direction = (anchor + null_space(anchor[None]) @ turn) / pt.sqrt(1 + turn @ turn)
     pm.Deterministic(
         f"{role}_index", estimation.whitener(template.context, role) @ direction, dims=f"{role}_term"
@@ -37,12 +37,12 @@ def _score(role: str, prior: Any, template: CopulaProcess, x: np.ndarray) -> Any
 
 def _copula(model: Any, priors: Any, free: sieve_ml.Free, now: Any, past: Any, score: Any) -> Any:
     if model.copula != "sieve":
-        link = priors["dependence"]._build("dependence", dims="link")
+        link = priors["dependence"].build("dependence", dims="link")
         link = link[0] + link[1] * pt.clip(score, -SCORE_LIMIT, SCORE_LIMIT) if model.mobility else link[0]
         return getattr(ops, f"{model.copula}_loglik")(now, past, link).sum()
-    rho, flexible = priors["rho"]._build("rho", dims=("score_order", "rank_order")), {}
+    rho, flexible = priors["rho"].build("rho", dims=("score_order", "rank_order")), {}
     if model.innovations == "flexible":
-        logit, gap = (priors[name]._build(name, dims="step") for name in sieve_ml.MIXTURE)
+        logit, gap = (priors[name].build(name, dims="step") for name in sieve_ml.MIXTURE)
         weight = pt.special.softmax(pt.concatenate([np.zeros(1), logit]), axis=0)
         sd = pt.exp(np.tri(3, 2, -1) @ pt.exp(gap))
         sd = sd / pt.sqrt(weight @ sd**2)
@@ -50,7 +50,7 @@ def _copula(model: Any, priors: Any, free: sieve_ml.Free, now: Any, past: Any, s
         weight = pt.concatenate([(1 - sieve_ml.GUARD_WEIGHT) * weight, np.array([sieve_ml.GUARD_WEIGHT])])
         rho = rho @ np.eye(model.degree, free["log_scale"].shape[1])
         flexible = {
-            "log_scale": priors["log_scale"]._build("log_scale", dims=("score_order", "scale_order")),
+            "log_scale": priors["log_scale"].build("log_scale", dims=("score_order", "scale_order")),
             "weight": pm.Deterministic("mixture_weight", weight, dims="component"),
             "sd": pm.Deterministic("mixture_sd", sd, dims="component"),
         }
@@ -67,12 +67,14 @@ def build_problem(model: Any, panel: Panel, run: Run) -> Problem:
     if params.pop("log_base", None) is not None:
         params["marginal_shape"] = start["marginal_shape"] = np.zeros(_SHAPE)
     template = CopulaProcess(model, params, first.process.context)
-    coords = {k: v for k, v in template._coords().items() if k not in ("time", "property", "logistic")}
+    coords = {
+        k: v for k, v in template.parameter_coords().items() if k not in ("time", "property", "logistic")
+    }
     coords |= {f"{role}_axis": np.arange(1, x.shape[1]) for role, x in ranked.x.items() if x.shape[1] > 1}
     with pm.Model(coords=coords | {"step": [1, 2]}, model=None) as pymc_model:
         if model.marginal:
             score = _score("marginal", priors["marginal_turn"], template, ranked.x["marginal"])
-            shape = priors["marginal_shape"]._build("marginal_shape", dims=("shape_score", "shape_rank"))
+            shape = priors["marginal_shape"].build("marginal_shape", dims=("shape_score", "shape_rank"))
             shares = pm.Deterministic("score_share", ops.score_shares(score), dims="score_node")
             by_score, by_rank = base_basis(*_SHAPE)
             ratio = ops.tilt(by_score @ shape @ by_rank.T, shares)

@@ -20,7 +20,7 @@ def encode(value: Any, other: Callable[[Any], Any] | None = None) -> Any:
     if isinstance(value, np.ndarray):
         return {"$array": value.tolist()}
     if isinstance(value, Prior):
-        return {"$prior": value._as_dict()}
+        return {"$prior": value.as_dict()}
     if isinstance(value, list):
         return [encode(v, other) for v in value]
     if isinstance(value, tuple | range):

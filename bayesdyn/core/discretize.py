@@ -86,10 +86,10 @@ def discretize(process: Process, states: int, nodes: int, n: int | None, seed: i
     """Carry out :meth:`Process.discretize`."""
     check_count("states", states, 2, _MAX_STATES)
     check_count("transitory_nodes", nodes, 1, _MAX_STATES)
-    count = len(process._life_cycle(10, np.random.default_rng(seed)).ages)
+    count = len(process.life_cycle(10, np.random.default_rng(seed)).ages)
     least = 2 * _LEAST_IN_BIN * max(states, nodes)
     n = max(min(200_000, 20_000_000 // count), least) if n is None else n
-    cohort = process._life_cycle(check_count("n", n, least, _MAX_CELLS // count), np.random.default_rng(seed))
+    cohort = process.life_cycle(check_count("n", n, least, _MAX_CELLS // count), np.random.default_rng(seed))
     x, noise = np.ascontiguousarray(cohort.persistent.T), np.ascontiguousarray(cohort.transitory.T)
     mean, variance, covariance = cohort.exact or (
         x.mean(axis=1),

@@ -23,7 +23,7 @@ class Estimate:
     problems: list[str] = field(default_factory=list)
     # What else a reader should know, as sentences: what was dropped, what the intervals mean.
     notes: list[str] = field(default_factory=list)
-    # Draws of every parameter, dims (chain, draw, ...), as made by `Process._stack`, and their kind.
+    # Draws of every parameter, dims (chain, draw, ...), as made by `Process.stack`, and their kind.
     draws: xr.Dataset | None = None
     draws_kind: str = "asymptotic"
     # Analytic standard errors by parameter. Without them the summary takes its errors from the draws.

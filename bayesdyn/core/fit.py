@@ -44,7 +44,7 @@ class Fit:
     """
 
     def __init__(self, estimate: Estimate, data: Panel | Moments | None, provenance: dict[str, Any]) -> None:
-        self._estimate = estimate
+        self.result = estimate
         self.process: Any = estimate.process
         self.model: Any = estimate.process.model
         self.data = data
@@ -72,12 +72,12 @@ class Fit:
     @property
     def draws_kind(self) -> str | None:
         """Where the draws come from, such as "posterior", "laplace" or "bootstrap"; None without draws."""
-        return None if self._estimate.draws is None else self._estimate.draws_kind
+        return None if self.result.draws is None else self.result.draws_kind
 
     @property
     def n_draws(self) -> int:
         """The number of draws, over all chains."""
-        draws = self._estimate.draws
+        draws = self.result.draws
         return 0 if draws is None else draws.sizes["chain"] * draws.sizes["draw"]
 
     @cached_property
@@ -87,18 +87,20 @@ class Fit:
         ``posterior`` holds the draws, of whichever kind its attribute ``kind`` names, or else the estimate
         as a single draw. ``log_likelihood`` is by person: at each draw of a posterior, else at the estimate.
         """
-        estimate, process = self._estimate, self.process
+        estimate, process = self.result, self.process
         draws = estimate.draws
         if draws is None:
-            draws = process._stack({name: value[None] for name, value in process.params.items()})
+            draws = process.stack({name: value[None] for name, value in process.params.items()})
         groups = {"posterior": draws.assign_attrs(kind=self.draws_kind or "point"), **estimate.groups}
-        if "log_likelihood" not in groups and isinstance(self.data, Panel) and process._outcome():
-            groups["log_likelihood"] = log_likelihood_group(process._loglik(self.data)[None, None], self.data)
+        if "log_likelihood" not in groups and isinstance(self.data, Panel) and process.outcome():
+            groups["log_likelihood"] = log_likelihood_group(
+                process.person_loglik(self.data)[None, None], self.data
+            )
         return xr.DataTree.from_dict(groups)
 
     def processes(self, n: int | None = None) -> Iterator[Process]:
         """Yield the process at each draw, or at ``n`` evenly spaced draws."""
-        draws = self._estimate.draws
+        draws = self.result.draws
         if draws is None:
             raise ValueError(f"A fit by {self.method!r} has no draws. Call fit.bootstrap(200) to get some.")
         arrays = {k: draws[k].values.reshape(self.n_draws, *v.shape) for k, v in self.process.params.items()}
@@ -106,13 +108,13 @@ class Fit:
         rows = np.arange(count) * self.n_draws // count
 
         def at(row: int) -> Process:
-            process = self.process._with({name: array[row] for name, array in arrays.items()})
+            process = self.process.with_params({name: array[row] for name, array in arrays.items()})
             return process if self._drawn is None or n is None else self._drawn.setdefault(row, process)
 
         return (at(row) for row in rows.tolist())
 
     @contextmanager
-    def _keeping_draws(self) -> Iterator[None]:
+    def keeping_draws(self) -> Iterator[None]:
         """Reuse the process of each draw, and so whatever it has computed, while many bands are made."""
         self._drawn = {}
         try:
@@ -171,23 +173,23 @@ class Fit:
         one on its bound, and ``attrs["notes"]`` holds the fit's problems and notes.
         """
         bands.check_prob(prob)
-        process, se = self.process, self._estimate.se
-        reported = process._reported()
-        table = bands.flatten(reported or process._label(process.params)).to_frame("estimate")
+        process, se = self.process, self.result.se
+        reported = process.reported()
+        table = bands.flatten(reported or process.label(process.params)).to_frame("estimate")
         table[["se", "lower", "upper"]] = np.nan
         if se:
-            table["se"] = bands.flatten(process._label(se))
+            table["se"] = bands.flatten(process.label(se))
             half = NormalDist().inv_cdf((1 + prob) / 2) * table["se"]
             table["lower"], table["upper"] = table["estimate"] - half, table["estimate"] + half
         elif self.n_draws > 1:
-            rows = (p._reported() if reported else p.params for p in self.processes())
+            rows = (p.reported() if reported else p.params for p in self.processes())
             values = np.array([np.concatenate([np.ravel(v) for v in (row or {}).values()]) for row in rows])
             table["se"] = values.std(axis=0, ddof=1)
             table["lower"], table["upper"] = bands.pointwise_band(values, prob)
         if self.draws_kind == "posterior" and "diagnostics" in self.tables:
             table = table.join(self.tables["diagnostics"][["r_hat", "ess_bulk"]])
-        if self._estimate.flags:
-            table["note"] = [self._estimate.flags.get(label, "") for label in table.index]
+        if self.result.flags:
+            table["note"] = [self.result.flags.get(label, "") for label in table.index]
         table.attrs = {"prob": prob, "kind": self.draws_kind, "notes": [*self.problems, *self.notes]}
         return table
 
@@ -230,7 +232,7 @@ class Fit:
     @property
     def plot_names(self) -> list[str]:
         """The names that ``plot`` takes."""
-        return list(self.model._plots())
+        return list(self.model.plots())
 
     def plot(self, name: str | None = None, **options: Any) -> "Figure":
         """Draw one of the figures in ``plot_names``, by default the first."""
@@ -239,21 +241,21 @@ class Fit:
         name = self.plot_names[0] if name is None else name
         check_choice("plot", name, self.plot_names)
         with style():
-            return self.model._plots()[name](self, **options)
+            return self.model.plots()[name](self, **options)
 
     def report(self, path: PathLike, *, export: PathLike | None = None) -> Path:
         """Write one self-contained HTML file, and return its path.
 
         ``export`` names a folder that also receives each table as CSV and LaTeX, and each figure as PDF.
         """
-        with self._keeping_draws():
+        with self.keeping_draws():
             return _registry.resolve("write_report")(self, path, export)
 
-    def _point_estimator(self) -> tuple[str, dict[str, Any]]:
+    def point_estimator(self) -> tuple[str, dict[str, Any]]:
         """The method and options with which to refit on other data: for a posterior, its mode."""
         return (self.method, self.provenance["options"]) if self.method in self.model.methods else ("map", {})
 
-    def _records(self) -> Panel:
+    def records(self) -> Panel:
         """The panel, for results that cannot do without it."""
         if not isinstance(self.data, Panel):
             raise DataError(

@@ -50,13 +50,13 @@ class Model:
 
     priors: Mapping[str, Any] = field(default_factory=dict, kw_only=True, hash=False)
 
-    #: Estimators, default first. Method ``"em"`` is ``_fit_em(self, data, run, *, option=default)``.
+    #: Estimators, default first. Method ``"em"`` is ``estimate_em(self, data, run, *, option=default)``.
     methods: ClassVar[tuple[str, ...]] = ()
-    _process_type: ClassVar[type[Process]] = Process
+    process_type: ClassVar[type[Process]] = Process
 
     def __post_init__(self) -> None:
         for name in self.priors or {}:
-            check_choice("prior", name, self._default_priors(None))
+            check_choice("prior", name, self.default_priors(None))
         object.__setattr__(self, "priors", {k: as_prior(k, v) for k, v in (self.priors or {}).items()})
 
     def fit(
@@ -85,7 +85,7 @@ class Model:
         """
         method = self.methods[0] if method is None else method
         check_choice("method", method, self.methods)
-        estimator = getattr(self, f"_fit_{method}")
+        estimator = getattr(self, f"estimate_{method}")
         known = [p.name for p in inspect.signature(estimator).parameters.values() if p.kind is p.KEYWORD_ONLY]
         for name in options:
             check_choice(f"option of method {method!r}:", name, [*known, "seed", "workers"])
@@ -105,43 +105,45 @@ class Model:
 
     def priors_for(self, data: Any = None) -> dict[str, Prior]:
         """Return the priors in force on these data; without data, those for a ``y`` of unit spread."""
-        return self._default_priors(None if data is None else self._prepare(data)) | dict(self.priors)
+        return self.default_priors(None if data is None else self.prepare(data)) | dict(self.priors)
 
-    # What a family supplies, beside `process` and a `_fit_<method>` for each method.
+    # What a family supplies, beside `process` and a `estimate_<method>` for each method.
 
-    def _prepare(self, data: Any) -> Any:
+    def prepare(self, data: Any) -> Any:
         """Check the data, and return the Panel or Moments to fit and to keep with the fit."""
         return as_panel(data)
 
-    def _condense(self, blocks: PanelBlocks, seed: int, workers: Any, options: dict[str, Any]) -> Any:
+    def condense(self, blocks: PanelBlocks, seed: int, workers: Any, options: dict[str, Any]) -> Any:
         """The moments of a register, which the fit then keeps. Options that this uses up are removed."""
         raise TypeError(
             f"{type(self).__name__} needs the records in memory, not in blocks. Use read_panel, on a sample of "
             "people if need be."
         )
 
-    def _default_priors(self, data: Any) -> dict[str, Prior]:
+    def default_priors(self, data: Any) -> dict[str, Prior]:
         """Priors by name, scaled to the data; for a ``y`` of unit spread if ``data`` is None."""
         return {}
 
-    def _plots(self) -> Mapping[str, Callable[..., "Figure"]]:
+    def plots(self) -> Mapping[str, Callable[..., "Figure"]]:
         """Functions of a fit by name, the main one first. A docstring's first paragraph is the caption."""
         return {}
 
-    def _findings(self, fit: Fit) -> list[str]:
+    def findings(self, fit: Fit) -> list[str]:
         """The main results in plain sentences, for the head of the report."""
         return []
 
-    def _resample(self, fit: Fit, kind: str, rng: np.random.Generator) -> Any:
+    def replicate_data(self, fit: Fit, kind: str, rng: np.random.Generator) -> Any:
         """The data of one bootstrap replicate."""
         if not isinstance(fit.data, Panel):
             raise DataError("A bootstrap needs the records, and this fit has none. Fit the model to a Panel.")
         return fit.data.resample(rng) if kind == "people" else fit.process.simulate(like=fit.data, seed=rng)
 
-    def _refit(self, fit: Fit, data: Any, seed: np.random.SeedSequence) -> Estimate:
+    def reestimate(self, fit: Fit, data: Any, seed: np.random.SeedSequence) -> Estimate:
         """Estimate one bootstrap replicate."""
-        method, options = fit._point_estimator()
-        return getattr(self, f"_fit_{method}")(self._prepare(data), Run(seed, start=fit.process), **options)
+        method, options = fit.point_estimator()
+        return getattr(self, f"estimate_{method}")(
+            self.prepare(data), Run(seed, start=fit.process), **options
+        )
 
     # Shared machinery.
 
@@ -159,8 +161,8 @@ class Model:
         if not hasattr(workers, "submit"):
             check_count("workers", workers, 1)
         options = dict(options)
-        data = self._prepare(
-            self._condense(data, seed, workers, options) if isinstance(data, PanelBlocks) else data
+        data = self.prepare(
+            self.condense(data, seed, workers, options) if isinstance(data, PanelBlocks) else data
         )
         with threadpool_limits(1):  # sums must not depend on the number of cores
             estimate = estimator(data, Run(np.random.SeedSequence(seed), workers), **options)
@@ -173,12 +175,12 @@ class Model:
             )
         return fit
 
-    def _spec(self) -> dict[str, Any]:
+    def specification(self) -> dict[str, Any]:
         """The arguments that rebuild this model."""
         return {f.name: getattr(self, f.name) for f in fields(self) if f.init}
 
     def __repr__(self) -> str:
-        spec = self._spec()
+        spec = self.specification()
         priors = spec.pop("priors")
         shown = [f"{name}={' '.join(repr(value).split())}" for name, value in spec.items()]
         return f"{type(self).__name__}({', '.join(shown + ([f'priors={priors}'] if priors else []))})"

@@ -42,18 +42,18 @@ class Prior:
         self.distribution = distribution
         self.arguments = {name: np.asarray(value, dtype=float).tolist() for name, value in arguments.items()}
 
-    def _build(self, name: str, **options: Any) -> Any:
+    def build(self, name: str, **options: Any) -> Any:
         """Add the random variable to the PyMC model in context."""
         import pymc as pm
 
         arguments = {key: np.asarray(value) for key, value in self.arguments.items()}
         return getattr(pm, self.distribution)(name, **arguments, **options)
 
-    def _as_dict(self) -> dict[str, Any]:
+    def as_dict(self) -> dict[str, Any]:
         return {"distribution": self.distribution, **self.arguments}
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Prior) and self._as_dict() == other._as_dict()
+        return isinstance(other, Prior) and self.as_dict() == other.as_dict()
 
     def __hash__(self) -> int:
         return hash(repr(self))

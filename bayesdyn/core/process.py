@@ -74,16 +74,16 @@ class Process:
             if n is None or periods is None:
                 raise ValueError("Give n= and periods=, or like= a panel.")
             periods = check_count("periods", periods, 1, MAX_PERIODS)
-            like = self._template(check_count("n", n, 1, MAX_CELLS // periods), periods, rng)
+            like = self.blank_panel(check_count("n", n, 1, MAX_CELLS // periods), periods, rng)
         elif n is not None or periods is not None:
             raise ValueError("Give either like= or n= and periods=, not both.")
-        return self._simulate(as_panel(like), rng)
+        return self.simulate_like(as_panel(like), rng)
 
     def loglik(self, panel: Panel) -> pd.Series:
         """Return each person's log-likelihood, for any panel, also one that was not used in the fit."""
-        if self._outcome() is None:
+        if self.outcome() is None:
             raise NotImplementedError(f"{type(self.model).__name__} has no likelihood.")
-        return pd.Series(self._loglik(as_panel(panel)), index=panel.wide().ids, name="loglik")
+        return pd.Series(self.person_loglik(as_panel(panel)), index=panel.wide().ids, name="loglik")
 
     def discretize(
         self, states: int = 21, *, transitory_nodes: int = 9, n: int | None = None, seed: int = 0
@@ -109,62 +109,62 @@ class Process:
 
     # What a family supplies.
 
-    def _dims(self) -> Mapping[str, tuple[str, ...]]:
+    def parameter_dims(self) -> Mapping[str, tuple[str, ...]]:
         """Names of the dimensions of each parameter that is an array."""
         return {}
 
-    def _coords(self) -> Mapping[str, Sequence[Any] | np.ndarray]:
+    def parameter_coords(self) -> Mapping[str, Sequence[Any] | np.ndarray]:
         """Labels along those dimensions."""
         return {}
 
-    def _reported(self) -> Mapping[str, xr.DataArray] | None:
+    def reported(self) -> Mapping[str, xr.DataArray] | None:
         """The rows of the summary, where they are not simply the parameters."""
         return None
 
-    def _outcome(self) -> str | None:
+    def outcome(self) -> str | None:
         """What ``loglik`` is a density of; ``"y"`` means all of a person's observed y. None if nothing."""
         return None
 
-    def _loglik(self, panel: Panel) -> np.ndarray:
+    def person_loglik(self, panel: Panel) -> np.ndarray:
         """The log-likelihood of each person of ``panel.wide()``."""
         raise NotImplementedError
 
-    def _template(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
+    def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
         """A balanced panel, of any ``y``, with the dates, ages and covariates to simulate on."""
         return Panel.from_array(np.zeros((n, periods)))
 
-    def _simulate(self, like: Panel, rng: np.random.Generator) -> Panel:
+    def simulate_like(self, like: Panel, rng: np.random.Generator) -> Panel:
         raise NotImplementedError
 
-    def _life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
+    def life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
         """A cohort followed over all the ages of the process, from which ``discretize`` builds its chain."""
         raise NotImplementedError(f"{type(self.model).__name__} is not a life-cycle earnings process.")
 
     # Shared machinery.
 
-    def _with(self, params: Mapping[str, ArrayLike]) -> Self:
+    def with_params(self, params: Mapping[str, ArrayLike]) -> Self:
         """The same process with some parameters replaced."""
         return type(self)(self.model, {k: params.get(k, v) for k, v in self.params.items()}, self.context)
 
-    def _label(self, arrays: Mapping[str, ArrayLike], leading: tuple[str, ...] = ()) -> xr.Dataset:
-        dims, variables = self._dims(), {}
+    def label(self, arrays: Mapping[str, ArrayLike], leading: tuple[str, ...] = ()) -> xr.Dataset:
+        dims, variables = self.parameter_dims(), {}
         for name, value in arrays.items():
             unnamed = tuple(f"{name}_dim_{i}" for i in range(np.ndim(value) - len(leading)))
             variables[name] = ((*leading, *dims.get(name, unnamed)), np.asarray(value))
         dataset = xr.Dataset(variables)
         coords = {dim: np.arange(size) for dim, size in dataset.sizes.items()}
         return dataset.assign_coords(
-            coords | {k: np.asarray(v) for k, v in self._coords().items() if k in coords}
+            coords | {k: np.asarray(v) for k, v in self.parameter_coords().items() if k in coords}
         )
 
-    def _stack(self, draws: Mapping[str, ArrayLike]) -> xr.Dataset:
+    def stack(self, draws: Mapping[str, ArrayLike]) -> xr.Dataset:
         """Label arrays of shape (draw, ...) as one chain. Parameters left out keep their value."""
         count = len(np.asarray(next(iter(draws.values()))))
         arrays = {
             name: np.broadcast_to(draws.get(name, value), (1, count, *value.shape)).copy()
             for name, value in self.params.items()
         }
-        return self._label(arrays, ("chain", "draw"))
+        return self.label(arrays, ("chain", "draw"))
 
     def __repr__(self) -> str:
         shown = (f"{k}={v:.4g}" if v.ndim == 0 else f"{k}=array{v.shape}" for k, v in self.params.items())

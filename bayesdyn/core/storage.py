@@ -29,10 +29,10 @@ def save(fit: Fit, path: PathLike, microdata: bool) -> None:
 
 
 def _to_groups(fit: Fit, microdata: bool) -> dict[str, xr.Dataset]:
-    estimate, process = fit._estimate, fit.process
+    estimate, process = fit.result, fit.process
     kept = [name for name in fit.idata.children if microdata or name in ("posterior", "sample_stats")]
     groups = {name: fit.idata[name].to_dataset() for name in kept}
-    groups["estimate"] = process._label(process.params)
+    groups["estimate"] = process.label(process.params)
     for position, table in enumerate(fit.tables.values()):
         groups[f"table_{position}"] = codec.table_to_dataset(table)
     if isinstance(fit.data, Moments):
@@ -40,7 +40,7 @@ def _to_groups(fit: Fit, microdata: bool) -> dict[str, xr.Dataset]:
         if fit.data.replicates is not None:
             groups["replicates"] = xr.Dataset({"value": (("replicate", "moment"), fit.data.replicates)})
     elif fit.data is not None and microdata:
-        settings = json.dumps(codec.encode(fit.data._settings()))
+        settings = json.dumps(codec.encode(fit.data.settings()))
         groups["panel"] = codec.table_to_dataset(fit.data.frame).assign_attrs(settings=settings)
 
     def nest(inner: Any) -> Any:
@@ -53,7 +53,7 @@ def _to_groups(fit: Fit, microdata: bool) -> dict[str, xr.Dataset]:
 
     header = {name: getattr(estimate, name) for name in _PLAIN_FIELDS} | {
         "model": type(fit.model).__name__,
-        "spec": fit.model._spec(),
+        "spec": fit.model.specification(),
         "context": process.context,
         "has_draws": estimate.draws is not None,
         "groups": [name for name in kept if name != "posterior"],
@@ -105,7 +105,7 @@ def _from_tree(tree: xr.DataTree) -> Fit:
     model = _registry.resolve(header["model"])(**header["spec"])
     params = {name: array.to_numpy() for name, array in group("estimate").items()}
     estimate = Estimate(
-        model._process_type(model, params, header["context"]),
+        model.process_type(model, params, header["context"]),
         draws=group("posterior") if header["has_draws"] else None,
         tables={name: codec.dataset_to_table(group(f"table_{i}")) for i, name in enumerate(header["tables"])},
         groups={name: group(name) for name in header["groups"]},

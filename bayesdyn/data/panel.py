@@ -71,7 +71,7 @@ class Panel:
             order = np.argsort(cell, kind="stable")
             frame, person, period, cell = frame.iloc[order], person[order], period[order], cell[order]
             _check_unique(frame, cell, per_year)
-        self._person, self._period = person.astype(np.int32), period
+        self.person_index, self.period_index = person.astype(np.int32), period
         self._frame = frame.astype({"time": "int64", "y": "float64"}).reset_index(drop=True)
         self.per_year = per_year
         self.dropped = dict(dropped or {})
@@ -122,8 +122,8 @@ class Panel:
         if self.per_year:
             return self.step / self.per_year
         if self.has_age:
-            known = pd.DataFrame({"age": self._frame["age"], "period": self._period}).dropna()
-            within = known - known.groupby(self._person[known.index]).transform("mean")
+            known = pd.DataFrame({"age": self._frame["age"], "period": self.period_index}).dropna()
+            within = known - known.groupby(self.person_index[known.index]).transform("mean")
             spread = float((within["period"] ** 2).sum())
             slope = float((within["age"] * within["period"]).sum()) / spread if spread else 0.0
             if slope > 0:
@@ -144,8 +144,8 @@ class Panel:
         age = None
         if self.has_age:
             elapsed = np.arange(self.n_periods) * self.years_per_period
-            implied = (self._frame["age"] - elapsed[self._period]).astype(float)
-            first = implied.groupby(self._person).quantile(0.5, interpolation="lower").to_numpy()
+            implied = (self._frame["age"] - elapsed[self.period_index]).astype(float)
+            first = implied.groupby(self.person_index).quantile(0.5, interpolation="lower").to_numpy()
             age = np.round(first[:, None] + elapsed, 9)
             age.flags.writeable = False
         y = self.wide_column("y")
@@ -168,7 +168,7 @@ class Panel:
             where = f" Person {self._frame['id'][text.index[0]]} has {text.iloc[0]!r}." if len(text) else ""
             raise DataError(f"Column {name!r} must hold numbers.{where}")
         values = np.full((self.n_people, self.n_periods), np.nan)
-        values[self._person, self._period] = column.to_numpy(dtype=float, na_value=np.nan)
+        values[self.person_index, self.period_index] = column.to_numpy(dtype=float, na_value=np.nan)
         if np.isinf(values).any():
             person = self._ids[np.isinf(values).any(axis=1)][0]
             raise DataError(f"Column {name!r} is infinite for person {person}. Set such values to missing.")
@@ -177,21 +177,21 @@ class Panel:
     def with_y(self, y: ArrayLike, **columns: ArrayLike) -> "Panel":
         """Return the same rows with a new ``y``, given by row or as a person-by-period array."""
         arrays = {name: np.asarray(v, dtype=float) for name, v in {"y": y, **columns}.items()}
-        by_row = {k: v[self._person, self._period] if v.ndim == 2 else v for k, v in arrays.items()}
-        return self._derive(self._frame.assign(**by_row))
+        by_row = {k: v[self.person_index, self.period_index] if v.ndim == 2 else v for k, v in arrays.items()}
+        return self.derive(self._frame.assign(**by_row))
 
     def select(self, people: ArrayLike) -> "Panel":
         """Return the rows of the people with the given ids."""
-        return self._derive(self._frame[self._frame["id"].isin(np.asarray(people))])
+        return self.derive(self._frame[self._frame["id"].isin(np.asarray(people))])
 
     def resample(self, rng: np.random.Generator) -> "Panel":
         """Draw as many people with replacement, numbered afresh."""
         chosen = rng.integers(self.n_people, size=self.n_people)
-        counts = np.bincount(self._person)
+        counts = np.bincount(self.person_index)
         sizes = counts[chosen]
         offset = (np.cumsum(counts) - counts)[chosen] - (np.cumsum(sizes) - sizes)
         rows = np.repeat(offset, sizes) + np.arange(sizes.sum())
-        return self._derive(self._frame.iloc[rows].assign(id=np.repeat(np.arange(self.n_people), sizes)))
+        return self.derive(self._frame.iloc[rows].assign(id=np.repeat(np.arange(self.n_people), sizes)))
 
     def residualize(self, formula: str, *, individual_effects: bool = False) -> "Panel":
         """Return a panel whose ``y`` is the least-squares residual :math:`y_{it} - x_{it}'b - a_i`.
@@ -216,20 +216,20 @@ class Panel:
     def fingerprint(self) -> str:
         """A digest of ``id``, ``time`` and ``y`` that tells whether two fits saw the same outcome."""
         digest = hashlib.sha256("\0".join(map(str, self._ids)).encode())
-        for values in (self._person, self._frame["time"], self._frame["y"].round(9) + 0.0):
+        for values in (self.person_index, self._frame["time"], self._frame["y"].round(9) + 0.0):
             digest.update(np.ascontiguousarray(values).tobytes())
         return digest.hexdigest()[:16]
 
-    def _settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
         names = ("step", "per_year", "dropped", "aliases", "controls")
         return {name: getattr(self, name) for name in names}
 
-    def _derive(self, frame: pd.DataFrame, **changes: Any) -> "Panel":
-        return Panel(frame, **self._settings() | changes)
+    def derive(self, frame: pd.DataFrame, **changes: Any) -> "Panel":
+        return Panel(frame, **self.settings() | changes)
 
-    def _require_periods(self, periods: int, model: str) -> None:
+    def require_periods(self, periods: int, model: str) -> None:
         """Raise unless ``y`` varies and someone is seen often enough for the model."""
-        most = int(np.bincount(self._person).max())
+        most = int(np.bincount(self.person_index).max())
         if most < periods:
             raise DataError(
                 f"{model} needs people observed in at least {periods} periods, but nobody has more than "

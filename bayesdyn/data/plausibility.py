@@ -96,7 +96,7 @@ def check_ages(frame: pd.DataFrame, name: str) -> None:
 
 def check_calendar(panel: Panel, names: Mapping[str, str]) -> None:
     """Look for a mistyped date, for dates that are not periods, and for ages that do not move with time."""
-    counts = np.bincount(panel._period)
+    counts = np.bincount(panel.period_index)
     used = np.flatnonzero(counts)
     if len(used) > 2:
         gaps = np.diff(used)
@@ -104,7 +104,7 @@ def check_calendar(panel: Panel, names: Mapping[str, str]) -> None:
         before = counts[: used[widest] + 1].sum()
         stray = min(before, len(panel) - before)
         if gaps[widest] > max(30, 2 * (used[-1] - gaps[widest])) and stray < 0.05 * len(panel):
-            first = np.flatnonzero(panel._period == used[widest + (before > stray)])[0]
+            first = np.flatnonzero(panel.period_index == used[widest + (before > stray)])[0]
             time, person = (panel.frame[column].iloc[first] for column in ("time", "id"))
             raise DataError(
                 f"Column {names['time']!r} has {time} for person {person}, far from all other dates. "
@@ -130,7 +130,7 @@ def check_calendar(panel: Panel, names: Mapping[str, str]) -> None:
                 f"{stray_time}, lie between. A period is therefore taken to be {panel.step}; correct them if not."
             )
     if panel.per_year in (4, 12) and panel.step < panel.per_year:
-        apart = np.diff(panel._period)[np.diff(panel._person) == 0] * panel.step / panel.per_year
+        apart = np.diff(panel.period_index)[np.diff(panel.person_index) == 0] * panel.step / panel.per_year
         if len(apart) and (apart > 0.5).mean() > 0.75:
             _warn(
                 f"People's dates in column {names['time']!r} are mostly a year or so apart, but fall in different "
@@ -139,8 +139,8 @@ def check_calendar(panel: Panel, names: Mapping[str, str]) -> None:
             )
     if panel.has_age:
         frame = panel.frame
-        born = frame["age"] - panel._period * panel.years_per_period
-        drift = born.groupby(panel._person).agg(["min", "max"]).diff(axis=1)["max"]
+        born = frame["age"] - panel.period_index * panel.years_per_period
+        drift = born.groupby(panel.person_index).agg(["min", "max"]).diff(axis=1)["max"]
         if (odd := drift > _MOST_AGE_DRIFT).any():
             _warn(
                 f"The age of {odd.sum():,} people, such as {panel._ids[odd.idxmax()]}, does not keep step with time "
@@ -158,6 +158,6 @@ def _age_stands_still(panel: Panel) -> bool:
     in_years = panel.per_year or 1800 < panel._times[0] < 2200
     if not in_years or (panel.n_periods - 1) * panel.years_per_period < 2:
         return False
-    same_person = np.diff(panel._person) == 0
+    same_person = np.diff(panel.person_index) == 0
     change = np.diff(panel.frame["age"].to_numpy(dtype=float))[same_person]
     return bool((change == 0).sum() >= 20 and not (np.abs(change) > 0).any())

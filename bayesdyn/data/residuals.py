@@ -39,9 +39,9 @@ def residualize(panel: "Panel", formula: str, individual_effects: bool) -> "Pane
         dropped["missing control"] = dropped.get("missing control", 0) + lost
         frame = frame.loc[design.index]
     y = frame["y"].to_numpy()
-    group = panel._person[design.index] if individual_effects else None
+    group = panel.person_index[design.index] if individual_effects else None
     residual = regression_residuals(y, design.to_numpy(), group)
     if residual.std() <= 1e-10 * y.std():
         raise DataError(f"The formula {formula!r} explains y exactly, so no residual is left.")
     label = formula + (" + individual effects" if individual_effects else "")
-    return panel._derive(frame.assign(y=residual), dropped=dropped, controls=(*panel.controls, label))
+    return panel.derive(frame.assign(y=residual), dropped=dropped, controls=(*panel.controls, label))

@@ -51,22 +51,22 @@ class Problem:
 
 @dataclass(frozen=True, repr=False)
 class BayesianModel(Model):
-    """A model that gets ``to_pymc``, ``method="map"`` and ``sample`` from its ``_problem``."""
+    """A model that gets ``to_pymc``, ``method="map"`` and ``sample`` from its ``problem``."""
 
-    _target_accept: ClassVar[float] = 0.8
-    _tune: ClassVar[int] = 400
-    _chains: ClassVar[int] = 4
+    default_target_accept: ClassVar[float] = 0.8
+    default_tune: ClassVar[int] = 400
+    default_chains: ClassVar[int] = 4
 
-    def _problem(self, data: Any, run: Run) -> Problem:
+    def problem(self, data: Any, run: Run) -> Problem:
         raise NotImplementedError
 
-    def _key_quantities(self, process: Any) -> Mapping[str, xr.DataArray]:
+    def key_quantities(self, process: Any) -> Mapping[str, xr.DataArray]:
         """What users will publish, if not the parameters: these must then pass the strict checks."""
         return {}
 
     def to_pymc(self, data: Any) -> "pm.Model":
         """Return the PyMC model that ``sample`` and ``method="map"`` use, to inspect or extend."""
-        return self._problem(self._prepare(data), Run(np.random.SeedSequence(0))).model
+        return self.problem(self.prepare(data), Run(np.random.SeedSequence(0))).model
 
     def sample(
         self,
@@ -100,33 +100,33 @@ class BayesianModel(Model):
         """
         options = {
             "draws": check_count("draws", draws, 8, 1_000_000),
-            "tune": check_count("tune", self._tune if tune is None else tune, 1),
-            "chains": check_count("chains", self._chains if chains is None else chains, 1, 256),
+            "tune": check_count("tune", self.default_tune if tune is None else tune, 1),
+            "chains": check_count("chains", self.default_chains if chains is None else chains, 1, 256),
             "cores": None if cores is None else check_count("cores", cores, 1),
-            "target_accept": self._target_accept if target_accept is None else target_accept,
+            "target_accept": self.default_target_accept if target_accept is None else target_accept,
         }
         if target_accept is not None and not 0 < target_accept < 1:
             raise ValueError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
         return self._run(self._sample_nuts, data, "nuts", seed, 1, options)
 
-    def _fit_map(self, data: Any, run: Run, *, max_iterations: int = 2000) -> Estimate:
-        problem = self._problem(data, run)
+    def estimate_map(self, data: Any, run: Run, *, max_iterations: int = 2000) -> Estimate:
+        problem = self.problem(data, run)
         density, mode = _maximise(problem, check_count("max_iterations", max_iterations, 1))
         names = _estimated(problem)
         estimate = Estimate(
-            problem.template._with(density.constrain(mode.x, names)), -mode.logp, mode.problems
+            problem.template.with_params(density.constrain(mode.x, names)), -mode.logp, mode.problems
         )
         if run.start is None:
             noise = run.rng().standard_normal((_LAPLACE_DRAWS // 2, len(mode.x)))
             points = mode.x + np.concatenate([noise, -noise]) @ mode.factor.T
-            estimate.draws = estimate.process._stack(density.constrain(points, names))
+            estimate.draws = estimate.process.stack(density.constrain(points, names))
             estimate.draws_kind = "laplace"
         return _finished(problem, estimate, density, mode)
 
     def _sample_nuts(self, data: Any, run: Run, **options: Any) -> Estimate:
         from bayesdyn.inference import nuts
 
-        problem = self._problem(data, run)
+        problem = self.problem(data, run)
         density, mode = _maximise(problem, 2000)
         factor = mode.factor
         if problem.metric is not None and (problem.sample_with_metric or mode.problems):
@@ -136,7 +136,7 @@ class BayesianModel(Model):
         )
         points, statistics = nuts.run_nuts(density, centre, factor, run.rng(), **options)
         posterior = _label_posterior(problem, density, points)
-        process = problem.template._with(posterior.mean(("chain", "draw")))  # type: ignore[arg-type]
+        process = problem.template.with_params(posterior.mean(("chain", "draw")))  # type: ignore[arg-type]
         estimate = Estimate(process, -mode.logp, draws=posterior, draws_kind="posterior")
         estimate.groups["sample_stats"] = statistics
         key = self._revisit_draws(problem, data, estimate)
@@ -150,19 +150,19 @@ class BayesianModel(Model):
     def _revisit_draws(self, problem: Problem, data: Any, estimate: Estimate) -> dict[str, xr.DataArray]:
         """Store each draw's log-likelihood by person, and return its key quantities."""
         fit = Fit(estimate, data, {})
-        scored = isinstance(data, Panel) and estimate.process._outcome() is not None
-        pointwise = problem.pointwise or (lambda process: process._loglik(data))
+        scored = isinstance(data, Panel) and estimate.process.outcome() is not None
+        pointwise = problem.pointwise or (lambda process: process.person_loglik(data))
         logliks, quantities = [], []
         with progress("Checking the draws", fit.n_draws) as advance:
             for process in fit.processes():
                 logliks.append(pointwise(process) if scored else None)
-                quantities.append({name: v.to_numpy() for name, v in self._key_quantities(process).items()})
+                quantities.append({name: v.to_numpy() for name, v in self.key_quantities(process).items()})
                 advance()
         axes = {dim: estimate.groups["sample_stats"][dim].to_numpy() for dim in ("chain", "draw")}
         if scored:
             values = np.array(logliks).reshape(len(axes["chain"]), len(axes["draw"]), -1)
             estimate.groups["log_likelihood"] = log_likelihood_group(values, data)
-        key = {name: v.expand_dims(axes) for name, v in self._key_quantities(estimate.process).items()}
+        key = {name: v.expand_dims(axes) for name, v in self.key_quantities(estimate.process).items()}
         return {
             name: v.copy(data=np.reshape([q[name] for q in quantities], v.shape)) for name, v in key.items()
         }
@@ -198,7 +198,7 @@ def _label_posterior(problem: Problem, density: "Density", points: np.ndarray) -
         name: np.broadcast_to(values.get(name, value), (*points.shape[:2], *value.shape)).copy()
         for name, value in template.params.items()
     }
-    posterior = template._label(params, ("chain", "draw"))
+    posterior = template.label(params, ("chain", "draw"))
     for name in free:
         dims = model.named_vars_to_dims.get(name) or [f"{name}_dim_{i}" for i in range(values[name].ndim - 2)]
         coords = {d: list(model.coords[d]) for d in dims if model.coords.get(d) and d not in posterior.coords}

@@ -22,8 +22,8 @@ _PREFIX = "Bootstrap: "
 
 def _replicate(fit: Fit, kind: str, seed: np.random.SeedSequence) -> Mapping[str, np.ndarray]:
     data_seed, fit_seed = seed.spawn(2)
-    estimate = fit.model._refit(
-        fit, fit.model._resample(fit, kind, np.random.default_rng(data_seed)), fit_seed
+    estimate = fit.model.reestimate(
+        fit, fit.model.replicate_data(fit, kind, np.random.default_rng(data_seed)), fit_seed
     )
     if estimate.problems:
         raise ArithmeticError(estimate.problems[0])
@@ -42,12 +42,12 @@ def bootstrap(
     check_choice("kind of bootstrap", kind, ("people", "parametric"))
     if fit.method not in fit.model.methods:
         raise ValueError("A posterior has its own draws. Bootstrap the result of model.fit instead.")
-    fit.model._resample(fit, kind, np.random.default_rng(0))  # fail now if the data do not allow it
+    fit.model.replicate_data(fit, kind, np.random.default_rng(0))  # fail now if the data do not allow it
     digest = hashlib.sha256(f"{fit.model!r} {fit.method} {fit.provenance['options']} {kind}".encode())
     digest.update(fit.provenance["data"]["fingerprint"].encode())
     for value in fit.process.params.values():
         digest.update(value.tobytes())
-    bare = Fit(replace(fit._estimate, draws=None, groups={}), fit.data, fit.provenance)  # less to send
+    bare = Fit(replace(fit.result, draws=None, groups={}), fit.data, fit.provenance)  # less to send
     replicate = partial(_replicate, bare, kind)
     results, failures, seed = run_replicates(
         replicate, n, seed, workers, "Bootstrap", checkpoint, digest.hexdigest()
@@ -73,9 +73,9 @@ def bootstrap(
         serious = len(failures) > _TOLERATED_SHARE * n
         (problems if serious else notes).append(message)
         warnings.warn(message, ConvergenceWarning if serious else UserWarning, stacklevel=3)
-    draws = fit.process._stack({name: [r[name] for r in results.values()] for name in fit.process.params})
+    draws = fit.process.stack({name: [r[name] for r in results.values()] for name in fit.process.params})
     estimate = replace(
-        fit._estimate,
+        fit.result,
         draws=draws,
         draws_kind="bootstrap",
         se={},

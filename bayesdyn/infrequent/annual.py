@@ -43,7 +43,7 @@ def annual_moments(panel: Panel, horizons: int = 6) -> xr.Dataset:
     ``horizons`` years, and the ``autocovariance`` of one-year growth by ``lag``.
     """
     y = as_panel(panel).wide().y
-    panel._require_periods(2, "Annual growth")
+    panel.require_periods(2, "Annual growth")
     steps = np.arange(1, min(check_count("horizons", horizons, 1), y.shape[1] - 1) + 1)
     shape, cdf = np.full((4, len(steps)), np.nan), np.full((len(steps), len(_THRESHOLDS)), np.nan)
     growth, covariances = np.diff(y), np.full(len(steps), np.nan)

@@ -216,7 +216,7 @@ def estimate_gmm(
     estimate.se = {n: np.array(errors[n] if n in rest and n not in loose else np.nan) for n in NAMES}
     draws = normal_draws(theta[space.free], covariance, run.rng())
     draws = np.clip(draws, space.lower[space.free], space.upper[space.free])
-    estimate.draws = estimate.process._stack(dict(zip(names, draws.T, strict=True)))
+    estimate.draws = estimate.process.stack(dict(zip(names, draws.T, strict=True)))
     estimate.notes.append(
         "Intervals are for the best-fitting parameters: they allow for sampling error, not misfit."
     )

@@ -60,9 +60,9 @@ class InfrequentShocks(BayesianModel):
     bounds: Mapping[str, Sequence[float]] = field(default_factory=dict, hash=False)
 
     methods: ClassVar[tuple[str, ...]] = ("gmm", "map")
-    _process_type: ClassVar[type[InfrequentProcess]] = InfrequentProcess
-    _target_accept: ClassVar[float] = 0.9
-    _tune: ClassVar[int] = 300
+    process_type: ClassVar[type[InfrequentProcess]] = InfrequentProcess
+    default_target_accept: ClassVar[float] = 0.9
+    default_tune: ClassVar[int] = 300
 
     def __post_init__(self) -> None:
         fixed, bounds = self.fixed or {}, self.bounds or {}
@@ -93,23 +93,23 @@ class InfrequentShocks(BayesianModel):
             raise ValueError(f"Give a value for {', '.join(missing)}.")
         return InfrequentProcess(self, {name: values[name] for name in NAMES})
 
-    def _condense(self, blocks: PanelBlocks, seed: int, workers: Any, options: dict[str, Any]) -> Moments:
+    def condense(self, blocks: PanelBlocks, seed: int, workers: Any, options: dict[str, Any]) -> Moments:
         measuring = {name: options.pop(name) for name in _MEASURING if name in options}
         given = {name: value for name, value in measuring.items() if value is not None}
         return panel_moments(blocks, seed=seed, workers=workers, **given)
 
-    def _prepare(self, data: Any) -> Panel | Moments:
+    def prepare(self, data: Any) -> Panel | Moments:
         if isinstance(data, PanelBlocks):
             return panel_moments(data, seed=0)
         if not isinstance(data, Moments):
-            as_panel(data)._require_periods(3, "InfrequentShocks")
+            as_panel(data).require_periods(3, "InfrequentShocks")
             if not np.nanmax(np.nanmax(data.wide().y, axis=1) - np.nanmin(data.wide().y, axis=1)) > 1e-12:
                 raise DataError(
                     "Column 'y' never changes for anyone, so there are no shocks. Check the y column."
                 )
         return data
 
-    def _fit_gmm(
+    def estimate_gmm(
         self,
         data: Panel | Moments,
         run: Run,
@@ -126,14 +126,14 @@ class InfrequentShocks(BayesianModel):
             self, data, run, starts, start, **{k: v for k, v in options.items() if v is not None}
         )
 
-    def _problem(self, data: Any, run: Run) -> Problem:
+    def problem(self, data: Any, run: Run) -> Problem:
         from bayesdyn.infrequent.posterior import problem
 
         return problem(self, data, run)
 
-    def _resample(self, fit: Fit, kind: str, rng: np.random.Generator) -> Any:
+    def replicate_data(self, fit: Fit, kind: str, rng: np.random.Generator) -> Any:
         if not isinstance(fit.data, Moments):
-            return super()._resample(fit, kind, rng)
+            return super().replicate_data(fit, kind, rng)
         if kind != "people" or fit.data.replicates is None:
             raise DataError(
                 "A fit of moments is bootstrapped with kind='people', from their replicates. Read them with "
@@ -141,7 +141,7 @@ class InfrequentShocks(BayesianModel):
             )
         return Moments(fit.data.frame.assign(value=rng.choice(fit.data.replicates)), fit.data.replicates)
 
-    def _default_priors(self, data: Any) -> dict[str, Prior]:
+    def default_priors(self, data: Any) -> dict[str, Prior]:
         spread = 1.0
         if isinstance(data, Moments):
             spread = units_of(encode(data.frame), data.frame["value"].to_numpy())[AT["sigma_phi"]]
@@ -160,12 +160,12 @@ class InfrequentShocks(BayesianModel):
         misfit = {} if isinstance(data, Panel) else {"misfit": Prior("HalfCauchy", beta=10)}
         return {name: priors[name] for name in NAMES if name not in held(self.fixed)} | misfit
 
-    def _plots(self) -> Mapping[str, Callable[..., "Figure"]]:
+    def plots(self) -> Mapping[str, Callable[..., "Figure"]]:
         from bayesdyn.infrequent.plots import PLOTS
 
         return PLOTS
 
-    def _findings(self, fit: Fit) -> list[str]:
+    def findings(self, fit: Fit) -> list[str]:
         v, sentences = fit.process.params, []
         period = "month" if fit.process._design.year == 12 else "period"
         for shock, name in _SHOCKS.items():

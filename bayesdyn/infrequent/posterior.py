@@ -39,7 +39,7 @@ def problem(model: Any, data: Panel | Moments, run: Run) -> Problem:
     straighten = {"rho", "sigma_psi"} <= set(targets.names) and "sigma_psi" not in model.priors
     with pm.Model() as pymc_model:
         params = dict(zip(NAMES, theta, strict=True))
-        params |= {n: priors[n]._build(n) for n in targets.names if n != "sigma_psi" or not straighten}
+        params |= {n: priors[n].build(n) for n in targets.names if n != "sigma_psi" or not straighten}
         if straighten:
             params["sigma_psi"] = _along_ridge(priors["sigma_psi"], params["rho"])
         if isinstance(data, Panel):
@@ -97,7 +97,7 @@ def _quasi_likelihood(
         floor = float(np.mean(sandwich[naive > 0] / naive[naive > 0]))
     model = pm.modelcontext(None)
     model.add_coord("moment", np.array(targets.moments.labels)[targets.used])
-    scale = pt.sqrt(floor + prior._build("misfit") ** 2)
+    scale = pt.sqrt(floor + prior.build("misfit") ** 2)
     mean = graph(params, distance.rows, _TOLERANCE)
     pm.Normal("moments", mean, scale * np.sqrt(unit), observed=distance.values, dims="moment")
     square = np.mean((duals[:, 0] - distance.values) ** 2 / unit)

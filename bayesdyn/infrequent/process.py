@@ -207,15 +207,15 @@ class InfrequentProcess(Process):
                 z, p = z + arrivals("phi")[1], np.where(hit, v["rho"] * p + shock, p)
             yield z + p, arrivals("eta")[1] + arrivals("xi")[1] + v["sigma_epsilon"] * rng.standard_normal(n)
 
-    def _template(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
+    def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
         year = self._design.year
         step = 1 if year > 1 else max(round(self.context.get("years_per_period", 1)), 1)
         return Panel.from_array(np.zeros((n, periods)), times=step * np.arange(periods), per_year=year)
 
-    def _simulate(self, like: Panel, rng: np.random.Generator) -> Panel:
+    def simulate_like(self, like: Panel, rng: np.random.Generator) -> Panel:
         return like.with_y(np.array([a + b for a, b in self._paths(like.n_people, like.n_periods, rng)]).T)
 
-    def _life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
+    def life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
         (first, last), length = self.context.get("ages", _AGES), self.context.get("years_per_period", 1 / 12)
         t, v, parts = np.arange(max(round((last - first) / length), 1) + 1), self.params, self._variances()
         lasting, passing = (np.array(part).T for part in zip(*self._paths(n, len(t), rng), strict=True))
@@ -226,10 +226,10 @@ class InfrequentProcess(Process):
         exact = (mean + t * v["p_phi"] * v["mu_phi"], variance, covariance)
         return LifeCycle(np.round(first + t * length, 9), lasting, passing, exact)
 
-    def _outcome(self) -> str:
+    def outcome(self) -> str:
         return "binned growth rates"
 
-    def _loglik(self, panel: Panel) -> np.ndarray:
+    def person_loglik(self, panel: Panel) -> np.ndarray:
         bins = Bins(self._design, panel.n_periods)
         return bins.counts(panel.wide().y) @ np.log(bins.probabilities(self._theta)[:, 0])
 

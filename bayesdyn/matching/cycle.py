@@ -156,7 +156,7 @@ def _regress(values: pd.DataFrame, series: pd.Series, lags: int, step: int) -> p
 
 
 def _subpanels(fit: Fit) -> pd.DataFrame:
-    wide, periods, rows = fit._records().wide(), fit.model.periods, {}
+    wide, periods, rows = fit.records().wide(), fit.model.periods, {}
     for first in fit.process.context["windows"]:
         start = int(np.searchsorted(wide.times, first))
         growth = windows.changes(wide.y[windows.complete(wide.y, start, periods)], start, periods, 1.0)

@@ -77,7 +77,7 @@ def static(model: "LatentMatching", panel: Panel, weights: np.ndarray, start: An
 
 def rolling(model: "LatentMatching", panel: Panel, weights: np.ndarray, start: Any) -> Design:
     """Return a sample of changes for each window; in a resample, for the windows of the process ``start``."""
-    panel._require_periods(model.periods, "LatentMatching")
+    panel.require_periods(model.periods, "LatentMatching")
     wide, periods, problems = panel.wide(), model.periods, []
     if start is None:
         firsts = wide.times[windows.find(wide.y, periods)].tolist()

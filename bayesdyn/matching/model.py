@@ -62,7 +62,7 @@ class LatentMatching(Model):
     noise: Any = None
 
     methods: ClassVar[tuple[str, ...]] = ("matching", "mallows")
-    _process_type = FactorProcess
+    process_type = FactorProcess
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -187,7 +187,7 @@ class LatentMatching(Model):
     def _sample(
         self, data: Panel, run: Run, *, draws: int, chains: int, permutations: int, **options: Any
     ) -> Estimate:
-        point = self._fit_matching(data, run, **options)
+        point = self.estimate_matching(data, run, **options)
         process = point.process
         if draws * chains * process.params["factors"].size > _MAX_DRAWN:
             most = _MAX_DRAWN // process.params["factors"].size
@@ -213,11 +213,9 @@ class LatentMatching(Model):
             f"Intervals come from {len(kept):,} Bayesian-bootstrap draws, which reweight the people and match "
             "again. They are not the posterior of a likelihood, and do not correct the estimator's bias."
         )
-        return replace(
-            point, draws=process._label(arrays, ("chain", "draw")), draws_kind="bayesian bootstrap"
-        )
+        return replace(point, draws=process.label(arrays, ("chain", "draw")), draws_kind="bayesian bootstrap")
 
-    def _fit_matching(
+    def estimate_matching(
         self,
         data: Panel,
         run: Run,
@@ -258,7 +256,7 @@ class LatentMatching(Model):
             exact_limit=check_count("exact_limit", exact_limit, 1, 200_000),
         )
 
-    def _fit_mallows(
+    def estimate_mallows(
         self, data: Panel, run: Run, *, weights: str | None = None, iterations: int = 100
     ) -> Estimate:
         check_count("iterations", iterations, 2, 100_000)
@@ -294,23 +292,23 @@ class LatentMatching(Model):
         count = self._matrix(outcomes).shape[1]
         return ["signal"] if self._form == "deconvolution" else [f"X{k + 1}" for k in range(count)]
 
-    def _prepare(self, data: Any) -> Panel:
+    def prepare(self, data: Any) -> Panel:
         known = self._form in ("given", "deconvolution")
         return as_table(data, len(self._matrix(0)) if known else None)
 
-    def _plots(self) -> Mapping[str, Callable[..., "Figure"]]:
+    def plots(self) -> Mapping[str, Callable[..., "Figure"]]:
         from bayesdyn.matching import plots
 
         figures = {"densities": plots.densities, "quantiles": plots.quantiles, "outcomes": plots.outcomes}
         return figures | ({"risk": plots.risk} if self._rolling else {})
 
-    def _findings(self, fit: Fit) -> list[str]:
+    def findings(self, fit: Fit) -> list[str]:
         from bayesdyn.matching import plots
 
         return plots.findings(fit)
 
-    def _spec(self) -> dict[str, Any]:
-        spec = super()._spec()
+    def specification(self) -> dict[str, Any]:
+        spec = super().specification()
         return spec | ({} if self.noise is None else {"noise": {"points": self.noise}})
 
     def __repr__(self) -> str:

@@ -71,7 +71,7 @@ def quantiles(fit: Fit) -> Figure:
 
 def outcomes(fit: Fit) -> Figure:
     """The density of what was matched, in the data and as simulated from the estimate."""
-    panel, process = fit._records(), fit.process
+    panel, process = fit.records(), fit.process
     observed = panel.wide().y
     copies = range(max(1, min(10, 200_000 // len(panel))))
     simulated = np.vstack([process.simulate(like=panel, seed=seed).wide().y for seed in copies])

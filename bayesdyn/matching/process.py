@@ -132,20 +132,20 @@ class FactorProcess(distributions.Marginals, Process):
     def _marginals(self) -> tuple[Sequence[str], np.ndarray, Sequence[int]]:
         return self.context["factors"], self.params["factors"], self.context["sizes"]
 
-    def _dims(self) -> Mapping[str, tuple[str, ...]]:
+    def parameter_dims(self) -> Mapping[str, tuple[str, ...]]:
         return {"factors": ("factor", "point"), "mean": ("time",), "initial": ("point",)}
 
-    def _coords(self) -> Mapping[str, Sequence[Any]]:
+    def parameter_coords(self) -> Mapping[str, Sequence[Any]]:
         return {"factor": self.context["factors"], "time": self.context["times"]}
 
-    def _reported(self) -> Mapping[str, xr.DataArray]:
+    def reported(self) -> Mapping[str, xr.DataArray]:
         moments = self.moments()
         names = ["mean"] * (self.model._form == "deconvolution") + ["variance", "skewness", "kurtosis"]
         rows = {"rho": xr.DataArray(self._rho)} if "rho" in self.params else {}
         rows |= {name: moments.sel(moment=name) for name in names}
         return rows | {"quantile": self.quantiles(_REPORTED)}
 
-    def _template(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
+    def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
         times, step = self.context["times"], self.context["step"]
         if self.model._rolling:
             times = times[0] + step * np.arange(periods)
@@ -155,7 +155,7 @@ class FactorProcess(distributions.Marginals, Process):
         age = None if ages is None else ages[0] + self.context["years"] * np.arange(periods)
         return Panel.from_array(np.zeros((n, periods)), times=times, age=age, step=step)
 
-    def _simulate(self, like: Panel, rng: np.random.Generator) -> Panel:
+    def simulate_like(self, like: Panel, rng: np.random.Generator) -> Panel:
         wide, step, times = like.wide(), self.context["step"], np.array(self.context["times"])
         n = like.n_people
         if self.model._rolling:
@@ -194,7 +194,7 @@ class FactorProcess(distributions.Marginals, Process):
             level[t] = np.where(entry >= t, initial, self._rho * level[t - 1] + level[t])
         return level.T, parts[1].T
 
-    def _life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
+    def life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
         """Shocks vary by date and not by age, so a cohort draws them from all dates pooled."""
         if not self.model._rolling:
             raise NotImplementedError(

@@ -39,7 +39,7 @@ class Spells:
 
     def __init__(self, panel: Panel, context: Mapping[str, Any]) -> None:
         frame, step = panel.frame, context["step"]
-        time, owner = frame["time"].to_numpy(), panel._person
+        time, owner = frame["time"].to_numpy(), panel.person_index
         opening = np.flatnonzero(np.diff(owner, prepend=-1))
         self.first_time = time[opening]
         elapsed, remainder = np.divmod(time - self.first_time[owner], step)
@@ -57,7 +57,7 @@ class Spells:
         self.y[self.observed] = frame["y"].to_numpy()
         self.age, wide_age = np.zeros(len(self.y)), panel.wide().age
         if wide_age is not None:
-            entry = wide_age[np.arange(len(lengths)), panel._period[opening]]
+            entry = wide_age[np.arange(len(lengths)), panel.period_index[opening]]
             self.age = entry[self.person] + self.position * context["years"]
         elif context["age_degree"]:
             raise DataError("This process depends on age, and the panel has none. Name it with age=.")

@@ -57,8 +57,8 @@ class NonlinearPersistence(BayesianModel):
     nodes: int = field(default=64, kw_only=True)
 
     methods = ("map", "em")
-    _process_type = NonlinearProcess
-    _tune, _chains = 150, 2
+    process_type = NonlinearProcess
+    default_tune, default_chains = 150, 2
 
     def __post_init__(self) -> None:
         check_count("degree", self.degree, 1, 6)
@@ -135,9 +135,9 @@ class NonlinearPersistence(BayesianModel):
                 raise ValueError(f"{name} must be given, as {kind} numbers of shape {shape}.")
         return NonlinearProcess(self, {name: params[name] for name in shapes}, context)
 
-    def _prepare(self, data: Any) -> Panel:
+    def prepare(self, data: Any) -> Panel:
         panel = as_panel(data)
-        panel._require_periods(5 if self.individual_effect else 3, "NonlinearPersistence")
+        panel.require_periods(5 if self.individual_effect else 3, "NonlinearPersistence")
         pairs, least = len(panel) - panel.n_people, max(5 * self.quantiles, 10 * (self.degree + 1))
         if pairs < least or panel.n_people < 10:
             raise DataError(
@@ -146,7 +146,7 @@ class NonlinearPersistence(BayesianModel):
             )
         return panel
 
-    def _default_priors(self, data: Panel | None) -> dict[str, Prior]:
+    def default_priors(self, data: Panel | None) -> dict[str, Prior]:
         if data is None:
             return posterior.default_priors(self.degree, self.age_degree, self.quantiles, 0.0, 1.0)
         return self._priors_in(law.make_context(data, "gaps", self.age_degree))
@@ -155,7 +155,7 @@ class NonlinearPersistence(BayesianModel):
         scale = (context["y_mean"], context["y_sd"])
         return posterior.default_priors(self.degree, context["age_degree"], self.quantiles, *scale)
 
-    def _fit_em(
+    def estimate_em(
         self, data: Panel, run: Run, *, starts: int = 3, iterations: int = 500, sweeps: int = 20
     ) -> Estimate:
         counts = {"starts": starts, "iterations": iterations, "sweeps": sweeps}
@@ -163,7 +163,7 @@ class NonlinearPersistence(BayesianModel):
         _check_data(estimate, data)
         return estimate
 
-    def _problem(self, data: Panel, run: Run) -> Problem:
+    def problem(self, data: Panel, run: Run) -> Problem:
         if self.individual_effect:
             raise ValueError(
                 "With individual_effect=True only method='em' is available; bootstrap it for bands."
@@ -187,15 +187,15 @@ class NonlinearPersistence(BayesianModel):
             spread=True,
         )
 
-    def _key_quantities(self, process: NonlinearProcess) -> Mapping[str, xr.DataArray]:
+    def key_quantities(self, process: NonlinearProcess) -> Mapping[str, xr.DataArray]:
         return {"persistence": process.persistence().drop_vars("eta")}
 
-    def _plots(self) -> Mapping[str, Callable[..., "Figure"]]:
+    def plots(self) -> Mapping[str, Callable[..., "Figure"]]:
         from bayesdyn.nonlinear.plots import PLOTS
 
         return PLOTS
 
-    def _findings(self, fit: Fit) -> list[str]:
+    def findings(self, fit: Fit) -> list[str]:
         from bayesdyn.nonlinear.plots import findings
 
         return findings(fit)
@@ -215,7 +215,7 @@ def _check_grid(estimate: Estimate) -> None:
 
 
 def _check_data(estimate: Estimate, panel: Panel) -> None:
-    changes = np.diff(panel.frame["y"].to_numpy())[np.diff(panel._person) == 0]
+    changes = np.diff(panel.frame["y"].to_numpy())[np.diff(panel.person_index) == 0]
     if (tied := np.mean(changes == 0)) > _MAX_TIED:
         estimate.problems.append(
             f"{tied:.0%} of changes in y are exactly zero, which continuous shocks cannot produce. "

@@ -82,14 +82,14 @@ def impulse_response(fit: Fit, age: float | None = None) -> Figure:
 
 
 def _simulations(fit: Fit) -> list[Any]:
-    panel = fit._records()
+    panel = fit.records()
     count = int(np.clip(100_000 // len(panel), 1, 20))
     return [fit.process.simulate(like=panel, seed=seed) for seed in range(count)]
 
 
 def growth_density(fit: Fit) -> Figure:
     """Data against model: the density of earnings growth, on a log scale so that the tails show."""
-    y, simulated = fit._records().wide().y, _simulations(fit)
+    y, simulated = fit.records().wide().y, _simulations(fit)
     horizons = observed_horizons(y)[:4]
     figure, axes = panels(2)
     for panel, horizon in zip(axes, (horizons[0], horizons[-1]), strict=True):
@@ -108,8 +108,8 @@ def growth_density(fit: Fit) -> Figure:
 
 def observed_persistence(fit: Fit) -> Figure:
     """Data against model: the persistence of earnings themselves, from a quantile autoregression."""
-    lag = observed_horizons(fit._records().wide().y)[0]
-    data = quantile_autoregression(fit._records(), lag=lag)
+    lag = observed_horizons(fit.records().wide().y)[0]
+    data = quantile_autoregression(fit.records(), lag=lag)
     model = data.copy(data=np.mean([quantile_autoregression(s, lag=lag) for s in _simulations(fit)], axis=0))
     limits = {
         "vmin": min(data.min().item(), model.min().item()),

@@ -61,12 +61,12 @@ def build_model(template: NonlinearProcess, priors: Mapping[str, Prior], spells:
 
     from bayesdyn.nonlinear.ops import GridLoglik
 
-    context, spec, dims = template.context, template.model, template._dims()
+    context, spec, dims = template.context, template.model, template.parameter_dims()
     grid, batches = law.make_grid(context, spec.nodes), spells.batches
     used = {dim for name in template.params for dim in dims[name]}
-    with pm.Model(coords={k: v for k, v in template._coords().items() if k in used}) as model:
+    with pm.Model(coords={k: v for k, v in template.parameter_coords().items() if k in used}) as model:
         params = {
-            name: priors[name]._build(name, dims=dims[name], shape=value.shape)
+            name: priors[name].build(name, dims=dims[name], shape=value.shape)
             for name, value in template.params.items()
         }
 

@@ -201,13 +201,13 @@ class NonlinearProcess(Process):
         table[spells.person, column[: len(time)]] = values
         return xr.DataArray(table, {"id": wide.ids.to_numpy(), "time": times}, name="eta")
 
-    def _outcome(self) -> str:
+    def outcome(self) -> str:
         return "y"
 
-    def _loglik(self, panel: Panel) -> np.ndarray:
+    def person_loglik(self, panel: Panel) -> np.ndarray:
         return self._chain.loglik(Spells(panel, self.context))
 
-    def _template(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
+    def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
         context, age = self.context, None
         if context["has_age"]:
             entry, _, people = np.array(context["cohorts"]).T
@@ -235,13 +235,13 @@ class NonlinearProcess(Process):
         shift = law.shift(spells.ages)[spells.age_class]
         return eta + shift, epsilon - shift, effect
 
-    def _simulate(self, like: Panel, rng: np.random.Generator) -> Panel:
+    def simulate_like(self, like: Panel, rng: np.random.Generator) -> Panel:
         spells = Spells(like, self.context)
         eta, epsilon, effect = self._draw(spells, rng)
         y = eta + epsilon + effect[spells.person]
         return like.with_y(y[spells.observed], eta=eta[spells.observed])
 
-    def _life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
+    def life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
         (low, high), years = self.context["ages"], self.context["years"]
         ages = low + years * np.arange(int((high - low) / years + 1e-9) + 1)
         cohort = Panel.from_array(
@@ -250,7 +250,7 @@ class NonlinearProcess(Process):
         eta, epsilon, effect = self._draw(Spells(cohort, self.context), rng)
         return LifeCycle(ages, eta.reshape(n, -1) + effect[:, None], epsilon.reshape(n, -1))
 
-    def _dims(self) -> Mapping[str, tuple[str, ...]]:
+    def parameter_dims(self) -> Mapping[str, tuple[str, ...]]:
         dims: dict[str, tuple[str, ...]] = {}
         terms = {"initial": "age_term", "transition": "term", "epsilon": "age_term", "effect": "effect_term"}
         for block, term in terms.items():
@@ -259,7 +259,7 @@ class NonlinearProcess(Process):
             dims[f"{block}_gap_slope"] = (f"{term}_slope", "slope_order")
         return dims
 
-    def _coords(self) -> Mapping[str, Sequence[Any] | np.ndarray]:
+    def parameter_coords(self) -> Mapping[str, Sequence[Any] | np.ndarray]:
         def terms(degree: int) -> list[str]:
             return term_labels({"eta": degree, "age": self.context["age_degree"]})
 

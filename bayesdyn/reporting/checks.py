@@ -124,7 +124,7 @@ def predictive_checks(
     if len(panel) > _MAX_ROWS:
         size = max(panel.n_people * _MAX_ROWS // len(panel), 1)
         panel = panel.select(np.random.default_rng(seeds[-1]).choice(panel.wide().ids, size, replace=False))
-    panel._require_periods(2, "A predictive check")
+    panel.require_periods(2, "A predictive check")
     edges = None
     if panel.has_age:
         low, high = np.floor(panel.frame["age"].min()), np.floor(panel.frame["age"].max()) + 1

@@ -125,7 +125,7 @@ def _ranked(table: pd.DataFrame, fits: Mapping[str, Fit], method: str, notes: li
 def require_comparable(fits: Mapping[str, Fit]) -> None:
     """Raise unless the likelihoods are of the same outcome for the same people."""
     way_out = "Use by='simulation', which needs no likelihood."
-    outcomes = {name: fit.process._outcome() for name, fit in fits.items()}
+    outcomes = {name: fit.process.outcome() for name, fit in fits.items()}
     for name, fit in fits.items():
         if outcomes[name] is None or "people" not in fit.provenance["data"]:
             reason = "has no likelihood" if outcomes[name] is None else "was fitted to moments, not to people"
@@ -208,7 +208,7 @@ def _refit_and_score(
         raise ValueError("holdout must be a Panel of other people, or a share between 0 and 1.")
     tasks = []
     for fit in fits.values():
-        tasks += [(fit.model, *fit._point_estimator(), fit.seed, held) for held in masks]
+        tasks += [(fit.model, *fit.point_estimator(), fit.seed, held) for held in masks]
     results = iter(run_tasks(partial(_fold, panel), tasks, workers, "Refitting"))
     scores, notes = {}, []
     for name in fits:

@@ -74,7 +74,7 @@ def comparison_report(
     for name in ranking.index:
         fit = fits[name]
         page.heading(f"{name}: {type(fit.model).__name__} by {fit_page.method_name(fit)}")
-        page.text(fit.model._findings(fit))
+        page.text(fit.model.findings(fit))
         fit_page.add_verdict(page, fit)
         fit_page.add_figures(page, fit, fit.plot_names[:2], f"{name} ")
         fit_page.add_estimates(page, fit, f"{name}: ")

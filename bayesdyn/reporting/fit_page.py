@@ -58,7 +58,7 @@ def add_figures(page: Page, fit: Fit, names: Sequence[str], prefix: str = "") ->
             for number in set(plt.get_fignums()) - before:
                 plt.close(number)
             continue
-        caption = (inspect.getdoc(fit.model._plots()[name]) or name).split("\n\n")[0]
+        caption = (inspect.getdoc(fit.model.plots()[name]) or name).split("\n\n")[0]
         page.figure(prefix + name, figure, " ".join(caption.split()))
 
 
@@ -94,7 +94,7 @@ def settings(fit: Fit) -> dict[str, object]:
 def write_report(fit: Fit, path: PathLike, export: PathLike | None = None) -> Path:
     """Carry out :meth:`Fit.report`."""
     page = Page(f"{type(fit.model).__name__}, estimated by {method_name(fit)}", path, export)
-    page.text(fit.model._findings(fit), "lead")
+    page.text(fit.model.findings(fit), "lead")
     add_verdict(page, fit)
     page.heading("Figures")
     add_figures(page, fit, fit.plot_names)

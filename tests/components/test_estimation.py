@@ -138,7 +138,7 @@ def test_the_constrained_estimate_beats_a_search_over_possible_values(method):
 
     def objective(x):  # a Cholesky factor and squares are possible whatever their values
         values = [x[0] ** 2, (x[1] ** 2 + x[2] ** 2) / 100, x[0] * x[1] / 10, np.tanh(x[3]), *x[4:] ** 2]
-        process = fit.process._with(dict(zip(fit.process.params, values, strict=True)))
+        process = fit.process.with_params(dict(zip(fit.process.params, values, strict=True)))
         if method == "ml":
             return -process.loglik(panel).sum()
         return np.sum((process.autocovariance().values[h, lag] - pooled.to_numpy()) ** 2)
@@ -256,7 +256,7 @@ def test_a_fit_comes_back_whole_and_draws_its_plots(panel, tmp_path):
     pd.testing.assert_series_equal(loaded.process.loglik(panel), fit.process.loglik(panel))
     pd.testing.assert_series_equal(wald_test(loaded, "var_beta"), wald_test(fit, "var_beta"))
     assert all(fit.plot(name).axes for name in fit.plot_names)
-    assert "autocorrelation" in fit.model._findings(loaded)[0]
+    assert "autocorrelation" in fit.model.findings(loaded)[0]
     with pytest.raises(bd.DataError, match="needs the records"):
         loaded.plot("experience")
     assert fit.bootstrap(3, kind="parametric", seed=1).n_draws == 3

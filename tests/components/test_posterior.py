@@ -30,7 +30,7 @@ def test_the_mode_maximises_likelihood_prior_and_jacobian_and_follows_a_tight_pr
     scale = mode.model.priors_for(panel)["var_ar"].arguments["sigma"]
 
     def loss(x):
-        loglik = mode.process._with(dict(zip(names, x, strict=True))).loglik(panel).sum()
+        loglik = mode.process.with_params(dict(zip(names, x, strict=True))).loglik(panel).sum()
         return -loglik + np.sum(x[1:] ** 2) / (2 * scale**2) - np.log((1 - x[0] ** 2) * x[1:].prod())
 
     best = minimize(loss, [0.7, 0.1, 0.05, 0.07], method="Nelder-Mead", options={"xatol": 1e-6}).x

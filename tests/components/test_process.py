@@ -113,7 +113,7 @@ def test_the_decomposition_by_period_matches_the_equations(oracle, full):
 
 def test_the_life_cycle_splits_lasting_from_transitory():
     process = Model.canonical().process(first_age=30, var_alpha=0.1, var_walk=0.02, var_transitory=0.05)
-    cycle = process._life_cycle(40_000, np.random.default_rng(0))
+    cycle = process.life_cycle(40_000, np.random.default_rng(0))
     assert cycle.ages[0] == 30
     np.testing.assert_allclose(cycle.persistent.var(axis=0), 0.1 + 0.02 * np.arange(40), rtol=0.035)
     np.testing.assert_allclose(cycle.transitory.var(axis=0), 0.05, rtol=0.035)

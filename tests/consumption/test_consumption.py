@@ -119,7 +119,7 @@ def test_the_filter_equals_a_sum_over_every_path(earnings, panel):
 def test_the_filter_and_the_responses_hold_extreme_values_as_the_basis_does(by_map, panel):
     process, people = by_map.process, panel.select(range(40))
     coefficients = 0.02 * np.random.default_rng(0).standard_normal(process.params["consumption"].shape)
-    process = process._with({"consumption": process.params["consumption"] + coefficients})
+    process = process.with_params({"consumption": process.params["consumption"] + coefficients})
     firsts = people.frame.dropna().groupby("id").head(1)
     firsts = bd.read_panel(firsts.assign(y=3 * firsts["y"], time=0), time="time")  # far into the tails
     households = Households(firsts, process.model, process.context)

@@ -151,6 +151,6 @@ def test_profiles_are_labelled_and_checked(truth):
 
 
 def test_a_life_cycle_covers_every_age(fit):
-    cycle = fit.process._life_cycle(2000, np.random.default_rng(0))
+    cycle = fit.process.life_cycle(2000, np.random.default_rng(0))
     np.testing.assert_array_equal(cycle.ages, np.arange(22, 62))
     assert cycle.persistent.std() == pytest.approx(0.5, rel=0.1)

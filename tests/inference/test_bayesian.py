@@ -36,19 +36,19 @@ class LineLoglik(KernelOp):
 
 
 class LineProcess(bd.Process):
-    def _dims(self):
+    def parameter_dims(self):
         return {"beta": ("term",)}
 
-    def _coords(self):
+    def parameter_coords(self):
         return {"term": ["level", "slope"]}
 
-    def _outcome(self):
+    def outcome(self):
         return "y"
 
-    def _loglik(self, panel):
+    def person_loglik(self, panel):
         return line_loglik(self.params["beta"], panel.wide().y)[0]
 
-    def _simulate(self, like, rng):
+    def simulate_like(self, like, rng):
         level, slope = self.params["beta"]
         return like.with_y(level + slope * like.frame["time"] + rng.standard_normal(len(like)))
 
@@ -56,21 +56,21 @@ class LineProcess(bd.Process):
 @dataclass(frozen=True, repr=False)
 class Line(BayesianModel):
     methods = ("map", "ols")
-    _process_type = LineProcess
+    process_type = LineProcess
 
     def process(self, beta):
         return LineProcess(self, {"beta": beta})
 
-    def _default_priors(self, data):
+    def default_priors(self, data):
         return {"beta": bd.Prior("Normal", mu=0, sigma=1)}
 
-    def _problem(self, data, run):
+    def problem(self, data, run):
         with pm.Model(coords={"term": ["level", "slope"]}) as model:
-            beta = self.priors_for(data)["beta"]._build("beta", dims="term")
+            beta = self.priors_for(data)["beta"].build("beta", dims="term")
             pm.Potential("y", LineLoglik()(beta, pm.Data("values", data.wide().y))[0])
         return Problem(model, self.process([0, 0]))
 
-    def _fit_ols(self, data, run, *, fail_above=np.inf):
+    def estimate_ols(self, data, run, *, fail_above=np.inf):
         beta = np.polyfit(data.frame["time"], data.frame["y"], 1)[::-1]
         return Estimate(self.process(beta), 0.0, ["Too steep."] if beta[1] > fail_above else [])
 
@@ -167,7 +167,7 @@ def test_failed_replicates_are_counted(panel):
 
 
 def test_an_interrupted_bootstrap_resumes(panel, tmp_path, monkeypatch):
-    fit, calls, refit = Line().fit(panel, method="ols"), [], Line._refit
+    fit, calls, refit = Line().fit(panel, method="ols"), [], Line.reestimate
     whole = fit.bootstrap(10, seed=4)
 
     def interrupted(*arguments):
@@ -176,7 +176,7 @@ def test_an_interrupted_bootstrap_resumes(panel, tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return refit(*arguments)
 
-    monkeypatch.setattr(Line, "_refit", interrupted)
+    monkeypatch.setattr(Line, "reestimate", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fit.bootstrap(10, seed=4, checkpoint=tmp_path)
     assert fit.bootstrap(10, seed=4, checkpoint=tmp_path).idata.equals(whole.idata)

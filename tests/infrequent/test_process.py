@@ -165,7 +165,7 @@ def test_simulation_copies_a_biennial_panel(process):
 
 @pytest.mark.parametrize("rho", [0.5, 1])
 def test_the_life_cycle_has_its_stated_moments(truth, rho):
-    cohort = bd.InfrequentShocks().process(**truth | {"rho": rho})._life_cycle(8000, np.random.default_rng(0))
+    cohort = bd.InfrequentShocks().process(**truth | {"rho": rho}).life_cycle(8000, np.random.default_rng(0))
     x, (mean, variance, covariance) = cohort.persistent, cohort.exact
     assert (cohort.ages[0], cohort.ages[-1]) == (35, 60)
     assert (x[:, -1].mean(), x[:, -1].var()) == pytest.approx((mean[-1], variance[-1]), rel=0.06)

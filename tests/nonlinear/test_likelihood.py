@@ -101,7 +101,7 @@ def test_the_pymc_gradient_matches_finite_differences_and_the_process(ragged):
     np.testing.assert_allclose(density(x)[1], numerical, rtol=1e-4, atol=1e-3)
     template = posterior.prior_centre(spec, law.make_context(ragged, "gaps", 2))
     values = density.constrain(x, [*template.params, "y"])
-    assert template._with(values).loglik(ragged).sum() == pytest.approx(values["y"], rel=1e-10)
+    assert template.with_params(values).loglik(ragged).sum() == pytest.approx(values["y"], rel=1e-10)
 
 
 def test_a_persons_likelihood_does_not_depend_on_who_else_is_in_the_panel(ragged):
@@ -115,7 +115,9 @@ def test_a_persons_likelihood_does_not_depend_on_who_else_is_in_the_panel(ragged
 def test_quantiles_cannot_cross_and_epsilon_has_mean_zero(ragged):
     centre = posterior.prior_centre(bd.NonlinearPersistence(), law.make_context(ragged, "gaps", 2))
     rng = np.random.default_rng(0)
-    process = centre._with({k: v + 0.1 * rng.standard_normal(v.shape) for k, v in centre.params.items()})
+    process = centre.with_params(
+        {k: v + 0.1 * rng.standard_normal(v.shape) for k, v in centre.params.items()}
+    )
     assert (process.quantiles(eta=np.linspace(-50, 50, 201)).diff("tau_shock") > 0).all()
     density = process.density(np.linspace(-8, 10, 40_001))
     np.testing.assert_allclose(density.integrate("x"), 1, atol=0.01)
