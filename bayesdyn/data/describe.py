@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from bayesdyn.data import sampling, statistics
 from bayesdyn.data.errors import check_count
 
 _STATISTICS = ["n", "mean", "sd", "skewness", "kurtosis", "p10", "median", "p90", "kelley", "share_zero"]
@@ -16,6 +17,13 @@ def growth(y: np.ndarray, horizon: int) -> np.ndarray:
     return change[~np.isnan(change)]
 
 
+def growth_weights(y: np.ndarray, horizon: int, weights: np.ndarray | None) -> np.ndarray | None:
+    """Return the weight of each change of :func:`growth`: that of the row in which it starts."""
+    if weights is None:
+        return None
+    return weights[:, :-horizon][~np.isnan(y[:, horizon:] - y[:, :-horizon])]
+
+
 def observed_horizons(y: np.ndarray, most: int = 10) -> list[int]:
     """Return the shortest horizons at which growth is seen at least a twentieth as often as at the best one."""
     seen = ~np.isnan(y)
@@ -23,31 +31,37 @@ def observed_horizons(y: np.ndarray, most: int = 10) -> list[int]:
     return [h for h, count in enumerate(counts, 1) if count and 20 * count >= counts.max()][:most]
 
 
-def distribution_statistics(x: np.ndarray) -> dict[str, float]:
+def distribution_statistics(x: np.ndarray, weights: np.ndarray | None = None) -> dict[str, float]:
     """Return the moments and quantile statistics of a non-empty sample."""
-    centred = x - x.mean()
-    square = centred * centred
-    variance = square.mean() or np.nan
-    p10, median, p90 = np.quantile(x, [0.1, 0.5, 0.9])
+    moments = statistics.shape(x, weights)
+    size = len(x) if weights is None else sampling.effective_size(weights)
+    if weights is None:
+        percentiles = np.quantile(x, statistics.KELLEY_RANKS)
+    else:
+        percentiles = statistics.quantiles(x, statistics.KELLEY_RANKS, weights)
     values = [
         len(x),
-        x.mean(),
-        x.std(ddof=1) if len(x) > 1 else np.nan,
-        (square * centred).mean() / variance**1.5,
-        (square * square).mean() / variance**2,
-        p10,
-        median,
-        p90,
-        (p90 + p10 - 2 * median) / ((p90 - p10) or np.nan),
-        np.mean(np.abs(x) < 1e-9),
+        moments.mean,
+        np.sqrt(moments.variance * size / (size - 1)) if size > 1 else np.nan,
+        moments.skewness,
+        moments.kurtosis,
+        *percentiles,
+        float(statistics.kelley(percentiles)),
+        np.average(np.abs(x) < 1e-9, weights=weights),
     ]
     return dict(zip(_STATISTICS, values, strict=True))
 
 
-def growth_table(y: np.ndarray, horizons: Sequence[int] | None) -> pd.DataFrame:
+def growth_table(
+    y: np.ndarray, horizons: Sequence[int] | None, weights: np.ndarray | None = None
+) -> pd.DataFrame:
     """Tabulate the distribution of growth at each horizon that the data contain."""
     if horizons is None:
         horizons = [h for h in (*range(1, 11), 12, 24, 36, 48, 60) if h < y.shape[1]]
-    changes = ((h, growth(y, check_count("A horizon", h, 1))) for h in horizons)
-    rows = {h: distribution_statistics(x) for h, x in changes if len(x)}
+    rows = {}
+    for horizon in horizons:
+        changes = growth(y, check_count("A horizon", horizon, 1))
+        mass = growth_weights(y, horizon, weights)
+        if len(changes) and (mass is None or mass.any()):
+            rows[horizon] = distribution_statistics(changes, mass)
     return pd.DataFrame.from_dict(rows, orient="index", columns=_STATISTICS).rename_axis("horizon")

@@ -1,119 +1,126 @@
-"""Formulas that can name columns and a fixed list of transforms, and nothing else.
-
-formulaic evaluates the terms of a formula as Python. A formula may come from a stranger's saved fit, so
-every term is checked against a closed grammar before it gets there.
-"""
+"""Design matrices from formulas. ``formula_grammar`` checks each before formulaic sees it."""
 
 import ast
 import copy
 import math
 import re
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypedDict
 
 import numpy as np
 import pandas as pd
 
+from bayesdyn.data import expressions, formula_grammar
 from bayesdyn.data.errors import DataError, DataWarning, suggestion
+from bayesdyn.data.expressions import ELEMENTWISE
 from bayesdyn.data.numbers import is_number
 
-_ELEMENTWISE = {"log": np.log, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
-TRANSFORMS = ("C", "I", "poly", "bs", "center", "scale", *_ELEMENTWISE)
-_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.USub, ast.UAdd)
-_COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.BitAnd, ast.BitOr)
-_STRUCTURE = (ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Load)
-_MAX_LENGTH, _MAX_ORDER, _MAX_CELLS = 2000, 30, 500_000_000
+if TYPE_CHECKING:
+    from formulaic import SimpleFormula
+
+MAX_CELLS = 2_000_000_000  # of a design matrix: 40 million rows by 50 columns
+MAX_COLUMNS = 3000
+_SPLINE_DEGREE = 3
+
+
+class DesignState(TypedDict):
+    """What :func:`apply_design` needs to repeat a design, as plain values."""
+
+    transforms: dict[str, dict[str, object]]  # the constants of poly, bs, center and scale
+    levels: dict[str, list[object]]  # the values of each category
+    text: list[str]  # the columns that hold text
+    columns: list[str]
 
 
 def formula_columns(formula: str) -> list[str]:
     """Return the columns that a formula uses, or raise ``DataError`` if it holds anything not allowed."""
-    return list(
-        dict.fromkeys(name for term in _terms(formula) for f in term.factors for name in _factor_columns(f))
-    )
+    columns = formula_grammar.check(formula).columns
+    _terms(formula)
+    return columns
 
 
-def _terms(formula: str) -> Any:
-    """Parse a formula, without evaluating any of it."""
+def _terms(formula: str) -> "SimpleFormula":
+    """Expand a formula into its terms, without evaluating any of it."""
     from formulaic import Formula, SimpleFormula
-    from formulaic.errors import FormulaicError
 
-    if not isinstance(formula, str) or len(formula) > _MAX_LENGTH:
-        raise DataError(f"A formula must be text of at most {_MAX_LENGTH} characters.")
-    # Each product doubles the number of terms.
-    if re.search(r"\)\s*(\*\*|\^)\s*([4-9]|\d\d)", formula) or any(
-        len(re.findall(r"(?<!\*)\*(?!\*)", part)) > 8 for part in formula.split("+")
-    ):
-        raise DataError(f"The formula {formula!r} has too many interactions.")
+    formula_grammar.check(formula)
     try:
         terms = Formula(formula)
-    except (FormulaicError, SyntaxError, ValueError) as error:
-        raise DataError(f"Cannot read the formula {formula!r}: {str(error).splitlines()[0]}") from None
-    if not isinstance(terms, SimpleFormula):
-        raise DataError(f"Give only the right-hand side of the formula {formula!r}, without '~' or '|'.")
+    except Exception as error:  # the parser has no one type of error
+        reason = (str(error).splitlines() or [type(error).__name__])[0]
+        raise DataError(f"Cannot read the formula {formula!r}: {reason}") from None
+    assert isinstance(terms, SimpleFormula)
     return terms
 
 
-def _factor_columns(factor: Any) -> list[str]:
-    if factor.eval_method.value == "python":
-        return _expression_columns(factor.expr)
-    return [factor.expr] if factor.eval_method.value == "lookup" else []
-
-
-def _expression_columns(text: str) -> list[str]:
-    from formulaic.utils.code import sanitize_variable_names
-
-    quoted: dict[str, str] = {}
-    refusal = DataError(
-        f"The term {text!r} is not allowed in a formula. Use columns, numbers, arithmetic on columns, "
-        f"comparisons and {', '.join(TRANSFORMS)} (of order at most {_MAX_ORDER}); "
-        "compute anything else as a column first."
-    )
-    try:
-        # Backticks are resolved as formulaic resolves them, so that the code checked is the code it runs.
-        tree = ast.parse(sanitize_variable_names(text, {}, quoted, template="quoted_{}_"), mode="eval")
-    except (SyntaxError, IndexError):
-        raise refusal from None
-
-    def visit(node: ast.AST) -> list[str]:
-        if isinstance(node, ast.Name) and (node.id in quoted or not node.id.startswith("_")):
-            return [quoted.get(node.id, node.id)]
-        if isinstance(node, ast.Constant) and isinstance(node.value, int | float | str):
-            return []
-        if isinstance(node, ast.Call) and ast.unparse(node.func).removeprefix("np.") in TRANSFORMS:
-            settings = [*node.args[1:], *(k.value for k in node.keywords)]
-            small = all(
-                isinstance(s, ast.Constant) and isinstance(s.value, int) and s.value <= _MAX_ORDER
-                for s in settings
+def _check_size(formula: str, data: pd.DataFrame) -> None:
+    """Refuse a design that is past the limits, before it is made."""
+    widths: dict[str, int] = {}
+    total = 0
+    for term in _terms(formula):
+        for factor in term.factors:
+            if factor.expr not in widths:
+                widths[factor.expr] = _width(factor.expr, factor.eval_method.value, data)
+        size = math.prod(widths[factor.expr] for factor in term.factors)
+        total += size
+        if total > MAX_COLUMNS or total * len(data) > MAX_CELLS:
+            raise DataError(
+                f"The term {str(term)!r} has {size:,} categories, too many for {len(data):,} rows: the limits "
+                f"of a design are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. "
+                "For an effect of each person use individual_effects=True."
             )
-            named = all(k.arg in ("degree", "df", "raw") for k in node.keywords)
-            if node.args and small and named and (used := visit(node.args[0])):
-                return used
-        elif isinstance(node, (*_STRUCTURE, *_OPERATORS, *_COMPARISONS)):
-            used = [name for child in ast.iter_child_nodes(node) for name in visit(child)]
-            # Powers and products of constants alone could take for ever: 9**9**9, or repeated text.
-            if not isinstance(node, ast.BinOp) or (used and not _holds_text(node)):
-                return used
-        raise refusal
-
-    return visit(tree)
 
 
-def _holds_text(node: ast.BinOp) -> bool:
-    return any(isinstance(s, ast.Constant) and isinstance(s.value, str) for s in (node.left, node.right))
+def _width(factor: str, method: str, data: pd.DataFrame) -> int:
+    """The most columns that one factor gives."""
+    if method == "literal":
+        return 1
+    if method == "lookup":
+        column = data[factor]
+        return 1 if pd.api.types.is_numeric_dtype(column) else column.nunique()
+    expression = expressions.parse(factor)
+    values = {name: data[column] for name, column in expression.columns.items()}
+    width = 1
+    for call in ast.walk(expression.tree):
+        if isinstance(call, ast.Call) and expressions.function_name(call) in ("poly", "bs"):
+            settings = [*call.args[1:], *(keyword.value for keyword in call.keywords)]
+            default = _SPLINE_DEGREE if expressions.function_name(call) == "bs" else 1
+            width *= max([default, *map(ast.literal_eval, settings)])
+    declared = any(
+        isinstance(call, ast.Call) and expressions.function_name(call) == "C"
+        for call in ast.walk(expression.tree)
+    )
+    has_text = not all(map(pd.api.types.is_numeric_dtype, values.values()))
+    if values and (declared or has_text):
+        try:
+            with np.errstate(all="ignore"):
+                result = expressions.evaluate(expression.tree, values)
+        except (TypeError, ValueError, OverflowError) as error:
+            raise DataError(f"Cannot evaluate the term {factor!r}: {error}.") from None
+        if declared or not pd.api.types.is_numeric_dtype(result):
+            width *= result.nunique()
+    return width
+
+
+def named_columns(
+    names: Sequence[str], frame: pd.DataFrame, aliases: Mapping[str, str] | None, user: str = "formula"
+) -> pd.DataFrame:
+    """Return columns under the names given, which may be those of the source or in another letter case."""
+    known = {str(c): str(c) for c in frame} | dict(aliases or {})
+    folded = {k.casefold(): v for k, v in known.items()}
+    columns = {}
+    for name in names:
+        source = known.get(name) or folded.get(name.casefold())
+        if source is None:
+            raise DataError(f"The {user} uses {name!r}, which is not a column. {suggestion(name, known)}")
+        columns[name] = frame[source]
+    return pd.DataFrame(columns, index=frame.index)
 
 
 def formula_data(formula: str, frame: pd.DataFrame, aliases: Mapping[str, str] | None = None) -> pd.DataFrame:
     """Return the columns that the formula uses, under the names it uses."""
-    known = {str(c): str(c) for c in frame} | dict(aliases or {})
-    folded = {k.casefold(): v for k, v in known.items()}
-    columns = {}
-    for name in formula_columns(formula):
-        source = known.get(name) or folded.get(name.casefold())
-        if source is None:
-            raise DataError(f"The formula uses {name!r}, which is not a column. {suggestion(name, known)}")
-        columns[name] = frame[source]
-    return pd.DataFrame(columns, index=frame.index)
+    return named_columns(formula_columns(formula), frame, aliases)
 
 
 def design_matrix(
@@ -125,7 +132,7 @@ def design_matrix(
 
 def learn_design(
     formula: str, frame: pd.DataFrame, aliases: Mapping[str, str] | None = None
-) -> tuple[pd.DataFrame, dict[str, Any]]:
+) -> tuple[pd.DataFrame, DesignState]:
     """Return the design matrix, and as plain values what :func:`apply_design` needs to repeat it.
 
     That state is the levels of each category and the constants of ``poly``, ``bs``, ``center`` and ``scale``.
@@ -135,25 +142,15 @@ def learn_design(
     data = formula_data(formula, frame, aliases).dropna()
     if not len(data):
         raise DataError(f"No row has all the columns of the formula {formula!r}.")
-    sizes = {}
     for name in data:
-        categorical = bool(re.search(rf"C\(\s*`?{re.escape(str(name))}`?\s*\)", formula))
-        if pd.api.types.is_numeric_dtype(data[name]):
-            data[name] = data[name] if categorical else data[name].astype(float)
-        else:
-            data[name], categorical = _as_categories(data[name], categorical), True
-        sizes[name] = data[name].nunique() if categorical else 1
+        declared = bool(re.search(rf"C\(\s*`?{re.escape(str(name))}`?\s*\)", formula))
+        if not pd.api.types.is_numeric_dtype(data[name]):
+            data[name] = _as_categories(data[name], declared)
+        elif not declared:
+            data[name] = data[name].astype(float)
     text = [name for name in data if not pd.api.types.is_numeric_dtype(data[name])]
-    for term in _terms(formula):
-        # Only a column as it stands, or in C(), has a dummy for each of its values.
-        plain = [f for f in term.factors if re.fullmatch(r"C\((\w+|`[^`]*`)\)", f.expr) or f.expr in text]
-        size = math.prod(sizes[name] for factor in plain for name in _factor_columns(factor))
-        if size * len(data) > _MAX_CELLS and size > 1:
-            raise DataError(
-                f"The term {str(term)!r} has {size:,} categories, too many for {len(data):,} rows. "
-                "For an effect of each person use individual_effects=True."
-            )
-    context: dict[str, Any] = {**_ELEMENTWISE}
+    _check_size(formula, data)
+    context: dict[str, Any] = {**ELEMENTWISE}
     try:
         with np.errstate(all="ignore"):
             matrix = model_matrix(formula, data.reset_index(drop=True), context=context, na_action="ignore")
@@ -170,10 +167,10 @@ def learn_design(
 
 
 def apply_design(
-    formula: str, state: Mapping[str, Any], frame: pd.DataFrame, aliases: Mapping[str, str] | None = None
+    formula: str, state: DesignState, frame: pd.DataFrame, aliases: Mapping[str, str] | None = None
 ) -> pd.DataFrame:
     """Evaluate a formula on new rows with the levels and constants that :func:`learn_design` found."""
-    from formulaic import Formula, ModelSpec
+    from formulaic import ModelSpec
     from formulaic.errors import DataMismatchWarning
     from formulaic.parser.types import Factor
 
@@ -199,9 +196,12 @@ def apply_design(
                 data[name] = data[name].astype(float)
             except (TypeError, ValueError):
                 raise DataError(f"Column {name!r} must hold numbers, as it did in the fit.") from None
+    if len(state["columns"]) > MAX_COLUMNS or sum(map(len, state["levels"].values())) > 2 * MAX_COLUMNS:
+        raise DataError(f"The design of {formula!r} is past the limit of {MAX_COLUMNS:,} columns.")
+    _check_size(formula, data)
     encoders = {k: (Factor.Kind.CATEGORICAL, {"categories": list(v)}) for k, v in state["levels"].items()}
     spec = ModelSpec(
-        formula=Formula(formula),
+        formula=_terms(formula),
         na_action="ignore",  # type: ignore[arg-type]
         transform_state=copy.deepcopy(state["transforms"]),
         encoder_state=encoders,
@@ -209,7 +209,7 @@ def apply_design(
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)
-            matrix = spec.get_model_matrix(data.reset_index(drop=True), context={**_ELEMENTWISE})
+            matrix = spec.get_model_matrix(data.reset_index(drop=True), context={**ELEMENTWISE})
     except Exception as error:  # formulaic passes on whatever a transform raises
         raise DataError(f"Cannot evaluate the formula {formula!r} on these values: {error}") from None
     if list(matrix.columns) != list(state["columns"]):

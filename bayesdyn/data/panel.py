@@ -1,6 +1,7 @@
 """People by periods."""
 
 import hashlib
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,8 +10,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdyn.data import describe, residuals
-from bayesdyn.data.errors import DataError, suggestion
+from bayesdyn.data import describe, sampling, selection
+from bayesdyn.data import first_stage as stages
+from bayesdyn.data.errors import DataError, DataWarning, suggestion
+from bayesdyn.data.first_stage import FirstStage, Regression
 
 MAX_PERIODS = 2400
 MAX_CELLS = 1_000_000_000
@@ -43,6 +46,17 @@ class Panel:
         Names that ``id``, ``time``, ``y`` and ``age`` had in the source. Formulas accept both.
     controls
         Formulas whose effects have been removed from ``y``.
+    weights
+        The column of survey weights, which may change by wave.
+    zeros
+        The periods without earnings: rows like those of ``frame``, without ``y``.
+    regressions, steps
+        What :meth:`residualize` and :meth:`where` have done, as they record it.
+
+    Attributes
+    ----------
+    person_index, period_index
+        For each row of ``frame``, its row and its column in the arrays of :meth:`wide`.
     """
 
     def __init__(
@@ -54,6 +68,10 @@ class Panel:
         dropped: Mapping[str, int] | None = None,
         aliases: Mapping[str, str] | None = None,
         controls: Sequence[str] = (),
+        weights: str | None = None,
+        zeros: pd.DataFrame | None = None,
+        regressions: Sequence[Regression] = (),
+        steps: Sequence[selection.Step] = (),
     ) -> None:
         _check_columns(frame)
         time = frame["time"].to_numpy(dtype=np.int64)
@@ -71,12 +89,19 @@ class Panel:
             order = np.argsort(cell, kind="stable")
             frame, person, period, cell = frame.iloc[order], person[order], period[order], cell[order]
             _check_unique(frame, cell, per_year)
-        self.person_index, self.period_index = person.astype(np.int32), period
+        self.person_index = person.astype(np.int32)
+        self.period_index = period
         self._frame = frame.astype({"time": "int64", "y": "float64"}).reset_index(drop=True)
         self.per_year = per_year
         self.dropped = dict(dropped or {})
         self.aliases = dict(aliases or {})
         self.controls = tuple(controls)
+        self.regressions = tuple(regressions)
+        self.steps = tuple(selection.Step(*step) for step in steps)
+        self.weights = None if weights is None else str(self.column(weights).name)
+        if self.weights is not None:
+            sampling.check_weights(self._frame, self.weights)
+        self._zeros = sampling.checked_zeros(zeros, self._frame, self.step, self.weights)
 
     @classmethod
     def from_array(
@@ -115,6 +140,65 @@ class Panel:
     def has_age(self) -> bool:
         """Whether there is an ``age`` column."""
         return "age" in self._frame
+
+    @property
+    def weighted(self) -> bool:
+        """Whether the panel has survey weights."""
+        return self.weights is not None
+
+    @cached_property
+    def row_weights(self) -> np.ndarray:
+        """The weight of each row of ``frame``, for regressions and descriptive statistics; they average 1."""
+        if self.weights is None:
+            return np.broadcast_to(1.0, len(self))
+        return sampling.scaled(self._frame[self.weights].to_numpy(dtype=float))
+
+    @cached_property
+    def person_weights(self) -> np.ndarray:
+        """Each person's mean weight, for likelihoods, in the order of :meth:`wide`; they average 1."""
+        totals = np.bincount(self.person_index, self.row_weights)
+        return sampling.scaled(totals / np.bincount(self.person_index))
+
+    @property
+    def effective_people(self) -> float:
+        r"""Kish's effective number of people, :math:`(\sum_i w_i)^2 / \sum_i w_i^2`."""
+        return sampling.effective_size(self.person_weights)
+
+    @property
+    def has_zeros(self) -> bool:
+        """Whether any period without earnings is kept."""
+        return self._zeros is not None
+
+    @property
+    def zero_rows(self) -> pd.DataFrame:
+        """The periods without earnings, with all their columns. They may include people who never earn."""
+        return self._frame.iloc[:0].drop(columns="y") if self._zeros is None else self._zeros.copy(deep=False)
+
+    @property
+    def zeros(self) -> pd.DataFrame:
+        """The ``id``, ``time`` and ``age`` of each period without earnings, if ``zeros="keep"`` was asked."""
+        return self.zero_rows.filter(["id", "time", "age"])
+
+    @property
+    def zero_share(self) -> float:
+        """The share of known person-periods that have no earnings, weighted if the panel is."""
+        zeros = self.zero_rows
+        if self.weights is None:
+            return len(zeros) / (len(zeros) + len(self))
+        without = zeros[self.weights].sum()
+        return float(without / (without + self._frame[self.weights].sum()))
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """The people and rows left after each step of :meth:`where`, and how many it dropped."""
+        return selection.table(self.steps, self._frame)
+
+    @property
+    def first_stage(self) -> FirstStage | None:
+        """The regressions that :meth:`residualize` ran, or None if there were none."""
+        if not self.regressions:
+            return None
+        return FirstStage(self.regressions, self._frame, self.row_weights, self.aliases)
 
     @cached_property
     def years_per_period(self) -> float:
@@ -181,20 +265,61 @@ class Panel:
         return self.derive(self._frame.assign(**by_row))
 
     def select(self, people: ArrayLike) -> "Panel":
-        """Return the rows of the people with the given ids."""
-        return self.derive(self._frame[self._frame["id"].isin(np.asarray(people))])
+        """Return the rows of some people: given by their ids, or by True or False for each in turn."""
+        ids = selection.chosen_ids(people, self._ids)
+        zeros = self.zero_rows
+        return self.derive(self._frame[self._frame["id"].isin(ids)], zeros=zeros[zeros["id"].isin(ids)])
+
+    def where(self, condition: str | None = None, *, min_periods: int = 1) -> "Panel":
+        """Return the rows that meet a condition. ``selection`` then counts what each step dropped.
+
+        Parameters
+        ----------
+        condition
+            Columns, numbers, quoted text, arithmetic, comparisons, ``in``, ``and``, ``or`` and ``not``. A row
+            in which it is unknown, because a value is missing, is dropped. Each part joined by ``and`` is a
+            step.
+        min_periods
+            Of the people who are left, keep those with earnings in at least this many periods.
+
+        Examples
+        --------
+        >>> young = bd.datasets.nlsy().where("educ >= 12 and 20 <= age <= 25", min_periods=3)
+        >>> young.selection["people"].tolist()
+        [545, 402, 402, 402]
+        """
+        frame = self._frame
+        if self.has_age and frame["age"].isna().any():
+            frame = frame.fillna({"age": pd.Series(self.row_ages)})
+        kept = selection.apply(condition, min_periods, frame, self.zero_rows, self.aliases, self.steps)
+        return self.derive(self._frame.loc[kept.rows], zeros=self.zero_rows.loc[kept.zeros], steps=kept.steps)
+
+    @property
+    def row_ages(self) -> np.ndarray:
+        """The age of :meth:`wide` in each row of ``frame``."""
+        ages = self.wide().age
+        if ages is None:
+            raise DataError("This needs ages, and the panel has none. Give read_panel age= or birth_year=.")
+        return ages[self.person_index, self.period_index]
 
     def resample(self, rng: np.random.Generator) -> "Panel":
-        """Draw as many people with replacement, numbered afresh."""
-        chosen = rng.integers(self.n_people, size=self.n_people)
-        counts = np.bincount(self.person_index)
-        sizes = counts[chosen]
-        offset = (np.cumsum(counts) - counts)[chosen] - (np.cumsum(sizes) - sizes)
-        rows = np.repeat(offset, sizes) + np.arange(sizes.sum())
-        return self.derive(self._frame.iloc[rows].assign(id=np.repeat(np.arange(self.n_people), sizes)))
+        """Draw as many people with replacement, numbered afresh. They keep their weights and their zeros."""
+        zeros = self.zero_rows
+        people = pd.Index(self._ids)
+        if self.has_zeros:
+            people = people.append(pd.Index(zeros["id"].unique()).difference(people))
+        chosen = rng.integers(len(people), size=len(people))
+        return self.derive(
+            sampling.copies(self._frame, self.person_index, chosen),
+            zeros=sampling.copies(zeros, people.get_indexer(zeros["id"]), chosen),
+            regressions=[fitted.renumbered(people[chosen]) for fitted in self.regressions],
+        )
 
     def residualize(self, formula: str, *, individual_effects: bool = False) -> "Panel":
         """Return a panel whose ``y`` is the least-squares residual :math:`y_{it} - x_{it}'b - a_i`.
+
+        The regression uses the panel's weights, and stays with the result as ``first_stage``. Bootstraps,
+        folds and holdouts repeat it.
 
         Parameters
         ----------
@@ -202,30 +327,79 @@ class Panel:
             The regressors, such as ``"C(time) + poly(age, 4)"``. Rows that lack one are dropped and counted.
         individual_effects
             Whether to absorb :math:`a_i`, an intercept for each person.
+
+        Examples
+        --------
+        >>> residuals = bd.datasets.nlsy().residualize("C(time) + poly(age, 2)")
+        >>> abs(float(residuals.frame["y"].mean())) < 1e-12
+        True
         """
-        return residuals.residualize(self, formula, individual_effects)
+        fitted, y = stages.run(formula, individual_effects, self._frame, self.row_weights, self.aliases)
+        dropped = dict(self.dropped)
+        if lost := len(self) - len(y):
+            message = f"Dropped {lost:,} rows that lack a column of {formula!r}."
+            warnings.warn(message, DataWarning, stacklevel=2)
+            dropped["missing control"] = dropped.get("missing control", 0) + lost
+        return self.derive(
+            self._frame.loc[y.index].assign(y=y),
+            dropped=dropped,
+            controls=(*self.controls, fitted.label),
+            regressions=(*self.regressions, fitted),
+        )
+
+    @property
+    def owns_first_stage(self) -> bool:
+        """Whether the first stage was run on these very rows, and not on a panel that they are a part of."""
+        return bool(self.regressions) and self.regressions[-1].rows == len(self)
+
+    def repeat_first_stage(self) -> "Panel":
+        """Return the residuals of the same first stage, estimated afresh on these rows."""
+        y = stages.raw_outcome(self.regressions, self._frame, self.aliases)
+        repeated = []
+        for fitted in self.regressions:
+            again, y = fitted.repeat(self._frame.assign(y=y), self.row_weights, self.aliases)
+            repeated.append(again)
+        return self.derive(self._frame.assign(y=y), regressions=repeated)
+
+    def with_first_stage_of(self, other: "Panel") -> "Panel":
+        """Return the residuals of these rows from the first stage of another panel, such as a training set."""
+        y = stages.raw_outcome(self.regressions, self._frame, self.aliases)
+        applied = []
+        for fitted in other.regressions:
+            again, y = fitted.apply(self._frame.assign(y=y), self.row_weights, self.aliases)
+            applied.append(again)
+        return self.derive(self._frame.assign(y=y), regressions=applied)
 
     def describe(self, horizons: Sequence[int] | None = None) -> pd.DataFrame:
         """Return statistics of growth, :math:`y_{t+h} - y_t`, by horizon :math:`h` in periods.
 
         Kurtosis is 3 for a normal; ``kelley`` is :math:`(P_{90} + P_{10} - 2P_{50}) / (P_{90} - P_{10})`.
         """
-        return describe.growth_table(self.wide().y, horizons)
+        weights = None if self.weights is None else self.wide_column(self.weights)
+        return describe.growth_table(self.wide().y, horizons, weights)
 
     @cached_property
     def fingerprint(self) -> str:
-        """A digest of ``id``, ``time`` and ``y`` that tells whether two fits saw the same outcome."""
+        """A digest of ``id``, ``time``, ``y``, weights and zeros, which tells whether two fits saw the same."""
         digest = hashlib.sha256("\0".join(map(str, self._ids)).encode())
         for values in (self.person_index, self._frame["time"], self._frame["y"].round(9) + 0.0):
             digest.update(np.ascontiguousarray(values).tobytes())
+        if self.weighted:
+            digest.update(self.row_weights.round(9).tobytes())
+        if self._zeros is not None:
+            digest.update("\0".join(map(str, self._zeros["id"])).encode())
+            digest.update(self._zeros["time"].to_numpy().tobytes())
         return digest.hexdigest()[:16]
 
     def settings(self) -> dict[str, Any]:
-        names = ("step", "per_year", "dropped", "aliases", "controls")
+        """Return the constructor's arguments that are plain values."""
+        names = ("step", "per_year", "dropped", "aliases", "controls", "weights", "steps")
         return {name: getattr(self, name) for name in names}
 
     def derive(self, frame: pd.DataFrame, **changes: Any) -> "Panel":
-        return Panel(frame, **self.settings() | changes)
+        """Return a panel of other rows, with the same design but for ``changes`` to the constructor's arguments."""
+        design: dict[str, Any] = {"zeros": self._zeros, "regressions": self.regressions}
+        return Panel(frame, **self.settings() | design | changes)
 
     def require_periods(self, periods: int, model: str) -> None:
         """Raise unless ``y`` varies and someone is seen often enough for the model."""
@@ -242,10 +416,16 @@ class Panel:
         return len(self._frame)
 
     def __repr__(self) -> str:
-        return (
-            f"Panel({self.n_people:,} people, {len(self):,} rows, "
-            f"time {self._times[0]} to {self._times[-1]} in steps of {self.step})"
-        )
+        facts = [
+            f"{self.n_people:,} people",
+            f"{len(self):,} rows",
+            f"time {self._times[0]} to {self._times[-1]} in steps of {self.step}",
+        ]
+        if self.weighted:
+            facts.append(f"weighted by {self.weights!r}")
+        if self.has_zeros:
+            facts.append(f"{len(self.zero_rows):,} periods without earnings")
+        return f"Panel({', '.join(facts)})"
 
 
 def _check_columns(frame: pd.DataFrame) -> None:

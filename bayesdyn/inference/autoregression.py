@@ -5,6 +5,7 @@ import xarray as xr
 from numpy.polynomial import hermite_e
 
 from bayesdyn.core.process import as_panel
+from bayesdyn.data import statistics
 from bayesdyn.data.errors import DataError, check_count
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.quantile import quantile_regression
@@ -48,8 +49,15 @@ def quantile_autoregression(
             "too few for a quantile autoregression. Use a larger panel or another lag."
         )
     mean, sd = past.mean(), past.std()
-    coefficients = quantile_regression(hermite_e.hermevander((past - mean) / sd, degree), present, taus)
-    at = np.quantile(past, taus, method="hazen")
+    basis = hermite_e.hermevander((past - mean) / sd, degree)
+    if panel.weights is None:
+        weights = None
+        at = np.quantile(past, taus, method="hazen")
+    else:
+        weights = panel.wide_column(panel.weights)[:, :-lag][pairs]
+        weights = weights / weights.mean()
+        at = statistics.quantiles(past, taus, weights)
+    coefficients = quantile_regression(basis, present, taus, weights=weights)
     slopes = hermite_e.hermeval((at - mean) / sd, hermite_e.hermeder(coefficients)).T / sd
     coords = {"tau_init": taus, "tau_shock": taus}
     return xr.DataArray(slopes, coords, ("tau_init", "tau_shock"), "persistence").assign_coords(

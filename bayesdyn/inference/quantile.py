@@ -129,12 +129,20 @@ def _solve(x: np.ndarray, y: np.ndarray, reach: np.ndarray, tau: float, beta: np
 
 
 def quantile_regression(
-    x: np.ndarray, y: np.ndarray, taus: np.ndarray, start: np.ndarray | None = None
+    x: np.ndarray,
+    y: np.ndarray,
+    taus: np.ndarray,
+    start: np.ndarray | None = None,
+    weights: np.ndarray | None = None,
 ) -> np.ndarray:
-    r"""Minimise :math:`\sum_i \rho_\tau(y_i - x_i'b)` for each :math:`\tau`; return (regressor, tau).
+    r"""Minimise :math:`\sum_i w_i \rho_\tau(y_i - x_i'b)` for each :math:`\tau`; return (regressor, tau).
 
     ``start``, of the same shape, only saves time. Collinear regressors get the solution of least norm.
     """
+    if weights is not None:  # the loss is homogeneous, so a weight is a factor on its row
+        counted = weights > 0
+        x = x[counted] * weights[counted, None]
+        y = y[counted] * weights[counted]
     scale = np.sqrt(np.maximum(np.einsum("ij,ij->j", x, x), 1e-300))
     values, vectors = np.linalg.eigh(x.T @ x / np.outer(scale, scale))
     keep = values > 1e-12 * values[-1]

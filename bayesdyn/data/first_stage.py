@@ -1,0 +1,200 @@
+"""The regression that removes observables from earnings, kept so that it can be repeated and undone."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bayesdyn.data.errors import DataError, suggestion
+from bayesdyn.data.formula import DesignState, apply_design, formula_columns, learn_design, named_columns
+from bayesdyn.data.regression import group_means, least_squares
+
+_MOST_PROFILES = 1000  # combinations of covariates over which an age profile is averaged
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """One fitted regression of ``y`` on a formula."""
+
+    formula: str
+    state: DesignState
+    coefficients: np.ndarray
+    effects: pd.Series | None  # by id, if each person has an intercept
+    rows: int  # how many it was estimated on
+
+    @property
+    def label(self) -> str:
+        """The formula, as reports show it."""
+        return self.formula + ("" if self.effects is None else " + individual effects")
+
+    def design(self, frame: pd.DataFrame, aliases: Mapping[str, str]) -> pd.DataFrame:
+        """Return the regressors of any rows, with the categories and constants of the first estimate."""
+        return apply_design(self.formula, self.state, frame, aliases).reindex(frame.index)
+
+    def predict(self, frame: pd.DataFrame, aliases: Mapping[str, str]) -> np.ndarray:
+        """Return the fitted value of each row. A person who was not in the regression has the mean effect."""
+        fitted = self.design(frame, aliases).to_numpy() @ self.coefficients
+        if self.effects is None:
+            return fitted
+        return fitted + self.effects.reindex(frame["id"]).fillna(self.effects.mean()).to_numpy()
+
+    def repeat(
+        self, frame: pd.DataFrame, weights: np.ndarray, aliases: Mapping[str, str]
+    ) -> tuple["Regression", np.ndarray]:
+        """Estimate the same regression on other rows; return it and its residuals."""
+        design = self.design(frame, aliases).to_numpy()
+        # Solving for the change leaves a category that these rows lack at its first estimate.
+        y = frame["y"].to_numpy() - design @ self.coefficients
+        change, effects, residuals = _solve(y, design, weights, None if self.effects is None else frame["id"])
+        again = replace(self, coefficients=self.coefficients + change, effects=effects, rows=len(frame))
+        return again, residuals
+
+    def apply(
+        self, frame: pd.DataFrame, weights: np.ndarray, aliases: Mapping[str, str]
+    ) -> tuple["Regression", np.ndarray]:
+        """Return the residuals of new people under these coefficients, each with an effect of her own."""
+        y = frame["y"].to_numpy() - self.design(frame, aliases).to_numpy() @ self.coefficients
+        if self.effects is None:
+            return self, y
+        person, ids = pd.factorize(frame["id"])
+        effects = group_means(y, person, weights)
+        return replace(self, effects=pd.Series(effects, ids)), y - effects[person]
+
+    def renumbered(self, ids: pd.Index) -> "Regression":
+        """Return the regression for a sample of these people in which they are called 0, 1, 2 and so on."""
+        if self.effects is None:
+            return self
+        return replace(self, effects=self.effects.reindex(ids).reset_index(drop=True).dropna())
+
+
+def _solve(
+    y: np.ndarray, design: np.ndarray, weights: np.ndarray, ids: pd.Series | None
+) -> tuple[np.ndarray, pd.Series | None, np.ndarray]:
+    person, people = (None, None) if ids is None else pd.factorize(ids)
+    fitted = least_squares(y, design, weights if np.ptp(weights) else None, person)
+    return fitted.coefficients, None if ids is None else pd.Series(fitted.effects, people), fitted.residuals
+
+
+def run(
+    formula: str,
+    individual_effects: bool,
+    frame: pd.DataFrame,
+    weights: np.ndarray,
+    aliases: Mapping[str, str],
+) -> tuple[Regression, pd.Series]:
+    """Regress ``y`` on a formula; return the regression, and the residual of each row that has its columns."""
+    design, state = learn_design(formula, frame, aliases)
+    y = frame["y"].to_numpy()[design.index]
+    ids = frame["id"][design.index] if individual_effects else None
+    coefficients, effects, residuals = _solve(y, design.to_numpy(), weights[design.index], ids)
+    if residuals.std() <= 1e-10 * y.std():
+        raise DataError(f"The formula {formula!r} explains y exactly, so no residual is left.")
+    return Regression(formula, state, coefficients, effects, len(y)), pd.Series(residuals, design.index)
+
+
+def raw_outcome(
+    regressions: Sequence[Regression], frame: pd.DataFrame, aliases: Mapping[str, str]
+) -> np.ndarray:
+    """Return ``y`` with all that the regressions removed put back."""
+    return frame["y"].to_numpy() + sum(fitted.predict(frame, aliases) for fitted in regressions)
+
+
+class FirstStage:
+    """What :meth:`Panel.residualize` removed from ``y``.
+
+    Examples
+    --------
+    >>> stage = bd.datasets.nlsy().residualize("poly(age, 2) + educ").first_stage
+    >>> round(float(stage.coefficients["educ"]), 2)
+    0.04
+    >>> stage.profile(at={"educ": 12}).index.name
+    'age'
+    """
+
+    def __init__(
+        self,
+        regressions: Sequence[Regression],
+        frame: pd.DataFrame,
+        weights: np.ndarray,
+        aliases: Mapping[str, str],
+    ) -> None:
+        self._regressions = regressions
+        self._frame = frame
+        self._weights = weights
+        self._aliases = aliases
+
+    @property
+    def formula(self) -> str:
+        """The regressors; those of successive regressions are joined by ``then``."""
+        return ", then ".join(fitted.label for fitted in self._regressions)
+
+    @property
+    def coefficients(self) -> pd.Series:
+        """The coefficient of each regressor, summed over successive regressions."""
+        each = [pd.Series(fitted.coefficients, fitted.state["columns"]) for fitted in self._regressions]
+        return pd.concat(each).groupby(level=0, sort=False).sum().rename("coefficient").rename_axis("term")
+
+    @property
+    def raw(self) -> pd.Series:
+        """The outcome before the first stage, for each row of the panel's ``frame``."""
+        return pd.Series(raw_outcome(self._regressions, self._frame, self._aliases), name="y")
+
+    def predict(self, frame: pd.DataFrame) -> np.ndarray:
+        """Return the part of log earnings that the first stage explains, for rows like the panel's."""
+        return np.sum([fitted.predict(frame, self._aliases) for fitted in self._regressions], axis=0)
+
+    def profile(self, at: Mapping[str, object] | None = None) -> pd.Series:
+        r"""Return mean log earnings by age, :math:`E_x[\hat y(age, x)]`.
+
+        At every age the other covariates, the year included, have their distribution in the whole panel, so
+        only the terms in age shape the profile.
+
+        Parameters
+        ----------
+        at
+            Values at which to hold covariates instead, such as ``{"college": 1}``.
+        """
+        if "age" not in self._frame:
+            raise DataError("An age profile needs ages. Give read_panel age= or birth_year=.")
+        ages = np.unique(self._frame["age"].dropna().round())
+        ages = np.clip(ages, self._frame["age"].min(), self._frame["age"].max())
+        profiles, shares = self._covariates(at or {})
+        grid = profiles.loc[profiles.index.repeat(len(ages))].reset_index(drop=True)
+        grid["age"] = np.tile(ages, len(profiles))
+        mean = np.zeros(len(ages))
+        for fitted in self._regressions:
+            predicted = fitted.design(grid, self._aliases).to_numpy() @ fitted.coefficients
+            mean += shares @ predicted.reshape(len(profiles), len(ages))
+            if fitted.effects is not None:
+                mean += np.average(fitted.effects.reindex(self._frame["id"]), weights=self._weights)
+        return pd.Series(mean, pd.Index(ages.round().astype(int), name="age"), name="log earnings")
+
+    def _covariates(self, at: Mapping[str, object]) -> tuple[pd.DataFrame, np.ndarray]:
+        """The combinations of covariates other than age, and the share of the panel that has each."""
+        used = [name for fitted in self._regressions for name in formula_columns(fitted.formula)]
+        sources = {name: self._source(name) for name in used}
+        held = {self._source(name): value for name, value in at.items()}
+        others = [name for name in dict.fromkeys(sources.values()) if name != "age"]
+        for name in held:
+            if name not in others:
+                raise DataError(
+                    f"at= names {name!r}, which the first stage does not use. {suggestion(name, others)}"
+                )
+        frame = self._frame[others].assign(**held).assign(age=0)
+        totals = pd.Series(self._weights, frame.index).groupby([frame[c] for c in frame], observed=True).sum()
+        shares = totals.to_numpy() / totals.sum()
+        profiles = totals.index.to_frame(index=False)
+        if len(profiles) > _MOST_PROFILES:
+            ranks = (np.arange(_MOST_PROFILES) + 0.5) / _MOST_PROFILES
+            profiles = profiles.iloc[np.searchsorted(shares.cumsum(), ranks)].reset_index(drop=True)
+            shares = np.full(_MOST_PROFILES, 1 / _MOST_PROFILES)
+        return profiles, shares
+
+    def _source(self, name: str) -> str:
+        """The panel's own name for a column."""
+        names = pd.DataFrame([self._frame.columns], columns=self._frame.columns)
+        return str(named_columns([name], names, self._aliases).iloc[0, 0])
+
+    def __repr__(self) -> str:
+        return f"FirstStage({self.formula})"

@@ -1,0 +1,77 @@
+"""The sampling design of a panel: its weights, its periods without earnings, and drawing people from it."""
+
+import numpy as np
+import pandas as pd
+
+from bayesdyn.data.errors import DataError
+
+
+def scaled(weights: np.ndarray) -> np.ndarray:
+    """Return read-only weights that average 1."""
+    result = weights / weights.mean()
+    result.flags.writeable = False
+    return result
+
+
+def effective_size(weights: np.ndarray) -> float:
+    """Return the size of an unweighted sample whose mean would be as precise."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def check_weights(frame: pd.DataFrame, name: str) -> None:
+    """Raise unless every row has a weight of 0 or more, and everybody has some weight."""
+    _check_row_weights(frame, name)
+    counted = (frame[name] > 0).groupby(frame["id"], observed=True).any()
+    if not counted.all():
+        raise DataError(
+            f"Person {counted.idxmin()} has a weight of 0 in every period. Use read_panel, which drops and "
+            "counts such people."
+        )
+
+
+def _check_row_weights(frame: pd.DataFrame, name: str) -> None:
+    if name not in frame or not pd.api.types.is_numeric_dtype(frame[name]):
+        raise DataError(f"The weights, column {name!r}, must be numbers.")
+    values = frame[name].to_numpy(dtype=float, na_value=np.nan)
+    if len(bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))):
+        raise DataError(
+            f"The weight in column {name!r} is {values[bad[0]]:g} for person {frame['id'].iloc[bad[0]]} "
+            f"({len(bad):,} such rows in all). Weights must be finite and not negative."
+        )
+
+
+def checked_zeros(
+    zeros: pd.DataFrame | None, frame: pd.DataFrame, step: int, weights: str | None
+) -> pd.DataFrame | None:
+    """Return the periods without earnings in order, or None if there are none."""
+    if zeros is None or zeros.empty:
+        return None
+    if not {"id", "time"} <= set(zeros) or zeros[["id", "time"]].isna().any(axis=None):
+        raise DataError("Each period without earnings needs an id and a time.")
+    zeros = zeros.drop(columns="y", errors="ignore").astype({"time": "int64"})
+    zeros = zeros.sort_values(["id", "time"]).reset_index(drop=True)
+    if ((zeros["time"] - frame["time"].iloc[0]) % step).any():
+        raise DataError(
+            f"Some periods without earnings lie off the calendar, whose step is {step}. Give step=."
+        )
+    both = pd.concat([frame[["id", "time"]], zeros[["id", "time"]]])
+    if (repeated := both.duplicated()).any():
+        person, time = both[repeated].iloc[0]
+        raise DataError(
+            f"Person {person} appears more than once at time {time}, at least once without earnings. "
+            "Keep one row for each person and period: drop the duplicates, or add up the jobs."
+        )
+    if weights is not None:
+        _check_row_weights(zeros, weights)
+    return zeros
+
+
+def copies(frame: pd.DataFrame, person: np.ndarray, chosen: np.ndarray) -> pd.DataFrame:
+    """Return the rows of each chosen person in turn, with her place among the chosen as her id."""
+    counts = np.bincount(person, minlength=chosen.max() + 1)
+    sizes = counts[chosen]
+    first_row = (np.cumsum(counts) - counts)[chosen]
+    first_copy = np.cumsum(sizes) - sizes
+    rows = np.repeat(first_row - first_copy, sizes) + np.arange(sizes.sum())
+    in_order = np.argsort(person, kind="stable")
+    return frame.iloc[in_order[rows]].assign(id=np.repeat(np.arange(len(chosen)), sizes))

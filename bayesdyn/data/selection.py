@@ -1,0 +1,118 @@
+"""Choosing a sample, with an account of what each step dropped."""
+
+import ast
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesdyn.data import expressions
+from bayesdyn.data.errors import DataError, check_count
+from bayesdyn.data.formula import named_columns
+
+
+class Step(NamedTuple):
+    """One step of a selection, and what was left after it."""
+
+    name: str
+    people: int
+    rows: int
+
+
+class Kept(NamedTuple):
+    """The labels of the rows that are left, with and without earnings, and the steps so far."""
+
+    rows: pd.Index
+    zeros: pd.Index
+    steps: list[Step]
+
+
+def _count(name: str, frame: pd.DataFrame) -> Step:
+    return Step(name, int(frame["id"].nunique()), len(frame))
+
+
+def table(steps: Sequence[Step], frame: pd.DataFrame) -> pd.DataFrame:
+    """Carry out :attr:`Panel.selection`."""
+    now = _count("dropped since" if steps else "all", frame)
+    rows = [*steps, now] if not steps or steps[-1][1:] != now[1:] else steps
+    counts = pd.DataFrame(rows, columns=["step", "people", "rows"]).set_index("step")
+    lost = (counts.shift() - counts).fillna(0).astype(int)
+    return pd.concat([counts, lost.add_suffix("_dropped")], axis=1)
+
+
+def apply(
+    condition: str | None,
+    min_periods: int,
+    frame: pd.DataFrame,
+    zeros: pd.DataFrame,
+    aliases: Mapping[str, str],
+    earlier: Sequence[Step],
+) -> Kept:
+    """Carry out :meth:`Panel.where`."""
+    steps = list(earlier) or [_count("all", frame)]
+
+    def record(name: str) -> None:
+        if frame.empty:
+            raise DataError(f"No row is left after the step {name!r}. Check the values of its columns.")
+        steps.append(_count(name, frame))
+
+    for name, part in _parts(condition):
+        frame = frame[_holds(name, part, frame, aliases)]
+        if len(zeros):
+            # No earnings is less than any earnings.
+            zeros = zeros[_holds(name, part, zeros.reindex(columns=frame.columns).assign(y=-np.inf), aliases)]
+        record(name)
+    if check_count("min_periods", min_periods, 1) > 1:
+        frame = frame[frame.groupby("id", observed=True)["time"].transform("size") >= min_periods]
+        zeros = zeros[zeros["id"].isin(frame["id"])]
+        record(f"at least {min_periods} periods")
+    return Kept(frame.index, zeros.index, steps)
+
+
+def _parts(condition: str | None) -> list[tuple[str, expressions.Expression]]:
+    """The parts that ``and`` joins, each with its text."""
+    if condition is None:
+        return []
+    if any(token.text == "=" for token in expressions.tokenize(condition)):
+        raise DataError(f"In the condition {condition!r}, write == to test for equality.")
+    tree, columns = expressions.parse(condition, condition=True)
+    if not columns:
+        raise DataError(f"The condition {condition!r} names no column.")
+    joined = isinstance(tree, ast.BoolOp) and isinstance(tree.op, ast.And)
+
+    def spelt(part: ast.expr) -> str:
+        return re.sub(r"\b_\d+\b", lambda name: f"`{columns.get(name[0], name[0])}`", ast.unparse(part))
+
+    parts = tree.values if isinstance(tree, ast.BoolOp) and joined else [tree]
+    return [(spelt(part), expressions.Expression(part, columns)) for part in parts]
+
+
+def _holds(
+    name: str, part: expressions.Expression, frame: pd.DataFrame, aliases: Mapping[str, str]
+) -> np.ndarray:
+    data = named_columns(list(part.columns.values()), frame, aliases, "condition")
+    values = {variable: data[column] for variable, column in part.columns.items()}
+    try:
+        with np.errstate(all="ignore"):
+            truth = expressions.as_truth(expressions.evaluate(part.tree, values))
+    except (TypeError, ValueError, OverflowError) as error:
+        raise DataError(f"Cannot evaluate the condition {name!r}: {error}.") from None
+    return truth.fillna(False).to_numpy(dtype=bool)
+
+
+def chosen_ids(people: ArrayLike, ids: pd.Index) -> np.ndarray:
+    """Return the ids that a user gave, or those that her True and False values pick."""
+    given = np.atleast_1d(np.asarray(list(people) if isinstance(people, set | frozenset) else people))
+    if given.dtype.kind != "b":
+        return given
+    if isinstance(people, pd.Series) and people.index.name == "id" and people.index.is_unique:
+        return people.index[given].to_numpy()
+    if given.shape != (len(ids),):
+        raise DataError(
+            f"select takes ids, or True or False for each of the {len(ids):,} people, not for {given.size:,}. "
+            "To choose rows, use where."
+        )
+    return np.asarray(ids)[given]
