@@ -40,6 +40,7 @@ EXPORTS = {
     "FormatError": "core.errors",
     "MarkovChain": "core.markov",
     "Model": "core.model",
+    "ModelWarning": "core.errors",
     "Moments": "data.moments",
     "Panel": "data.panel",
     "PanelBlocks": "data.blocks",
@@ -54,11 +55,48 @@ EXPORTS = {
     "read_blocks": "data.blocks",
     "read_moments": "data.moments",
     "read_panel": "data.reading",
+    "register": "_registry",
 }
 
 MODULES = ("datasets", "prepare", "components", "consumption", "copula", "infrequent", "matching")
 
-_SERVICES = {"bootstrap": "inference.bootstrap", "write_report": "reporting.fit_page"}
+_SERVICES = {
+    "bootstrap": "inference.bootstrap",
+    "discretize": "core.discretize",
+    "save": "core.storage",
+    "to_arviz": "inference.predictive",
+    "write_report": "reporting.fit_page",
+}
+
+_registered: dict[str, type] = {}
+
+
+def register[M: type](model: M) -> M:
+    """Let ``bayesdyn.load`` open the fits of a model that you wrote. It can be used as a decorator.
+
+    A file names its model, and never causes an import: register the class before you load.
+    """
+    if not (isinstance(model, type) and issubclass(model, resolve("Model"))):
+        raise TypeError(f"register takes a subclass of bayesdyn.Model, not {model!r}.")
+    if model.__name__ in MODEL_CLASSES and model is not resolve(model.__name__):
+        raise ValueError(f"{model.__name__} is one of bayesdyn's own models. Give yours another name.")
+    _registered[model.__name__] = model
+    return model
+
+
+def model_names() -> list[str]:
+    """Return the names of our models, and of those that were registered."""
+    return list(dict.fromkeys([*MODEL_CLASSES, *_registered]))
+
+
+def model_class(name: str) -> type:
+    """Return the model that a saved fit names."""
+    if name not in model_names():
+        raise ValueError(
+            f"it holds the model {name!r}, which this release does not have. If it is your own, call "
+            "bayesdyn.register on its class first."
+        )
+    return _registered.get(name) or resolve(name)
 
 
 def resolve(name: str) -> Any:

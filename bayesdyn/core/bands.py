@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+_FEWEST_TO_JUDGE = 10
+_NEGLIGIBLE = 0.1  # standard errors
+
 
 def check_prob(prob: float) -> None:
     """Raise unless ``prob`` is strictly between 0 and 1."""
@@ -33,6 +36,24 @@ def uniform_band(draws: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray
     excess = np.divide(np.abs(draws - centre), width, out=np.zeros(draws.shape), where=width > 1e-12)
     factor = max(1.0, np.quantile(excess.reshape(len(draws), -1).max(axis=1), prob, method="higher"))
     return centre - factor * (centre - lower), centre + factor * (upper - centre)
+
+
+def exclusion(estimate: np.ndarray, draws: np.ndarray) -> str | None:
+    """Return a caution if the 95% band of the draws leaves out the estimate itself."""
+    if len(draws) < _FEWEST_TO_JUDGE:
+        return None
+    lower, upper = pointwise_band(draws, 0.95)
+    spread = draws.std(axis=0)
+    beyond = np.maximum(lower - estimate, estimate - upper)
+    outside = (beyond > _NEGLIGIBLE * spread) & (spread > 1e-9 * np.abs(estimate))
+    if not outside.any():
+        return None
+    shift = np.max(np.abs(estimate - np.median(draws, axis=0))[outside] / spread[outside])
+    return (
+        f"The 95% band leaves out the estimate itself for {outside.sum():,} of {outside.size:,} values, which lie "
+        f"up to {shift:.1f} standard errors from the middle of their draws. The estimator is biased there, or the "
+        "quantity is at an extreme. Do not publish that band: use another estimator, or a simpler model."
+    )
 
 
 def as_labelled(value: Any) -> xr.DataArray:

@@ -9,6 +9,10 @@ import xarray as xr
 
 from bayesdyn.core.process import Process
 
+#: The group that keeps a posterior's own draws when ``draws`` are calibrated.
+PLAIN_POSTERIOR = "plain_posterior"
+PUBLIC_GROUPS = ("posterior", PLAIN_POSTERIOR, "sample_stats")
+
 
 @dataclass
 class Estimate:
@@ -19,7 +23,7 @@ class Estimate:
 
     process: Process
     objective: float
-    # Reasons not to trust the fit, as sentences with a remedy. Any one makes `converged` False.
+    # Ways in which the computation failed, as sentences with a remedy. Any one makes `converged` False.
     problems: list[str] = field(default_factory=list)
     # What else a reader should know, as sentences: what was dropped, what the intervals mean.
     notes: list[str] = field(default_factory=list)
@@ -32,5 +36,7 @@ class Estimate:
     flags: dict[str, str] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)  # JSON values
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-    # Further ArviZ groups. All but "sample_stats" count as person-level.
+    # Further ArviZ groups. All but `PUBLIC_GROUPS` count as person-level.
     groups: dict[str, xr.Dataset] = field(default_factory=dict)
+    # Reasons why the answer may mislead on these data all the same, as sentences with a size and a remedy.
+    cautions: list[str] = field(default_factory=list)

@@ -4,27 +4,32 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesdyn import _registry
-from bayesdyn.core import bands
-from bayesdyn.core.estimate import Estimate
-from bayesdyn.core.process import Process
+from bayesdyn.core import arviz_groups, bands, summary
+from bayesdyn.core import forecast as forecasts
+from bayesdyn.core.errors import ModelWarning, warn
+from bayesdyn.core.estimate import PLAIN_POSTERIOR, Estimate
+from bayesdyn.core.process import Process, as_panel
+from bayesdyn.core.run import Workers
 from bayesdyn.data.atomic import PathLike
-from bayesdyn.data.errors import DataError, check_choice, check_count
+from bayesdyn.data.errors import DataError, check_choice
+from bayesdyn.data.first_stage import FirstStage, PublishedFirstStage
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FORECAST_PROCESSES = 50  # draws of the parameters among which a forecast's paths are shared
 
-class Fit:
+
+class Fit[P: Process]:
     """An estimate, its draws (posterior, bootstrap or asymptotic), diagnostics and provenance.
 
     Attributes
@@ -35,29 +40,48 @@ class Fit:
         The ``Panel`` or ``Moments`` fitted; None after loading a fit saved without its microdata.
     objective
         The value that the estimator minimised.
-    problems, notes
-        Sentences on why the fit cannot be trusted, if so, and on what else a reader should know.
+    problems
+        Sentences on how the computation failed, if it did.
+    cautions
+        Sentences on why the answer may mislead on these data all the same, each with its size and remedy.
+    notes
+        What else a reader should know.
     details, tables
         Further results of the estimator: plain values, and DataFrames such as a trace.
     provenance
         The method, seed, options, seconds taken, library versions and a summary of the data.
     """
 
-    def __init__(self, estimate: Estimate, data: Panel | Moments | None, provenance: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        estimate: Estimate,
+        data: Panel | Moments | None,
+        provenance: dict[str, Any],
+        first_stage: PublishedFirstStage | None = None,
+    ) -> None:
         self.result = estimate
-        self.process: Any = estimate.process
+        self.process = cast(P, estimate.process)
         self.model: Any = estimate.process.model
         self.data = data
         self.objective = float(estimate.objective)
-        self.problems, self.notes = estimate.problems, estimate.notes
-        self.details, self.tables = estimate.details, estimate.tables
+        self.problems = estimate.problems
+        self.cautions = estimate.cautions
+        self.notes = estimate.notes
+        self.details = estimate.details
+        self.tables = estimate.tables
         self.provenance = provenance
-        self._drawn: dict[int, Process] | None = None
+        self._published_first_stage = first_stage
+        self._drawn: dict[int, P] | None = None
 
     @property
     def converged(self) -> bool:
-        """Whether every check of the estimator passed."""
+        """Whether the computation succeeded. Read ``cautions`` too."""
         return not self.problems
+
+    @property
+    def first_stage(self) -> FirstStage | PublishedFirstStage | None:
+        """What was removed from ``y`` before the fit; without microdata, only its coefficients and age profile."""
+        return self.data.first_stage if isinstance(self.data, Panel) else self._published_first_stage
 
     @property
     def method(self) -> str:
@@ -85,33 +109,38 @@ class Fit:
         """The fit as ArviZ data.
 
         ``posterior`` holds the draws, of whichever kind its attribute ``kind`` names, or else the estimate
-        as a single draw. ``log_likelihood`` is by person: at each draw of a posterior, else at the estimate.
+        as a single draw. Where the draws are calibrated, ``plain_posterior`` has the sampler's own.
+        ``log_likelihood`` is by person: at each of the sampler's draws, else at the estimate. It is computed
+        when it is first read. ``observed_data`` is there unless the fit has no microdata.
         """
-        estimate, process = self.result, self.process
-        draws = estimate.draws
-        if draws is None:
-            draws = process.stack({name: value[None] for name, value in process.params.items()})
-        groups = {"posterior": draws.assign_attrs(kind=self.draws_kind or "point"), **estimate.groups}
-        if "log_likelihood" not in groups and isinstance(self.data, Panel) and process.outcome():
-            groups["log_likelihood"] = log_likelihood_group(
-                process.person_loglik(self.data)[None, None], self.data
-            )
-        return xr.DataTree.from_dict(groups)
+        return xr.DataTree.from_dict(arviz_groups.groups(self.result, self.data))
 
-    def processes(self, n: int | None = None) -> Iterator[Process]:
-        """Yield the process at each draw, or at ``n`` evenly spaced draws."""
+    def to_arviz(self, draws: int = 200, seed: int | None = None) -> xr.DataTree:
+        """Return ``idata`` with all that ArviZ's predictive plots and prior sensitivity need.
+
+        It adds ``prior``, ``prior_predictive``, ``posterior_predictive`` and ``log_prior``. Since these
+        methods take the posterior to be prior times likelihood, ``posterior`` holds the plain draws.
+
+        Parameters
+        ----------
+        draws
+            The number of prior draws, and of predictive draws over all chains.
+        seed
+            Fixes them.
+        """
+        return _registry.resolve("to_arviz")(self, draws, seed)
+
+    def processes(self, n: int | None = None, *, plain: bool = False) -> Iterator[P]:
+        """Yield the process at each draw, or at ``n`` evenly spaced draws; with ``plain``, before calibration."""
         draws = self.result.draws
         if draws is None:
             raise ValueError(f"A fit by {self.method!r} has no draws. Call fit.bootstrap(200) to get some.")
-        arrays = {k: draws[k].values.reshape(self.n_draws, *v.shape) for k, v in self.process.params.items()}
-        count = self.n_draws if n is None else min(check_count("n", n, 1), self.n_draws)
-        rows = np.arange(count) * self.n_draws // count
-
-        def at(row: int) -> Process:
-            process = self.process.with_params({name: array[row] for name, array in arrays.items()})
-            return process if self._drawn is None or n is None else self._drawn.setdefault(row, process)
-
-        return (at(row) for row in rows.tolist())
+        if plain:
+            draws = self.result.groups.get(PLAIN_POSTERIOR, draws)
+        drawn = cast(Iterator[P], arviz_groups.processes_at(self.process, draws, n))
+        if self._drawn is None or n is None or plain:
+            return drawn
+        return map(self._drawn.setdefault, arviz_groups.evenly_spaced(self.n_draws, n), drawn)
 
     @contextmanager
     def keeping_draws(self) -> Iterator[None]:
@@ -122,7 +151,7 @@ class Fit:
         finally:
             self._drawn = None
 
-    def evaluate(self, fn: Callable[[Any], Any]) -> xr.DataArray:
+    def evaluate(self, fn: Callable[[P], object]) -> xr.DataArray:
         """Return ``fn(process)`` at every draw, with leading dims ``chain`` and ``draw``, for ArviZ."""
         values = np.stack([bands.as_labelled(fn(process)).values for process in self.processes()])
         sizes = {dim: self.idata["posterior"][dim].values for dim in ("chain", "draw")}
@@ -130,7 +159,12 @@ class Fit:
         return template.copy(data=values.reshape(template.shape))
 
     def interval(
-        self, fn: Callable[[Any], Any], prob: float = 0.95, uniform: bool = False, *, draws: int | None = 1000
+        self,
+        fn: Callable[[P], object],
+        prob: float = 0.95,
+        uniform: bool = False,
+        *,
+        draws: int | None = 1000,
     ) -> xr.Dataset:
         """Give any function of the process its uncertainty.
 
@@ -150,16 +184,24 @@ class Fit:
         -------
         xarray.Dataset
             ``estimate``, which is ``fn(fit.process)``, with ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> fit = bd.ErrorComponents.rip().fit(bd.datasets.nlsy(), seed=1)
+        >>> list(fit.interval(lambda process: process.params["rho"] ** 10))
+        ['estimate', 'lower', 'upper']
         """
         bands.check_prob(prob)
         processes = self.processes(draws)
         estimate = bands.as_labelled(fn(self.process))
         values = np.stack([bands.as_labelled(fn(process)).values for process in processes])
         lower, upper = (bands.uniform_band if uniform else bands.pointwise_band)(values, prob)
-        if (
-            self.draws_kind == "asymptotic"
-        ):  # draws cut off at a bound all lie to one side of an estimate on it
-            lower, upper = np.minimum(lower, estimate.values), np.maximum(upper, estimate.values)
+        if self.draws_kind == "asymptotic":
+            # Draws cut off at a bound all lie to one side of an estimate on it.
+            lower = np.minimum(lower, estimate.values)
+            upper = np.maximum(upper, estimate.values)
+        if caution := bands.exclusion(estimate.values, values):
+            warn(caution, ModelWarning)
         return xr.Dataset(
             {"estimate": estimate, "lower": estimate.copy(data=lower), "upper": estimate.copy(data=upper)},
             attrs={"prob": prob, "kind": self.draws_kind, "band": "uniform" if uniform else "pointwise"},
@@ -168,30 +210,56 @@ class Fit:
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Return ``estimate``, ``se``, ``lower`` and ``upper`` by parameter.
 
-        Limits are quantiles of the draws, or normal limits where the errors are analytic, and missing where
-        there are neither. A posterior adds ``r_hat`` and ``ess_bulk``. ``note`` flags a parameter, such as
-        one on its bound, and ``attrs["notes"]`` holds the fit's problems and notes.
+        Limits are quantiles of the draws, or normal limits cut at the parameter's bounds where the errors are
+        analytic, and missing where there are neither. A posterior adds ``r_hat`` and ``ess_bulk``. ``note``
+        flags a parameter, such as one on its bound. ``attrs`` holds the ``problems`` and the ``cautions``, and
+        under ``notes`` both of them and the notes.
         """
-        bands.check_prob(prob)
-        process, se = self.process, self.result.se
-        reported = process.reported()
-        table = bands.flatten(reported or process.label(process.params)).to_frame("estimate")
-        table[["se", "lower", "upper"]] = np.nan
-        if se:
-            table["se"] = bands.flatten(process.label(se))
-            half = NormalDist().inv_cdf((1 + prob) / 2) * table["se"]
-            table["lower"], table["upper"] = table["estimate"] - half, table["estimate"] + half
-        elif self.n_draws > 1:
-            rows = (p.reported() if reported else p.params for p in self.processes())
-            values = np.array([np.concatenate([np.ravel(v) for v in (row or {}).values()]) for row in rows])
-            table["se"] = values.std(axis=0, ddof=1)
-            table["lower"], table["upper"] = bands.pointwise_band(values, prob)
-        if self.draws_kind == "posterior" and "diagnostics" in self.tables:
-            table = table.join(self.tables["diagnostics"][["r_hat", "ess_bulk"]])
-        if self.result.flags:
-            table["note"] = [self.result.flags.get(label, "") for label in table.index]
-        table.attrs = {"prob": prob, "kind": self.draws_kind, "notes": [*self.problems, *self.notes]}
-        return table
+        return summary.table(self.result, prob)
+
+    def forecast(
+        self,
+        panel: Panel | None = None,
+        *,
+        horizon: int = 5,
+        draws: int = 1000,
+        seed: int | None = None,
+        levels: bool = False,
+    ) -> xr.DataArray:
+        """Return :meth:`Process.forecast` with the uncertainty of the parameters added.
+
+        Parameters
+        ----------
+        panel
+            The histories; by default those of the fit.
+        horizon, draws, seed
+            As in :meth:`Process.forecast`. The paths are shared among up to 50 draws of the parameters.
+        levels
+            Give earnings, not ``y``: the panel's first stage is put back, and the logarithm undone. People
+            age and dates advance up to the last that the panel has; other covariates stay as they last were.
+        """
+        panel = self.records() if panel is None else as_panel(panel)
+        forecasts.check_size(panel, horizon, draws)
+        if not self.n_draws:
+            warn(
+                "This fit has no draws, so the forecast takes its parameters as known. Bootstrap it.",
+                ModelWarning,
+            )
+        processes = list(self.processes(min(draws, _FORECAST_PROCESSES))) if self.n_draws else [self.process]
+        shares = np.diff(np.arange(len(processes) + 1) * draws // len(processes)).tolist()
+        rng = np.random.default_rng(seed)
+        paths = [p.forecast_paths(panel, horizon, n, rng) for p, n in zip(processes, shares, strict=True)]
+        y = forecasts.labelled(paths, panel)
+        if not levels:
+            return y
+        return y.copy(data=np.exp(y.values + forecasts.removed_part(panel, horizon)[:, None])).rename(
+            "earnings"
+        )
+
+    def refit(self, data: Panel | Moments) -> "Fit[P]":
+        """Estimate the same model on other data, by the same method, options and seed; a posterior by its mode."""
+        method, options = self.point_estimator()
+        return self.model.fit(data, method=method, seed=self.seed, **options)
 
     def bootstrap(
         self,
@@ -199,10 +267,10 @@ class Fit:
         *,
         kind: str = "people",
         seed: int | None = None,
-        workers: Any = 1,
+        workers: Workers = 1,
         checkpoint: PathLike | None = None,
-    ) -> "Fit":
-        """Return a new fit with the same estimate and bootstrap draws.
+    ) -> Self:
+        """Return a new fit with the same estimate and bootstrap draws. Each replicate repeats the first stage.
 
         Parameters
         ----------
@@ -220,14 +288,18 @@ class Fit:
         """
         return _registry.resolve("bootstrap")(self, n, kind, seed, workers, checkpoint)
 
-    def save(self, path: PathLike, microdata: bool = True) -> None:
+    def save(self, path: PathLike, microdata: bool = True, *, min_cell: int | None = None) -> None:
         """Write one netCDF file, which ``bayesdyn.load`` and ArviZ open.
 
-        ``microdata=False`` leaves out the panel and every other person-level value.
+        Parameters
+        ----------
+        microdata
+            If False, leave out the panel and every other person-level value.
+        min_cell
+            Without microdata, the fewest people behind any mean, extreme or category that is kept; 3 by
+            default. Smaller cells are pooled or trimmed, and the saved fit's notes say so.
         """
-        from bayesdyn.core.storage import save
-
-        save(self, path, microdata)
+        _registry.resolve("save")(self, path, microdata, min_cell)
 
     @property
     def plot_names(self) -> list[str]:
@@ -266,12 +338,6 @@ class Fit:
     def __repr__(self) -> str:
         draws = f"{self.n_draws:,} {self.draws_kind} draws" if self.n_draws else "no draws"
         verdict = "converged" if self.converged else "NOT converged"
+        if self.cautions:
+            verdict += f" with {len(self.cautions)} caution{'s' * (len(self.cautions) > 1)}"
         return f"Fit({type(self.model).__name__} by {self.method}, {verdict}, {draws})"
-
-
-def log_likelihood_group(values: np.ndarray, panel: Panel) -> xr.Dataset:
-    """Label an array of shape (chain, draw, person) as ArviZ expects."""
-    coords = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
-    ids = panel.wide().ids
-    people = ids.to_numpy() if pd.api.types.is_numeric_dtype(ids) else ids.to_numpy(dtype=str)
-    return xr.Dataset({"y": (("chain", "draw", "person"), values)}, coords=coords | {"person": people})

@@ -2,44 +2,45 @@
 
 import inspect
 import time
-import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bayesdyn.core.errors import ConvergenceWarning
+from bayesdyn.core import design_checks, refit
+from bayesdyn.core.description import Description
+from bayesdyn.core.errors import ConvergenceWarning, ModelWarning, warn
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.priors import Prior, as_prior
 from bayesdyn.core.process import Process, as_panel
 from bayesdyn.core.provenance import fix_seed, record
+from bayesdyn.core.run import Run, Workers
 from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice, check_count
+from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 
 if TYPE_CHECKING:
+    import pymc as pm
     from matplotlib.figure import Figure
 
+type Data = Panel | Moments | PanelBlocks
 
-@dataclass(frozen=True)
-class Run:
-    """What every estimator is told, beside the data and its own options."""
+__all__ = ["Model", "Run", "announce", "given"]
 
-    seed: np.random.SeedSequence
-    workers: Any = 1
-    # In a bootstrap, the full-sample estimate. Start there, keep its context, and skip standard errors.
-    start: Process | None = None
+MAX_GROUPS = 200
 
-    def rng(self) -> np.random.Generator:
-        """Return a new stream, independent of those handed out before."""
-        return np.random.default_rng(self.seed.spawn(1)[0])
+
+def given(**options: object) -> dict[str, Any]:
+    """Return the options that are not None, so that an estimator's own defaults apply to the rest."""
+    return {name: value for name, value in options.items() if value is not None}
 
 
 @dataclass(frozen=True, repr=False)
-class Model:
+class Model[P: Process]:
     """A frozen, printable specification with its priors.
 
     Parameters
@@ -61,13 +62,13 @@ class Model:
 
     def fit(
         self,
-        data: Any,
+        data: Data,
         *,
         method: str | None = None,
         seed: int | None = None,
-        workers: Any = 1,
+        workers: Workers = 1,
         **options: Any,
-    ) -> Fit:
+    ) -> Fit[P]:
         """Estimate the model.
 
         Parameters
@@ -83,37 +84,81 @@ class Model:
         **options
             Settings of the estimator, such as ``starts``.
         """
-        method = self.methods[0] if method is None else method
-        check_choice("method", method, self.methods)
-        estimator = getattr(self, f"estimate_{method}")
-        known = [p.name for p in inspect.signature(estimator).parameters.values() if p.kind is p.KEYWORD_ONLY]
-        for name in options:
-            check_choice(f"option of method {method!r}:", name, [*known, "seed", "workers"])
-        return self._run(estimator, data, method, seed, workers, options)
+        method, estimator = self._estimator(method, options)
+        fit = self.run_estimator(estimator, data, method, seed, workers, options)
+        announce(fit)
+        return fit
 
-    def sample(self, data: Any, *, draws: int = 1000, seed: int | None = None) -> Fit:
+    def fit_by(
+        self,
+        panel: Panel,
+        column: str,
+        *,
+        method: str | None = None,
+        seed: int | None = None,
+        workers: Workers = 1,
+        **options: object,
+    ) -> dict[Hashable, Fit[P]]:
+        """Estimate the model in each group, on a common age origin and reference age.
+
+        Parameters
+        ----------
+        panel
+            All the groups. Residualize it first, with the group among the regressors if their means differ.
+        column
+            The groups. Rows in which it is missing are dropped with a warning.
+        method, seed, workers, **options
+            As in :meth:`fit`.
+
+        Returns
+        -------
+        dict
+            A ``Fit`` for each value of the column, in order, for ``bd.table`` and ``bd.difference``.
+
+        Examples
+        --------
+        >>> fits = bd.ErrorComponents.rip().fit_by(bd.datasets.nlsy(), "black", seed=1)
+        >>> list(fits)
+        [0, 1]
+        """
+        method, estimator = self._estimator(method, options)
+        fits = {}
+        for value, group in as_panel(panel).groups(column, most=MAX_GROUPS).items():
+            label = f"{column} = {value}"
+            try:
+                fits[value] = self.run_estimator(estimator, group, method, seed, workers, options, panel)
+            except DataError as error:
+                raise DataError(f"In the group {label}: {error}") from None
+            announce(fits[value], label)
+        return fits
+
+    def sample(self, data: Data, *, draws: int = 1000, seed: int | None = None) -> Fit[P]:
         """Draw from the posterior."""
         raise NotImplementedError(f"{type(self).__name__} has no posterior.")
 
-    def to_pymc(self, data: Any) -> Any:
+    def to_pymc(self, data: Data) -> "pm.Model":
         """Return the PyMC model that ``sample`` and ``method="map"`` use."""
         raise NotImplementedError(f"{type(self).__name__} is not a PyMC model.")
 
-    def process(self, **params: Any) -> Process:
+    def process(self, **params: Any) -> P:
         """Return the process with the given parameter values."""
         raise NotImplementedError
 
-    def priors_for(self, data: Any = None) -> dict[str, Prior]:
+    def priors_for(self, data: Data | None = None) -> dict[str, Prior]:
         """Return the priors in force on these data; without data, those for a ``y`` of unit spread."""
         return self.default_priors(None if data is None else self.prepare(data)) | dict(self.priors)
 
-    # What a family supplies, beside `process` and a `estimate_<method>` for each method.
+    # What a family supplies, beside `process` and an `estimate_<method>` for each method.
 
     def prepare(self, data: Any) -> Any:
         """Check the data, and return the Panel or Moments to fit and to keep with the fit."""
         return as_panel(data)
 
-    def condense(self, blocks: PanelBlocks, seed: int, workers: Any, options: dict[str, Any]) -> Any:
+    def honours(self, method: str) -> frozenset[str]:
+        """Which of ``"weights"`` and ``"zeros"`` an estimator uses. Unused weights are refused, and zeros cautioned."""
+        return frozenset()
+
+    def condense(self, blocks: PanelBlocks, seed: int, workers: Workers, options: dict[str, Any]) -> Moments:
         """The moments of a register, which the fit then keeps. Options that this uses up are removed."""
         raise TypeError(
             f"{type(self).__name__} needs the records in memory, not in blocks. Use read_panel, on a sample of "
@@ -124,60 +169,79 @@ class Model:
         """Priors by name, scaled to the data; for a ``y`` of unit spread if ``data`` is None."""
         return {}
 
+    def description(self) -> Description:
+        """The title, the equations and the meaning of each parameter, for reports and tables."""
+        return Description(type(self).__name__)
+
     def plots(self) -> Mapping[str, Callable[..., "Figure"]]:
         """Functions of a fit by name, the main one first. A docstring's first paragraph is the caption."""
         return {}
 
-    def findings(self, fit: Fit) -> list[str]:
+    def findings(self, fit: Fit[P]) -> list[str]:
         """The main results in plain sentences, for the head of the report."""
         return []
 
-    def replicate_data(self, fit: Fit, kind: str, rng: np.random.Generator) -> Any:
+    def replicate_data(self, fit: Fit[P], kind: str, rng: np.random.Generator) -> Panel | Moments:
         """The data of one bootstrap replicate."""
         if not isinstance(fit.data, Panel):
             raise DataError("A bootstrap needs the records, and this fit has none. Fit the model to a Panel.")
-        return fit.data.resample(rng) if kind == "people" else fit.process.simulate(like=fit.data, seed=rng)
+        if kind == "people":
+            return refit.resampled(fit.data, rng)
+        return refit.simulated(fit.process, fit.data, rng)
 
-    def reestimate(self, fit: Fit, data: Any, seed: np.random.SeedSequence) -> Estimate:
+    def reestimate(self, fit: Fit[P], data: Panel | Moments, seed: np.random.SeedSequence) -> Estimate:
         """Estimate one bootstrap replicate."""
         method, options = fit.point_estimator()
-        return getattr(self, f"estimate_{method}")(
-            self.prepare(data), Run(seed, start=fit.process), **options
-        )
-
-    # Shared machinery.
-
-    def _run(
-        self,
-        estimator: Callable[..., Estimate],
-        data: Any,
-        method: str,
-        seed: int | None,
-        workers: Any,
-        options: Mapping[str, Any],
-    ) -> Fit:
-        """Call an estimator, give its result a provenance, and warn if it cannot be trusted."""
-        seed, started = fix_seed(seed), time.perf_counter()
-        if not hasattr(workers, "submit"):
-            check_count("workers", workers, 1)
-        options = dict(options)
-        data = self.prepare(
-            self.condense(data, seed, workers, options) if isinstance(data, PanelBlocks) else data
-        )
-        with threadpool_limits(1):  # sums must not depend on the number of cores
-            estimate = estimator(data, Run(np.random.SeedSequence(seed), workers), **options)
-        if not all(np.isfinite(value).all() for value in estimate.process.params.values()):
-            estimate.problems.append("Some estimates are not finite. Check the data, or simplify the model.")
-        fit = Fit(estimate, data, record(data, method, seed, options, time.perf_counter() - started))
-        if estimate.problems:
-            warnings.warn(
-                f"{type(self).__name__}: {' '.join(estimate.problems)}", ConvergenceWarning, stacklevel=3
-            )
-        return fit
+        estimator = getattr(self, f"estimate_{method}")
+        return estimator(self.prepare(data), Run(seed, start=fit.process), **options)
 
     def specification(self) -> dict[str, Any]:
         """The arguments that rebuild this model."""
         return {f.name: getattr(self, f.name) for f in fields(self) if f.init}
+
+    # Shared machinery.
+
+    def _estimator(
+        self, method: str | None, options: Mapping[str, object]
+    ) -> tuple[str, Callable[..., Estimate]]:
+        method = self.methods[0] if method is None else method
+        check_choice("method", method, self.methods)
+        estimator = getattr(self, f"estimate_{method}")
+        known = [p.name for p in inspect.signature(estimator).parameters.values() if p.kind is p.KEYWORD_ONLY]
+        for name in options:
+            check_choice(f"option of method {method!r}:", name, [*known, "seed", "workers"])
+        return method, estimator
+
+    def run_estimator(
+        self,
+        estimator: Callable[..., Estimate],
+        data: Data,
+        method: str,
+        seed: int | None,
+        workers: Workers,
+        options: Mapping[str, object],
+        pooled: Panel | None = None,
+    ) -> Fit[P]:
+        """Call ``estimator(data, run, **options)``, check the design, and give the result its provenance."""
+        seed = fix_seed(seed)
+        started = time.perf_counter()
+        if not hasattr(workers, "submit"):
+            check_count("workers", workers, 1)
+        options = dict(options)
+        prepared = self.prepare(
+            self.condense(data, seed, workers, options) if isinstance(data, PanelBlocks) else data
+        )
+        honoured = self.honours(method)
+        if isinstance(prepared, Panel):
+            design_checks.require_honoured(prepared, honoured, f"{type(self).__name__} by {method!r}")
+        run = Run(np.random.SeedSequence(seed), workers, fingerprint=prepared.fingerprint)
+        with threadpool_limits(1):  # sums must not depend on the number of cores
+            estimate = estimator(prepared, replace(run, pooled=pooled), **options)
+        if not all(np.isfinite(value).all() for value in estimate.process.params.values()):
+            estimate.problems.append("Some estimates are not finite. Check the data, or simplify the model.")
+        if isinstance(prepared, Panel):
+            design_checks.remark(estimate, prepared, honoured)
+        return Fit(estimate, prepared, record(prepared, method, seed, options, time.perf_counter() - started))
 
     def __repr__(self) -> str:
         spec = self.specification()
@@ -189,3 +253,13 @@ class Model:
         lines = [f"  {name} ~ {prior}" for name, prior in self.priors_for().items()]
         heading = ["Priors (defaults are shown for a y of unit spread, and scale with the data):"]
         return "\n".join([repr(self), *(heading if lines else []), *lines])
+
+
+def announce[F: Fit](fit: F, group: str = "") -> F:
+    """Warn of a new fit's problems and cautions, and return it."""
+    subject = type(fit.model).__name__ + (f" where {group}" if group else "")
+    if fit.problems:
+        warn(f"{subject}: {' '.join(fit.problems)}", ConvergenceWarning)
+    for caution in fit.cautions:
+        warn(f"{subject}: {caution}", ModelWarning)
+    return fit

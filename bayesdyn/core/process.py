@@ -1,6 +1,6 @@
 """A specification with parameter values."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -8,12 +8,16 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesdyn.data.errors import check_count
-from bayesdyn.data.panel import MAX_CELLS, MAX_PERIODS, Panel
+from bayesdyn import _registry
+from bayesdyn.core import forecast as forecasts
+from bayesdyn.data.errors import check_choice, check_count
+from bayesdyn.data.panel import MAX_PERIODS, Panel
 
 if TYPE_CHECKING:
     from bayesdyn.core.markov import MarkovChain
     from bayesdyn.core.model import Model
+
+MAX_SIMULATED = 200_000_000  # person-periods; each takes about 100 bytes while the panel is made
 
 
 class LifeCycle(NamedTuple):
@@ -24,6 +28,10 @@ class LifeCycle(NamedTuple):
     transitory: np.ndarray  # (person, age)
     # Where known in closed form, the persistent part's mean and variance by age and its first autocovariances.
     exact: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+    # Whether she has no earnings, by person and age, in a process that models it.
+    out_of_work: np.ndarray | None = None
+    # The part of `persistent` that is fixed at entry, by person and age, in a process that has one.
+    fixed: np.ndarray | None = None
 
 
 class Process:
@@ -74,7 +82,12 @@ class Process:
             if n is None or periods is None:
                 raise ValueError("Give n= and periods=, or like= a panel.")
             periods = check_count("periods", periods, 1, MAX_PERIODS)
-            like = self.blank_panel(check_count("n", n, 1, MAX_CELLS // periods), periods, rng)
+            if check_count("n", n, 1) * periods > MAX_SIMULATED:
+                raise ValueError(
+                    f"n={n:,} people for {periods} periods is past the limit of {MAX_SIMULATED:,} "
+                    "person-periods. Simulate in parts, each with its own seed."
+                )
+            like = self.blank_panel(n, periods, rng)
         elif n is not None or periods is not None:
             raise ValueError("Give either like= or n= and periods=, not both.")
         return self.simulate_like(as_panel(like), rng)
@@ -84,6 +97,63 @@ class Process:
         if self.outcome() is None:
             raise NotImplementedError(f"{type(self.model).__name__} has no likelihood.")
         return pd.Series(self.person_loglik(as_panel(panel)), index=panel.wide().ids, name="loglik")
+
+    def replace(self, **params: ArrayLike) -> Self:
+        """Return the process with other values of some parameters, and the same constants.
+
+        Examples
+        --------
+        >>> process = bd.ErrorComponents.rip().fit(bd.datasets.nlsy(), seed=1).process
+        >>> float(process.replace(rho=0.9).params["rho"])
+        0.9
+        """
+        limits = self.parameter_bounds()
+        values = {}
+        for name, value in params.items():
+            check_choice("parameter", name, self.params)
+            shape = self.params[name].shape
+            values[name] = np.asarray(value, dtype=float)
+            if values[name].shape not in ((), shape) or not np.isfinite(values[name]).all():
+                raise ValueError(f"{name} must be finite numbers of shape {shape}, not {value!r}.")
+            lower, upper = limits.get(name, (-np.inf, np.inf))
+            if np.any((values[name] < lower) | (values[name] > upper)):
+                raise ValueError(
+                    f"{name} must lie between {lower:g} and {upper:g}, so it cannot be {value!r}."
+                )
+            values[name] = np.broadcast_to(values[name], shape)
+        replaced = self.with_params(values)
+        replaced.check_params()
+        return replaced
+
+    def forecast(
+        self, panel: Panel, *, horizon: int = 5, draws: int = 1000, seed: int | None = None
+    ) -> xr.DataArray:
+        r"""Draw from :math:`p(y_{i,T_i+1}, ..., y_{i,T_i+H} \mid y_{i1}, ..., y_{iT_i})` for each person.
+
+        Parameters
+        ----------
+        panel
+            The histories. The people need not be those of the fit.
+        horizon
+            The number of periods, which count from each person's own last observation.
+        draws, seed
+            The paths for each person, and what fixes them.
+
+        Returns
+        -------
+        xarray.DataArray
+            ``y`` by ``person``, ``draw`` and ``horizon``; minus infinity in a period without earnings.
+
+        Examples
+        --------
+        >>> panel = bd.datasets.nlsy()
+        >>> process = bd.ErrorComponents.rip().fit(panel, seed=1).process
+        >>> process.forecast(panel, horizon=3, draws=100, seed=1).shape
+        (545, 100, 3)
+        """
+        forecasts.check_size(as_panel(panel), horizon, draws)
+        paths = self.forecast_paths(panel, horizon, draws, np.random.default_rng(seed))
+        return forecasts.labelled([paths], panel)
 
     def discretize(
         self, states: int = 21, *, transitory_nodes: int = 9, n: int | None = None, seed: int = 0
@@ -103,9 +173,7 @@ class Process:
         seed
             The default gives every posterior draw the same random numbers.
         """
-        from bayesdyn.core.discretize import discretize
-
-        return discretize(self, states, transitory_nodes, n, seed)
+        return _registry.resolve("discretize")(self, states, transitory_nodes, n, seed)
 
     # What a family supplies.
 
@@ -116,6 +184,13 @@ class Process:
     def parameter_coords(self) -> Mapping[str, Sequence[Any] | np.ndarray]:
         """Labels along those dimensions."""
         return {}
+
+    def parameter_bounds(self) -> Mapping[str, tuple[float, float]]:
+        """The lowest and highest possible value of each parameter that has them. No interval passes these."""
+        return {}
+
+    def check_params(self) -> None:
+        """Raise ``ValueError`` if the parameters are impossible together."""
 
     def reported(self) -> Mapping[str, xr.DataArray] | None:
         """The rows of the summary, where they are not simply the parameters."""
@@ -128,6 +203,23 @@ class Process:
     def person_loglik(self, panel: Panel) -> np.ndarray:
         """The log-likelihood of each person of ``panel.wide()``."""
         raise NotImplementedError
+
+    def scorer(self, panel: Panel) -> Callable[[Self], np.ndarray]:
+        """A function that gives ``person_loglik(panel)`` at other parameters; override it to lay out the data once."""
+        return lambda process: process.person_loglik(panel)
+
+    def forecast_paths(self, panel: Panel, horizon: int, draws: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws of y after each person's last observation, of shape (person, draw, horizon)."""
+        raise NotImplementedError(f"{type(self.model).__name__} does not forecast.")
+
+    def disclosed(self, panel: Panel, min_cell: int) -> Self:
+        """The process as ``save(microdata=False)`` writes it, given the panel that it was fitted to.
+
+        No constant or parameter of the result may be a statistic of fewer than ``min_cell`` people: the mean
+        of a thin period, the least or greatest value of a column, a rare category. ``data.cells`` has the
+        means to pool or trim these. Keep each parameter's shape; an entry that changes is changed in every draw.
+        """
+        return self
 
     def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
         """A balanced panel, of any ``y``, with the dates, ages and covariates to simulate on."""

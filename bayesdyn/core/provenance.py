@@ -42,6 +42,10 @@ def data_summary(data: Panel | Moments) -> dict[str, Any]:
     }
     if data.has_age:
         summary["mean age"] = float(frame["age"].mean())
+    if data.weighted:
+        summary |= {"weights": data.weights, "effective people": data.effective_people}
+    if data.has_zeros:
+        summary["share without earnings"] = data.zero_share
     return summary | {
         "controls": list(data.controls),
         "dropped": data.dropped,

@@ -2,61 +2,64 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayesdyn import _registry
-from bayesdyn.core import codec
+from bayesdyn.core import codec, disclosure, stored_data
 from bayesdyn.core.errors import FormatError
-from bayesdyn.core.estimate import Estimate
+from bayesdyn.core.estimate import PUBLIC_GROUPS, Estimate
 from bayesdyn.core.fit import Fit
 from bayesdyn.data.atomic import PathLike, atomic_path
-from bayesdyn.data.moments import Moments
-from bayesdyn.data.panel import Panel
 
-# Version 2 adds a constant that an older release would ignore. Version 1 lacks it, and needs no migration.
-FORMAT_VERSION = 2
+# Each version only adds to the last, and what a file lacks takes the value that means the older behaviour.
+FORMAT_VERSION = 3
 _PLAIN_FIELDS = ("objective", "problems", "notes", "draws_kind", "se", "flags", "details")
+# Beyond this many values, the log-likelihood is left out, and computed again when it is asked for.
+_MOST_LOG_LIKELIHOODS = 20_000_000
 
 
-def save(fit: Fit, path: PathLike, microdata: bool) -> None:
+def save(fit: Fit, path: PathLike, microdata: bool, min_cell: int | None) -> None:
     """Carry out :meth:`Fit.save`."""
-    tree = xr.DataTree.from_dict(_to_groups(fit, microdata))
+    if microdata and min_cell is not None:
+        raise ValueError("min_cell applies only with microdata=False.")
+    tree = xr.DataTree.from_dict(_to_groups(fit, microdata, min_cell))
     with atomic_path(path) as temporary:
         tree.to_netcdf(temporary, engine="h5netcdf")
 
 
-def _to_groups(fit: Fit, microdata: bool) -> dict[str, xr.Dataset]:
-    estimate, process = fit.result, fit.process
-    kept = [name for name in fit.idata.children if microdata or name in ("posterior", "sample_stats")]
-    groups = {name: fit.idata[name].to_dataset() for name in kept}
+def _to_groups(fit: Fit, microdata: bool, min_cell: int | None) -> dict[str, xr.Dataset]:
+    if not microdata:
+        fit = disclosure.without_microdata(fit, min_cell)
+    process = fit.process
+    groups = {name: node.to_dataset() for name, node in fit.idata.children.items()}
+    if not microdata:
+        groups = {name: group for name, group in groups.items() if name in PUBLIC_GROUPS}
+    if sum(v.size for v in groups.get("log_likelihood", {}).values()) > _MOST_LOG_LIKELIHOODS:
+        del groups["log_likelihood"]
+    arviz_groups = [name for name in groups if name != "posterior"]
     groups["estimate"] = process.label(process.params)
     for position, table in enumerate(fit.tables.values()):
         groups[f"table_{position}"] = codec.table_to_dataset(table)
-    if isinstance(fit.data, Moments):
-        groups["moments"] = codec.table_to_dataset(fit.data.frame)
-        if fit.data.replicates is not None:
-            groups["replicates"] = xr.Dataset({"value": (("replicate", "moment"), fit.data.replicates)})
-    elif fit.data is not None and microdata:
-        settings = json.dumps(codec.encode(fit.data.settings()))
-        groups["panel"] = codec.table_to_dataset(fit.data.frame).assign_attrs(settings=settings)
+    groups |= stored_data.to_groups(fit)
 
-    def nest(inner: Any) -> Any:
+    def nest(inner: object) -> dict[str, str]:
         """Store a fit that the model builds on, as consumption does on earnings."""
         if not isinstance(inner, Fit):
             raise TypeError(f"A setting of type {type(inner).__name__} cannot be saved.")
         name = f"fit_{len(groups)}"
-        groups.update({f"{name}/{k}".rstrip("/"): v for k, v in _to_groups(inner, microdata).items()})
+        inside = _to_groups(inner, microdata, min_cell)
+        groups.update({f"{name}/{key}".rstrip("/"): group for key, group in inside.items()})
         return {"$fit": name}
 
-    header = {name: getattr(estimate, name) for name in _PLAIN_FIELDS} | {
+    header = {name: getattr(fit.result, name) for name in _PLAIN_FIELDS} | {
+        "cautions": fit.cautions,
         "model": type(fit.model).__name__,
         "spec": fit.model.specification(),
         "context": process.context,
-        "has_draws": estimate.draws is not None,
-        "groups": [name for name in kept if name != "posterior"],
+        "has_draws": fit.result.draws is not None,
+        "groups": arviz_groups,
         "tables": list(fit.tables),
         "provenance": fit.provenance,
     }
@@ -91,7 +94,7 @@ def load(path: PathLike) -> Fit:
         )
     try:
         return _from_tree(tree)
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+    except (LookupError, TypeError, ValueError, ArithmeticError, AttributeError, RecursionError) as error:
         raise FormatError(f"{path} is damaged or was altered: {error}") from error
 
 
@@ -100,21 +103,16 @@ def _from_tree(tree: xr.DataTree) -> Fit:
         return tree.children[name].to_dataset()
 
     header = codec.decode(tree.attrs["bayesdyn"], {"$fit": lambda name: _from_tree(tree.children[name])})
-    if header["model"] not in _registry.MODEL_CLASSES:
-        raise ValueError(f"it holds the model {header['model']!r}, which this release does not have.")
-    model = _registry.resolve(header["model"])(**header["spec"])
+    model = _registry.model_class(header["model"])(**header["spec"])
     params = {name: array.to_numpy() for name, array in group("estimate").items()}
     estimate = Estimate(
         model.process_type(model, params, header["context"]),
         draws=group("posterior") if header["has_draws"] else None,
         tables={name: codec.dataset_to_table(group(f"table_{i}")) for i, name in enumerate(header["tables"])},
         groups={name: group(name) for name in header["groups"]},
+        cautions=header.get("cautions", []),
         **{name: header[name] for name in _PLAIN_FIELDS},
     )
-    data: Panel | Moments | None = None
-    if "panel" in tree.children:
-        data = Panel(codec.dataset_to_table(group("panel")), **codec.decode(group("panel").attrs["settings"]))
-    elif "moments" in tree.children:
-        replicates = group("replicates")["value"].to_numpy() if "replicates" in tree.children else None
-        data = Moments(codec.dataset_to_table(group("moments")), replicates)
-    return Fit(estimate, data, header["provenance"])
+    return Fit(
+        estimate, stored_data.read_data(tree), header["provenance"], stored_data.read_first_stage(tree)
+    )

@@ -2,7 +2,7 @@
 
 import hashlib
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -293,6 +293,21 @@ class Panel:
             frame = frame.fillna({"age": pd.Series(self.row_ages)})
         kept = selection.apply(condition, min_periods, frame, self.zero_rows, self.aliases, self.steps)
         return self.derive(self._frame.loc[kept.rows], zeros=self.zero_rows.loc[kept.zeros], steps=kept.steps)
+
+    def groups(self, column: str, *, most: int | None = None) -> dict[Hashable, "Panel"]:
+        """Return a panel for each value of a column, in order. Rows without one are dropped with a warning."""
+        values = self.column(column)
+        if lost := int(values.isna().sum()):
+            warnings.warn(f"Dropped {lost:,} rows in which {column!r} is missing.", DataWarning, stacklevel=2)
+        labels = values.dropna().drop_duplicates().sort_values().tolist()
+        if most is not None and len(labels) > most:
+            raise DataError(f"Column {column!r} has {len(labels):,} values, and the limit is {most} groups.")
+        zeros = self.zero_rows.reindex(columns=self._frame.columns)
+        of_zeros = zeros[values.name].fillna(zeros["id"].map(values.groupby(self._frame["id"]).first()))
+        return {
+            label: self.derive(self._frame[values == label], zeros=self.zero_rows[of_zeros == label])
+            for label in labels
+        }
 
     @property
     def row_ages(self) -> np.ndarray:

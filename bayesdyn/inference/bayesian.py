@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from bayesdyn.core.estimate import Estimate
-from bayesdyn.core.fit import Fit, log_likelihood_group
-from bayesdyn.core.model import Model, Run
+from bayesdyn.core.fit import Fit
+from bayesdyn.core.model import Model, Run, announce
 from bayesdyn.core.process import Process
 from bayesdyn.data.errors import check_count
 from bayesdyn.data.panel import Panel
@@ -50,7 +50,7 @@ class Problem:
 
 
 @dataclass(frozen=True, repr=False)
-class BayesianModel(Model):
+class BayesianModel[P: Process](Model[P]):
     """A model that gets ``to_pymc``, ``method="map"`` and ``sample`` from its ``problem``."""
 
     default_target_accept: ClassVar[float] = 0.8
@@ -107,7 +107,7 @@ class BayesianModel(Model):
         }
         if target_accept is not None and not 0 < target_accept < 1:
             raise ValueError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
-        return self._run(self._sample_nuts, data, "nuts", seed, 1, options)
+        return announce(self.run_estimator(self._sample_nuts, data, "nuts", seed, 1, options))
 
     def estimate_map(self, data: Any, run: Run, *, max_iterations: int = 2000) -> Estimate:
         problem = self.problem(data, run)
@@ -117,7 +117,7 @@ class BayesianModel(Model):
             problem.template.with_params(density.constrain(mode.x, names)), -mode.logp, mode.problems
         )
         if run.start is None:
-            noise = run.rng().standard_normal((_LAPLACE_DRAWS // 2, len(mode.x)))
+            noise = run.draws_rng().standard_normal((_LAPLACE_DRAWS // 2, len(mode.x)))
             points = mode.x + np.concatenate([noise, -noise]) @ mode.factor.T
             estimate.draws = estimate.process.stack(density.constrain(points, names))
             estimate.draws_kind = "laplace"
@@ -149,7 +149,7 @@ class BayesianModel(Model):
 
     def _revisit_draws(self, problem: Problem, data: Any, estimate: Estimate) -> dict[str, xr.DataArray]:
         """Store each draw's log-likelihood by person, and return its key quantities."""
-        fit = Fit(estimate, data, {})
+        fit: Fit = Fit(estimate, data, {})
         scored = isinstance(data, Panel) and estimate.process.outcome() is not None
         pointwise = problem.pointwise or (lambda process: process.person_loglik(data))
         logliks, quantities = [], []
@@ -159,9 +159,6 @@ class BayesianModel(Model):
                 quantities.append({name: v.to_numpy() for name, v in self.key_quantities(process).items()})
                 advance()
         axes = {dim: estimate.groups["sample_stats"][dim].to_numpy() for dim in ("chain", "draw")}
-        if scored:
-            values = np.array(logliks).reshape(len(axes["chain"]), len(axes["draw"]), -1)
-            estimate.groups["log_likelihood"] = log_likelihood_group(values, data)
         key = {name: v.expand_dims(axes) for name, v in self.key_quantities(estimate.process).items()}
         return {
             name: v.copy(data=np.reshape([q[name] for q in quantities], v.shape)) for name, v in key.items()

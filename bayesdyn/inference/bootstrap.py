@@ -1,17 +1,17 @@
 """The bootstrap, for every family."""
 
 import hashlib
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesdyn.core.errors import ConvergenceWarning
+from bayesdyn.core import bands, summary
+from bayesdyn.core.errors import ConvergenceWarning, ModelWarning, warn
 from bayesdyn.core.fit import Fit
+from bayesdyn.core.run import Workers, keyed
 from bayesdyn.data.atomic import PathLike
 from bayesdyn.data.errors import check_choice, check_count
 from bayesdyn.inference.replicates import run_replicates
@@ -22,6 +22,8 @@ _PREFIX = "Bootstrap: "
 
 def _replicate(fit: Fit, kind: str, seed: np.random.SeedSequence) -> Mapping[str, np.ndarray]:
     data_seed, fit_seed = seed.spawn(2)
+    if kind == "parametric":  # or two samples would get the same shocks
+        data_seed = keyed(data_seed, fit.provenance["data"]["fingerprint"])
     estimate = fit.model.reestimate(
         fit, fit.model.replicate_data(fit, kind, np.random.default_rng(data_seed)), fit_seed
     )
@@ -35,7 +37,7 @@ def _replicate(fit: Fit, kind: str, seed: np.random.SeedSequence) -> Mapping[str
 
 
 def bootstrap(
-    fit: Fit, n: int, kind: str, seed: int | None, workers: Any, checkpoint: PathLike | None
+    fit: Fit, n: int, kind: str, seed: int | None, workers: Workers, checkpoint: PathLike | None
 ) -> Fit:
     """Carry out :meth:`Fit.bootstrap`."""
     check_count("The number of replicates", n, 2, 1_000_000)
@@ -47,7 +49,7 @@ def bootstrap(
     digest.update(fit.provenance["data"]["fingerprint"].encode())
     for value in fit.process.params.values():
         digest.update(value.tobytes())
-    bare = Fit(replace(fit.result, draws=None, groups={}), fit.data, fit.provenance)  # less to send
+    bare: Fit = Fit(replace(fit.result, draws=None, groups={}), fit.data, fit.provenance)  # less to send
     replicate = partial(_replicate, bare, kind)
     results, failures, seed = run_replicates(
         replicate, n, seed, workers, "Bootstrap", checkpoint, digest.hexdigest()
@@ -72,7 +74,7 @@ def bootstrap(
         )
         serious = len(failures) > _TOLERATED_SHARE * n
         (problems if serious else notes).append(message)
-        warnings.warn(message, ConvergenceWarning if serious else UserWarning, stacklevel=3)
+        warn(message, ConvergenceWarning if serious else UserWarning)
     draws = fit.process.stack({name: [r[name] for r in results.values()] for name in fit.process.params})
     estimate = replace(
         fit.result,
@@ -81,7 +83,11 @@ def bootstrap(
         se={},
         notes=notes,
         problems=problems,
+        cautions=earlier(fit.cautions),
         tables=tables,
     )
+    if caution := bands.exclusion(summary.estimates(fit.process).to_numpy(), summary.drawn(estimate)):
+        estimate.cautions.append(_PREFIX + caution)
+        warn(_PREFIX + caution, ModelWarning)
     record = {"kind": kind, "replicates": n, "failed": len(failures), "seed": seed}
     return Fit(estimate, fit.data, fit.provenance | {"bootstrap": record})

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
-from bayesdyn.core.model import Model, Run
+from bayesdyn.core.model import Model, Run, announce
 from bayesdyn.core.process import Process
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.panel import Panel
@@ -182,7 +182,8 @@ class LatentMatching(Model):
         check_count("permutations", permutations, 1, 1000)
         options = {"draws": draws, "chains": chains, "permutations": permutations}
         options_of_fit = {"weights": weights, "rescale": rescale}
-        return self._run(self._sample, data, "bayesian bootstrap", seed, workers, options | options_of_fit)
+        settings = options | options_of_fit
+        return announce(self.run_estimator(self._sample, data, "bayesian bootstrap", seed, workers, settings))
 
     def _sample(
         self, data: Panel, run: Run, *, draws: int, chains: int, permutations: int, **options: Any

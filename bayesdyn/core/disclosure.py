@@ -1,0 +1,48 @@
+"""A fit that can leave a secure server."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from bayesdyn.core.estimate import PUBLIC_GROUPS
+from bayesdyn.core.fit import Fit
+from bayesdyn.core.process import Process
+from bayesdyn.data.cells import MIN_CELL
+from bayesdyn.data.errors import DataError, check_count
+from bayesdyn.data.panel import Panel
+
+
+def without_microdata(fit: Fit, min_cell: int | None) -> Fit:
+    """Return the fit without its panel, and with no statistic of fewer than ``min_cell`` people."""
+    panel = fit.data
+    if not isinstance(panel, Panel):
+        if min_cell is not None and min_cell > fit.provenance.get("min_cell", 0):
+            raise DataError("min_cell needs the records, and the fit is of moments or has no microdata.")
+        return fit
+    min_cell = check_count("min_cell", MIN_CELL if min_cell is None else min_cell, 1, panel.n_people)
+    process = fit.process.disclosed(panel, min_cell)
+    groups = {name: group for name, group in fit.result.groups.items() if name in PUBLIC_GROUPS}
+    estimate = replace(
+        fit.result,
+        process=process,
+        draws=None if fit.result.draws is None else _follow(fit.result.draws, fit.process, process),
+        groups={name: _follow(group, fit.process, process) for name, group in groups.items()},
+        notes=[
+            *fit.notes,
+            f"Saved without microdata: no mean, extreme or category rests on fewer than {min_cell} people.",
+        ],
+    )
+    stage = panel.first_stage
+    published = None if stage is None else stage.published(min_cell)
+    return Fit(estimate, None, fit.provenance | {"min_cell": min_cell}, published)
+
+
+def _follow(draws: xr.Dataset, before: Process, after: Process) -> xr.Dataset:
+    """Give every draw the new value of each entry that was changed."""
+    changed = {
+        name: draws[name].copy(data=np.where(value == before.params[name], draws[name], value))
+        for name, value in after.params.items()
+        if name in draws
+    }
+    return draws.assign(changed)

@@ -1,0 +1,67 @@
+"""Forecasts as labelled arrays, with parameter uncertainty and in levels."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdyn.data.errors import check_count
+from bayesdyn.data.panel import MAX_PERIODS, Panel
+
+MAX_VALUES = 500_000_000  # 4 GB
+
+
+def check_size(panel: Panel, horizon: int, draws: int) -> None:
+    """Refuse a forecast that would not fit in memory."""
+    check_count("horizon", horizon, 1, MAX_PERIODS)
+    check_count("draws", draws, 1)
+    if panel.n_people * horizon * draws > MAX_VALUES:
+        raise ValueError(
+            f"{panel.n_people:,} people, {draws:,} draws and {horizon} periods are past the limit of "
+            f"{MAX_VALUES:,} values. Take fewer draws, or forecast part of the panel at a time."
+        )
+
+
+def last_rows(panel: Panel) -> np.ndarray:
+    """Return the position in ``frame`` of each person's last observation."""
+    return np.cumsum(np.bincount(panel.person_index)) - 1
+
+
+def labelled(paths: Sequence[np.ndarray], panel: Panel) -> xr.DataArray:
+    """Join arrays of shape (person, draw, horizon) along the draws, and label them."""
+    values = paths[0] if len(paths) == 1 else np.concatenate(paths, axis=1)
+    coords = {
+        "person": panel.wide().ids.rename("person"),
+        "draw": np.arange(values.shape[1]),
+        "horizon": np.arange(1, values.shape[2] + 1),
+    }
+    return xr.DataArray(values, coords, tuple(coords), "y")
+
+
+def removed_part(panel: Panel, horizon: int) -> np.ndarray:
+    """Return what the first stage would explain of each person's future, by person and horizon.
+
+    She ages, up to the oldest age in the panel, and the date advances up to the panel's last. Her other
+    covariates stay as they last were.
+    """
+    stage = panel.first_stage
+    if stage is None:
+        return np.zeros((panel.n_people, horizon))
+    frame = panel.frame
+    last = frame.iloc[last_rows(panel)]
+    dates = np.unique(frame["time"])
+    ages = np.unique(frame["age"].dropna()) if panel.has_age else None
+    parts = []
+    for ahead in range(1, horizon + 1):
+        future = last.assign(time=_seen_by(dates, last["time"] + ahead * panel.step))
+        if ages is not None:
+            now = last["age"].fillna(pd.Series(panel.row_ages))
+            future["age"] = _seen_by(ages, now + ahead * panel.years_per_period)
+        parts.append(stage.predict(future))
+    return np.column_stack(parts)
+
+
+def _seen_by(seen: np.ndarray, values: pd.Series) -> np.ndarray:
+    """The latest of the values in the data that is not after each; a dummy exists for no other."""
+    return seen[np.maximum(np.searchsorted(seen, values + 1e-9) - 1, 0)]
