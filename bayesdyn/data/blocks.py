@@ -1,23 +1,32 @@
 """A register in Parquet, read a block of whole people at a time."""
 
+import dataclasses
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesdyn.data import numbers
+from bayesdyn.data import numbers, parquet
 from bayesdyn.data.atomic import PathLike
 from bayesdyn.data.errors import DataError, DataWarning, check_count
+from bayesdyn.data.files import find_column, read_table
+from bayesdyn.data.options import Options
 from bayesdyn.data.panel import Panel, check_span
 from bayesdyn.data.periods import parse_periods
-from bayesdyn.data.reading import declared_codes, read_panel, require_column
+from bayesdyn.data.reading import (
+    Calendar,
+    build_panel,
+    dates_as_written,
+    declared_codes,
+    require_column,
+    with_own_time,
+)
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class PanelBlocks:
     """Panels that share a calendar and no people, each read when it is asked for. See :func:`read_blocks`.
 
@@ -25,16 +34,22 @@ class PanelBlocks:
     """
 
     _path: str
-    _ranges: tuple[tuple[Any, Any], ...]
-    _times: pd.Series
-    _per_year: int | None
+    _dataset: parquet.Dataset
+    _ranges: tuple[tuple[str, Any, Any], ...]  # the id's column, and its first and last value
+    _calendar: Calendar
     _columns: list[str] | None
-    _options: dict[str, Any]
+    _options: Options
 
     @property
     def times(self) -> np.ndarray:
         """The regular calendar of the whole register. A block's own may be shorter."""
-        return np.arange(self._times.min(), self._times.max() + 1, self._options["step"], dtype=np.int64)
+        times = self._calendar.times
+        return np.arange(times.min(), times.max() + 1, self._options.step, dtype=np.int64)
+
+    @property
+    def weighted(self) -> bool:
+        """Whether the blocks have weights. Across blocks use their column: ``row_weights`` average 1 in each."""
+        return self._options.weights is not None
 
     def __len__(self) -> int:
         return len(self._ranges)
@@ -43,46 +58,26 @@ class PanelBlocks:
         return (self[position] for position in range(len(self)))
 
     def __getitem__(self, position: int) -> Panel:
-        import pyarrow.dataset as ds
-
-        (low, high), person, time = (
-            self._ranges[position],
-            ds.field(self._options["id"]),
-            self._options["time"],
-        )
-        table = _open(self._path).to_table(self._columns, filter=(person >= low) & (person <= high))
-        frame = table.to_pandas(ignore_metadata=True, self_destruct=True, split_blocks=True)
-        panel = read_panel(frame.assign(**{time: frame[time].map(self._times)}), **self._options)
-        panel.per_year = self._per_year
-        return panel
+        frame = self._dataset.read(self._columns, self._ranges[position])
+        return build_panel(read_table(frame), self._options, self._calendar)
 
     def __repr__(self) -> str:
         return f"PanelBlocks({len(self)} blocks of {self._path})"
 
 
-def _open(path: str) -> Any:
-    import pyarrow as pa
-    import pyarrow.dataset as ds
-
-    try:
-        return ds.dataset(path, format="parquet", partitioning="hive")
-    except pa.ArrowInvalid as error:
-        raise DataError(f"Cannot read {path} as Parquet: {error}") from None
-
-
 def read_blocks(
     path: PathLike,
     *,
-    id: str = "id",
-    time: str = "year",
+    id: str | Sequence[str] = "id",
+    time: str | Sequence[str] = "year",
     rows: int = 2_000_000,
     columns: list[str] | None = None,
     **options: Any,
 ) -> PanelBlocks:
     """Open a Parquet file or partitioned folder that is too large to load whole.
 
-    Blocks are ranges of ids, so the files may be partitioned in any way, by year for instance. Reading is
-    fastest when they are sorted by id.
+    Blocks are ranges of ids (of the first column, if there are several), so the files may be partitioned in
+    any way, by year for instance. Reading is fastest when they are sorted by id.
 
     Parameters
     ----------
@@ -93,42 +88,55 @@ def read_blocks(
     rows
         About how many rows to put in a block.
     columns
-        The only columns to read, beside ``id`` and ``time``; by default all.
+        The only columns to read, beside those that other arguments name; by default all.
     """
-    dataset = _open(source := str(Path(path).expanduser().resolve()))
-    header = pd.DataFrame(columns=dataset.schema.names)
-    id, time = require_column(header, id, "id"), require_column(header, time, "time")
+    source = Path(path).expanduser().resolve()
+    if not source.exists():
+        raise FileNotFoundError(f"There is no file {path}.")
+    check_count("rows", rows, 1)
+    dataset = parquet.open_dataset(source)
+    header = pd.DataFrame(columns=list(dataset.types))
+    settings = with_own_time(header, Options(id=id, time=time, **options))
+    ids = [require_column(header, name, "id") for name in settings.ids]
+    times = [require_column(header, name, "time") for name in settings.times]
     if columns is not None:
-        columns = list(
-            dict.fromkeys([id, time, *(require_column(header, name, "columns") for name in columns)])
-        )
-    counts, dates, nameless = [], [], 0
-    for batch in dataset.to_batches(columns=[id, time], batch_size=1_000_000):
-        tally = batch[id].drop_null().value_counts()
-        counts.append(pd.Series(tally.field("counts"), np.asarray(tally.field("values").to_pandas())))
-        dates.append(batch[time].unique().drop_null().to_pandas())
-        nameless += batch[id].null_count
+        named = filter(None, (find_column(header, name) for name in settings.measures.values()))
+        chosen = [require_column(header, name, "columns") for name in columns]
+        columns = list(dict.fromkeys([*ids, *times, *chosen, *named]))
+    sizes, dates = _survey(dataset, ids[0], times)
+    if sizes.empty:
+        raise DataError(f"{path} is empty.")
+    names = {"y": settings.y, "age": settings.age or "age", "id": ids[0], "time": times[0]}
+    written = dates_as_written(dates, settings, declared_codes(settings.missing, header, names, ids))
+    labels = written.dropna().drop_duplicates()
+    decimal = numbers.find_decimal([labels], None, settings.decimal)
+    periods, per_year = parse_periods(labels, decimal, settings.time_format)
+    known = np.sort(periods.dropna().to_numpy(dtype=np.int64))
+    if not len(known):
+        raise DataError(f"Column {written.name!r} is empty.")
+    step = settings.step or int(np.gcd.reduce(known - known[0])) or 1
+    check_span(known, step, 1)
+    ends = sizes.index.to_series().groupby((sizes.cumsum() - 1) // rows).agg(["first", "last"])
+    ranges = tuple((ids[0], first, last) for first, last in ends.itertuples(index=False))
+    calendar = Calendar(periods.set_axis(np.asarray(labels)), per_year)
+    return PanelBlocks(str(source), dataset, ranges, calendar, columns, dataclasses.replace(settings, step=step))
+
+
+def _survey(dataset: parquet.Dataset, id: str, times: list[str]) -> tuple[pd.Series, pd.DataFrame]:
+    """Return the number of rows of each id, and the distinct dates."""
+    counts = [pd.Series([], dtype="int64")]
+    dates = []
+    nameless = 0
+    for piece in dataset.pieces(list(dict.fromkeys([id, *times]))):
+        tally = piece[id].drop_null().value_counts()
+        if len(tally):
+            found = pd.Series(tally.field("counts"), np.asarray(tally.field("values").to_pandas()))
+            counts = [*filter(len, counts), found]
+        dates.append(parquet.to_frame(piece.select(times).unify_dictionaries().group_by(times).aggregate([])))
+        nameless += piece[id].null_count
         if len(counts) > 16:
             counts = [pd.concat(counts).groupby(level=0).sum()]
-    if not any(map(len, counts)):
-        raise DataError(f"{path} is empty.")
     if nameless:
-        warnings.warn(f"Dropped {nameless:,} rows with missing id.", DataWarning, stacklevel=2)
-    sizes = pd.concat(counts).groupby(level=0).sum()
-    block = (sizes.cumsum() - 1) // check_count("rows", rows, 1)
-    ranges = sizes.index.to_series().groupby(block).agg(["first", "last"])
-    labels = pd.concat(dates).drop_duplicates().reset_index(drop=True).rename(time)
-    decimal = numbers.find_decimal([labels], None, options.get("decimal"))
-    roles = {"y": options.get("y", "y"), "age": options.get("age") or "age", "id": id, "time": time}
-    codes = declared_codes(options.get("missing"), header, roles)[time]
-    times, per_year = parse_periods(
-        numbers.mask_codes(labels, codes), decimal, options.pop("time_format", None)
-    )
-    known = times.dropna().to_numpy(dtype=np.int64)
-    if not len(known):
-        raise DataError(f"Column {time!r} is empty.")
-    step = options.pop("step", None) or int(np.gcd.reduce(known - known.min())) or 1
-    check_span(np.sort(known), step, 1)
-    options |= {"id": id, "time": time, "step": step}
-    bounds = tuple(ranges.itertuples(index=False, name=None))
-    return PanelBlocks(source, bounds, times.set_axis(labels), per_year, columns, options)
+        warnings.warn(f"Dropped {nameless:,} rows with missing id.", DataWarning, stacklevel=3)
+    distinct = pd.concat(dates).drop_duplicates().reset_index(drop=True) if dates else pd.DataFrame()
+    return pd.concat(counts).groupby(level=0).sum(), distinct

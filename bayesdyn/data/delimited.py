@@ -2,13 +2,10 @@
 
 import codecs
 import csv
-import gzip
 import io
 import re
 import unicodedata
 import warnings
-import zipfile
-import zlib
 from collections import Counter
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -17,6 +14,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from bayesdyn.data import archives
 from bayesdyn.data.errors import DataError, DataWarning
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
@@ -28,7 +26,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _SPELT = {"\\t": "\t", "tab": "\t"}
-_LOOK_AHEAD = 60
+LOOK_AHEAD = 60
 
 
 def fold(name: object) -> str:
@@ -48,24 +46,6 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> tuple
     full = next((position for position, count in enumerate(filled) if count >= usual), 0)
     best = max(matches, default=0)
     return (matches.index(best) if best > 1 or (best and matches.index(best) <= full) else full), best
-
-
-def _bytes(path: Path) -> bytes:
-    data = path.read_bytes()
-    try:
-        if data.startswith(b"\x1f\x8b"):
-            return gzip.decompress(data)
-        if data.startswith(b"PK\x03\x04"):
-            with zipfile.ZipFile(path) as archive:
-                members = [
-                    n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")
-                ]
-                if len(members) != 1:
-                    raise DataError(f"{path.name} holds {len(members)} files. Unpack it and name one.")
-                return archive.read(members[0])
-    except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
-        raise DataError(f"{path.name} is compressed, and truncated or damaged: {error}") from None
-    return data
 
 
 def check_encoding(encoding: str | None) -> str | None:
@@ -116,11 +96,11 @@ def read(
     path: Path, wanted: Collection[str], encoding: str | None, delimiter: str | None
 ) -> tuple[pd.DataFrame, str]:
     """Return the cells as text, indexed by line number, and the delimiter."""
-    text = decode(_bytes(path), path.name, encoding)
+    text = decode(archives.unpacked(path), path.name, encoding)
     text = re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
     if not text.strip():
         raise DataError(f"{path.name} is empty.")
-    lines = list(islice(io.StringIO(text[:2_000_000]), _LOOK_AHEAD))
+    lines = list(islice(io.StringIO(text[:2_000_000]), LOOK_AHEAD))
     if delimiter is not None and len(delimiter := _SPELT.get(delimiter, delimiter)) != 1:
         raise DataError(f"The delimiter must be one character, not {delimiter!r}.")
 
@@ -146,8 +126,25 @@ def read(
         with suppress(csv.Error):
             if (whole := next(reader)) and reader.line_num < len(lines) - header:
                 names, end = whole, header + reader.line_num
+    if _has_row_names(lines[end:], delimiter, len(names)):
+        names = ["", *names]
     frame = _parse(text[sum(map(len, lines[:end])) :], delimiter, len(names), end + 1, path.name)
     return _without_headers(frame, names, path.name).set_axis(names, axis="columns"), delimiter
+
+
+def _has_row_names(lines: Sequence[str], delimiter: str, width: int) -> bool:
+    """Whether each row begins with a name for which the header has no cell, as R's write.table has it."""
+    lines = [line for line in lines if line.strip()]
+    try:
+        rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return False
+    if len(rows) < 2 or any(len(row) != width + 1 for row in rows) or not any(row[-1].strip() for row in rows):
+        return False
+    names = [row[0] for row in rows]
+    # Between commas, a cell too many is more likely a decimal comma.
+    counted = delimiter != "," and names == [str(number) for number in range(1, len(rows) + 1)]
+    return counted or (len(set(names)) == len(names) and all(line.startswith('"') for line in lines))
 
 
 def _without_headers(frame: pd.DataFrame, names: list[str], name: str) -> pd.DataFrame:
@@ -167,13 +164,21 @@ def _without_headers(frame: pd.DataFrame, names: list[str], name: str) -> pd.Dat
     return frame.drop(repeated) if repeated else frame
 
 
-def _swallowed_a_row(cell: str, delimiter: str, width: int) -> bool:
-    """Whether a cell of several lines holds what looks like rows of the table."""
-    if cell.count("\n") > 1 and cell.count(delimiter) >= 2 * (width - 1):
-        return True
-    parts = re.split(f"[\n{re.escape(delimiter)}]", cell.partition("\n")[2])
-    numeric = sum(bool(re.fullmatch(r"-?[0-9][0-9.,]*", part.strip())) for part in parts)
-    return numeric > 0 and cell.count(delimiter) >= width - 1
+def _numeric(cells: Sequence[str]) -> list[bool]:
+    return [bool(re.fullmatch(r'"?-?[0-9][0-9.,]*"?', cell.strip())) for cell in cells]
+
+
+def _swallowed_a_row(row: Sequence[str], position: int, delimiter: str, width: int) -> bool:
+    """Whether a cell of several lines is the rest of its own row, and then what look like further rows."""
+    first, *further = (line.split(delimiter) for line in row[position].rstrip("\n").split("\n"))
+    if not further or len(first) != width - position:
+        return False
+    own = _numeric([*row[:position], *first])
+    whole = further[:-1] if len(further[-1]) == position + 1 < width else further
+    if any(len(cells) != width for cells in whole if cells != [""]):
+        return False
+    start = _numeric(further[0])[: max(position, 1)]
+    return any(own) and start == own[: len(start)]
 
 
 def _parse(body: str, delimiter: str, width: int, first_line: int, name: str) -> pd.DataFrame:
@@ -211,7 +216,7 @@ def _parse(body: str, delimiter: str, width: int, first_line: int, name: str) ->
                         f"{delimiter.join(row)[:60]!r}. Remove the line if it is a note; otherwise look for a "
                         "cut-off file, an unquoted delimiter or a decimal comma."
                     )
-                if any("\n" in cell and _swallowed_a_row(cell, delimiter, width) for cell in row):
+                if any("\n" in c and _swallowed_a_row(row, i, delimiter, width) for i, c in enumerate(row)):
                     raise csv.Error("a quotation mark is not closed")
                 rows[line] = row[:width]
         except csv.Error as error:

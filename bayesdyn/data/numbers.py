@@ -1,5 +1,7 @@
 """From text to numbers, in any locale, without guessing."""
 
+import re
+import unicodedata
 import warnings
 from collections.abc import Collection, Iterable
 
@@ -9,7 +11,7 @@ import pandas as pd
 from bayesdyn.data.errors import DataError, DataWarning, check_choice
 
 # What R, Stata, SAS, SQL and spreadsheets write for a missing value.
-_MISSING = r"|\.[a-z_]?|\.\.+|na|n/a|n\.a\.|#n/a|nan|null|none|<na>|\\n|-|\x{2013}|\x{2014}"
+_MISSING = r"|\.[a-z_]?|\.\.+|na|n/a|n\.a\.|#n/a|nan|null|none|<na>|\\n|-" + "|\u2013|\u2014"
 _GROUPING = "[ '\u2019\u00a0\u202f\u2009]"
 
 
@@ -130,17 +132,25 @@ def mask_codes(column: pd.Series, codes: Collection[object]) -> pd.Series:
         return column.mask(column.astype("str").str.strip().isin([*map(str, codes), *written]))
     if column.dtype == np.float32:  # Stata's floats hold a code only to their own precision
         numeric = numeric.astype(np.float32)
+    elif column.dtype.kind == "f":  # and keep that value when they are widened
+        fractions = numeric[(numeric % 1 != 0) & (numeric.abs() < 1e5)]
+        numeric = pd.concat([numeric, fractions.astype(np.float32).astype(float)])
     return column.mask(column.isin(numeric)) if column.dtype.kind not in "mM" else column
 
 
 def whole_if_possible(column: pd.Series) -> pd.Series:
     """Return floats that are all whole as integers, so that every format gives the same table."""
+    if isinstance(column.dtype, pd.api.extensions.ExtensionDtype) and column.hasnans:
+        return column
     whole = column.dtype.kind == "f" and (column.abs() < 2**53).all() and (column % 1 == 0).all()
     return column.astype("int64") if whole or column.dtype.kind == "i" else column
 
 
 def numbers_if_possible(column: pd.Series, decimal: str | None) -> pd.Series:
     """Convert a column that need not be numeric. If it is not, it stays text, without marks of missing values."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype == "str":
+        levels = _one_spelling(pd.Series(column.cat.categories, column.cat.categories))
+        return column if levels.is_unique else column.map(levels).astype("category")
     if not is_text(column):
         return whole_if_possible(column.astype("float64")) if column.dtype.kind in "fiu" else column
     try:
@@ -148,7 +158,28 @@ def numbers_if_possible(column: pd.Series, decimal: str | None) -> pd.Series:
     except DataError as error:
         if isinstance(error, _AmbiguousError):
             warnings.warn(f"{error} Until then the column is text.", DataWarning, stacklevel=4)
-        return to_labels(column)
+        return _one_spelling(to_labels(column))
+
+
+def _one_spelling(text: pd.Series) -> pd.Series:
+    """Write alike the labels that look alike: those with another kind of space, or a separate accent."""
+    spellings = {
+        label: re.sub("[\u00a0\u2000-\u200a\u202f]", " ", unicodedata.normalize("NFC", label))
+        for label in text.dropna().unique()
+        if not label.isascii()
+    }
+    changed = {label: plain for label, plain in spellings.items() if plain != label}
+    return text.map(changed).fillna(text).astype("str") if changed else text
+
+
+def years_of(column: pd.Series) -> pd.Series:
+    """Return the years of a column of dates, and any other column as it is."""
+    if column.dtype.kind == "M":
+        return column.dt.year.astype(float)
+    if is_text(column):
+        dates = column.astype("str").str.extract(r"^\s*([0-9]{4})-[0-9]{2}-[0-9]{2}", expand=False)
+        return dates.fillna(column.astype("str")) if dates.notna().any() else column
+    return column
 
 
 def to_labels(column: pd.Series) -> pd.Series:

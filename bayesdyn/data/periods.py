@@ -15,6 +15,7 @@ _NAME = rf"(?P<name>{'|'.join(_NAMES)})[a-z]*\.?"
 _FORMS = [
     r"(?P<year>\d{4})[-_ /:]?q(?P<quarter>[1-4])",
     r"q(?P<quarter>[1-4])[-_ /:]?(?P<year>\d{4})",
+    r"(?P<year>\d{4})[-_ ]?w(?P<week>\d\d?)",
     r"(?P<year>\d{4})[-_ ]?h(?P<half>[12])",
     r"(?P<year>\d{4})(?:(?P<letter>[-_ ]?m)|[-/_])(?P<month>\d\d?)",
     r"(?P<year>\d{4})[-/](?P<end>\d{4})",
@@ -64,6 +65,8 @@ def _parse_distinct(
         if parts["year"].notna().any():
             example = text[parts["year"].notna()].iloc[0]
             _refuse(text, parts["year"].isna() & text.notna(), f"is not a period like {example!r}")
+            if "week" in parts:
+                return _from_weeks(parts["year"].astype(float), parts["week"].astype(float), text)
             return _from_months(parts["year"].astype(float) * 12 + _months(parts, text) - 1)
     try:
         numbers = to_numbers(values, decimal).astype(float)
@@ -124,6 +127,11 @@ def _doubt_months(year: pd.Series, month: pd.Series, written: pd.Series) -> None
             DataWarning,
             stacklevel=2,
         )
+
+
+def _from_weeks(year: pd.Series, week: pd.Series, written: pd.Series) -> tuple[pd.Series, int]:
+    _refuse(written, (week < 1) | (week > 52), "is not one of a year's 52 weeks. Number the weeks 1, 2, 3")
+    return year * 52 + week - 1, 52
 
 
 def _from_months(months: pd.Series) -> tuple[pd.Series, int]:

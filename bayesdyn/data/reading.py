@@ -1,29 +1,45 @@
 """From a user's table to a Panel."""
 
+import dataclasses
 import warnings
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayesdyn.data import numbers, plausibility, totals, wide
-from bayesdyn.data.atomic import PathLike
-from bayesdyn.data.errors import DataError, DataWarning, check_count, suggestion
-from bayesdyn.data.files import find_column, read_table
+from bayesdyn.data import codes, keys, numbers, plausibility, rows, totals, wide
+from bayesdyn.data.delimited import fold
+from bayesdyn.data.errors import DataError, DataWarning, suggestion
+from bayesdyn.data.files import Table, find_column
+from bayesdyn.data.options import Options
 from bayesdyn.data.panel import Panel
 from bayesdyn.data.periods import parse_periods
+from bayesdyn.data.sources import read_source
 
 _TOTALS = "totals or notes"
+_RESERVED = ("id", "time", "y", "age")
+
+
+class Calendar(NamedTuple):
+    """The period of each date as it is written, and how many periods make a year."""
+
+    times: pd.Series
+    per_year: int | None
 
 
 def read_panel(
-    source: PathLike | pd.DataFrame,
+    source: Any,
     *,
-    id: str = "id",
-    time: str = "year",
+    id: str | Sequence[str] = "id",
+    time: str | Sequence[str] = "year",
     y: str = "y",
     age: str | None = None,
+    birth_year: str | None = None,
+    weights: str | None = None,
+    minimum: float | str | Mapping[int, float] | pd.Series | None = None,
+    zeros: str = "drop",
+    waves: Mapping[Any, Any] | None = None,
     log: bool = False,
     missing: Any = None,
     step: int | None = None,
@@ -41,13 +57,28 @@ def read_panel(
     Parameters
     ----------
     source
-        A DataFrame, or a file: CSV or TSV (also gzipped), Stata, SAS, SPSS, Parquet or Excel.
-    id, time, y, age
-        The columns of the person, the period, log earnings and age in years. Letter case and spaces do not
-        matter. A column called age is found unasked, and all others are kept for formulas. In a wide table
-        (``earn1990``, ``earn1991``, ...) give the stem, ``y="earn"``; other such stems become columns too.
+        A table of pandas, polars or Arrow, or a file: CSV or TSV (also gzipped), Stata, SAS, SPSS, Parquet or
+        Excel. Or a dict with one of these for each date, or a list of them if they hold their dates.
+    id, time
+        The columns of the person and the period. Either may be several, such as ``["family", "person"]`` or
+        ``["year", "month"]``. If age is the only clock, give ``time="age"``. Letter case and spaces do not
+        matter in any name, and all other columns are kept for formulas.
+    y
+        The column of log earnings. In a wide table give the stem of ``earn1990``, ``earn1991``, ..., or a
+        pattern such as ``"{wave}_pay"``; other variables that are named likewise become columns too.
+    age, birth_year
+        The column of age in years, or that of the year of birth. One called age is found unasked.
+    weights
+        The column of survey weights. Rows without one, and people whose weight is always 0, are dropped.
+    minimum
+        Earnings under this count as none: a number, a column, or a number for each year, in the units of ``y``
+        as the source has it.
+    zeros
+        ``"keep"`` keeps the periods without earnings in ``panel.zeros``. A missing value is a gap either way.
+    waves
+        The date of each wave, such as ``{"a": 2009, "b": 2010}``, for a pattern or for the column ``time``.
     log
-        Take logs of ``y``. Zero and negative values become gaps.
+        Take logs of ``y``. Zero and negative values count as no earnings.
     missing
         Codes for a missing value, such as ``[9999999, -1]``, for every column but ``id``; or a dict of them by
         column, such as ``{"age": 999}``.
@@ -59,62 +90,71 @@ def read_panel(
         Found from the file if left out.
     encoding
         The code page, such as ``"cp1251"``, of a file that is not in Unicode.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"born": [1970, 1980], "a_pay": [21000, 0], "b_pay": [23500, 18000]})
+    >>> waves = {"a": 2009, "b": 2010}
+    >>> panel = bd.read_panel(table, y="{wave}_pay", waves=waves, birth_year="born", log=True, zeros="keep")
+    >>> panel.zeros.to_numpy().tolist()
+    [[2, 2009, 29]]
     """
-    roles = {"id": id, "time": time, "y": y, "age": age or "age"}
-    frame, delimiter = read_table(
-        source, [*roles.values()], encoding=encoding, delimiter=delimiter, sheet=sheet
-    )
+    arguments = locals()
+    options = Options(**{field.name: arguments[field.name] for field in dataclasses.fields(Options)})
+    return build_panel(*read_source(source, options))
+
+
+def build_panel(table: Table, options: Options, calendar: Calendar | None = None) -> Panel:
+    """Carry out :func:`read_panel`. A block of a register is given the ``calendar`` of the whole."""
+    frame = table.frame
     if frame.columns.has_duplicates:
         raise DataError(
             f"The table has two columns called {frame.columns[frame.columns.duplicated()][0]!r}. Rename one."
         )
-    if time == "year" and find_column(frame, "year") is None and find_column(frame, "time"):
-        roles["time"] = "time"  # as in a panel's own frame
-    is_wide = wide.is_wide(frame, y, roles["time"])
-    roles["id"] = require_column(frame, id, "id")
-    summaries = totals.not_people(frame, roles["id"])
-    if not is_wide:
-        hint = "" if find_column(frame, roles["time"]) else wide.hint(frame)
-        summaries |= totals.labelled(frame[require_column(frame, roles["time"], "time", hint)])
-    if summaries.any():
-        frame = frame[~summaries].infer_objects()
-    ids = frame[roles["id"]]
-    frame = wide.lengthen(frame, roles) if is_wide else frame
-    names = {
-        role: require_column(frame, name, role)
-        for role, name in roles.items()
-        if role != "age" or age or find_column(frame, name)
-    }
-    if len(set(names.values())) < len(names):
-        raise DataError(f"One column cannot have two roles: {names}.")
-    mark = numbers.find_decimal((frame[name] for name in frame if name != names["id"]), delimiter, decimal)
-    if decimal is None:
-        numbers.check_thousands(frame[names["y"]], mark)
+    options = with_own_time(frame, options)
+    layout = None if calendar else wide.find_layout(frame, options)
+    if layout and options.ids == ["id"] and find_column(frame, "id") is None:
+        frame = frame.assign(id=totals.numbered(frame))
+    frame, summaries = _without_totals(frame, options, layout is not None)
+    people = frame[require_column(frame, options.ids[0], "id")]
+    if layout:
+        frame = wide.lengthen(frame, layout, options)
+        options = options.without_patterns()
+    names = _names(frame, options)
     written = frame[names["y"]]
-    frame, per_year = _convert(frame, names, declared_codes(missing, frame, names), mark, time_format)
-    if is_wide and len(ids):
-        sums = totals.adding_up(frame["y"].to_numpy(float).reshape(-1, len(ids)).T, totals.unlike_ids(ids))
-        summaries, ids = np.append(summaries, sums), ids[~sums]
+    refusals = frame.attrs.get(codes.REFUSALS, {})
+    frame, per_year = _convert(frame, names, options, table.delimiter, calendar)
+    if layout and len(people):
+        values = frame["y"].to_numpy(float).reshape(-1, len(people)).T
+        sums = totals.adding_up(values, totals.unlike_ids(people))
+        summaries += int(sums.sum())
+        people = people[~sums]
         # An empty cell of a wide table is no row at all, but one with a code is counted.
         empty = (numbers.blank_missing(written) if numbers.is_text(written) else written).isna().to_numpy()
         frame = frame[~empty & ~np.resize(sums, len(frame))]
         frame = frame.infer_objects() if sums.any() else frame
-    totals.doubt_the_ends(ids)
-    frame = frame.assign(id=_ids(frame["id"].rename(names["id"]), typed=delimiter is None))
-    frame, dropped = _drop_unusable(frame, names, log)
-    if summaries.any():
-        dropped = {_TOTALS: int(summaries.sum())} | dropped
+    totals.doubt_the_ends(people)
+    frame = _with_ids(frame, names, options, typed=table.delimiter is None)
+    frame, without, dropped = rows.sort_out(frame, names, options, per_year)
+    dropped = ({_TOTALS: summaries} if summaries else {}) | dropped
     if dropped:
         counts = ", ".join(f"{count:,} with {reason}" for reason, count in dropped.items())
-        warnings.warn(f"Dropped {sum(dropped.values()):,} rows: {counts}.", DataWarning, stacklevel=2)
-    plausibility.check_earnings(frame, names["y"], log)
-    frame = frame.assign(y=np.log(frame["y"])) if log else frame
+        warnings.warn(f"Dropped {sum(dropped.values()):,} rows: {counts}.", DataWarning, stacklevel=3)
+    plausibility.check_roles(frame, without, names, refusals, options)
     frame = frame.assign(**{name: numbers.whole_if_possible(frame[name]) for name in frame if name != "y"})
-    aliases = {name: role for role, name in names.items() if name not in roles}
-    step = None if step is None else check_count("step", step, 1)
-    panel = Panel(frame, step=step, per_year=per_year, dropped=dropped, aliases=aliases)
+    kept = {name: found for name, found in refusals.items() if name in frame and frame[name].isin(found).any()}
+    frame.attrs = {codes.REFUSALS: kept} if kept else {}
+    panel = _panel(rows.Rows(frame, without, dropped), names, options, per_year)
     plausibility.check_calendar(panel, names)
     return panel
+
+
+def with_own_time(frame: pd.DataFrame, options: Options) -> Options:
+    """Take a column called time for the default, as in a panel's own frame."""
+    if options.time == "year" and find_column(frame, "year") is None and find_column(frame, "time"):
+        return dataclasses.replace(options, time="time")
+    return options
 
 
 def require_column(frame: pd.DataFrame, name: str, role: str, hint: str = "") -> str:
@@ -122,106 +162,146 @@ def require_column(frame: pd.DataFrame, name: str, role: str, hint: str = "") ->
     found = find_column(frame, name)
     if found is None:
         raise DataError(
-            f"There is no column {name!r}; name the right one with {role}=. {suggestion(name, frame.columns)}{hint}"
+            f"There is no column {name!r}; name the right one with {role}=.{hint} {suggestion(name, frame.columns)}"
         )
     return found
+
+
+def _without_totals(frame: pd.DataFrame, options: Options, is_wide: bool) -> tuple[pd.DataFrame, int]:
+    """Leave out the rows of totals and notes, and count them."""
+    lost = not is_wide and not all(find_column(frame, name) for name in [*options.times, options.y])
+    hint = wide.hint(frame.columns, options.y) if lost else ""
+    found = totals.not_people(frame, require_column(frame, options.ids[0], "id", hint))
+    if not is_wide:
+        if not hint and (age := find_column(frame, options.age or "age")):
+            hint = f" If age is the only clock, give time={age!r}."
+        found |= totals.labelled(frame[require_column(frame, options.times[0], "time", hint)])
+    return (frame[~found].infer_objects() if found.any() else frame), int(found.sum())
+
+
+def _names(frame: pd.DataFrame, options: Options) -> dict[str, str]:
+    """The column of each role. Several columns of an id or a date are named together."""
+    ids = [require_column(frame, name, "id") for name in options.ids]
+    times = [require_column(frame, name, "time") for name in options.times]
+    names = {"id": " and ".join(ids), "time": " and ".join(times)}
+    for role, name in options.measures.items():
+        names[role] = require_column(frame, name, role, "" if name in frame else wide.hint(frame.columns, name))
+    if "age" not in names and (age := find_column(frame, "age")) and (age in times or not options.birth_year):
+        names["age"] = age
+    # Age may be the clock too.
+    used = [*ids, *times, *(n for role, n in list(names.items())[2:] if role != "age" or [n] != times)]
+    if len(set(used)) < len(used):
+        raise DataError(f"One column cannot have two roles: {names}.")
+    for role in ("birth_year", "weights", "minimum"):
+        if names.get(role) in _RESERVED:
+            raise DataError(f"The column of {role}= cannot be called {names[role]!r}. Rename it.")
+    return names
+
+
+def dates_as_written(frame: pd.DataFrame, options: Options, declared: Mapping[str, list[Any]]) -> pd.Series:
+    """One column of dates: without the declared codes, its parts joined, and its waves decoded."""
+    times = [require_column(frame, name, "time") for name in options.times]
+    parts = {name: numbers.mask_codes(frame[name], declared[name]) for name in times}
+    dates = keys.join_dates(pd.DataFrame(parts)) if len(times) > 1 else parts[times[0]]
+    return dates if options.waves is None else keys.decode_waves(dates, dict(options.waves))
 
 
 def _convert(
     frame: pd.DataFrame,
     names: Mapping[str, str],
-    codes: Mapping[str, list[Any]],
-    mark: str | None,
-    time_format: str | None,
+    options: Options,
+    delimiter: str | None,
+    calendar: Calendar | None,
 ) -> tuple[pd.DataFrame, int | None]:
-    """Name the columns by their roles and turn all but the id into numbers. Also return periods in a year."""
-    columns, per_year, role_of = {}, None, {name: role for role, name in names.items()}
-    for name in [*names.values(), *frame.columns.drop(list(names.values()))]:
-        role, column = role_of.get(name), numbers.mask_codes(frame[name], codes[name])
-        if role == "id":
-            columns["id"] = column
-        elif role == "time":
-            columns["time"], per_year = parse_periods(column, mark, time_format)
+    """Name the columns by their roles and turn all but the ids into numbers. Also return periods in a year."""
+    ids = [require_column(frame, name, "id") for name in options.ids]
+    mark = numbers.find_decimal((frame[name] for name in frame if name not in ids), delimiter, options.decimal)
+    if options.decimal is None:
+        numbers.check_thousands(frame[names["y"]], mark)
+    declared = declared_codes(options.missing, frame, names, ids)
+
+    def converted(name: str, strictly: bool) -> pd.Series:
+        column = numbers.mask_codes(frame[name], declared[name])
+        if name == names.get("birth_year"):
+            column = numbers.years_of(column)
+        convert = numbers.to_numbers if strictly else numbers.numbers_if_possible
+        return numbers.mask_codes(convert(column, mark), declared[name])
+
+    dates = dates_as_written(frame, options, declared)
+    if calendar:
+        times, per_year = dates.map(calendar.times).astype(float), calendar.per_year
+    else:
+        times, per_year = parse_periods(dates, mark, options.time_format)
+    columns = {"id": numbers.mask_codes(frame[ids[0]], declared[ids[0]]), "time": times}
+    columns["y"] = converted(names["y"], strictly=True)
+    if "age" in names:
+        columns["age"] = times if names["age"] == names["time"] else converted(names["age"], strictly=True)
+    elif "birth_year" in names:
+        born = converted(names["birth_year"], strictly=True)
+        columns["age"] = rows.ages_from_birth(pd.DataFrame({"time": times}), born, per_year)
+    for name in frame.columns.drop([names[role] for role in _RESERVED if role in names], errors="ignore"):
+        if name in ids:
+            columns[_label(name)] = numbers.mask_codes(frame[name], declared[name])
         else:
-            convert = numbers.to_numbers if role else numbers.numbers_if_possible
-            # A column that is called y but is not the outcome must make way.
-            label = role or name + "_original" * (name in ("id", "time", "y", "age"))
-            columns[label] = numbers.mask_codes(convert(column, mark), codes[name])
+            columns[_label(name)] = converted(name, strictly=name in names.values())
     return pd.DataFrame(columns, copy=False), per_year
 
 
-def declared_codes(missing: Any, frame: pd.DataFrame, names: Mapping[str, str]) -> dict[str, list[Any]]:
-    """The declared codes of each column. In a dict, the key None stands for every column but the id."""
-    codes: dict[str, list[Any]] = {name: [] for name in frame.columns}
+def _label(name: str) -> str:
+    """A column that is called y but is not the outcome must make way."""
+    return f"{name}_original" if name in _RESERVED else name
+
+
+def _with_ids(frame: pd.DataFrame, names: Mapping[str, str], options: Options, typed: bool) -> pd.DataFrame:
+    if len(options.ids) == 1:
+        return frame.assign(id=keys.clean_ids(frame["id"].rename(names["id"]), typed))
+    labels = [require_column(frame, _label(fold(n)) if fold(n) == "id" and "id_original" in frame else n, "id") for n in options.ids]
+    parts = {label: keys.clean_ids(frame[label], typed) for label in labels}
+    return frame.assign(id=keys.join_ids(list(parts.values())), **parts)
+
+
+def declared_codes(
+    missing: Any, frame: pd.DataFrame, names: Mapping[str, str], ids: Sequence[str]
+) -> dict[str, list[Any]]:
+    """The declared codes of each column. In a dict, the key None stands for every column but the ids."""
+    declared: dict[str, list[Any]] = {name: [] for name in frame.columns}
     for key, value in (missing if isinstance(missing, Mapping) else {None: missing}).items():
         several = isinstance(value, Collection) and not isinstance(value, str)
-        targets = (
-            frame.columns.drop(names["id"])
-            if key is None
-            else [require_column(frame, names.get(key, key), "missing")]
-        )
+        if key is None:
+            targets = frame.columns.drop(ids)
+        else:
+            targets = [require_column(frame, names.get(key, key) if key in _RESERVED else key, "missing")]
         for name in targets:
-            codes[name] += list(value) if several else [] if value is None else [value]
-    return codes
+            declared[name] += list(value) if several else [] if value is None else [value]
+    return declared
 
 
-def _ids(column: pd.Series, typed: bool) -> pd.Series:
-    """Keep ids as text, unless that is only how a text file writes whole numbers: "007" is not 7."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = pd.Series(np.asarray(column), column.index, name=column.name)
-    if column.dtype.kind == "f" and column.abs().max() >= 2 ** (np.finfo(column.to_numpy().dtype).nmant + 1):
-        raise DataError(
-            f"Column {column.name!r} stores ids as floats too short for them, so people may be merged. "
-            "Use text or integers."
+def _panel(usable: rows.Rows, names: Mapping[str, str], options: Options, per_year: int | None) -> Panel:
+    frame, without, dropped = usable
+    step = options.step
+    zeros = None
+    if without.any():
+        dates = frame["time"].unique().astype(np.int64)
+        step = step or int(np.gcd.reduce(dates - dates[0])) or 1
+        zeros = frame[without].drop(columns="y")
+        frame = frame[~without]
+    joined = {role for role, parts in {"id": options.ids, "time": options.times}.items() if len(parts) > 1}
+    aliases = {
+        name: role for role, name in names.items() if role in _RESERVED and name not in _RESERVED and role not in joined
+    }
+    try:
+        return Panel(
+            frame.assign(y=np.log(frame["y"])) if options.log else frame,
+            step=step,
+            per_year=per_year,
+            dropped=dropped,
+            aliases=aliases,
+            weights=names.get("weights"),
+            zeros=zeros,
         )
-    if not numbers.is_text(column):
-        return column
-    text = numbers.to_labels(column)
-    rounded = text[text.str.fullmatch(r"\d(?:[.,]\d+)?[eE]\+\d+")]
-    if len(rounded) and not typed:
-        raise DataError(
-            f"Column {column.name!r} has the id {rounded.iloc[0]!r} in row {rounded.index[0]}, "
-            "which a spreadsheet may have rounded. Export ids as text."
-        )
-    if not typed and text.dropna().str.fullmatch(r"(?:0|-?[1-9]\d{0,17})(?:[.,]0)?").all():
-        whole = text.str.replace(r"[.,]0$", "", regex=True).astype("int64[pyarrow]")
-        return whole.astype("Int64")
-    return text
-
-
-def _drop_unusable(
-    frame: pd.DataFrame, names: Mapping[str, str], log: bool
-) -> tuple[pd.DataFrame, dict[str, int]]:
-    for role in {"y", "age"} & set(names):
-        infinite = np.isinf(frame[role])
-        if infinite.any():
-            raise DataError(
-                f"Column {names[role]!r} is infinite in row {infinite.idxmax()} ({infinite.sum():,} in all), perhaps "
-                "the log of zero. Make such values missing, or declare them with missing=['inf', '-inf']."
-            )
-    reasons = {f"missing {role}": frame[role].isna() for role in ("id", "time", "y")}
-    if log:
-        reasons["zero or negative earnings"] = frame["y"] <= 0
-    keep, dropped = pd.Series(True, frame.index), {}
-    for reason, rows in reasons.items():
-        dropped[reason] = int((keep & rows).sum())
-        keep &= ~rows
-    if log and dropped["zero or negative earnings"] and (frame["y"] < 0).mean() > 0.25:
-        raise DataError(
-            f"Column {names['y']!r} is often negative, so it seems to be in logs already. Leave out log=True."
-        )
-    if "age" in names and frame["age"].isna().all():
-        warnings.warn(
-            f"Column {names['age']!r} is empty, so the panel has no age.", DataWarning, stacklevel=3
-        )
-        frame = frame.drop(columns="age")
-    elif "age" in names:
-        plausibility.check_ages(frame[keep], names["age"])
-        if frame["age"].isna().any():
-            known = (frame["age"].notna() & keep).groupby(frame["id"], dropna=False).transform("any")
-            dropped["no age in any period"] = int((keep & ~known).sum())
-            keep &= known
-    frame = frame if keep.all() else frame[keep]
-    if isinstance(frame["id"].dtype, pd.Int64Dtype):
-        frame = frame.astype({"id": "int64"})
-    return frame, {reason: count for reason, count in dropped.items() if count}
+    except DataError as error:
+        if not usable.frame.duplicated(["id", "time"]).any():
+            raise
+        first, _, advice = str(error).partition(". ")
+        hint = keys.repeat_hint(usable.frame, options.ids, options.times)
+        raise DataError(f"{first}. {hint} {advice}") from None

@@ -55,6 +55,13 @@ def not_people(frame: pd.DataFrame, id: str) -> np.ndarray:
     return notes | _rows(column, ids, _TOTAL) | _rows(column, words, _STATISTIC)
 
 
+def numbered(frame: pd.DataFrame) -> pd.Series:
+    """Ids 1, 2, 3 for a wide table without any. A row that its first cell calls a total keeps that label."""
+    ids = pd.Series(np.arange(1, len(frame) + 1), frame.index)
+    found = labelled(frame.iloc[:, 0], statistics=False)
+    return ids.astype(object).mask(found, "Total") if found.any() else ids
+
+
 def unlike_ids(column: pd.Series) -> np.ndarray:
     """Mark the rows of the few ids that are words, where the others are not."""
     return _rows(column, _words(_labels(column)), r"[^0-9]+")

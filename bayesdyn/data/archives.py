@@ -1,0 +1,72 @@
+"""Unpacking gzip and zip files, within a limit on what they expand to."""
+
+import gzip
+import io
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO
+
+from bayesdyn.data.errors import DataError
+
+GZIP = b"\x1f\x8b"
+ZIP = b"PK\x03\x04"
+MAX_RATIO = 100  # tables of real data shrink 3 to 30 times
+ALWAYS_ALLOWED = 100_000_000  # bytes
+MAX_BYTES = 20_000_000_000
+_CHUNK = 1 << 22
+_PASSWORD_FLAG = 1
+
+
+def _check_size(size: int, path: Path) -> None:
+    limit = min(max(ALWAYS_ALLOWED, MAX_RATIO * path.stat().st_size), MAX_BYTES)
+    if size > limit:
+        raise DataError(
+            f"{path.name} unpacks to more than {limit / 1e6:,.0f} MB. If you trust it, unpack it first, or save "
+            f"it as CSV. The limit is {MAX_RATIO} times an archive's size, and {MAX_BYTES / 1e9:.0f} GB."
+        )
+
+
+def check_zip(archive: zipfile.ZipFile, path: Path) -> None:
+    """Refuse an archive that has a password, or that is past the limit."""
+    members = archive.infolist()
+    if any(member.flag_bits & _PASSWORD_FLAG for member in members):
+        raise DataError(f"{path.name} has a password. Unpack it first.")
+    # Python cannot stop the other methods at a given size.
+    if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
+        raise DataError(f"{path.name} is compressed by an unusual method. Unpack it first.")
+    _check_size(sum(member.file_size for member in members), path)
+
+
+def _drain(stream: IO[bytes] | gzip.GzipFile, path: Path) -> bytes:
+    chunks = []
+    size = 0
+    while chunk := stream.read(_CHUNK):
+        size += len(chunk)
+        _check_size(size, path)
+        chunks.append(chunk)
+    return b"".join(chunks)
+
+
+def unpacked(path: Path) -> bytes:
+    """Return the bytes of a file, or of the one file that it holds if it is an archive."""
+    data = path.read_bytes()
+    try:
+        if data.startswith(GZIP):
+            with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
+                return _drain(stream, path)
+        if data.startswith(ZIP):
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
+                check_zip(archive, path)
+                members = [
+                    n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")
+                ]
+                if len(members) != 1:
+                    raise DataError(f"{path.name} holds {len(members)} files. Unpack it and name one.")
+                with archive.open(members[0]) as member:
+                    return _drain(member, path)
+    except DataError:
+        raise
+    except (OSError, EOFError, ValueError, NotImplementedError, zlib.error, zipfile.BadZipFile) as error:
+        raise DataError(f"{path.name} is compressed, and truncated or damaged: {error}") from None
+    return data
