@@ -1,7 +1,9 @@
 """The command line: its options. The work is in ``_commands``, which is imported only when one runs."""
 
+import io
 import os
 import re
+import shlex
 import sys
 import warnings
 from pathlib import Path
@@ -25,14 +27,36 @@ _app = typer.Typer(
 _Model = Annotated[str, Argument(metavar="MODEL", help=f"One of: {', '.join(COMMAND_LINE_MODELS)}.")]
 _File = Annotated[Path, Argument(metavar="FILE", help="A panel, or a table of moments.")]
 _Saved = Annotated[Path, Argument(metavar="FIT", help="A saved fit.")]
-_Id = Annotated[str, Option("--id", help="The column that identifies a person.", metavar="COLUMN")]
-_Time = Annotated[str, Option("--time", help="The column of periods.", metavar="COLUMN")]
+_Id = Annotated[
+    str,
+    Option("--id", help="The column that identifies a person, or several: family,person.", metavar="COLUMN"),
+]
+_Time = Annotated[str, Option("--time", help="The column of periods, or two: year,month.", metavar="COLUMN")]
 _Y = Annotated[
     str,
-    Option("--y", help="The column of log earnings; in a wide file, their common stem.", metavar="COLUMN"),
+    Option(
+        "--y",
+        help="The column of log earnings; in a wide file, their stem, or a pattern: '{wave}_pay'.",
+        metavar="COLUMN",
+    ),
 ]
 _Age = Annotated[
     str | None, Option("--age", help="The column of ages. One called age is found unasked.", metavar="COLUMN")
+]
+_Born = Annotated[
+    str | None,
+    Option("--birth-year", help="The column of years of birth, in place of ages.", metavar="COLUMN"),
+]
+_Weights = Annotated[str | None, Option("--weights", help="The column of survey weights.", metavar="COLUMN")]
+_Minimum = Annotated[
+    str | None,
+    Option(
+        "--minimum", help="Less counts as no earnings: a number, a column, or YEAR=X,YEAR=X.", metavar="X"
+    ),
+]
+_Where = Annotated[
+    str | None,
+    Option("--where", help="Keep these rows, e.g. 'male == 1 and age >= 25'.", metavar="CONDITION"),
 ]
 _Log = Annotated[bool, Option("--log", help="Take logs: the file holds levels.")]
 _Missing = Annotated[
@@ -41,7 +65,11 @@ _Missing = Annotated[
 ]
 _Read = Annotated[
     list[str] | None,
-    Option("--read", help="encoding, delimiter, decimal, sheet, time_format or step.", metavar="KEY=VALUE"),
+    Option(
+        "--read",
+        help="encoding, delimiter, decimal, sheet, time_format, step, zeros, waves or min_periods.",
+        metavar="KEY=VALUE",
+    ),
 ]
 _Replicates = Annotated[
     Path | None, Option("--replicates", help="Bootstrap replicates of a table of moments.", metavar="FILE")
@@ -138,6 +166,7 @@ def _demo(out: _Folder = Path("bayesdyn-demo")) -> None:
 def _describe(
     file: _File, id: _Id = "id", time: _Time = "year", y: _Y = "y", age: _Age = None, log: _Log = False,
     missing: _Missing = None, read: _Read = None, controls: _Controls = None, json: _Json = False,
+    birth_year: _Born = None, weights: _Weights = None, minimum: _Minimum = None, where: _Where = None,
 ) -> None:
     """Summarise a panel and the growth of its earnings."""
     _run("describe", locals())
@@ -150,6 +179,7 @@ def _fit(
     method: _Method = None, set: _Set = None, controls: _Controls = None, bootstrap: _Bootstrap = None,
     checkpoint: _Checkpoint = None, workers: _Workers = 1, scheduler: _Scheduler = None, seed: _Seed = None,
     out: _Out = None, microdata: _Microdata = True, report: _Report = None, json: _Json = False,
+    birth_year: _Born = None, weights: _Weights = None, minimum: _Minimum = None, where: _Where = None,
 ) -> None:
     """Estimate a model."""
     _run("fit", locals())
@@ -162,6 +192,7 @@ def _sample(
     set: _Set = None, controls: _Controls = None, draws: _Draws = None, tune: _Tune = None,
     chains: _Chains = None, seed: _Seed = None, out: _Out = None, microdata: _Microdata = True,
     report: _Report = None, json: _Json = False,
+    birth_year: _Born = None, weights: _Weights = None, minimum: _Minimum = None, where: _Where = None,
 ) -> None:
     """Draw from a model's posterior."""
     _run("sample", locals())
@@ -179,6 +210,7 @@ def _compare(
     time: _Time = "year", y: _Y = "y", age: _Age = None, log: _Log = False, missing: _Missing = None,
     read: _Read = None, workers: _Workers = 1, scheduler: _Scheduler = None, seed: _Seed = 0,
     report: _Report = None, export: _Export = None, json: _Json = False,
+    birth_year: _Born = None, weights: _Weights = None, minimum: _Minimum = None, where: _Where = None,
 ) -> None:
     """Rank saved fits of the same data."""
     _run("compare", locals())
@@ -198,24 +230,42 @@ def _discretize(fit: _Saved, states: _States = 21, seed: _Seed = 0, out: _Chain 
 
 
 # Messages about data name the arguments of read_panel. Here those are flags.
-_FLAGS = {
-    r"\bwith (id|time|y|age|missing)=(?=[. ]|$)": r"with --\1",
-    r"\bgive y=": "give --y ",
-    r"\blog=True": "--log",
-    r"\bmissing=\['inf', '-inf'\]": "--missing=inf --missing=-inf",
-    r"\bmissing=\[([^],]+)\]": r"--missing=\1",
-    r"\bmissing=\{'([^']+)': ([^}]+)\}": r"--missing \1=\2",
-    r"\b(encoding|decimal|sheet|time_format)=": r"--read \1=",
-}
+_FLAGS = ("id", "time", "y", "age", "birth_year", "weights", "minimum", "missing", "log")
+_UNDER_READ = ("encoding", "decimal", "sheet", "time_format", "waves", "zeros", "step")
+_ARGUMENT = re.compile(
+    rf"(?<![-\w])(?P<name>{'|'.join(_FLAGS + _UNDER_READ)})=(?!=)"
+    r"(?P<value>\{[^}]*\}|\[[^]]*\]|'[^']*'|True|-?\d+(?:\.\d+)?)?"
+)
+
+
+def _as_flag(option: re.Match[str]) -> str:
+    name, value = option["name"], option["value"] or ""
+    if name == "log":
+        return "--log"
+    if name == "missing" and value:
+        column, _, codes = value.strip("{}").rpartition(": ")
+        prefix = f"--missing {shlex.quote(column.strip("'"))}=" if column else "--missing="
+        return " ".join(prefix + code.strip(" '") for code in codes.strip("[]").split(","))
+    if value.startswith(("[", "{")):
+        value = shlex.quote(value[1:-1].replace("'", "").replace(": ", "=").replace(", ", ","))
+    if name in _FLAGS:
+        return f"--{name.replace('_', '-')} {value}".rstrip()
+    return f"--read {name}={value}"
 
 
 def _in_flags(problem: Exception | str) -> str:
     from bayesdyn.data.errors import DataError, DataWarning
 
-    text = str(problem)
-    for pattern, flag in _FLAGS.items() if isinstance(problem, DataError | DataWarning) else ():
-        text = re.sub(pattern, flag, text)
-    return text
+    about_data = isinstance(problem, DataError | DataWarning)
+    return _ARGUMENT.sub(_as_flag, str(problem)) if about_data else str(problem)
+
+
+def _write_any_label() -> None:
+    """Redirected output on Windows is in a code page that lacks most letters, so write UTF-8 there."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            chosen = stream.isatty() or "PYTHONIOENCODING" in os.environ
+            stream.reconfigure(encoding=None if chosen else "utf-8", errors="backslashreplace")
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
@@ -225,6 +275,7 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 def main() -> None:
     """Run the command line. A user's mistake gives one message and exit status 2."""
     os.environ.setdefault("MPLBACKEND", "Agg")
+    _write_any_label()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -88,7 +88,7 @@ def commands():
 
 
 def choices():
-    return {"MODEL": list(_registry.COMMAND_LINE_MODELS), "--read": list(_commands._READ_OPTIONS)}
+    return {"MODEL": list(_registry.COMMAND_LINE_MODELS), "--read": list(_commands.inputs.READ_OPTIONS)}
 
 
 def attributes(cls):

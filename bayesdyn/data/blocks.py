@@ -119,7 +119,9 @@ def read_blocks(
     ends = sizes.index.to_series().groupby((sizes.cumsum() - 1) // rows).agg(["first", "last"])
     ranges = tuple((ids[0], first, last) for first, last in ends.itertuples(index=False))
     calendar = Calendar(periods.set_axis(np.asarray(labels)), per_year)
-    return PanelBlocks(str(source), dataset, ranges, calendar, columns, dataclasses.replace(settings, step=step))
+    return PanelBlocks(
+        str(source), dataset, ranges, calendar, columns, dataclasses.replace(settings, step=step)
+    )
 
 
 def _survey(dataset: parquet.Dataset, id: str, times: list[str]) -> tuple[pd.Series, pd.DataFrame]:

@@ -139,7 +139,11 @@ def _has_row_names(lines: Sequence[str], delimiter: str, width: int) -> bool:
         rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
         return False
-    if len(rows) < 2 or any(len(row) != width + 1 for row in rows) or not any(row[-1].strip() for row in rows):
+    if (
+        len(rows) < 2
+        or any(len(row) != width + 1 for row in rows)
+        or not any(row[-1].strip() for row in rows)
+    ):
         return False
     names = [row[0] for row in rows]
     # Between commas, a cell too many is more likely a decimal comma.

@@ -39,7 +39,10 @@ def read(path: Path, wanted: Collection[str], sheet: str | int | None) -> pd.Dat
             rows = _filled_rows(book[name], path)
         xml = archive.read(_sheet_member(archive, name))
         recalculates = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
-    cells = pd.DataFrame(list(rows.values()), index=list(rows), dtype=object)
+    width = max(map(len, rows.values()))
+    cells = pd.DataFrame(
+        [row + [None] * (width - len(row)) for row in rows.values()], list(rows), dtype=object
+    )
     names = cells.loc[header].fillna("")
     body = _fill_merged(cells.loc[header + 1 :], xml)
     _check_formulas(xml, recalculates, names, body.index, wanted, path)

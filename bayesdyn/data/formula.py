@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypedDict
 import numpy as np
 import pandas as pd
 
-from bayesdyn.data import expressions, formula_grammar
+from bayesdyn.data import codes, expressions, formula_grammar, plausibility
 from bayesdyn.data.errors import DataError, DataWarning, suggestion
 from bayesdyn.data.expressions import ELEMENTWISE
 from bayesdyn.data.numbers import is_number
@@ -142,6 +142,7 @@ def learn_design(
     data = formula_data(formula, frame, aliases).dropna()
     if not len(data):
         raise DataError(f"No row has all the columns of the formula {formula!r}.")
+    plausibility.check_covariates(data, frame.attrs.get(codes.REFUSALS))
     for name in data:
         declared = bool(re.search(rf"C\(\s*`?{re.escape(str(name))}`?\s*\)", formula))
         if not pd.api.types.is_numeric_dtype(data[name]):

@@ -25,7 +25,9 @@ def clean_ids(column: pd.Series, typed: bool) -> pd.Series:
     """Keep ids as text, unless that is only how a text file writes whole numbers: "007" is not 7."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         exact = column.isna().any() and column.cat.categories.dtype.kind in "iu"
-        column = column.astype("Int64") if exact else pd.Series(np.asarray(column), column.index, name=column.name)
+        column = (
+            column.astype("Int64") if exact else pd.Series(np.asarray(column), column.index, name=column.name)
+        )
     if column.dtype.kind == "f" and column.abs().max() >= 2 ** (np.finfo(column.to_numpy().dtype).nmant + 1):
         raise DataError(
             f"Column {column.name!r} stores ids as floats too short for them, so people may be merged. "
@@ -71,7 +73,9 @@ def _letter(name: str) -> str | None:
 
 def join_dates(parts: pd.DataFrame) -> pd.Series:
     """Make labels such as 2011m3 of a year and a month, quarter, half or week. A day is ignored."""
-    names = sorted((name for name in parts if _letter(name) != "d"), key=lambda name: _letter(name) is not None)
+    names = sorted(
+        (name for name in parts if _letter(name) != "d"), key=lambda name: _letter(name) is not None
+    )
     if len(names) != 2 or _letter(names[0]):
         raise DataError(
             f"A date in several columns is a year and a month, quarter, half or week, not {list(parts)}."

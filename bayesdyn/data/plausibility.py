@@ -60,7 +60,9 @@ def check_roles(
     earning = frame[~without] if without.any() else frame
     if len(earning):
         _check_earnings(earning, names["y"], refusals.get(names["y"], ()), options)
-    if without.any() and (found := _present(frame["y"].to_numpy(float)[without], refusals.get(names["y"], ()))):
+    if without.any() and (
+        found := _present(frame["y"].to_numpy(float)[without], refusals.get(names["y"], ()))
+    ):
         _warn(codes.message(frame["y"], names["y"], found, "a period without earnings"))
     if "age" in frame and "age" in names and len(frame):
         ages = frame["age"].dropna().to_numpy(dtype=float)
@@ -83,16 +85,25 @@ def _check_earnings(frame: pd.DataFrame, name: str, refusals: Collection[float],
     median = float(np.median(ordinary))
     positive = ordinary[ordinary != 0]
     in_levels = options.log or (len(positive) > 0 and np.median(positive) > _GREATEST_LOG)
-    at_top = y == column.groupby(frame["time"]).transform("max").to_numpy()
+    at_top = _at_top(frame)
     found = _codes_in_levels(y, at_top, median) if in_levels else _codes_in_logs(column, name)
     found = sorted({*found, *_present(y, refusals)})
     _check_scale(ordinary, name, options.log, in_levels)
+    findings = []
     if found:
-        _warn(codes.message(column, name, found, "earnings" if in_levels else "log earnings"))
-        return
-    _check_ceilings(frame, at_top, name)
+        findings.append(codes.message(column, name, found, "earnings" if in_levels else "log earnings"))
+        frame = frame.loc[~column.isin(found), ["time", "y"]]
+        at_top = _at_top(frame)
+    findings += _ceilings(frame, at_top, name)
+    if findings:
+        _warn(" ".join(reversed(findings)))
     if options.log or 5 < median < 16:
-        _check_tokens(y, median, name, options.log)
+        _check_tokens(frame["y"].to_numpy(dtype=float), median, name, options.log)
+
+
+def _at_top(frame: pd.DataFrame) -> np.ndarray:
+    """Mark the greatest earnings of each period."""
+    return (frame["y"] == frame.groupby("time")["y"].transform("max")).to_numpy()
 
 
 def _codes_in_levels(y: np.ndarray, at_top: np.ndarray, median: float) -> list[float]:
@@ -100,8 +111,12 @@ def _codes_in_levels(y: np.ndarray, at_top: np.ndarray, median: float) -> list[f
     for value in codes.nines(y):
         rows = y == value
         below = y[y < value].max(initial=0)
-        # Nines that end the distribution of their periods are a top code, which _check_ceilings reports.
-        if at_top[rows].mean() < 0.8 or value > _NEAR_THE_REST * below or (rows.sum() < 3 and value == y.max()):
+        # Nines that end the distribution of their periods are a top code, which _ceilings reports.
+        if (
+            at_top[rows].mean() < 0.8
+            or value > _NEAR_THE_REST * below
+            or (rows.sum() < 3 and value == y.max())
+        ):
             found.append(value)
     return found
 
@@ -171,28 +186,30 @@ def _check_tokens(y: np.ndarray, median: float, name: str, log: bool) -> None:
         )
 
 
-def _check_ceilings(frame: pd.DataFrame, at_top: np.ndarray, name: str) -> None:
+def _ceilings(frame: pd.DataFrame, at_top: np.ndarray, name: str) -> list[str]:
     """Look for a heap at the maximum, which may change from one period to the next."""
     tops = frame.loc[at_top, ["time", "y"]].groupby("time")["y"].agg(["first", "size"])
     nines = codes.among(tops["first"].to_numpy(dtype=float), codes.NINES[codes.NINES >= 9997])
-    if tops["size"].max() < 3 and not nines.any():
-        return
+    if tops.empty or (tops["size"].max() < 3 and not nines.any()):
+        return []
     rows = frame["time"].value_counts()[tops.index]
     heaps = (tops["size"] >= 3) & (tops["size"] >= 0.005 * rows)
     tops = tops[nines | tops["first"].isin(tops["first"][heaps])]
     if tops["size"].sum() < (1 if nines.any() else 5) or frame["y"].head(_SAMPLE).nunique() <= 20:
-        return
+        return []
     spans = tops.reset_index().groupby("first", sort=False)["time"].agg(["min", "max"])
     listed = [
         f"{codes.spelt([value])} in {first:.0f}" + (f" to {last:.0f}" if last > first else "")
         for value, first, last in spans.itertuples()
     ]
-    declare = f" If it marks a missing value, use missing=[{codes.spelt(spans.index)}]." if nines.any() else ""
-    _warn(
+    declare = (
+        f" If it marks a missing value, use missing=[{codes.spelt(spans.index)}]." if nines.any() else ""
+    )
+    return [
         f"Column {name!r} has a heap of {tops['size'].sum():,} values at its maximum, which looks like a top code: "
         f"{', '.join(listed[:12])}{', ...' * (len(listed) > 12)}. Changes at the top will be understated: "
         f"impute them first (see bayesdyn.prepare).{declare}"
-    )
+    ]
 
 
 def check_ages(ages: pd.Series, name: str) -> None:

@@ -11,6 +11,7 @@ from scipy import special
 from bayesdyn.data.errors import DataError, DataWarning, check_choice, check_count, suggestion
 
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_DAYS_A_YEAR = 365.25
 _LONGEST_SPELL = 100  # years; anything longer is a code for "still running"
 
 
@@ -69,11 +70,13 @@ def spells_to_panel(
     daily_earnings: str = "daily_earnings",
     frequency: str = "quarter",
     keep_short: bool = False,
+    calendar_days: bool = False,
 ) -> pd.DataFrame:
     """Turn employment spells into one row for each person and period, that of the main job.
 
     A spell is split over the periods that it touches. The main job is the one with the highest daily
-    earnings, or among equals the most days; its earnings are the daily rate times the days of the period.
+    earnings, or among equals the most days; its earnings are the daily rate times the days of an
+    average period, so that constant pay is constant in February too.
 
     Parameters
     ----------
@@ -85,6 +88,8 @@ def spells_to_panel(
         ``"quarter"``, ``"month"`` or ``"year"``.
     keep_short
         Whether to keep spells that lie within one period without filling it.
+    calendar_days
+        Multiply by each period's own number of days instead.
 
     Returns
     -------
@@ -122,7 +127,8 @@ def spells_to_panel(
     panel = spells.iloc[spell[main]].drop(columns=[start, end]).reset_index(drop=True)
     panel["time"] = begins[main].astype("datetime64[s]")
     panel["year"], panel["days"] = panel["time"].dt.year, days[main]
-    panel["earnings"] = (pay[spell] * (ends - begins).astype(int))[main]
+    length = (ends - begins).astype(int) if calendar_days else _DAYS_A_YEAR * months / 12
+    panel["earnings"] = (pay[spell] * length)[main]
     lost = {"spells without earnings": int(unpaid.sum()), "spells within one period": int(short.sum())}
     if any(lost.values()):
         listed = " and ".join(f"{count:,} {reason}" for reason, count in lost.items() if count)

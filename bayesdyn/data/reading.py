@@ -143,7 +143,9 @@ def build_panel(table: Table, options: Options, calendar: Calendar | None = None
         warnings.warn(f"Dropped {sum(dropped.values()):,} rows: {counts}.", DataWarning, stacklevel=3)
     plausibility.check_roles(frame, without, names, refusals, options)
     frame = frame.assign(**{name: numbers.whole_if_possible(frame[name]) for name in frame if name != "y"})
-    kept = {name: found for name, found in refusals.items() if name in frame and frame[name].isin(found).any()}
+    kept = {
+        name: found for name, found in refusals.items() if name in frame and frame[name].isin(found).any()
+    }
     frame.attrs = {codes.REFUSALS: kept} if kept else {}
     panel = _panel(rows.Rows(frame, without, dropped), names, options, per_year)
     plausibility.check_calendar(panel, names)
@@ -185,7 +187,9 @@ def _names(frame: pd.DataFrame, options: Options) -> dict[str, str]:
     times = [require_column(frame, name, "time") for name in options.times]
     names = {"id": " and ".join(ids), "time": " and ".join(times)}
     for role, name in options.measures.items():
-        names[role] = require_column(frame, name, role, "" if name in frame else wide.hint(frame.columns, name))
+        names[role] = require_column(
+            frame, name, role, "" if name in frame else wide.hint(frame.columns, name)
+        )
     if "age" not in names and (age := find_column(frame, "age")) and (age in times or not options.birth_year):
         names["age"] = age
     # Age may be the clock too.
@@ -215,7 +219,9 @@ def _convert(
 ) -> tuple[pd.DataFrame, int | None]:
     """Name the columns by their roles and turn all but the ids into numbers. Also return periods in a year."""
     ids = [require_column(frame, name, "id") for name in options.ids]
-    mark = numbers.find_decimal((frame[name] for name in frame if name not in ids), delimiter, options.decimal)
+    mark = numbers.find_decimal(
+        (frame[name] for name in frame if name not in ids), delimiter, options.decimal
+    )
     if options.decimal is None:
         numbers.check_thousands(frame[names["y"]], mark)
     declared = declared_codes(options.missing, frame, names, ids)
@@ -255,7 +261,10 @@ def _label(name: str) -> str:
 def _with_ids(frame: pd.DataFrame, names: Mapping[str, str], options: Options, typed: bool) -> pd.DataFrame:
     if len(options.ids) == 1:
         return frame.assign(id=keys.clean_ids(frame["id"].rename(names["id"]), typed))
-    labels = [require_column(frame, _label(fold(n)) if fold(n) == "id" and "id_original" in frame else n, "id") for n in options.ids]
+    labels = [
+        require_column(frame, _label(fold(n)) if fold(n) == "id" and "id_original" in frame else n, "id")
+        for n in options.ids
+    ]
     parts = {label: keys.clean_ids(frame[label], typed) for label in labels}
     return frame.assign(id=keys.join_ids(list(parts.values())), **parts)
 
@@ -287,7 +296,9 @@ def _panel(usable: rows.Rows, names: Mapping[str, str], options: Options, per_ye
         frame = frame[~without]
     joined = {role for role, parts in {"id": options.ids, "time": options.times}.items() if len(parts) > 1}
     aliases = {
-        name: role for role, name in names.items() if role in _RESERVED and name not in _RESERVED and role not in joined
+        name: role
+        for role, name in names.items()
+        if role in _RESERVED and name not in _RESERVED and role not in joined
     }
     try:
         return Panel(

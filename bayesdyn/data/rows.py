@@ -68,7 +68,9 @@ def _minimum(frame: pd.DataFrame, names: Mapping[str, str], given: Any, per_year
     least = year.map(table).to_numpy(dtype=float)
     lacking = year[np.isnan(least) & year.notna() & frame["y"].notna()]
     if len(lacking):
-        raise DataError(f"minimum= has no value for {codes.spelt(np.unique(lacking))}. Add one for every year.")
+        raise DataError(
+            f"minimum= has no value for {codes.spelt(np.unique(lacking))}. Add one for every year."
+        )
     return least
 
 

@@ -106,7 +106,9 @@ def _from_pattern(columns: Collection[str], pattern: str, options: Options) -> L
         waves = {wave: name for wave, name in fitting.items() if wave_key(wave) in listed}
         left = [n for wave, n in fitting.items() if wave not in waves and len(wave) <= max(map(len, listed))]
         if waves and left:
-            message = f"Columns {left} fit y={pattern!r}, but waves= does not list them, so they are not periods."
+            message = (
+                f"Columns {left} fit y={pattern!r}, but waves= does not list them, so they are not periods."
+            )
             warnings.warn(message, DataWarning, stacklevel=5)
     if not waves:
         among = "" if options.waves is None else " with one of the waves"
@@ -119,7 +121,9 @@ def _from_pattern(columns: Collection[str], pattern: str, options: Options) -> L
     return Layout(waves, _siblings(others, pattern, waves, fewest=2) | variables)
 
 
-def _siblings(columns: Iterable[str], pattern: str, waves: Collection[str], fewest: int) -> dict[str, Columns]:
+def _siblings(
+    columns: Iterable[str], pattern: str, waves: Collection[str], fewest: int
+) -> dict[str, Columns]:
     """The other variables whose names hold the waves as the pattern's do."""
     before, _, after = pattern.partition(WAVE)
     wave = f"(?P<wave>{'|'.join(map(re.escape, sorted(waves, key=len, reverse=True)))})"
@@ -141,15 +145,21 @@ def names_in_one_wave(columns: Collection[str], date: Any, options: Options, lab
     """For the file of one wave, the new name of each column whose name holds the wave's."""
     fitting = _matching(columns, options.y)
     if len(fitting) > 1:
-        fitting = {wave: name for wave, name in fitting.items() if wave_key(wave) == wave_key(date)} or fitting
+        fitting = {
+            wave: name for wave, name in fitting.items() if wave_key(wave) == wave_key(date)
+        } or fitting
     if len(fitting) != 1:
-        raise DataError(f"{label} must have one column that fits y={options.y!r}, but has {[*fitting.values()]}.")
+        raise DataError(
+            f"{label} must have one column that fits y={options.y!r}, but has {[*fitting.values()]}."
+        )
     [wave] = fitting
     keys = {fold(name) for name in [*options.ids, *options.measures.values()]}
     found = _siblings([name for name in columns if fold(name) not in keys], options.y, [wave], fewest=1)
     # Without a separator, "age" would be wave a of "ge".
     bare = wave.isalpha() and not re.search(r"[_ .-]\{wave\}|\{wave\}[_ .-]", options.y)
-    names = {by_wave[wave]: stem for stem, by_wave in found.items() if not (bare and fold(by_wave[wave]) == "age")}
+    names = {
+        by_wave[wave]: stem for stem, by_wave in found.items() if not (bare and fold(by_wave[wave]) == "age")
+    }
     for pattern in options.measures.values():
         if WAVE in pattern:
             names |= dict.fromkeys(_matching(columns, pattern, re.escape(wave)).values(), stem_of(pattern))
@@ -161,7 +171,12 @@ def _check_waves(waves: Columns, options: Options) -> None:
     if options.waves is not None or not all(re.fullmatch("[0-9]{1,15}", wave) for wave in waves):
         return
     gaps = np.diff(sorted(map(int, waves)), prepend=min(map(int, waves)))
-    if all(len(wave) == 2 for wave in waves) and max(waves) >= "80" and min(waves) <= "30" and gaps.max() > 30:
+    if (
+        all(len(wave) == 2 for wave in waves)
+        and max(waves) >= "80"
+        and min(waves) <= "30"
+        and gaps.max() > 30
+    ):
         raise DataError(
             f"The two-digit years of {sorted(waves.values())} span a century's end. Write four digits, or give "
             "each its year, as in waves={99: 1999, 0: 2000}."
@@ -192,7 +207,9 @@ def hint(columns: Iterable[str], y: str) -> str:
             for start, end in spans
             for span in (
                 [(start, end)]
-                if end - start <= 4 or not name[start:end].isdigit() or re.fullmatch(_CALENDAR, name[start:end])
+                if end - start <= 4
+                or not name[start:end].isdigit()
+                or re.fullmatch(_CALENDAR, name[start:end])
                 else [(end - (4 if re.fullmatch(_CALENDAR, name[end - 4 : end]) else 2), end)]
             )
         ]
@@ -201,10 +218,14 @@ def hint(columns: Iterable[str], y: str) -> str:
             spans += [(start, end) for start, end in ends if name[start:end].isalpha()]
         for start, end in spans:
             groups.setdefault(name[:start] + WAVE + name[end:], {})[name[start:end].lower()] = name
-    patterns = [pattern for pattern, found in groups.items() if len(found) >= 3 - (fold(y) == fold(stem_of(pattern)))]
+    patterns = [
+        pattern for pattern, found in groups.items() if len(found) >= 3 - (fold(y) == fold(stem_of(pattern)))
+    ]
     if not patterns:
         return ""
-    pattern = max(patterns, key=lambda p: (len(y) > 1 and fold(y) in fold(stem_of(p)), len(groups[p]), len(p)))
+    pattern = max(
+        patterns, key=lambda p: (len(y) > 1 and fold(y) in fold(stem_of(p)), len(groups[p]), len(p))
+    )
     found = groups[pattern]
     lettered = not all(wave[0].isdigit() for wave in found)
     call = f"y={(stem_of(pattern) if pattern.endswith(WAVE) and not lettered else pattern)!r}"
@@ -233,7 +254,9 @@ def lengthen(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFr
     parts = []
     for wave in waves:
         values = {stem: frame[found[wave]] for stem, found in variables.items() if wave in found}
-        parts.append(fixed.assign(**{time: wave}, **values).set_axis(frame.index.astype("str") + f" ({wave})"))
+        parts.append(
+            fixed.assign(**{time: wave}, **values).set_axis(frame.index.astype("str") + f" ({wave})")
+        )
     long = pd.concat(parts)
     if refusals := dict(frame.attrs.get(codes.REFUSALS, {})):
         for stem, found in variables.items():

@@ -23,7 +23,7 @@ SPELLS = pd.DataFrame(
 
 def test_spells_become_quarters_of_the_main_job():
     with pytest.warns(bd.DataWarning, match="1 spells without earnings and 1 spells within one period"):
-        panel = prepare.spells_to_panel(SPELLS)
+        panel = prepare.spells_to_panel(SPELLS, calendar_days=True)
     assert list(panel["firm"]) == ["mill", "fair", "fair", "mill", "shop"]
     assert list(panel["earnings"]) == [100 * 91, 150 * 91, 150 * 92, 100 * 92, 80 * 92]
     assert list(panel["days"]) == [91, 16, 10, 92, 92]
@@ -42,7 +42,7 @@ def test_months_agree_with_a_day_by_day_count():
         for day in pd.date_range(first, last):
             key = (person, day.replace(day=1))
             best[key] = max(best.get(key, 0), pay * day.days_in_month)
-    panel = prepare.spells_to_panel(spells, frequency="month", keep_short=True)
+    panel = prepare.spells_to_panel(spells, frequency="month", keep_short=True, calendar_days=True)
     assert panel.set_index(["id", "time"])["earnings"].to_dict() == pytest.approx(best)
 
 

@@ -1,0 +1,128 @@
+"""The commands that estimate."""
+
+import inspect
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import SimpleNamespace as Arguments
+from typing import Any
+
+import bayesdyn as bd
+from bayesdyn import _registry
+from bayesdyn._commands.arguments import open_workers, parse_settings
+from bayesdyn._commands.inputs import input_files, read_data
+from bayesdyn._commands.output import check_folder, check_outputs, save_fit, say, show, show_fit
+from bayesdyn.data.atomic import check_writable
+from bayesdyn.data.errors import check_choice, check_count
+
+
+def _model(a: Arguments) -> tuple[Any, dict[str, Any]]:
+    """Build the model from those settings that it takes, and return the others."""
+    check_choice("model", a.model, _registry.COMMAND_LINE_MODELS)
+    name = _registry.COMMAND_LINE_MODELS[a.model]
+    factory, settings = _registry.resolve(name), parse_settings(a.set)
+    known = inspect.signature(_registry.resolve(name.split(".")[0])).parameters
+    arguments = {key: settings.pop(key) for key in list(settings) if key in known}
+    if "earnings" in known:
+        if "earnings" not in arguments:
+            raise ValueError("This model builds on a saved fit of earnings. Add --set earnings=FIT.")
+        arguments["earnings"] = bd.load(str(arguments["earnings"]))
+    with _settings_blamed(a):
+        model = factory(**arguments)
+    if "draws" in vars(a):
+        estimator = model.sample
+    else:
+        check_choice("method", a.method or model.methods[0], model.methods)
+        estimator = getattr(model, f"estimate_{a.method or model.methods[0]}")
+    options = [p.name for p in inspect.signature(estimator).parameters.values() if p.kind is p.KEYWORD_ONLY]
+    for key in settings:
+        check_choice("setting", key, [*known, *(option for option in options if option != "seed")])
+    return model, settings
+
+
+@contextmanager
+def _settings_blamed(a: Arguments) -> Iterator[None]:
+    """A value of the wrong type in --set is the user's mistake, not a crash."""
+    try:
+        yield
+    except (TypeError, AttributeError) as error:
+        if not a.set or "Expected a Panel" in str(error):  # that one is the file's fault
+            raise
+        raise ValueError(f"Check the values in --set {' '.join(a.set)}: {error}") from error
+
+
+def _estimate(a: Arguments, estimator: Callable[[Any, Any, dict[str, Any]], Any]) -> None:
+    earnings = parse_settings(a.set).get("earnings")
+    check_outputs(
+        [a.out, a.report], [*input_files(a.file), a.replicates, Path(str(earnings)) if earnings else None]
+    )
+    model, options = _model(a)
+    data = read_data(a)
+    try:
+        with _settings_blamed(a):
+            result = estimator(model, data, options)
+    except TypeError as error:
+        if isinstance(data, bd.Moments):
+            raise ValueError(f"The model {a.model!r} needs a panel, and this file holds moments.") from error
+        raise
+    failure = save_fit(result, a.out, a.microdata) if a.out else None
+    show_fit(a.model, result, a.json)
+    if failure:
+        raise failure
+    if a.report:
+        say(f"Wrote the report to {result.report(a.report)}")
+
+
+def fit(a: Arguments) -> None:
+    """Estimate, and bootstrap if asked."""
+    if a.bootstrap is not None:
+        check_count("--bootstrap", a.bootstrap, 2, 1_000_000)
+    elif a.checkpoint:
+        raise ValueError("--checkpoint keeps bootstrap replicates. Add --bootstrap N.")
+    if a.checkpoint and a.seed is None:
+        raise ValueError("--checkpoint needs --seed, so that the same command gives the same fit to resume.")
+    check_folder(a.checkpoint, "--checkpoint")
+
+    def estimator(model: Any, data: Any, options: dict[str, Any]) -> Any:
+        with open_workers(a) as workers:
+            result = model.fit(data, method=a.method, seed=a.seed, workers=workers, **options)
+            if a.bootstrap:
+                result = result.bootstrap(
+                    a.bootstrap, seed=result.seed, workers=workers, checkpoint=a.checkpoint
+                )
+        return result
+
+    _estimate(a, estimator)
+
+
+def sample(a: Arguments) -> None:
+    """Draw from the posterior."""
+    given = {name: getattr(a, name) for name in ("draws", "tune", "chains") if getattr(a, name) is not None}
+    _estimate(a, lambda model, data, options: model.sample(data, seed=a.seed, **options | given))
+
+
+def demo(a: Arguments) -> None:
+    """Compare four models on the bundled panel."""
+    check_folder(a.out, "--out")
+    a.out.mkdir(parents=True, exist_ok=True)
+    path = check_writable(a.out / "report.html")
+    panel = bd.datasets.nlsy().residualize("C(time) + poly(age, 2) + educ + black + hisp")
+    models = {
+        "canonical": (bd.ErrorComponents.canonical(), "ml"),
+        "rip": (bd.ErrorComponents.rip(), "ml"),
+        "copula": (bd.RankCopula(innovations="flexible", individual_effects=False), "ml"),
+        "nonlinear": (bd.NonlinearPersistence(age_degree=1), "map"),
+    }
+    say(
+        f"Wages of {panel.n_people} young men, 1980-87 (NLSY; Vella and Verbeek 1998). The first run also compiles."
+    )
+    fits = {}
+    for name, (model, method) in models.items():
+        say(f"Fitting {name} ...")
+        fits[name] = model.fit(panel, method=method, seed=1)
+        fits[name].save(a.out / f"{name}.nc")
+    say("Comparing them on people left out of each fit ...")
+    table = bd.comparison_report(fits, path, folds=4, simulations=50, workers=min(os.cpu_count() or 1, 4))
+    show(table, False, "", {})
+    print(f"The report is in {path.resolve()}")
