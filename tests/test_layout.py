@@ -7,7 +7,8 @@ import bayesdyn as bd
 
 ROOT = Path(bd.__file__).parent
 FAMILIES = ("nonlinear", "consumption", "infrequent", "copula", "components", "matching")
-LEVEL = {"_registry": 0, "data": 1, "core": 2, "inference": 3, "reporting": 5} | dict.fromkeys(FAMILIES, 4)
+LEVEL = {"_registry": 0, "data": 1, "core": 2, "inference": 3, "reporting": 5, "_commands": 6}
+LEVEL |= dict.fromkeys(FAMILIES, 4)
 EXCEPTIONS = {("consumption", "nonlinear"), ("consumption", "components")}
 
 
