@@ -58,7 +58,7 @@ EXPORTS = {
     "register": "_registry",
 }
 
-MODULES = ("datasets", "prepare", "components", "consumption", "copula", "infrequent", "matching")
+MODULES = ("datasets", "prepare", "extend", "components", "consumption", "copula", "infrequent", "matching")
 
 _SERVICES = {
     "bootstrap": "inference.bootstrap",

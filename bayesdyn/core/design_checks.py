@@ -17,6 +17,17 @@ def require_honoured(panel: Panel, honoured: Collection[str], estimator: str) ->
         )
 
 
+def zeros_caution(panel: Panel, honoured: Collection[str]) -> list[str]:
+    """Return the caution, if one is due, that periods without earnings are left out."""
+    if not panel.has_zeros or "zeros" in honoured:
+        return []
+    return [
+        f"{panel.zero_share:.1%} of person-periods have no earnings, and are treated as gaps, so the estimate "
+        "describes those who work and leaves out the risk of not working. "
+        "NonlinearPersistence(nonemployment=True) models it."
+    ]
+
+
 def remark(estimate: Estimate, panel: Panel, honoured: Collection[str]) -> None:
     """Add the notes and cautions that the design calls for."""
     if panel.weighted:
@@ -26,11 +37,6 @@ def remark(estimate: Estimate, panel: Panel, honoured: Collection[str]) -> None:
             estimate.cautions.append(
                 f"{effective}, too few for the errors to be reliable. Check the largest weights, or trim them."
             )
-    if panel.has_zeros and "zeros" not in honoured:
-        estimate.cautions.append(
-            f"{panel.zero_share:.1%} of person-periods have no earnings, and are treated as gaps, so the estimate "
-            "describes those who work and leaves out the risk of not working. "
-            "NonlinearPersistence(nonemployment=True) models it."
-        )
+    estimate.cautions += zeros_caution(panel, honoured)
     if panel.regressions and not panel.owns_first_stage:
         estimate.notes.append("The first stage was run on a larger panel, so a bootstrap holds it fixed.")

@@ -231,7 +231,7 @@ class Model[P: Process]:
         prepared = self.prepare(
             self.condense(data, seed, workers, options) if isinstance(data, PanelBlocks) else data
         )
-        honoured = self.honours(method)
+        honoured = self.honours("map" if method == "nuts" else method)
         if isinstance(prepared, Panel):
             design_checks.require_honoured(prepared, honoured, f"{type(self).__name__} by {method!r}")
         run = Run(np.random.SeedSequence(seed), workers, fingerprint=prepared.fingerprint)

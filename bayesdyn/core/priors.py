@@ -42,11 +42,22 @@ class Prior:
         self.distribution = distribution
         self.arguments = {name: np.asarray(value, dtype=float).tolist() for name, value in arguments.items()}
 
-    def build(self, name: str, **options: Any) -> Any:
-        """Add the random variable to the PyMC model in context."""
+    def build(self, name: str, *, variable_arguments: bool = False, **options: Any) -> Any:
+        """Add the random variable to the PyMC model in context.
+
+        With ``variable_arguments``, the numbers are inputs of the graph, so that it is compiled once for all.
+        """
         import pymc as pm
+        import pytensor
 
         arguments = {key: np.asarray(value) for key, value in self.arguments.items()}
+        if variable_arguments:
+            # PyMC chooses a variable's transform by whether its limits are finite, which it must be able to see.
+            arguments |= {
+                key: pytensor.shared(value, name=f"{name}_{key}", shape=value.shape)
+                for key, value in arguments.items()
+                if key not in ("lower", "upper")
+            }
         return getattr(pm, self.distribution)(name, **arguments, **options)
 
     def as_dict(self) -> dict[str, Any]:

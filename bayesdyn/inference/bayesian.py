@@ -1,76 +1,118 @@
-"""MAP and posterior sampling for any family that can state itself as a PyMC model."""
+"""MAP, posterior sampling and PyMC models for any family that can state its ``Problem``."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
+from bayesdyn.core import design_checks
+from bayesdyn.core.errors import ModelWarning, warn
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
-from bayesdyn.core.model import Model, Run, announce
+from bayesdyn.core.model import Data, Model, announce
 from bayesdyn.core.process import Process
-from bayesdyn.data.errors import check_count
+from bayesdyn.core.run import Run
+from bayesdyn.data.errors import check_choice, check_count
+from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
-from bayesdyn.inference.mode import Mode, find_mode, inverse_root, spread_over_bulk
-from bayesdyn.inference.progress import progress
+from bayesdyn.inference.problem import Problem
 
 if TYPE_CHECKING:
     import pymc as pm
 
-    from bayesdyn.inference.density import Density
+__all__ = ["BayesianModel", "Problem"]
 
-_LAPLACE_DRAWS = 1000
-
-
-@dataclass
-class Problem:
-    """A family's PyMC model on one data set."""
-
-    # Has a variable, free or deterministic, named for each parameter of `template` that is estimated.
-    model: "pm.Model"
-    # Supplies the context, and the value of any parameter that the model lacks.
-    template: Process
-    # Where to start the search for the mode: values of free variables. The best end point wins.
-    starts: list[Mapping[str, Any]] = field(default_factory=lambda: [{}])
-    # A cheap stand-in for minus the Hessian at an unconstrained vector; see `find_mode`.
-    metric: Callable[["Density", np.ndarray], np.ndarray] | None = None
-    # Whether NUTS is whitened by that metric, not by the Hessian at the mode.
-    sample_with_metric: bool = False
-    # Whether to refine that whitening first, for a posterior far from normal; see `spread_over_bulk`.
-    spread: bool = False
-    # Each person's log-likelihood, where the family has a faster way than `process.loglik(data)`.
-    pointwise: Callable[[Any], np.ndarray] | None = None
-    # Adds uncertainty from outside the model to the draws, in place, after they have been checked.
-    widen: Callable[[Estimate, "Density", Mode], None] | None = None
-    # Adds the family's notes, problems, details and tables to a finished estimate, in place.
-    finish: Callable[[Estimate], None] | None = None
+MAX_STEPS = 1_000_000  # draws kept over all chains, and tuning steps of each
+MAX_CHAINS = 256
 
 
 @dataclass(frozen=True, repr=False)
 class BayesianModel[P: Process](Model[P]):
-    """A model that gets ``to_pymc``, ``method="map"`` and ``sample`` from its ``problem``."""
+    """A model that gets MAP, ``sample``, ``to_pymc``, ``observe`` and ``from_trace`` from its ``problem``."""
 
     default_target_accept: ClassVar[float] = 0.8
     default_tune: ClassVar[int] = 400
     default_chains: ClassVar[int] = 4
 
-    def problem(self, data: Any, run: Run) -> Problem:
+    def problem(self, data: Any, run: Run) -> Problem[P]:
+        """The priors and the likelihood of the prepared data. ``honours("map")`` speaks for all its uses."""
         raise NotImplementedError
 
     def key_quantities(self, process: Any) -> Mapping[str, xr.DataArray]:
         """What users will publish, if not the parameters: these must then pass the strict checks."""
         return {}
 
-    def to_pymc(self, data: Any) -> "pm.Model":
-        """Return the PyMC model that ``sample`` and ``method="map"`` use, to inspect or extend."""
-        return self.problem(self.prepare(data), Run(np.random.SeedSequence(0))).model
+    def _stated(self, data: Data) -> tuple[Problem[P], Panel | Moments]:
+        prepared = self.prepare(data)
+        if isinstance(prepared, Panel):
+            design_checks.require_honoured(prepared, self.honours("map"), type(self).__name__)
+            for caution in design_checks.zeros_caution(prepared, self.honours("map")):
+                warn(caution, ModelWarning)
+        return self.problem(prepared, Run(np.random.SeedSequence(0))), prepared
+
+    def to_pymc(self, data: Data) -> "pm.Model":
+        """Return the PyMC model that ``sample`` and ``method="map"`` use, to inspect, sample or extend.
+
+        The data are an observed variable with dims, a log density by person and random draws.
+
+        Examples
+        --------
+        >>> model = bd.ErrorComponents.rip().to_pymc(bd.datasets.nlsy())
+        >>> model.named_vars_to_dims["y"]
+        ('person', 'period')
+        """
+        from bayesdyn.inference import statement
+
+        return statement.standalone(*self._stated(data), internal=False).model
+
+    def observe(self, name: str, data: Data, /, **params: object) -> Any:
+        """Add the data to the PyMC model in context, as an observed variable of this process, and return it.
+
+        Parameters
+        ----------
+        name
+            That of the variable. Its dimensions, and the parameters that it adds, are called
+            ``{name}_person``, ``{name}_rho`` and so on.
+        **params
+            Tensors or numbers for some of the parameters. The rest get their priors.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> with pm.Model() as model:
+        ...     rho = pm.Beta("rho", 8, 2)
+        ...     y = bd.ErrorComponents.rip().observe("men", bd.datasets.nlsy(), rho=rho)
+        >>> "men_var_alpha" in model.named_vars
+        True
+        """
+        from bayesdyn.inference import statement
+
+        return statement.within(*self._stated(data), name, params)
+
+    def from_trace(self, trace: xr.DataTree, data: Data, *, robust: bool = False) -> Fit[P]:
+        """Turn your own draws of ``to_pymc(data)`` into a fit, checked like any posterior.
+
+        Parameters
+        ----------
+        trace
+            The result of ``pm.sample``.
+        robust
+            Whether to calibrate the draws, as ``sample`` does. By default they stay as they are, and the fit
+            has a caution if they are much too narrow.
+        """
+        from bayesdyn.inference.posterior import Posterior
+
+        def adopt(prepared: Panel | Moments, run: Run, *, robust: bool) -> Estimate:
+            posterior = Posterior(self.problem(prepared, run), prepared, compiled=False)
+            return posterior.adopt(trace, self.key_quantities, robust)
+
+        return announce(self.run_estimator(adopt, data, "nuts", 0, 1, {"robust": _switch(robust)}))
 
     def sample(
         self,
-        data: Any,
+        data: Data,
         *,
         draws: int = 1000,
         tune: int | None = None,
@@ -78,7 +120,8 @@ class BayesianModel[P: Process](Model[P]):
         seed: int | None = None,
         cores: int | None = None,
         target_accept: float | None = None,
-    ) -> Fit:
+        robust: bool = True,
+    ) -> Fit[P]:
         """Draw from the posterior with NUTS, started around the mode and whitened by the curvature there.
 
         The draws are checked for divergences, R-hat and effective sample size. A failed check raises a
@@ -90,114 +133,49 @@ class BayesianModel[P: Process](Model[P]):
             A ``Panel``, or ``Moments`` where the model takes them.
         draws, tune, chains
             Draws kept and tuning steps in each chain, and the number of chains. By default 4 chains tune
-            for 400 steps, unless the model's page says otherwise.
+            for 400 steps, unless the model's page says otherwise. At most a million draws are kept in all.
         seed
             Fixes the result for any ``cores``.
         cores
             Chains to run at once; by default as many as the machine allows.
         target_accept
             Raise it towards 1 to remove divergences.
+        robust
+            Where the likelihood is known to be wrong or has survey weights, stretch the draws to errors
+            clustered by person. The estimate, the diagnostics and LOO are those of the plain posterior.
         """
+        chains = check_count("chains", self.default_chains if chains is None else chains, 1, MAX_CHAINS)
         options = {
-            "draws": check_count("draws", draws, 8, 1_000_000),
-            "tune": check_count("tune", self.default_tune if tune is None else tune, 1),
-            "chains": check_count("chains", self.default_chains if chains is None else chains, 1, 256),
+            "draws": check_count(f"With {chains} chains, draws", draws, 8, MAX_STEPS // chains),
+            "tune": check_count("tune", self.default_tune if tune is None else tune, 1, MAX_STEPS),
+            "chains": chains,
             "cores": None if cores is None else check_count("cores", cores, 1),
             "target_accept": self.default_target_accept if target_accept is None else target_accept,
+            "robust": _switch(robust),
         }
         if target_accept is not None and not 0 < target_accept < 1:
             raise ValueError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
         return announce(self.run_estimator(self._sample_nuts, data, "nuts", seed, 1, options))
 
-    def estimate_map(self, data: Any, run: Run, *, max_iterations: int = 2000) -> Estimate:
+    def estimate_map(
+        self, data: Panel | Moments, run: Run, *, max_iterations: int = 2000, robust: bool = True
+    ) -> Estimate:
+        """The posterior mode, with draws from the normal approximation there."""
+        from bayesdyn.inference.posterior import Posterior
+
+        check_count("max_iterations", max_iterations, 1)
         problem = self.problem(data, run)
-        density, mode = _maximise(problem, check_count("max_iterations", max_iterations, 1))
-        names = _estimated(problem)
-        estimate = Estimate(
-            problem.template.with_params(density.constrain(mode.x, names)), -mode.logp, mode.problems
-        )
-        if run.start is None:
-            noise = run.draws_rng().standard_normal((_LAPLACE_DRAWS // 2, len(mode.x)))
-            points = mode.x + np.concatenate([noise, -noise]) @ mode.factor.T
-            estimate.draws = estimate.process.stack(density.constrain(points, names))
-            estimate.draws_kind = "laplace"
-        return _finished(problem, estimate, density, mode)
+        posterior = Posterior(problem, data, compiled=problem.compile_for_map, max_iterations=max_iterations)
+        return posterior.laplace(run, _switch(robust))
 
-    def _sample_nuts(self, data: Any, run: Run, **options: Any) -> Estimate:
-        from bayesdyn.inference import nuts
+    def _sample_nuts(self, data: Panel | Moments, run: Run, *, robust: bool, **settings: Any) -> Estimate:
+        from bayesdyn.inference.nuts import Settings
+        from bayesdyn.inference.posterior import Posterior
 
-        problem = self.problem(data, run)
-        density, mode = _maximise(problem, 2000)
-        factor = mode.factor
-        if problem.metric is not None and (problem.sample_with_metric or mode.problems):
-            factor = inverse_root(problem.metric(density, mode.x))[0]
-        centre, factor = (
-            spread_over_bulk(density, mode.x, factor, run.rng()) if problem.spread else (mode.x, factor)
-        )
-        points, statistics = nuts.run_nuts(density, centre, factor, run.rng(), **options)
-        posterior = _label_posterior(problem, density, points)
-        process = problem.template.with_params(posterior.mean(("chain", "draw")))  # type: ignore[arg-type]
-        estimate = Estimate(process, -mode.logp, draws=posterior, draws_kind="posterior")
-        estimate.groups["sample_stats"] = statistics
-        key = self._revisit_draws(problem, data, estimate)
-        estimate.tables["diagnostics"] = nuts.diagnostics_table({str(k): v for k, v in posterior.items()})
-        if key:
-            estimate.tables["key diagnostics"] = nuts.diagnostics_table(key)
-        tables = estimate.tables
-        estimate.problems += nuts.verdict(tables["diagnostics"], tables.get("key diagnostics"), statistics)
-        return _finished(problem, estimate, density, mode)
-
-    def _revisit_draws(self, problem: Problem, data: Any, estimate: Estimate) -> dict[str, xr.DataArray]:
-        """Store each draw's log-likelihood by person, and return its key quantities."""
-        fit: Fit = Fit(estimate, data, {})
-        scored = isinstance(data, Panel) and estimate.process.outcome() is not None
-        pointwise = problem.pointwise or (lambda process: process.person_loglik(data))
-        logliks, quantities = [], []
-        with progress("Checking the draws", fit.n_draws) as advance:
-            for process in fit.processes():
-                logliks.append(pointwise(process) if scored else None)
-                quantities.append({name: v.to_numpy() for name, v in self.key_quantities(process).items()})
-                advance()
-        axes = {dim: estimate.groups["sample_stats"][dim].to_numpy() for dim in ("chain", "draw")}
-        key = {name: v.expand_dims(axes) for name, v in self.key_quantities(estimate.process).items()}
-        return {
-            name: v.copy(data=np.reshape([q[name] for q in quantities], v.shape)) for name, v in key.items()
-        }
+        posterior = Posterior(self.problem(data, run), data, compiled=True)
+        return posterior.sample(run, Settings(**settings), self.key_quantities, robust)
 
 
-def _finished(problem: Problem, estimate: Estimate, density: "Density", mode: Mode) -> Estimate:
-    if problem.widen is not None and estimate.draws is not None:
-        problem.widen(estimate, density, mode)
-    if problem.finish is not None:
-        problem.finish(estimate)
-    return estimate
-
-
-def _estimated(problem: Problem) -> list[str]:
-    return [name for name in problem.template.params if name in problem.model.named_vars]
-
-
-def _maximise(problem: Problem, max_iterations: int) -> tuple["Density", Mode]:
-    from bayesdyn.inference.density import Density
-
-    density = Density(problem.model, problem.starts[0])
-    metric = None if problem.metric is None else partial(problem.metric, density)
-    starts = [density.start, *map(density.unconstrain, problem.starts[1:])]
-    return density, max((find_mode(density, x, metric, max_iterations) for x in starts), key=lambda m: m.logp)
-
-
-def _label_posterior(problem: Problem, density: "Density", points: np.ndarray) -> xr.Dataset:
-    """Label the parameters of the process and, for PyMC's own tools, the free variables."""
-    model, template = problem.model, problem.template
-    free = [rv.name for rv in model.free_RVs if rv.name not in template.params]
-    values = density.constrain(points, [*_estimated(problem), *free])
-    params = {
-        name: np.broadcast_to(values.get(name, value), (*points.shape[:2], *value.shape)).copy()
-        for name, value in template.params.items()
-    }
-    posterior = template.label(params, ("chain", "draw"))
-    for name in free:
-        dims = model.named_vars_to_dims.get(name) or [f"{name}_dim_{i}" for i in range(values[name].ndim - 2)]
-        coords = {d: list(model.coords[d]) for d in dims if model.coords.get(d) and d not in posterior.coords}
-        posterior[name] = xr.DataArray(values[name], dims=("chain", "draw", *dims), coords=coords)
-    return posterior
+def _switch(robust: bool) -> bool:
+    check_choice("value of robust", robust, (True, False))
+    return bool(robust)

@@ -1,30 +1,37 @@
 """A PyMC model as a function of one unconstrained vector."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.initial_point import make_initial_point_fn
-from pytensor.compile.mode import Mode
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.rewriting.db import RewriteDatabaseQuery
-from pytensor.link.vm import VMLinker
 
-# Finding a mode takes a few thousand calls, whose work is in kernels that are compiled already. Compiling the
-# graph around them would take up to a minute to save seconds, so only NUTS does.
-_INTERPRETED = Mode(
-    VMLinker(use_cloop=False, c_thunks=False),
-    RewriteDatabaseQuery(include=["fast_run"], exclude=["fusion", "cxx_only", "BlasOpt", "inplace"]),
-)
+from bayesdyn.inference import compilation
+from bayesdyn.inference.compilation import AS_WRITTEN, INTERPRETED
+
+type Function = Callable[[np.ndarray], Sequence[np.ndarray]]
 
 
 class Density:
-    """The log posterior density on the unconstrained scale, Jacobian included, with its gradient."""
+    """The log posterior density on the unconstrained scale, Jacobian included, with its gradient.
 
-    def __init__(self, model: pm.Model, start: Mapping[str, Any] | None = None) -> None:
+    Parameters
+    ----------
+    start
+        Values of free variables, on their natural scale.
+    compiled
+        Whether to compile the graph. Only then may several threads call it at once.
+    """
+
+    def __init__(
+        self, model: pm.Model, start: Mapping[str, ArrayLike] | None = None, compiled: bool = False
+    ) -> None:
         self.model = model
         # Once it has freed a large block, glibc keeps the kernels' work arrays on its heap. Otherwise they
         # are mapped afresh in every call, and the page faults cost a third of the time.
@@ -33,28 +40,48 @@ class Density:
         self.shapes = {name: np.shape(value) for name, value in point.items()}
         self.start = self._ravel(point)
         self._x = pt.tensor("x", shape=(len(self.start),))
-        (logp,) = self.graph([model.logp()], self._x)
-        logp = pm.pytensorf.rewrite_pregrad(logp)
-        outputs = [logp, pytensor.grad(logp, self._x)]
-        self._function = pm.compile([self._x], outputs, mode=_INTERPRETED, trust_input=True)
+        outputs = self._with_gradient(model.logp())
+        if compiled:
+            self._function = compilation.compiled(self._x, outputs)
+        else:
+            self._function = pm.compile([self._x], outputs, mode=INTERPRETED, trust_input=True)
+        self._evaluators: dict[tuple[str, ...], Function] = {}
 
-    def _point(self, values: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
-        return make_initial_point_fn(model=self.model, overrides=dict(values or {}), return_transformed=True)(
-            0
-        )
+    def _with_gradient(self, logp: Any) -> list[Any]:
+        logp = pm.pytensorf.rewrite_pregrad(self.graph([logp], self._x)[0])
+        return [logp, pytensor.grad(logp, self._x)]
+
+    def _point(self, values: Mapping[str, ArrayLike] | None) -> dict[str, np.ndarray]:
+        overrides = dict(values or {})
+        return make_initial_point_fn(model=self.model, overrides=overrides, return_transformed=True)(0)
 
     def _ravel(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
         return np.concatenate([np.ravel(point[name]) for name in self.shapes]).astype(float)
 
-    def unconstrain(self, values: Mapping[str, Any]) -> np.ndarray:
+    def unconstrain(self, values: Mapping[str, ArrayLike]) -> np.ndarray:
         """Return the vector for given values of the free variables, on their natural scale."""
         return self._ravel(self._point(values))
+
+    def unconstrain_draws(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return a vector in each row, from arrays of all the free variables whose first axis is the draw."""
+        variables = self.model.free_RVs
+        natural = [variable.type() for variable in variables]
+        pieces = []
+        for variable in variables:
+            transform = self.model.rvs_to_transforms[variable]
+            pieces.append(
+                variable if transform is None else transform.forward(variable, *variable.owner.inputs)
+            )
+        vector = pt.concatenate([pt.ravel(piece) for piece in pieces])
+        vector = graph_replace(vector, dict(zip(variables, natural, strict=True)))
+        function = pytensor.function(natural, vector, mode=AS_WRITTEN)
+        return np.array([function(*row) for row in zip(*(draws[v.name] for v in variables), strict=True)])
 
     def split(self, x: Any) -> dict[str, Any]:
         """Cut a vector, numeric or symbolic, into the model's value variables."""
         ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes.values()]).tolist()
         return {
-            name: x[start:end].reshape(shape)
+            name: x[start:end].reshape(shape) if shape else x[start]
             for (name, shape), start, end in zip(self.shapes.items(), [0, *ends], ends, strict=False)
         }
 
@@ -69,10 +96,36 @@ class Density:
             value, gradient = self._function(np.ascontiguousarray(x, dtype=float))
         return float(value), np.array(gradient)
 
+    def whitened(
+        self, centre: np.ndarray, factor: np.ndarray
+    ) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+        """Return the compiled density as a function of ``z``, where ``x = centre + factor @ z``."""
+        function = self._function
+
+        def density(z: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = function(centre + factor.dot(z))
+            return float(value), gradient.dot(factor)
+
+        return density
+
+    @cached_property
+    def _prior(self) -> Function:
+        outputs = self._with_gradient(self.model.logp(vars=self.model.free_RVs))
+        return pm.compile([self._x], outputs, mode=AS_WRITTEN)
+
+    def prior(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the log prior density, Jacobian included, and its gradient."""
+        value, gradient = self._prior(x)
+        return float(value), np.array(gradient)
+
     def constrain(self, points: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
         """Evaluate named variables of the model at each vector along the last axis of ``points``."""
-        outputs = self.graph(self.model.replace_rvs_by_values([self.model[n] for n in names]), self._x)
-        function = pytensor.function([self._x], outputs, mode=_INTERPRETED, on_unused_input="ignore")
-        rows = [[np.array(v) for v in function(x)] for x in points.reshape(-1, points.shape[-1])]
+        if (key := tuple(names)) not in self._evaluators:
+            outputs = self.graph(self.model.replace_rvs_by_values([self.model[n] for n in names]), self._x)
+            self._evaluators[key] = pytensor.function(
+                [self._x], outputs, mode=INTERPRETED, on_unused_input="ignore", trust_input=True
+            )
+        vectors = np.ascontiguousarray(points, dtype=float).reshape(-1, points.shape[-1])
+        rows = [[np.array(value) for value in self._evaluators[key](x)] for x in vectors]
         columns = (np.array(column) for column in zip(*rows, strict=True))
         return {n: c.reshape(points.shape[:-1] + c.shape[1:]) for n, c in zip(names, columns, strict=True)}

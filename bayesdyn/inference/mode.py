@@ -33,7 +33,7 @@ def inverse_root(precision: np.ndarray) -> tuple[np.ndarray, bool]:
     return root / scale[:, None], bool(values[0] > 1e-10)
 
 
-def _curvature(
+def curvature(
     density: LogDensity, x: np.ndarray, basis: np.ndarray, step: float, gradient: np.ndarray | None = None
 ) -> np.ndarray:
     """Minus the Hessian in the coordinates ``basis``: by central differences, or one-sided from ``gradient``."""
@@ -96,10 +96,10 @@ def find_mode(
             if metric is not None and not whitened and not near and remaining > max_iterations / 2:
                 continue
             step = 1e-3 if whitened or metric is not None else 1e-5
-            curvature = _curvature(density, x, factor, step, None if near else gradient)
-            if not np.isfinite(curvature).all():
+            hessian = curvature(density, x, factor, step, None if near else gradient)
+            if not np.isfinite(hessian).all():
                 return Mode(x, value, factor, ["The density is not finite next to the maximum found."])
-            root, definite = inverse_root(curvature)
+            root, definite = inverse_root(hessian)
             factor, whitened = factor @ root, True
             gain = np.sum((gradient @ factor) ** 2) / 2
             if definite and gain < _GAIN:
@@ -127,10 +127,10 @@ def spread_over_bulk(
         ahead, behind = (
             np.array([density(centre + s * factor @ z)[1] for z in offsets]) @ factor for s in (1, -1)
         )
-        curvature = offsets.T @ (behind - ahead) / (2 * size)
-        if not np.isfinite(curvature).all():
+        average = offsets.T @ (behind - ahead) / (2 * size)
+        if not np.isfinite(average).all():
             break
-        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+        values, vectors = np.linalg.eigh((average + average.T) / 2)
         values = 0.4 + 0.6 * np.maximum(values, 0.1)
         move = 0.6 * (vectors / values) @ vectors.T @ (ahead + behind).mean(axis=0) / 2
         centre = centre + factor @ move / max(1.0, np.linalg.norm(move) / np.sqrt(size))

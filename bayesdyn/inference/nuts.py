@@ -3,47 +3,60 @@
 import os
 import sys
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 
 from bayesdyn.core.bands import flatten
 from bayesdyn.inference import progress
 from bayesdyn.inference.density import Density
 
-_STATISTICS = ("diverging", "energy", "n_steps", "step_size", "depth", "maxdepth_reached", "logp")
-R_HAT_PARAMETER, R_HAT_KEY, ESS_PARAMETER, ESS_KEY = 1.05, 1.01, 100, 400
+_STATISTICS = ("diverging", "energy", "n_steps", "step_size", "tree_depth", "maxdepth_reached", "lp")
+_RENAMED = {"logp": "lp", "depth": "tree_depth", "reached_max_treedepth": "maxdepth_reached"}
+R_HAT_PARAMETER, R_HAT_KEY = 1.05, 1.01
+ESS_PARAMETER, ESS_KEY = 100, 400
+
+
+class Settings(NamedTuple):
+    """The arguments of ``sample`` that go to the sampler."""
+
+    draws: int
+    tune: int
+    chains: int
+    cores: int | None
+    target_accept: float
 
 
 def run_nuts(
-    density: Density,
-    centre: np.ndarray,
-    factor: np.ndarray,
-    rng: np.random.Generator,
-    *,
-    draws: int,
-    tune: int,
-    chains: int,
-    cores: int | None,
-    target_accept: float,
+    density: Density, centre: np.ndarray, factor: np.ndarray, rng: np.random.Generator, settings: Settings
 ) -> tuple[np.ndarray, xr.Dataset]:
     """Sample ``x = centre + factor @ z`` with nutpie; return ``x`` by chain and draw, and the statistics.
 
     nutpie adapts a diagonal mass matrix only, so the correlations are taken out beforehand. Chains start at
-    ``z`` uniform on (-1, 1).
+    ``z`` uniform on (-1, 1). nutpie is handed a Python function, since it would compile a PyMC model afresh
+    in every call; the function releases the GIL.
     """
     import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
 
-    with pm.Model(model=None) as whitened:
-        z = pm.Flat("z", shape=len(centre))
-        x = pm.Data("centre", centre, shape=centre.shape) + pm.Data("factor", factor, shape=factor.shape) @ z
-        pm.Potential("density", density.graph([density.model.logp()], x)[0])
+    size = len(centre)
+    whitened = density.whitened(centre, factor)
+    model = from_pyfunc(
+        size,
+        make_logp_fn=lambda: whitened,
+        make_expand_fn=lambda *_: lambda z: {"z": z},
+        expanded_dtypes=[np.dtype(float)],
+        expanded_shapes=[(size,)],
+        expanded_names=["z"],
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, size),
+    )
+    draws, tune, chains, cores, target_accept = settings
     if progress.enabled():
         print(f"Sampling {chains} chains of {tune:,} tuning steps and {draws:,} draws.", file=sys.stderr)
     tree = nutpie.sample(
-        nutpie.compile_pymc_model(whitened, freeze_model=False),
+        model,
         draws=draws,
         tune=tune,
         chains=chains,
@@ -56,8 +69,15 @@ def run_nuts(
     z_draws = tree["posterior"]["z"].to_numpy()
     if z_draws.shape[:2] != (chains, draws) or not np.isfinite(z_draws).all():
         raise KeyboardInterrupt("Sampling stopped early.")  # nutpie swallows Ctrl-C and returns what it has
-    statistics = tree["sample_stats"].to_dataset()[list(_STATISTICS)].drop_attrs()
-    return centre + z_draws @ factor.T, statistics.rename(logp="lp", depth="tree_depth")
+    return centre + z_draws @ factor.T, statistics_of(tree)
+
+
+def statistics_of(trace: xr.DataTree) -> xr.Dataset:
+    """Return those of a sampler's statistics that are kept, under the same names whichever it was."""
+    found = trace["sample_stats"].to_dataset() if "sample_stats" in trace.children else xr.Dataset()
+    found = found.rename({old: new for old, new in _RENAMED.items() if old in found and new not in found})
+    kept = found[[name for name in _STATISTICS if name in found]].drop_attrs()
+    return kept.assign_coords({dim: np.arange(size) for dim, size in kept.sizes.items()})
 
 
 def diagnostics_table(draws: Mapping[str, xr.DataArray]) -> pd.DataFrame:
@@ -79,7 +99,7 @@ def diagnostics_table(draws: Mapping[str, xr.DataArray]) -> pd.DataFrame:
 def verdict(parameters: pd.DataFrame, key: pd.DataFrame | None, statistics: xr.Dataset) -> list[str]:
     """Say in sentences what is wrong with a posterior. ``key`` is the table of the quantities of interest."""
     problems = []
-    if divergences := int(statistics["diverging"].sum()):
+    if divergences := int(np.sum(statistics.get("diverging", 0))):
         problems.append(f"{divergences} draws diverged, so the posterior may be biased. Raise target_accept.")
     if parameters["r_hat"].isna().all():
         problems.append("The chains did not move, or are too short to check. Take more draws.")

@@ -1,4 +1,4 @@
-"""The shared MAP, NUTS, bootstrap and saving, on a model whose posterior is known in closed form."""
+"""A family written outside the package, through public names alone, whose posterior is known in closed form."""
 
 from dataclasses import dataclass
 
@@ -6,33 +6,25 @@ import numba
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
-from pytensor.gradient import grad_not_implemented
-from pytensor.graph import Apply
 
 import bayesdyn as bd
-from bayesdyn.core.estimate import Estimate
-from bayesdyn.inference.bayesian import BayesianModel, Problem
-from bayesdyn.inference.kernel_op import KernelOp
+from bayesdyn.extend import BayesianModel, Estimate, PersonLoglik, Problem
+from bayesdyn.inference.compilation import INTERPRETED
 
 
 @numba.njit
-def line_loglik(beta, y):
+def line_loglik(beta, y, weights):
     t = np.arange(y.shape[1]) * 1.0
     error = y - beta[0] - beta[1] * t
-    return -0.5 * (error**2 + np.log(2 * np.pi)).sum(axis=1), np.column_stack((error.sum(axis=1), error @ t))
+    gradient = np.array([(weights * error.sum(axis=1)).sum(), (weights * (error * t).sum(axis=1)).sum()])
+    return -0.5 * (error**2 + np.log(2 * np.pi)).sum(axis=1), gradient
 
 
-class LineLoglik(KernelOp):
+class LineLoglik(PersonLoglik):
     kernel = staticmethod(line_loglik)
-
-    def make_node(self, beta, y):
-        return Apply(self, [pt.as_tensor(beta), pt.as_tensor(y)], [pt.dvector(), pt.dmatrix()])
-
-    def pullback(self, inputs, outputs, cotangents):
-        self.require_first_order(cotangents[1:])
-        return [cotangents[0] @ outputs[1], grad_not_implemented(self, 1, inputs[1])]
 
 
 class LineProcess(bd.Process):
@@ -46,13 +38,14 @@ class LineProcess(bd.Process):
         return "y"
 
     def person_loglik(self, panel):
-        return line_loglik(self.params["beta"], panel.wide().y)[0]
+        return line_loglik(self.params["beta"], panel.wide().y, panel.person_weights)[0]
 
     def simulate_like(self, like, rng):
         level, slope = self.params["beta"]
         return like.with_y(level + slope * like.frame["time"] + rng.standard_normal(len(like)))
 
 
+@bd.register
 @dataclass(frozen=True, repr=False)
 class Line(BayesianModel):
     methods = ("map", "ols")
@@ -64,11 +57,22 @@ class Line(BayesianModel):
     def default_priors(self, data):
         return {"beta": bd.Prior("Normal", mu=0, sigma=1)}
 
+    def honours(self, method):
+        return frozenset({"weights"} if method == "map" else ())
+
     def problem(self, data, run):
-        with pm.Model(coords={"term": ["level", "slope"]}) as model:
-            beta = self.priors_for(data)["beta"].build("beta", dims="term")
-            pm.Potential("y", LineLoglik()(beta, pm.Data("values", data.wide().y))[0])
-        return Problem(model, self.process([0, 0]))
+        def build(scope):
+            scope.observe(
+                "y",
+                data.wide().y,
+                ("person", "period"),
+                {"beta": scope.parameter("beta", self.priors_for(data)["beta"], "term")},
+                logp=lambda y, params: LineLoglik().by_person(params["beta"], y, people=y.shape[0]),
+                draw=lambda rng, params: self.process(**params).simulate(like=data, seed=rng).wide().y,
+                weights=data.person_weights,
+            )
+
+        return Problem(build, self.process([0, 0]))
 
     def estimate_ols(self, data, run, *, fail_above=np.inf):
         beta = np.polyfit(data.frame["time"], data.frame["y"], 1)[::-1]
@@ -129,13 +133,7 @@ def test_a_uniform_band_holds_whole_curves(posterior):
     assert inside(posterior.interval(curve, 0.9, draws=None)) < 0.85
 
 
-def test_a_posterior_comes_back_whole(posterior, tmp_path, monkeypatch):
-    monkeypatch.setitem(bd._registry.MODEL_CLASSES, "Line", "")
-    monkeypatch.setattr(
-        bd._registry,
-        "resolve",
-        lambda name, resolve=bd._registry.resolve: Line if name == "Line" else resolve(name),
-    )
+def test_a_posterior_comes_back_whole(posterior, tmp_path):
     posterior.save(tmp_path / "fit.nc")
     loaded = bd.load(tmp_path / "fit.nc")
     assert loaded.idata.equals(posterior.idata)
@@ -183,3 +181,90 @@ def test_an_interrupted_bootstrap_resumes(panel, tmp_path, monkeypatch):
     assert len(calls) == 11
     with pytest.raises(ValueError, match="another fit"):
         fit.bootstrap(10, seed=5, checkpoint=tmp_path)
+
+
+def test_a_foreign_family_reports(posterior, tmp_path):
+    assert "beta[slope]" in posterior.report(tmp_path / "report.html").read_text()
+
+
+def test_a_value_and_its_gradient_take_one_call_of_the_kernel(panel):
+    model = Line().to_pymc(panel)
+    function = model.compile_fn([model.logp(), model.dlogp()], point_fn=False, mode=INTERPRETED)
+    assert sum(isinstance(node.op, LineLoglik) for node in function.maker.fgraph.apply_nodes) == 1
+
+
+def test_weights_that_depend_on_the_values_give_the_gradient_of_a_mixture(panel):
+    y = panel.wide().y
+
+    beta, at = pt.dvector(), np.array([1.0, 0.3])
+    parts = [LineLoglik().by_person(beta + shift, y, people=len(y)) for shift in (-0.2, 0.2)]
+    total = pt.logaddexp(*parts).sum()
+    mixture = pytensor.function([beta], [total, pytensor.grad(total, beta)], mode=INTERPRETED)
+    expected = [(mixture(at + step)[0] - mixture(at - step)[0]) / 2e-6 for step in 1e-6 * np.eye(2)]
+    np.testing.assert_allclose(mixture(at)[1], expected, rtol=1e-6)
+
+
+def weighted(panel):
+    weights = np.random.default_rng(0).lognormal(0, 0.8, panel.n_people)
+    return bd.Panel(panel.frame.assign(w=weights[panel.person_index]), weights="w")
+
+
+def test_weighted_draws_have_the_sandwich_errors_of_statsmodels():
+    import statsmodels.api as sm
+
+    panel = weighted(Line().process([1, 0.3]).simulate(n=600, periods=5, seed=0))
+    frame = panel.frame
+    peer = sm.WLS(frame["y"], sm.add_constant(frame["time"]), frame["w"])
+    peer = peer.fit(cov_type="cluster", cov_kwds={"groups": frame["id"]})
+    summary = Line().fit(panel, seed=1).summary()
+    np.testing.assert_allclose(summary["estimate"], peer.params, atol=2e-3)
+    np.testing.assert_allclose(summary["se"], peer.bse, rtol=0.08)
+    with pytest.warns(bd.ModelWarning, match="up to 1.[3-9] times"):
+        Line().fit(panel, seed=1, robust=False)
+
+
+def test_an_estimator_that_would_ignore_weights_refuses_them(panel):
+    with pytest.raises(bd.DataError, match="cannot use survey weights"):
+        Line().fit(weighted(panel), method="ols")
+
+
+def test_two_samples_with_one_seed_get_independent_draws(panel):
+    halves = [Line().fit(panel.select(np.arange(60) % 2 == k), seed=1) for k in (0, 1)]
+    draws = [fit.idata["posterior"]["beta"].values[0, :, 0] for fit in halves]
+    assert abs(np.corrcoef(*draws)[0, 1]) < 0.15
+
+
+def test_a_fit_leaves_the_model_in_context_alone(panel):
+    with pm.Model() as own:
+        Line().fit(panel, seed=1)
+    assert not own.named_vars
+
+
+def test_the_users_own_tools_work(panel, exact):
+    import arviz as az
+
+    with Line().to_pymc(panel) as model:
+        prior = pm.sample_prior_predictive(300, random_seed=1)
+        tree = pm.sample(400, tune=200, chains=2, random_seed=1, progressbar=False)
+        pm.compute_log_likelihood(tree, progressbar=False)
+        pm.sample_posterior_predictive(tree, extend_inferencedata=True, random_seed=1, progressbar=False)
+    assert prior["prior_predictive"]["y"].sel(period=2).std() == pytest.approx(6**0.5, rel=0.1)
+    assert tree["posterior_predictive"]["y"].dims == ("chain", "draw", "person", "period")
+    assert "beta -> y" in pm.model_to_graphviz(model).source
+    fit = Line().from_trace(tree, panel)
+    np.testing.assert_allclose(fit.idata["log_likelihood"]["y"], tree["log_likelihood"]["y"])
+    assert (abs(fit.summary()["estimate"] - exact[0]) < 0.2 * exact[1]).all()
+    assert az.loo(tree).p == pytest.approx(2, abs=0.6)
+    with pytest.raises(ValueError, match="other values of y"):
+        Line().from_trace(tree, panel.with_y(panel.frame["y"] + 1))
+
+
+def test_to_arviz_has_every_group(posterior):
+    import arviz as az
+
+    tree = posterior.to_arviz(draws=20, seed=1)
+    assert {"prior", "prior_predictive", "posterior_predictive", "log_prior", "observed_data"} <= set(
+        tree.children
+    )
+    assert tree["posterior_predictive"]["y"].shape == (4, 5, 60, 5)
+    assert (az.psense_summary(tree)["prior"] < 0.05).all()

@@ -1,0 +1,193 @@
+"""From a family's ``Problem`` to an estimate: by its mode, by NUTS, or from a user's own draws."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from bayesdyn.core.arviz_groups import processes_at
+from bayesdyn.core.estimate import PLAIN_POSTERIOR, Estimate
+from bayesdyn.core.process import Process
+from bayesdyn.core.run import Run
+from bayesdyn.data.moments import Moments
+from bayesdyn.data.panel import Panel
+from bayesdyn.inference import calibration, nuts, statement
+from bayesdyn.inference.density import Density
+from bayesdyn.inference.mode import find_mode, inverse_root, spread_over_bulk
+from bayesdyn.inference.problem import Problem
+from bayesdyn.inference.progress import progress
+
+type KeyQuantities = Callable[[Process], Mapping[str, xr.DataArray]]
+
+_LAPLACE_DRAWS = 1000
+_TOO_NARROW = 1.3  # a 95% interval then covers 87% of the time
+
+
+class Posterior:
+    """One problem's density and its mode."""
+
+    def __init__(
+        self, problem: Problem, data: Panel | Moments, *, compiled: bool, max_iterations: int = 2000
+    ) -> None:
+        self.problem = problem
+        self.data = data
+        self.model, self.observed_data = statement.standalone(problem, data, internal=True)
+        self.density = Density(self.model, problem.starts[0], compiled)
+        self.estimated = [name for name in problem.template.params if name in self.model.named_vars]
+        metric = None if problem.metric is None else partial(problem.metric, self.density)
+        starts = [self.density.start, *map(self.density.unconstrain, problem.starts[1:])]
+        modes = (find_mode(self.density, start, metric, max_iterations) for start in starts)
+        self.mode = max(modes, key=lambda mode: mode.logp)
+
+    def _process_at(self, x: np.ndarray) -> Process:
+        return self.problem.template.with_params(self.density.constrain(x, self.estimated))
+
+    def laplace(self, run: Run, robust: bool) -> Estimate:
+        """Return the mode, with draws from the normal approximation unless this is a bootstrap replicate."""
+        estimate = Estimate(self._process_at(self.mode.x), -self.mode.logp, self.mode.problems)
+        if run.start is not None:
+            return self._finish(estimate)
+        noise = run.draws_rng().standard_normal((1, _LAPLACE_DRAWS // 2, len(self.mode.x)))
+        points = self.mode.x + np.concatenate([noise, -noise], axis=1) @ self.mode.factor.T
+        estimate.draws = self._label(points)
+        estimate.draws_kind = "laplace"
+        self._calibrate(estimate, points, robust)
+        return self._finish(estimate)
+
+    def sample(self, run: Run, settings: nuts.Settings, key: KeyQuantities, robust: bool) -> Estimate:
+        """Run NUTS around the mode."""
+        problem, mode = self.problem, self.mode
+        centre, factor = mode.x, mode.factor
+        if problem.metric is not None and (problem.sample_with_metric or mode.problems):
+            factor = inverse_root(problem.metric(self.density, mode.x))[0]
+        if problem.spread:
+            centre, factor = spread_over_bulk(self.density, centre, factor, run.rng())
+        points, statistics = nuts.run_nuts(self.density, centre, factor, run.draws_rng(), settings)
+        estimate = self._checked(self._label(points), statistics, key)
+        self._calibrate(estimate, points, robust)
+        return self._finish(estimate)
+
+    def adopt(self, trace: xr.DataTree, key: KeyQuantities, robust: bool) -> Estimate:
+        """Take the draws of a user's own sampler."""
+        if not isinstance(trace, xr.DataTree) or "posterior" not in trace.children:
+            raise TypeError("from_trace takes the result of pm.sample, a DataTree with a posterior group.")
+        draws = trace["posterior"].to_dataset().transpose("chain", "draw", ...)
+        sizes = (draws.sizes["chain"], draws.sizes["draw"])
+        free = {}
+        for name, start in self.density.constrain(
+            self.mode.x, [rv.name for rv in self.model.free_RVs]
+        ).items():
+            if name not in draws or draws[name].shape[2:] != start.shape:
+                raise ValueError(
+                    f"The trace has no {name} of shape {start.shape}, so it is not of this model and these data. "
+                    "Sample model.to_pymc(data)."
+                )
+            free[name] = draws[name].values.reshape(-1, *start.shape)
+        self._require_same_data(trace)
+        points = self.density.unconstrain_draws(free).reshape(*sizes, -1)
+        estimate = self._checked(self._label(points), nuts.statistics_of(trace), key)
+        self._calibrate(estimate, points, robust)
+        return self._finish(estimate)
+
+    def _require_same_data(self, trace: xr.DataTree) -> None:
+        theirs = trace["observed_data"].to_dataset() if "observed_data" in trace.children else xr.Dataset()
+        for name, ours in self.observed_data.items():
+            if name in theirs and not (
+                theirs[name].shape == ours.shape and np.allclose(theirs[name], ours, equal_nan=True)
+            ):
+                raise ValueError(
+                    f"The trace was sampled on other values of {name}. Give the data that it saw."
+                )
+
+    def _label(self, points: np.ndarray) -> xr.Dataset:
+        """Label the parameters of the process and, for PyMC's own tools, the free variables."""
+        model, template = self.model, self.problem.template
+        free = [rv.name for rv in model.free_RVs if rv.name not in template.params]
+        values = self.density.constrain(points, [*self.estimated, *free])
+        params = {
+            name: np.broadcast_to(values.get(name, value), (*points.shape[:2], *value.shape)).copy()
+            for name, value in template.params.items()
+        }
+        draws = template.label(params, ("chain", "draw"))
+        for name in free:
+            unnamed = [f"{name}_dim_{axis}" for axis in range(values[name].ndim - 2)]
+            dims = model.named_vars_to_dims.get(name) or unnamed
+            coords = {d: list(model.coords[d]) for d in dims if model.coords.get(d) and d not in draws.coords}
+            draws[name] = xr.DataArray(values[name], dims=("chain", "draw", *dims), coords=coords)
+        return draws
+
+    def _checked(self, draws: xr.Dataset, statistics: xr.Dataset, key: KeyQuantities) -> Estimate:
+        """The posterior mean with its draws, and the verdict on them."""
+        means = {str(name): values.to_numpy() for name, values in draws.mean(("chain", "draw")).items()}
+        process = self.problem.template.with_params(means)
+        estimate = Estimate(process, -self.mode.logp, draws=draws, draws_kind="posterior")
+        estimate.groups["sample_stats"] = statistics
+        tables = estimate.tables
+        tables["diagnostics"] = nuts.diagnostics_table({str(name): v for name, v in draws.items()})
+        if quantities := _at_every_draw(key, process, draws):
+            tables["key diagnostics"] = nuts.diagnostics_table(quantities)
+        estimate.problems += nuts.verdict(tables["diagnostics"], tables.get("key diagnostics"), statistics)
+        return estimate
+
+    def _calibrate(self, estimate: Estimate, points: np.ndarray, robust: bool) -> None:
+        """Stretch the draws to errors clustered by person, or say by how much they fall short."""
+        problem, data = self.problem, self.data
+        reasons = [f"assumes {problem.known_wrong}"] if problem.known_wrong else []
+        if isinstance(data, Panel) and data.weighted and not problem.adjusted:
+            reasons.append("counts a survey weight as so many people")
+        if not reasons or not isinstance(data, Panel):
+            return
+        reason = f"The likelihood {' and '.join(reasons)}"
+        stretch = calibration.stretch(self._gradient_noise(data), self.density.prior, self.mode)
+        if stretch is None:
+            estimate.cautions.append(
+                f"{reason}, and the draws could not be calibrated for it. Use a bootstrap."
+            )
+        elif robust:
+            assert estimate.draws is not None
+            estimate.groups[PLAIN_POSTERIOR] = estimate.draws
+            estimate.draws = self._label(stretch(points))
+            estimate.details["widening"] = stretch.widest
+            estimate.notes.append(
+                f"{reason}, so the draws are calibrated to errors clustered by person, which makes intervals up "
+                f"to {stretch.widest:.1f} times as wide. robust=False gives the plain posterior."
+            )
+        elif stretch.widest > _TOO_NARROW:
+            estimate.cautions.append(
+                f"{reason}, and errors clustered by person are up to {stretch.widest:.1f} times those of this "
+                "plain posterior. For intervals to publish, use robust=True."
+            )
+
+    def _gradient_noise(self, panel: Panel) -> np.ndarray:
+        if self.problem.gradient_noise is not None:
+            return self.problem.gradient_noise(self.density, self.mode)
+        score = self.problem.pointwise or self.problem.template.scorer(panel)
+        return calibration.clustered_noise(
+            lambda x: score(self._process_at(x)), panel.person_weights, self.mode
+        )
+
+    def _finish(self, estimate: Estimate) -> Estimate:
+        if self.observed_data:
+            estimate.groups["observed_data"] = self.observed_data
+        if self.problem.widen is not None and estimate.draws is not None:
+            estimate.groups.setdefault(PLAIN_POSTERIOR, estimate.draws.copy(deep=True))
+            self.problem.widen(estimate, self.density, self.mode)
+        if self.problem.finish is not None:
+            self.problem.finish(estimate)
+        return estimate
+
+
+def _at_every_draw(key: KeyQuantities, process: Process, draws: xr.Dataset) -> dict[str, xr.DataArray]:
+    axes = {dim: draws[dim].to_numpy() for dim in ("chain", "draw")}
+    templates = {name: values.expand_dims(axes) for name, values in key(process).items()}
+    if not templates:
+        return {}
+    rows = []
+    with progress("Checking the draws", draws.sizes["chain"] * draws.sizes["draw"]) as advance:
+        for drawn in processes_at(process, draws):
+            rows.append({name: values.to_numpy() for name, values in key(drawn).items()})
+            advance()
+    return {
+        name: t.copy(data=np.reshape([row[name] for row in rows], t.shape)) for name, t in templates.items()
+    }
