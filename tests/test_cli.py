@@ -1,7 +1,12 @@
+import io
 import json
+import os
+import shutil
 import socket
 import subprocess
 import sys
+import tempfile
+import warnings
 from pathlib import Path
 
 import dask
@@ -12,6 +17,7 @@ from distributed import Client, LocalCluster
 
 import bayesdyn as bd
 from bayesdyn.cli import main
+from bayesdyn.reporting.tables import latex_escape, to_latex
 
 
 @pytest.fixture
@@ -169,3 +175,82 @@ def test_an_address_where_nothing_listens_gives_one_message(run):
         output = run(f"fit canonical men.csv --y wage --log --scheduler {address}", 2)
     assert f"No Dask scheduler answers at {address}" in output.err
     assert (output.out, len(output.err.splitlines())) == ("", 1)
+
+
+def test_the_options_of_a_survey(run):
+    frame = pd.read_csv("men.csv")
+    frame = frame.assign(family=frame["id"] // 2, member=frame["id"] % 2, yob=frame["year"] - frame["age"])
+    frame = frame.assign(w=1 + frame["black"]).drop(columns=["id", "age"])
+    for year, part in frame.groupby("year"):
+        part.drop(columns="year").to_csv(f"wave_{year - 1979}.csv", index=False)
+    waves = ",".join(f"{wave}={1979 + wave}" for wave in range(1, 9))
+    output = run(
+        "describe wave_{wave}.csv --id family,member --y wage --log --birth-year yob --weights w --minimum 2 "
+        f"--where age>=21 --read waves={waves} --read zeros=keep --json"
+    )
+    options = {"y": "wage", "log": True, "birth_year": "yob", "weights": "w", "minimum": 2, "zeros": "keep"}
+    expected = bd.read_panel(frame, id=["family", "member"], **options).where("age >= 21").describe()
+    assert json.loads(output.out)["growth"]["1"] == pytest.approx(expected.loc[1].to_dict())
+    assert "age >= 21" in output.err
+    assert "give --id family,member." in run("describe wave_{wave}.csv --id family --y wage --log", 2).err
+
+
+def test_advice_on_codes_is_in_flags(run):
+    frame = pd.read_csv("men.csv")
+    frame.loc[:1, "educ"] = [-9, -8]
+    frame.to_csv("men.csv", index=False)
+    line = "describe men.csv --y wage --log --controls educ"
+    assert "with --missing educ=-9 --missing educ=-8." in run(line).err
+    assert "code" not in run(f"{line} --missing educ=-9 --missing educ=-8").err
+
+
+def test_a_fit_prints_findings_verdict_and_table_in_turn(run):
+    text = run("fit canonical men.csv --y wage --log").out
+    places = [text.index(part) for part in ("Findings", "Converged: yes", "Cautions", "estimate")]
+    assert places[:3] == sorted(places[:3]) and text.rindex("var_walk") > places[2]
+    assert isinstance(json.loads(run("fit canonical men.csv --y wage --log --json").out)["cautions"], list)
+
+
+def test_a_failed_save_loses_nothing(run, monkeypatch, tmp_path):
+    save = bd.Fit.save
+
+    def full_disk(fit, path, **options):
+        if path == Path("fit.nc"):
+            raise OSError("No space left on device")
+        return save(fit, path, **options)
+
+    monkeypatch.setattr(bd.Fit, "save", full_disk)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    output = run("fit canonical men.csv --y wage --log --out fit.nc --json", 2)
+    [rescued] = tmp_path.glob("bayesdyn-*/fit.nc")
+    assert "No space left" in output.err and str(rescued) in output.err
+    printed = json.loads(output.out)["parameters"]["var_walk"]["estimate"]
+    assert bd.load(rescued).process.params["var_walk"] == pytest.approx(printed)
+
+
+def test_redirected_output_on_windows(run, monkeypatch):
+    frame = bd.datasets.nlsy().frame.head(80)
+    panel = bd.Panel(frame.assign(id=np.repeat(["=1+1", "Łódź", *"abcdefgh"], 8)))
+    with warnings.catch_warnings(action="ignore"):
+        bd.ErrorComponents.canonical().fit(panel).save("fit.nc")
+    monkeypatch.setattr(os, "linesep", "\r\n")
+    monkeypatch.delenv("PYTHONIOENCODING", raising=False)
+    monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp1252", newline="\r\n"))
+    run("simulate fit.nc --seed 1")
+    stream.flush()
+    lines = stream.buffer.getvalue().decode().split("\r\n")
+    assert len(lines) == 82 and not any("\r" in line for line in lines)
+    assert {"'=1+1", "Łódź"} <= {line.partition(",")[0] for line in lines}
+
+
+def test_latex_compiles_whatever_the_labels(tmp_path):
+    characters = "".join(
+        map(chr, [*range(0x250), *range(0x370, 0x450), *range(0x2000, 0x2270), 0x4E2D, 0x1F600])
+    )
+    text = to_latex(pd.DataFrame({"label": [characters[i : i + 20] for i in range(0, len(characters), 20)]}))
+    assert text.isascii()
+    assert latex_escape("Łódź_\u03c1") == r"{\L}\'{o}d\'{z}\_$\rho$"
+    if shutil.which("pdflatex"):
+        (tmp_path / "t.tex").write_text(rf"\documentclass{{article}}\begin{{document}}{text}\end{{document}}")
+        result = subprocess.run(["pdflatex", "-halt-on-error", "t.tex"], cwd=tmp_path, capture_output=True)
+        assert result.returncode == 0, result.stdout[-500:]

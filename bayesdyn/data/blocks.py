@@ -19,6 +19,7 @@ from bayesdyn.data.periods import parse_periods
 from bayesdyn.data.reading import (
     Calendar,
     build_panel,
+    clock_hint,
     dates_as_written,
     declared_codes,
     require_column,
@@ -98,7 +99,7 @@ def read_blocks(
     header = pd.DataFrame(columns=list(dataset.types))
     settings = with_own_time(header, Options(id=id, time=time, **options))
     ids = [require_column(header, name, "id") for name in settings.ids]
-    times = [require_column(header, name, "time") for name in settings.times]
+    times = [require_column(header, name, "time", clock_hint(header, settings)) for name in settings.times]
     if columns is not None:
         named = filter(None, (find_column(header, name) for name in settings.measures.values()))
         chosen = [require_column(header, name, "columns") for name in columns]

@@ -1,7 +1,7 @@
 """Values that stand for a missing answer: negative codes, runs of nines, and labelled refusals."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -109,11 +109,18 @@ def in_covariate(values: np.ndarray) -> list[float]:
     return found
 
 
-def spelt(found: Iterable[float]) -> str:
+def spelt(found: Collection[float]) -> str:
     """The codes as a user would type them."""
     # A code such as 999.99 that was stored in single precision is declared as it was meant.
     meant = [round(v, 2) if np.float32(round(v, 2)) == np.float32(v) else v for v in found if abs(v) < 1e30]
     return ", ".join([f"{v:.15g}" for v in meant] + [repr(float(v)) for v in found if abs(v) >= 1e30])
+
+
+def option(name: str, found: Collection[float]) -> str:
+    """The argument that declares a column's codes."""
+    listed = f"[{spelt(found)}]"
+    # Small codes could be true values of other columns, so they are declared for this one alone.
+    return f"missing={listed}" if min(map(abs, found)) >= 99_997 else f"missing={{{name!r}: {listed}}}"
 
 
 def message(column: pd.Series, name: str, found: Iterable[float], what: str) -> str:
@@ -121,10 +128,8 @@ def message(column: pd.Series, name: str, found: Iterable[float], what: str) -> 
     found = sorted(found)[: 2 * _MOST_CODES]
     rows = column.index[column.isin(found)]
     listed = spelt(found)
-    # Small codes could be true values of other columns, so they are declared for this one alone.
-    option = f"[{listed}]" if min(map(abs, found)) >= 99_997 else f"{{{name!r}: [{listed}]}}"
     looks = "looks like a code" if len(found) == 1 else "look like codes"
     return (
         f"Column {name!r} has {listed} in row {rows[0]} ({len(rows):,} such rows), which {looks} and not like "
-        f"{what}. Declare codes with missing={option}."
+        f"{what}. Declare codes with {option(name, found)}."
     )

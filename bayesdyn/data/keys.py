@@ -131,6 +131,6 @@ def repeat_hint(frame: pd.DataFrame, ids: Sequence[str], times: Sequence[str]) -
         if frame[name].dtype.kind != "f" and not repeated.duplicated(["id", "time", name]).any():
             if _letter(name):
                 return f"If the date needs a second column, give time={[*times, name]}."
-            if len(repeated) > min(len(frame) / 10, 1000) and repeated[name].nunique() < len(repeated) / 2:
+            if len(repeated) >= 20 and repeated[name].nunique() < len(repeated) / 2:
                 return f"If people are told apart by a second id column, give id={[*ids, name]}."
     return "If a second id column tells people apart, give both, as in id=['family', 'person']."

@@ -108,9 +108,10 @@ def _at_top(frame: pd.DataFrame) -> np.ndarray:
 
 def _codes_in_levels(y: np.ndarray, at_top: np.ndarray, median: float) -> list[float]:
     found = codes.negatives(y) + np.unique(y[y > 1e6 * max(median, 1)]).tolist()
-    for value in codes.nines(y):
+    suspects = codes.nines(y)
+    for value in suspects:
         rows = y == value
-        below = y[y < value].max(initial=0)
+        below = y[(y < value) & ~np.isin(y, suspects)].max(initial=0)
         # Nines that end the distribution of their periods are a top code, which _ceilings reports.
         if (
             at_top[rows].mean() < 0.8
@@ -202,9 +203,8 @@ def _ceilings(frame: pd.DataFrame, at_top: np.ndarray, name: str) -> list[str]:
         f"{codes.spelt([value])} in {first:.0f}" + (f" to {last:.0f}" if last > first else "")
         for value, first, last in spans.itertuples()
     ]
-    declare = (
-        f" If it marks a missing value, use missing=[{codes.spelt(spans.index)}]." if nines.any() else ""
-    )
+    possible = spans.index[codes.among(spans.index.to_numpy(dtype=float), codes.NINES)]
+    declare = f" If it marks a missing value, use {codes.option(name, possible)}." if len(possible) else ""
     return [
         f"Column {name!r} has a heap of {tops['size'].sum():,} values at its maximum, which looks like a top code: "
         f"{', '.join(listed[:12])}{', ...' * (len(listed) > 12)}. Changes at the top will be understated: "

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from bayesdyn.data import codes, keys, numbers, plausibility, rows, totals, wide
-from bayesdyn.data.delimited import fold
 from bayesdyn.data.errors import DataError, DataWarning, suggestion
 from bayesdyn.data.files import Table, find_column
 from bayesdyn.data.options import Options
@@ -117,7 +116,8 @@ def build_panel(table: Table, options: Options, calendar: Calendar | None = None
     if layout and options.ids == ["id"] and find_column(frame, "id") is None:
         frame = frame.assign(id=totals.numbered(frame))
     frame, summaries = _without_totals(frame, options, layout is not None)
-    people = frame[require_column(frame, options.ids[0], "id")]
+    ids = [require_column(frame, name, "id") for name in options.ids]
+    people = frame[ids[0]]
     if layout:
         frame = wide.lengthen(frame, layout, options)
         options = options.without_patterns()
@@ -135,7 +135,7 @@ def build_panel(table: Table, options: Options, calendar: Calendar | None = None
         frame = frame[~empty & ~np.resize(sums, len(frame))]
         frame = frame.infer_objects() if sums.any() else frame
     totals.doubt_the_ends(people)
-    frame = _with_ids(frame, names, options, typed=table.delimiter is None)
+    frame = _with_ids(frame, ids, typed=table.delimiter is None)
     frame, without, dropped = rows.sort_out(frame, names, options, per_year)
     dropped = ({_TOTALS: summaries} if summaries else {}) | dropped
     if dropped:
@@ -169,14 +169,19 @@ def require_column(frame: pd.DataFrame, name: str, role: str, hint: str = "") ->
     return found
 
 
+def clock_hint(frame: pd.DataFrame, options: Options) -> str:
+    """What to say if there is no column of dates, but one of ages."""
+    age = find_column(frame, options.age or "age")
+    return f" If age is the only clock, give time={age!r}." if age else ""
+
+
 def _without_totals(frame: pd.DataFrame, options: Options, is_wide: bool) -> tuple[pd.DataFrame, int]:
     """Leave out the rows of totals and notes, and count them."""
     lost = not is_wide and not all(find_column(frame, name) for name in [*options.times, options.y])
     hint = wide.hint(frame.columns, options.y) if lost else ""
     found = totals.not_people(frame, require_column(frame, options.ids[0], "id", hint))
     if not is_wide:
-        if not hint and (age := find_column(frame, options.age or "age")):
-            hint = f" If age is the only clock, give time={age!r}."
+        hint = hint or clock_hint(frame, options)
         found |= totals.labelled(frame[require_column(frame, options.times[0], "time", hint)])
     return (frame[~found].infer_objects() if found.any() else frame), int(found.sum())
 
@@ -258,14 +263,10 @@ def _label(name: str) -> str:
     return f"{name}_original" if name in _RESERVED else name
 
 
-def _with_ids(frame: pd.DataFrame, names: Mapping[str, str], options: Options, typed: bool) -> pd.DataFrame:
-    if len(options.ids) == 1:
-        return frame.assign(id=keys.clean_ids(frame["id"].rename(names["id"]), typed))
-    labels = [
-        require_column(frame, _label(fold(n)) if fold(n) == "id" and "id_original" in frame else n, "id")
-        for n in options.ids
-    ]
-    parts = {label: keys.clean_ids(frame[label], typed) for label in labels}
+def _with_ids(frame: pd.DataFrame, ids: Sequence[str], typed: bool) -> pd.DataFrame:
+    if len(ids) == 1:
+        return frame.assign(id=keys.clean_ids(frame["id"].rename(ids[0]), typed))
+    parts = {label: keys.clean_ids(frame[label], typed) for label in map(_label, ids)}
     return frame.assign(id=keys.join_ids(list(parts.values())), **parts)
 
 
