@@ -117,7 +117,14 @@ def read_blocks(
         raise DataError(f"Column {written.name!r} is empty.")
     step = settings.step or int(np.gcd.reduce(known - known[0])) or 1
     check_span(known, step, 1)
-    ends = sizes.index.to_series().groupby((sizes.cumsum() - 1) // rows).agg(["first", "last"])
+    block = (sizes.cumsum() - 1) // rows
+    if (
+        block.iloc[-1] > block.iloc[0]
+        and (earners := _earners(dataset, header, ids[0], settings)) is not None
+    ):
+        # A Panel needs someone who earns, so a block without any joins its neighbour.
+        block = block.where(block.isin(block[block.index.isin(earners)])).ffill().bfill().fillna(0)
+    ends = sizes.index.to_series().groupby(block).agg(["first", "last"])
     ranges = tuple((ids[0], first, last) for first, last in ends.itertuples(index=False))
     calendar = Calendar(periods.set_axis(np.asarray(labels)), per_year)
     return PanelBlocks(
@@ -143,3 +150,19 @@ def _survey(dataset: parquet.Dataset, id: str, times: list[str]) -> tuple[pd.Ser
         warnings.warn(f"Dropped {nameless:,} rows with missing id.", DataWarning, stacklevel=3)
     distinct = pd.concat(dates).drop_duplicates().reset_index(drop=True) if dates else pd.DataFrame()
     return pd.concat(counts).groupby(level=0).sum(), distinct
+
+
+def _earners(dataset: parquet.Dataset, header: pd.DataFrame, id: str, options: Options) -> np.ndarray | None:
+    """The ids that have earnings and a weight, if the options may leave many people without."""
+    floors: dict[str, float] = {options.weights: 0.0} if options.weights else {}
+    if options.log or isinstance(options.minimum, int | float):
+        floors[options.y] = options.minimum if isinstance(options.minimum, int | float) else 0.0
+    columns = {found: floor for name, floor in floors.items() if (found := find_column(header, name))}
+    if not columns:
+        return None
+    found_ids = []
+    for piece in dataset.pieces([id, *columns]):
+        above = [pd.to_numeric(piece[name].to_pandas(), errors="coerce") > x for name, x in columns.items()]
+        distinct = piece[id].filter(np.logical_and.reduce(above)).unique().drop_null()
+        found_ids.append(np.asarray(distinct.to_pandas()))
+    return np.concatenate(found_ids)

@@ -86,6 +86,11 @@ def join_dates(parts: pd.DataFrame) -> pd.Series:
     year = _written(years)[(pairs // max(len(within), 1)).astype(int)].reset_index(drop=True)
     part = _written(within)[(pairs % max(len(within), 1)).astype(int)].reset_index(drop=True)
     counted = part.str.fullmatch("[0-9]+")
+    if (odd := part.notna() & ~counted & ~part.str.fullmatch("[A-Za-z].*")).any():
+        raise DataError(
+            f"Column {names[1]!r} has {part[odd].iloc[0]}, which is no part of a year. If it is a code, declare it "
+            f"with missing={{{names[1]!r}: [{part[odd].iloc[0]}]}}."
+        )
     letter = _letter(names[1])
     if letter is None and counted.any():
         if not 4 < part[counted].astype(float).max() <= 12:

@@ -1,5 +1,6 @@
 """Signs that a column is not what it claims to be."""
 
+import unicodedata
 import warnings
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING
@@ -34,7 +35,10 @@ def check_covariates(data: pd.DataFrame, refusals: Mapping[str, Collection[float
     """
     labelled = {name.casefold(): values for name, values in (refusals or {}).items()}
     for name, column in data.items():
-        if column.dtype.kind not in "fi" or name in ("id", "time", "y"):
+        if name in ("id", "time", "y"):
+            continue
+        if column.dtype.kind not in "fi":
+            _check_spellings(column, str(name))
             continue
         values = column.to_numpy(dtype=float, na_value=np.nan)
         values = values[np.isfinite(values)]
@@ -43,6 +47,22 @@ def check_covariates(data: pd.DataFrame, refusals: Mapping[str, Collection[float
         found = {*codes.in_covariate(values), *_present(values, labelled.get(str(name).casefold(), ()))}
         if found:
             _warn(codes.message(column, str(name), found, "a true value"))
+
+
+def _check_spellings(column: pd.Series, name: str) -> None:
+    """Look for one category that is written in two ways, as "nurse" and "NURSE." are."""
+    seen: dict[str, str] = {}
+    for label in column.dropna().unique():
+        if not isinstance(label, str):
+            return
+        plain = unicodedata.normalize("NFKC", label).casefold().rstrip(". ")
+        # Short labels may be codes, in which letter case matters.
+        if len(plain) > 2 and seen.setdefault(plain, label) != label:
+            _warn(
+                f"Column {name!r} has both {seen[plain]!r} and {label!r}, which are taken as two categories. "
+                "If they are one, write them alike."
+            )
+            return
 
 
 def _present(values: np.ndarray, refusals: Collection[float]) -> list[float]:

@@ -192,9 +192,8 @@ def _names(frame: pd.DataFrame, options: Options) -> dict[str, str]:
     times = [require_column(frame, name, "time") for name in options.times]
     names = {"id": " and ".join(ids), "time": " and ".join(times)}
     for role, name in options.measures.items():
-        names[role] = require_column(
-            frame, name, role, "" if name in frame else wide.hint(frame.columns, name)
-        )
+        hint = "" if name in frame else wide.hint(frame.columns, name)
+        names[role] = require_column(frame, name, role, hint if len(name) > 1 and name in hint else "")
     if "age" not in names and (age := find_column(frame, "age")) and (age in times or not options.birth_year):
         names["age"] = age
     # Age may be the clock too.
@@ -295,6 +294,10 @@ def _panel(usable: rows.Rows, names: Mapping[str, str], options: Options, per_ye
         step = step or int(np.gcd.reduce(dates - dates[0])) or 1
         zeros = frame[without].drop(columns="y")
         frame = frame[~without]
+        if frame.empty:
+            raise DataError(
+                f"Nobody has earnings in column {names['y']!r}. Check that it is the right column."
+            )
     joined = {role for role, parts in {"id": options.ids, "time": options.times}.items() if len(parts) > 1}
     aliases = {
         name: role

@@ -85,14 +85,13 @@ def sort_out(frame: pd.DataFrame, names: Mapping[str, str], options: Options, pe
         tally.drop(f"missing {role}", frame[role].isna())
     without = log_of_zero
     if options.log:
-        coded = codes.is_negative_code(y)
-        if ((y < 0) & ~coded).mean() > 0.25:
+        if ((y < 0) & ~codes.is_negative_code(y)).mean() > 0.25:
             raise DataError(
                 f"Column {names['y']!r} is often negative, so it seems to be in logs already. Leave out log=True."
             )
         without = y <= 0
-        # A refusal to answer is no evidence of a year without work.
-        tally.drop(*(("a negative code", coded) if keep_zeros else ("zero or negative earnings", without)))
+        if not keep_zeros:
+            tally.drop("zero or negative earnings", without)
     elif keep_zeros and options.minimum is None and not without.any():
         warnings.warn(
             f"zeros='keep' finds no period without earnings, since column {names['y']!r} is taken to be in logs. "
@@ -111,6 +110,8 @@ def sort_out(frame: pd.DataFrame, names: Mapping[str, str], options: Options, pe
             )
         if not keep_zeros:
             tally.drop("earnings under the minimum", without)
+    if keep_zeros:  # a refusal to answer is no evidence of a year without work
+        tally.drop("a negative code", without & codes.is_negative_code(y))
     if "weights" in names:
         _drop_weightless(frame, frame[names["weights"]], without, tally)
     if "age" in frame:

@@ -181,13 +181,19 @@ def _check_waves(waves: Columns, options: Options) -> None:
             f"The two-digit years of {sorted(waves.values())} span a century's end. Write four digits, or give "
             "each its year, as in waves={99: 1999, 0: 2000}."
         )
-    uneven = gaps.max() > _WIDEST_GAP and len(set(gaps[1:])) > 1
-    if max(map(len, waves)) > 2 and uneven and not all(re.fullmatch(_CALENDAR, wave) for wave in waves):
+    uneven = len(set(gaps[1:])) > 1
+    far = max(map(len, waves)) > 2 and gaps.max() > _WIDEST_GAP
+    # 11, 12, 13, 21, 22, 23 are three waves of two variables.
+    tens, units = ({wave[place] for wave in waves} for place in (slice(-1), -1))
+    grid = "" not in tens and len(tens) > 1 and len(units) > 2 and len(waves) == len(tens) * len(units)
+    if uneven and (far or grid) and not all(re.fullmatch(_CALENDAR, wave) for wave in waves):
         ordered = [waves[wave] for wave in sorted(waves, key=int)]
         first, second = ordered[gaps.argmax() - 1 : gaps.argmax() + 1]
+        advice = f" For one of them, give y={first[:-1]!r}." if grid else hint(waves.values(), "")
         raise DataError(
             f"Columns {first!r} and {second!r} seem to be different variables, not periods of one. Give the "
-            f"whole stem with y=, or each number's date with waves=.{hint(waves.values(), '')}"
+            "whole stem with y=, or each number's date with waves=."
+            + ("" if f"y={options.y!r}" in advice else advice)
         )
 
 

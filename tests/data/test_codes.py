@@ -160,3 +160,9 @@ def test_real_panels_are_quiet(file, options):
         check_covariates(quietly(Path(os.environ["BAYESDYN_REFERENCE_DATA"], file), **options).frame)
         check_covariates(bd.datasets.nlsy().frame)
     assert not caught
+
+
+def test_a_category_in_two_spellings(clean):
+    panel = bd.read_panel(clean.assign(job=np.array(["nurse", "clerk", "NURSE."])[clean["id"] % 3]))
+    with pytest.raises(bd.DataWarning, match="both 'nurse' and 'NURSE.'"):
+        panel.residualize("job")

@@ -213,3 +213,22 @@ def test_labels_that_look_alike_are_one(clean):
     jobs = np.array(["caf\u00e9 b", "cafe\u0301 b", "caf\u00e9\u00a0b"])[clean["id"] % 3]
     for kind in ("str", "category"):
         assert bd.read_panel(clean.assign(job=jobs).astype({"job": kind})).frame["job"].nunique() == 1
+
+
+def test_a_code_is_no_month(clean):
+    with pytest.raises(bd.DataError, match=re.escape("missing={'month': [-9]}")):
+        bd.read_panel(clean.assign(month=[-9] + [6] * 239), time=["year", "month"])
+
+
+def test_two_variables_numbered_by_tens_are_not_stacked(clean):
+    early = clean[clean["year"] < 2005]
+    wide = widened(early, {"y": "inc1{wave}", "age": "inc2{wave}"}, NUMBERS)
+    with pytest.raises(bd.DataError, match="give y='inc1'"):
+        bd.read_panel(wide, y="inc")
+    assert_same(bd.read_panel(wide, y="inc1", waves=NUMBERS), early.drop(columns="age"))
+
+
+def test_a_block_in_which_nobody_earns_joins_its_neighbour(clean, tmp_path):
+    clean.assign(y=np.exp(clean["y"]) * clean["id"].between(6, 15)).to_parquet(tmp_path / "a.parquet")
+    blocks = bd.read_blocks(tmp_path / "a.parquet", rows=60, log=True, zeros="keep")
+    assert [(len(block), len(block.zeros)) for block in blocks] == [(60, 60), (60, 60)]
