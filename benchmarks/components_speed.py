@@ -12,7 +12,7 @@ import bayesdyn as bd
 from bayesdyn.components import autocovariances, targets, timeline
 from bayesdyn.components.criterion import Criterion
 from bayesdyn.components.filtering import Filter
-from bayesdyn.components.layout import Layout
+from bayesdyn.components.parameters import ParameterVector
 
 HIP = {
     "var_alpha": 0.05,
@@ -34,8 +34,8 @@ def hip_panel(n):
 def likelihood():
     panel, process = hip_panel(1000), bd.ErrorComponents.hip().process(**HIP)
     people = timeline.careers(panel, None, {})
-    kalman = Filter(process._layout, people)
-    ours, (loglik, _) = timed(lambda: kalman(process._theta), 20)
+    kalman = Filter(process.vector, people)
+    ours, (loglik, _) = timed(lambda: kalman(process.theta), 20)
     filters = []  # built once and not timed, to the baseline's advantage
     for y, h in zip(people.y, people.experience, strict=True):
         one = KalmanFilter(1, 3, 1, design=[1, 0, 1], selection=[[0], [0], [1]], tolerance=0)
@@ -83,12 +83,12 @@ def appendix_size():
 
     # SLSQP gets the same fast moments, start, scaling and constraints, and computes no errors.
     sample = targets.from_moments(model, table)
-    layout, aim = Layout(model, sample.context), targets.Targets(sample, False, None)
-    criterion = Criterion(layout, aim, np.ones(len(aim.value)))
-    rows, limits = layout.possible[:2]
+    vector, aim = ParameterVector(model, sample.context), targets.Targets(sample, False, None)
+    criterion = Criterion(vector, aim, np.ones(len(aim.value)))
+    rows, limits = vector.possible[:2]
     constraints = [
         {"type": "ineq", "fun": lambda x: rows @ x - limits},
-        {"type": "ineq", "fun": lambda x: np.linalg.det(x[layout.cone])},
+        {"type": "ineq", "fun": lambda x: np.linalg.det(x[vector.cone])},
     ]
     start, settings = criterion.starts()[0], {"maxiter": 1000, "ftol": 1e-10}
     theirs, result = timed(

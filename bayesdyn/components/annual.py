@@ -1,7 +1,7 @@
 """The mapping from quarterly or monthly parameters to annual ones (Hoffmann, appendix table 3)."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,15 +10,22 @@ from scipy.special import logsumexp
 
 from bayesdyn.components.autocovariances import LEVELS
 from bayesdyn.components.criterion import Criterion, best
-from bayesdyn.components.layout import Layout
-from bayesdyn.components.process import CAREER, ComponentsProcess
+from bayesdyn.components.parameters import ParameterVector
 from bayesdyn.components.targets import Targets, from_moments
 from bayesdyn.data.errors import check_count
 from bayesdyn.data.moments import Moments
 
+if TYPE_CHECKING:
+    from bayesdyn.components.model import ErrorComponents
+    from bayesdyn.components.process import ComponentsProcess
+
 
 def annualize(
-    process: ComponentsProcess, periods: int | None, model: Any, n: int | None, seed: int | None
+    process: "ComponentsProcess",
+    periods: int | None,
+    model: "ErrorComponents | None",
+    n: int | None,
+    seed: int | None,
 ) -> xr.DataArray:
     """Carry out :meth:`ComponentsProcess.annualize`."""
     context = process.context
@@ -27,7 +34,7 @@ def annualize(
         if periods < 2:
             raise ValueError("The periods of this process are a year or longer. If not, give periods=.")
     periods = check_count("periods", periods, 1, 52)
-    years = process._career() // periods if "oldest" in context else CAREER
+    years = process.career() // (periods if "oldest" in context else 1)
     if years < 3:
         raise ValueError(f"Annual parameters need careers of 3 years or more, and these last {years}.")
     steps = np.arange(years * periods)
@@ -37,22 +44,23 @@ def annualize(
         annual = covariance.reshape(years, periods, years, periods).mean(axis=(1, 3))
     else:
         start = np.zeros(check_count("n", n, 100, 100_000_000 // len(steps)))
-        plain = ComponentsProcess(
+        plain = type(process)(
             process.model,
             {name: value for name, value in process.params.items() if not name.startswith("loading_")},
             {**context, "loadings": {}},
         )
-        y = np.add(*plain._paths(start, steps, 1, np.random.default_rng(seed)))
+        y = np.add(*plain.paths(start, steps, 1, np.random.default_rng(seed)))
         annual = np.cov(logsumexp(y.reshape(n, years, periods), axis=2).T)
     earlier, later = np.triu_indices(years)
     columns = {"period": earlier, "lag": later - earlier, "value": annual[earlier, later]}
-    model = replace(model or process.model, loadings=(), priors={})
+    free_start = "var_ar_initial" in process.params if model is None else bool(model.ar_initial)
+    model = replace(model or process.model, loadings=(), priors={}, entry_age=None, ar_initial=free_start)
     sample = from_moments(model, Moments(pd.DataFrame({"kind": LEVELS, "cohort": 0, **columns})))
-    layout = Layout(model, sample.context)
-    criterion = Criterion(layout, Targets(sample, True, 1), np.ones(len(earlier)))
+    vector = ParameterVector(model, sample.context)
+    criterion = Criterion(vector, Targets(sample, True, 1), np.ones(len(earlier)))
     criterion.require_identified()
     minimum = best(lambda start: criterion.minimise(start, True, 2000), criterion.starts())
     if not minimum.converged:
         raise ArithmeticError("The annual model did not converge. Give a simpler one as model=.")
-    values = layout.expand(minimum.x)[layout.free]
-    return xr.DataArray(values, {"parameter": layout.labels}, "parameter", "annual")
+    values = vector.expand(minimum.x)[vector.free]
+    return xr.DataArray(values, {"parameter": vector.labels}, "parameter", "annual")

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesdyn.components import timeline
+from bayesdyn.components import origin, timeline
 from bayesdyn.core.process import as_panel
+from bayesdyn.core.run import Workers
 from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.moments import Moments
@@ -33,7 +34,7 @@ class AutocovarianceSums:
     """
 
     _cells: pd.DataFrame
-    _youngest: float  # the lowest reading of the clock, in periods
+    _entries: pd.Series  # the people first seen at each reading of the clock, in periods
     _settings: dict[str, Any]
 
     def __add__(self, other: "AutocovarianceSums") -> "AutocovarianceSums":
@@ -46,22 +47,26 @@ class AutocovarianceSums:
                     "same columns, options and step, and enough people to show how long a period is."
                 )
         cells = pd.concat([self._cells, other._cells]).groupby(_KEYS, as_index=False).sum()
-        return AutocovarianceSums(cells, min(self._youngest, other._youngest), self._settings)
+        return AutocovarianceSums(cells, self._entries.add(other._entries, fill_value=0), self._settings)
 
     def __radd__(self, other: object) -> "AutocovarianceSums":
         return self if other == 0 else NotImplemented
 
-    def moments(self, mean: str = "period") -> Moments:
-        """Return the table that :func:`autocovariances` describes, with y centred as ``mean`` says."""
+    def moments(self, mean: str = "period", *, entry_age: float | None = None) -> Moments:
+        """Return the table that :func:`autocovariances` describes, under its ``mean`` and ``entry_age``."""
         check_choice("mean", mean, timeline.MEANS)
         settings, step = self._settings, self._settings["step"]
         table = tabulate(self._cells, step, mean)
+        if entry_age is not None and settings["clock"] != "age":
+            raise DataError("entry_age needs ages, and no column of experience.")
+        youngest = origin.youngest(self._entries) if entry_age is None else entry_age / settings["years"]
         if settings["clock"] != "column":
-            table["cohort"] = np.round(table["cohort"] + self._youngest * step, 6)
+            table["cohort"] = np.round(table["cohort"] + youngest * step, 6)
         table.insert(0, "kind", GROWTH if settings["differences"] else LEVELS)
         table.insert(4, "experience", np.round((table["period"] - table["cohort"]) / step, 6))
         if settings["clock"] == "age":
-            table.insert(5, "age", np.round((table["experience"] + self._youngest) * settings["years"], 6))
+            table.insert(5, "age", np.round((table["experience"] + youngest) * settings["years"], 6))
+        table = table[table["experience"] >= settings["differences"]]
         return Moments(table.assign(step=step, years_per_period=settings["years"]))
 
     def __repr__(self) -> str:
@@ -81,16 +86,31 @@ def autocovariance_sums(
     This is the step to run in parallel: the function and its result can be pickled, and the result grows
     with the number of cells, not of people. The options are those of :func:`autocovariances`.
     """
-    wide, years = as_panel(panel).wide(), panel.years_per_period
+    return _sums(as_panel(panel), experience, differences, survey_weights, max_lag, -np.inf)
+
+
+def _sums(
+    panel: Panel,
+    experience: str | None,
+    differences: bool,
+    survey_weights: str | None,
+    max_lag: int | None,
+    youngest: float,
+) -> AutocovarianceSums:
+    """Someone who is first seen before the reading ``youngest`` of the clock starts her career then."""
+    wide = panel.wide()
+    years = panel.years_per_period
     kind = timeline.clock_kind(panel, experience)
-    clock, first = timeline.clock(panel, kind, experience, years), timeline.first_seen(wide.y)
-    if kind == "column":
-        clock = np.maximum(clock, -first)
+    clock = timeline.clock(panel, kind, experience, years)
+    first = timeline.first_seen(wide.y)
+    scale = 1.0 if panel.weights is None else panel.column(panel.weights).mean()  # the same in every block
+    entries = origin.entries(clock + first, scale * panel.person_weights)
+    clock = np.maximum(clock, (0 if kind == "column" else youngest) - first)
     people = timeline.Careers(growth(wide.y) if differences else wide.y, clock, wide.times, panel.step)
     settings = {"clock": kind, "step": panel.step, "years": years, "differences": bool(differences)}
     settings |= {"survey_weights": survey_weights, "max_lag": max_lag}
     cells = cell_sums(people, read_weights(panel, survey_weights), max_lag)
-    return AutocovarianceSums(cells, float((clock + first).min()), settings)
+    return AutocovarianceSums(cells, entries, settings)
 
 
 def autocovariances(
@@ -101,7 +121,8 @@ def autocovariances(
     survey_weights: str | None = None,
     max_lag: int | None = None,
     mean: str = "period",
-    workers: Any = 1,
+    entry_age: float | None = None,
+    workers: Workers = 1,
 ) -> Moments:
     r"""Return the autocovariances of y by cohort, period and lag.
 
@@ -113,15 +134,18 @@ def autocovariances(
     data
         A panel, or panels that each hold whole people. These are read one at a time.
     experience
-        A column of potential experience. By default it counts from the youngest age in all the data.
+        A column of potential experience. By default it counts from ``entry_age``.
     differences
         Whether to use the growth of y since the period before, not its level.
     survey_weights
-        A column of sampling weights. A pair of observations takes the weight of the later one.
+        A column of sampling weights; by default the panel's own. A pair takes the weight of its later date.
     max_lag
         The longest lag, in periods.
     mean
         What :math:`m_t` is: the mean of each ``"period"``, one ``"constant"`` mean, or ``"zero"``.
+    entry_age
+        The age at which careers start; by default the youngest at which a fair number of people are first
+        seen. Blocks leave out what is observed before it.
     workers
         For the blocks of ``read_blocks``: a number of local processes, or a ``dask.distributed.Client``.
 
@@ -140,13 +164,18 @@ def autocovariances(
         survey_weights=survey_weights,
         max_lag=max_lag,
     )
-    if isinstance(data, PanelBlocks):
+    total: AutocovarianceSums | int
+    if isinstance(data, Panel):
+        unit = data.years_per_period if data.has_age else data.step
+        youngest = timeline.find_origin(data, experience, entry_age) / unit
+        total = _sums(data, experience, differences, survey_weights, max_lag, youngest)
+    elif isinstance(data, PanelBlocks):
         total = sum(run_tasks(lambda block: sums(data[block]), range(len(data)), workers, "Autocovariances"))
     else:
-        total = sum(map(sums, [data] if isinstance(data, Panel | pd.DataFrame) else data))
+        total = sum(map(sums, [data] if isinstance(data, pd.DataFrame) else data))
     if not isinstance(total, AutocovarianceSums):
         raise DataError("There are no blocks of people to take autocovariances of.")
-    return total.moments(mean)
+    return total.moments(mean, entry_age=entry_age)
 
 
 def growth(y: np.ndarray) -> np.ndarray:
@@ -156,6 +185,9 @@ def growth(y: np.ndarray) -> np.ndarray:
 
 def read_weights(panel: Panel, column: str | None) -> np.ndarray | None:
     """Return survey weights by person and period, zero where y is unobserved."""
+    if column is not None and panel.weighted and panel.column(column).name != panel.weights:
+        raise DataError(f"The panel is weighted by {panel.weights!r} already. Leave out survey_weights.")
+    column = column or panel.weights
     if column is None:
         return None
     weights, wide = panel.wide_column(column), panel.wide()

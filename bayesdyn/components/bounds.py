@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdyn.components.layout import ALPHA, BETA, COV, INITIAL, RHO, THETA, Layout
+from bayesdyn.components.parameters import ALPHA, BETA, COV, INITIAL, RHO, THETA, ParameterVector
 
 _CLOSE = 1e-8
 
@@ -27,14 +27,14 @@ def unbound(x: np.ndarray) -> Binding:
     return Binding(x, none, none, np.empty((0, len(x))), False, {}, [])
 
 
-def binding(layout: Layout, x: np.ndarray) -> Binding:
+def binding(vector: ParameterVector, x: np.ndarray) -> Binding:
     """Find the constraints that bind at a possible point."""
-    (lower, upper), labels, eye = layout.box, np.array(layout.labels), np.eye(len(x))
+    (lower, upper), labels, eye = vector.box, np.array(vector.labels), np.eye(len(x))
     x = np.where(x < lower + _CLOSE, lower, np.where(x > upper - _CLOSE, upper, x))
     held, idle = (x == lower) | (x == upper), np.zeros(len(x), bool)
     rows, flags, notes, edge = [eye[:0]], {}, [], False
-    if layout.cone is not None:
-        (alpha, cov), (_, beta) = layout.cone
+    if vector.cone is not None:
+        (alpha, cov), (_, beta) = vector.cone
         if held[alpha] or held[beta]:
             x[cov], held[cov] = 0, True
         elif edge := bool(x[cov] ** 2 > (1 - 1e-6) * x[alpha] * x[beta]):
@@ -44,7 +44,7 @@ def binding(layout: Layout, x: np.ndarray) -> Binding:
                 "The constraint that intercepts and slopes have a possible correlation binds: cov_alpha_beta "
                 f"is on its bound, a correlation of {np.sign(x[cov]):+.0f}."
             )
-    for shock, (at, terms) in layout.profiles.items():
+    for shock, (at, terms) in vector.profiles.items():
         zero = terms @ x[at] < _CLOSE
         if zero.all():
             x[at], held[at] = 0, True
@@ -52,14 +52,14 @@ def binding(layout: Layout, x: np.ndarray) -> Binding:
             rows.append(terms[zero] @ eye[at])
             flags |= dict.fromkeys(labels[at].tolist(), "on its bound at some ages")
             notes.append(f"The constraint that var_{shock} is not negative binds at some ages.")
-    ar, noise, loadings = layout.shocks["ar"], layout.shocks["transitory"], layout.loadings
+    ar, noise, loadings = vector.shocks["ar"], vector.shocks["transitory"], vector.loadings
     for variances, others in (
-        ([ALPHA, COV, BETA, *layout.shocks["walk"]], loadings["permanent"]),
+        ([ALPHA, COV, BETA, *vector.shocks["walk"]], loadings["permanent"]),
         ([INITIAL, *ar], [RHO, *loadings["persistent"]]),
         (noise, [THETA, *loadings["transitory"]]),
     ):
-        if not x[layout.where(variances)].any():
-            idle[layout.where(others)] = True
+        if not x[vector.where(variances)].any():
+            idle[vector.where(others)] = True
     if bound := labels[held & ~idle].tolist():
         flags |= dict.fromkeys(bound, "on its bound")
         notes.append(
@@ -68,7 +68,7 @@ def binding(layout: Layout, x: np.ndarray) -> Binding:
         )
     if idle.any():
         flags |= dict.fromkeys(labels[idle].tolist(), "not identified: its component is zero")
-    return Binding(layout.repair(x), held | idle, idle, np.vstack(rows), edge, flags, notes)
+    return Binding(vector.repair(x), held | idle, idle, np.vstack(rows), edge, flags, notes)
 
 
 def free_directions(bound: Binding) -> np.ndarray:
@@ -82,11 +82,11 @@ def free_directions(bound: Binding) -> np.ndarray:
     return np.hstack([basis[:, ~tied], basis[:, tied] @ vectors[int(np.sum(values > 1e-10)) :].T])
 
 
-def edge_curvature(layout: Layout, bound: Binding, gradient: np.ndarray) -> np.ndarray:
+def edge_curvature(vector: ParameterVector, bound: Binding, gradient: np.ndarray) -> np.ndarray:
     """Return what the bend of the constraint on the correlation adds to the curvature along it."""
     bend = np.zeros((len(gradient), len(gradient)))
-    if bound.edge and layout.cone is not None:
-        (alpha, cov), (_, beta) = layout.cone
+    if bound.edge and vector.cone is not None:
+        (alpha, cov), (_, beta) = vector.cone
         multiplier = gradient @ bound.rows[0] / (bound.rows[0] @ bound.rows[0])
         bend[alpha, beta] = bend[beta, alpha] = -multiplier
         bend[cov, cov] = 2 * multiplier

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesdyn.components.layout import ALPHA, BETA, COV, INITIAL, PARTS, RHO, THETA, Layout
+from bayesdyn.components.parameters import ALPHA, BETA, COV, INITIAL, PARTS, RHO, THETA, ParameterVector
 
 
 class Levels:
@@ -11,28 +11,30 @@ class Levels:
     All that does not depend on the parameters is worked out once, here.
     """
 
-    def __init__(self, layout: Layout, experience: np.ndarray, period: np.ndarray, lag: np.ndarray) -> None:
-        self.layout, step = layout, layout.context.get("step", 1)
+    def __init__(
+        self, vector: ParameterVector, experience: np.ndarray, period: np.ndarray, lag: np.ndarray
+    ) -> None:
+        self.vector, step = vector, vector.context.get("step", 1)
         h, self.lag = np.asarray(experience, dtype=float), np.asarray(lag).astype(int)
         whole = np.floor(h + 1e-9).astype(int)
         fraction = np.round(np.maximum(h - whole, 0), 6)
-        entry = period - whole * step if layout.dates["persistent"] else np.zeros(len(h))
+        entry = period - whole * step if vector.dates["persistent"] else np.zeros(len(h))
         # Cells share a path of variances if they share a date of entry and a fraction of a first period.
         paths, path = np.unique(entry + 1j * fraction, return_inverse=True)
         steps = np.arange(whole.max() + 1)[:, None]
         self.cell, self.fraction = whole * len(paths) + path, paths.imag
         length = np.where(steps == 0, self.fraction, 1.0)[..., None]
-        walk = np.cumsum(length * layout.powers("walk", steps + self.fraction), axis=0)
-        self.ar_terms = length * layout.powers("ar", steps + self.fraction)
-        self.path_loading = layout.loading_slots("persistent", paths.real + steps * step)
+        walk = np.cumsum(length * vector.powers("walk", steps + self.fraction), axis=0)
+        self.ar_terms = length * vector.powers("ar", steps + self.fraction)
+        self.path_loading = vector.loading_slots("persistent", paths.real + steps * step)
         later = h + self.lag
-        self.permanent_slots = np.append([ALPHA, COV, BETA], layout.shocks["walk"])
+        self.permanent_slots = np.append([ALPHA, COV, BETA], vector.shocks["walk"])
         self.permanent_terms = np.vstack([np.ones(len(h)), h + later, h * later, self._at_cells(walk)])
         dates = np.stack([period, period + self.lag * step])
         self.near = np.flatnonzero(self.lag <= 1)  # the only cells that a transitory shock reaches
-        self.permanent_loading = layout.loading_slots(PARTS[0], dates)
-        self.transitory_loading = layout.loading_slots(PARTS[2], dates[:, self.near])
-        now, before = (layout.powers("transitory", h[self.near] - k).T for k in (0, 1))
+        self.permanent_loading = vector.loading_slots(PARTS[0], dates)
+        self.transitory_loading = vector.loading_slots(PARTS[2], dates[:, self.near])
+        now, before = (vector.powers("transitory", h[self.near] - k).T for k in (0, 1))
         same = self.lag[self.near] == 0
         self.transitory_terms = np.stack([now * same, now * ~same, before * same])  # by power of theta
 
@@ -42,7 +44,7 @@ class Levels:
 
     def _ar_variance(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Variances of the AR(1)'s shocks before their loadings, and of the AR(1), by step and path."""
-        shocks = self.ar_terms @ theta[self.layout.shocks["ar"]]
+        shocks = self.ar_terms @ theta[self.vector.shocks["ar"]]
         shocks[0] += theta[INITIAL] * (1 - self.fraction * (1 - theta[RHO] ** 2))
         return shocks, _accumulate(shocks * theta[self.path_loading] ** 2, theta[RHO] ** 2)
 
@@ -60,7 +62,7 @@ class Levels:
         parts[2] = decay[self.lag] * self._ar_variance(theta)[1].ravel()[self.cell]
         terms = self._transitory(theta[THETA])
         scale = theta[self.transitory_loading].prod(axis=0)
-        parts[3, self.near] = scale * (theta[self.layout.shocks["transitory"]] @ terms)
+        parts[3, self.near] = scale * (theta[self.vector.shocks["transitory"]] @ terms)
         return parts
 
     def values(self, theta: np.ndarray) -> np.ndarray:
@@ -69,8 +71,8 @@ class Levels:
 
     def jacobian(self, theta: np.ndarray) -> np.ndarray:
         """Return their derivatives, one row for each entry of ``theta``."""
-        layout, rho, ma = self.layout, theta[RHO], theta[THETA]
-        result = np.zeros((layout.size, len(self.lag)))
+        vector, rho, ma = self.vector, theta[RHO], theta[THETA]
+        result = np.zeros((vector.size, len(self.lag)))
 
         def add_loadings(slots: np.ndarray, cells: np.ndarray, unloaded: np.ndarray) -> None:
             result[slots[0], cells] += theta[slots[1]] * unloaded
@@ -80,7 +82,7 @@ class Levels:
         unloaded = theta[self.permanent_slots] @ self.permanent_terms
         add_loadings(self.permanent_loading, np.arange(len(self.lag)), unloaded)
 
-        slots, scale = layout.shocks["transitory"], theta[self.transitory_loading].prod(axis=0)
+        slots, scale = vector.shocks["transitory"], theta[self.transitory_loading].prod(axis=0)
         terms = self._transitory(ma)
         result[slots[:, None], self.near] = scale * terms
         result[THETA, self.near] = scale * (np.array([0, 1, 2 * ma]) @ (theta[slots] @ self.transitory_terms))
@@ -92,7 +94,7 @@ class Levels:
         by_rho[0] = 2 * rho * self.fraction * theta[INITIAL] * loading[0] ** 2
         by_rho[1:] = 2 * rho * variance[:-1]
         by_initial[0] = (1 - self.fraction * (1 - rho**2)) * loading[0] ** 2
-        in_force = self.path_loading[..., None] == layout.loadings["persistent"]
+        in_force = self.path_loading[..., None] == vector.loadings["persistent"]
         sources = np.dstack(
             [
                 by_rho,
@@ -102,7 +104,7 @@ class Levels:
             ]
         )
         lags = np.arange(self.lag.max() + 1)
-        slots = np.concatenate([[RHO, INITIAL], layout.shocks["ar"], layout.loadings["persistent"]])
+        slots = np.concatenate([[RHO, INITIAL], vector.shocks["ar"], vector.loadings["persistent"]])
         derivatives = self._at_cells(_accumulate(sources, rho**2))
         derivatives *= (rho**lags)[self.lag]
         result[slots] = derivatives
@@ -113,12 +115,14 @@ class Levels:
 class Differences:
     """Covariances of the growth of y into a date and into the date ``lag`` periods later."""
 
-    def __init__(self, layout: Layout, experience: np.ndarray, period: np.ndarray, lag: np.ndarray) -> None:
-        step = layout.context.get("step", 1)
+    def __init__(
+        self, vector: ParameterVector, experience: np.ndarray, period: np.ndarray, lag: np.ndarray
+    ) -> None:
+        step = vector.context.get("step", 1)
         self.terms = []
         for a, b in ((0, 0), (1, 1), (0, 1), (1, 0)):
             earlier = np.minimum(-a, lag - b)
-            levels = Levels(layout, experience + earlier, period + earlier * step, np.abs(lag - b + a))
+            levels = Levels(vector, experience + earlier, period + earlier * step, np.abs(lag - b + a))
             self.terms.append(((-1) ** (a + b), levels))
 
     def values(self, theta: np.ndarray) -> np.ndarray:

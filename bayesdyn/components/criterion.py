@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bayesdyn.components.covariance import Differences, Levels
-from bayesdyn.components.layout import ALPHA, BETA, COV, INITIAL, RHO, THETA, Layout
+from bayesdyn.components.parameters import ALPHA, BETA, COV, INITIAL, RHO, THETA, ParameterVector
 from bayesdyn.components.targets import Targets
 from bayesdyn.data.errors import DataError
 from bayesdyn.inference.distance import Minimum, collinear_parameters, minimise
@@ -17,15 +17,15 @@ _RHO_GRID = np.array([-0.5, 0.05, 0.2, 0.35, 0.5, 0.62, 0.72, 0.8, 0.86, 0.91, 0
 class Criterion:
     """Half the squared length of ``root @ (model - data)``, where ``root`` may be given as its diagonal."""
 
-    def __init__(self, layout: Layout, targets: Targets, root: np.ndarray) -> None:
-        if len(targets.value) * layout.size > MAX_JACOBIAN:
+    def __init__(self, vector: ParameterVector, targets: Targets, root: np.ndarray) -> None:
+        if len(targets.value) * vector.size > MAX_JACOBIAN:
             raise DataError(
-                f"{len(targets.value):,} moments and {len(layout.free):,} parameters are too many. "
+                f"{len(targets.value):,} moments and {len(vector.free):,} parameters are too many. "
                 "Set max_lag, or let several periods share a loading with loading_span."
             )
-        self.layout, self.targets, self.root = layout, targets, root
+        self.vector, self.targets, self.root = vector, targets, root
         kind = Differences if targets.sample.differences else Levels
-        self.moments = kind(layout, targets.experience, targets.period, targets.lag)
+        self.moments = kind(vector, targets.experience, targets.period, targets.lag)
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
         """Apply the root of the weights along the last axis."""
@@ -33,13 +33,13 @@ class Criterion:
 
     def fitted(self, x: np.ndarray) -> np.ndarray:
         """Return the model's moments."""
-        return self.moments.values(self.layout.expand(x))
+        return self.moments.values(self.vector.expand(x))
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         """Return the derivatives of the weighted moments, one row for each entry of ``x``."""
-        layout = self.layout
-        rows = self.moments.jacobian(layout.expand(x))[layout.free]
-        rows *= layout.units[layout.free, None]
+        vector = self.vector
+        rows = self.moments.jacobian(vector.expand(x))[vector.free]
+        rows *= vector.units[vector.free, None]
         return self.whiten(rows) if self.root.ndim == 2 else np.multiply(rows, self.root, out=rows)
 
     def __call__(self, x: np.ndarray) -> float:
@@ -57,7 +57,7 @@ class Criterion:
             self,
             self.derivatives,
             start,
-            self.layout.possible if constrained else None,
+            self.vector.possible if constrained else None,
             absolute=1e-18 * float(np.sum(self.whiten(self.targets.value) ** 2)),
             relative=1e-10,
             max_iterations=max_iterations,
@@ -65,19 +65,19 @@ class Criterion:
 
     def require_identified(self) -> None:
         """Check the rank condition at a point with no special values, where it holds if it ever does."""
-        layout = self.layout
-        x = 0.5 + 0.4 * np.sin(np.arange(1.0, len(layout.free) + 1) ** 2)
-        x[layout.where(RHO)] = 0.6 ** (1 / max(1, layout.oldest / 6))
+        vector = self.vector
+        x = 0.5 + 0.4 * np.sin(np.arange(1.0, len(vector.free) + 1) ** 2)
+        x[vector.where(RHO)] = 0.6 ** (1 / max(1, vector.oldest / 6))
         jacobian = self.jacobian(x)
         information = jacobian @ jacobian.T
         scale = np.sqrt(np.diag(information))
         if scale.min() > 0 and np.linalg.eigvalsh(information / np.outer(scale, scale))[0] > 1e-11:
             return
-        if names := collinear_parameters(jacobian.T, layout.labels):
+        if names := collinear_parameters(jacobian.T, vector.labels):
             remedy = "Switch off a component, an age profile or a set of loadings, or use a longer panel."
             if self.targets.sample.differences and "var_alpha" in names:
                 remedy = "Differences remove the intercept: set intercept=False."
-            elif layout.model.loadings and self.targets.sample.cells["cohort"].nunique() == 1:
+            elif vector.model.loadings and self.targets.sample.cells["cohort"].nunique() == 1:
                 remedy = "One cohort cannot separate age from time: give an age column, or set loadings=()."
             raise DataError(
                 f"The model is not identified by these {jacobian.shape[1]:,} autocovariances: they cannot "
@@ -89,30 +89,30 @@ class Criterion:
 
         Given rho, such a model is linear in its variances, so each point of the grid is one small regression.
         """
-        layout, targets = self.layout, self.targets
-        plain = Layout(layout.model, {**layout.context, "loadings": {}})
+        vector, targets = self.vector, self.targets
+        plain = ParameterVector(vector.model, vector.context | {"loadings": {}})
         cells, group = np.unique(targets.experience + 1j * targets.lag, return_inverse=True)
         weight = self.root**2 if self.root.ndim == 1 else np.sum(self.root**2, axis=0)
         root = np.sqrt(np.bincount(group, weight))
         value = np.bincount(group, weight * targets.value) / np.maximum(root, 1e-300)
         moments = type(self.moments)(plain, cells.real, np.zeros(len(cells)), cells.imag.astype(int))
-        slots = [ALPHA, BETA, INITIAL, *(at[0] for at in layout.shocks.values())]
-        linear = [slot for slot in slots if slot in layout.free]
+        slots = [ALPHA, BETA, INITIAL, *(at[0] for at in vector.shocks.values())]
+        linear = [slot for slot in slots if slot in vector.free]
         points, misfit = [], []
-        for rho in _RHO_GRID if layout.model.ar else [0.0]:
-            theta = layout.pack({})
+        for rho in _RHO_GRID if vector.model.ar else [0.0]:
+            theta = vector.pack({})
             theta[RHO] = rho
-            design = moments.jacobian(theta[: plain.size])[linear].T * root[:, None] * layout.units[linear]
+            design = moments.jacobian(theta[: plain.size])[linear].T * root[:, None] * vector.units[linear]
             sizes, distance = _non_negative(design, value)
             # A component that starts at zero would give its other parameters no gradient.
-            theta[linear] = np.maximum(sizes, 1e-3) * layout.units[linear]
+            theta[linear] = np.maximum(sizes, 1e-3) * vector.units[linear]
             theta[[COV, THETA]] = 0
-            points.append(layout.reduce(theta))
+            points.append(vector.reduce(theta))
             misfit.append(distance)
         padded = np.array([np.inf, *misfit, np.inf])
         dips = np.flatnonzero((padded[1:-1] < padded[:-2] * (1 - 1e-9)) & (padded[1:-1] <= padded[2:]))
         chosen = sorted({int(np.argmin(misfit)), *dips.tolist()}, key=lambda i: misfit[i])[:count]
-        if layout.model.ar and len(targets.value) * len(layout.free) < 200_000:
+        if vector.model.ar and len(targets.value) * len(vector.free) < 200_000:
             # The grid leaves out the covariance and the profiles, so look further where that is cheap.
             chosen += [i for i in (4, 8, 11) if all(abs(i - j) > 1 for j in chosen)]
         return [points[i] for i in chosen]

@@ -1,202 +1,503 @@
-"""The Kalman filter of the error-components model, with the exact gradient by a backward pass."""
+r"""The Kalman filter of the error-components model, with its exact gradient by a backward pass.
+
+The state is :math:`s = (\alpha + \beta h + u,\ \beta,\ z,\ \theta\epsilon_{-1})`, with mean :math:`x` and
+covariance :math:`P` given the past. With :math:`Z = (p_t, 0, 1, \phi_t)`, :math:`q = var(\epsilon)` and the
+transition :math:`T`, which adds the slope to the level, shrinks :math:`z` by :math:`\rho` and forgets the rest:
+
+    g = P Z               the state's covariance with y
+    w = 1 / (Z'g + φ²q)   the precision of y, or 0 in a gap
+    m = T g + θφq e₄      the next state's covariance with y
+    v = y - Z'x           the surprise, which adds (log w - w v² - log 2π) / 2 to the log-likelihood
+    x⁺ = T x + w v m,     P⁺ = T P T' - w m m' + diag(var Δu, 0, λ² var ξ, θ²q)
+
+Only x and v depend on y, so people who share their entry and their gaps share the rest: they form a group.
+
+The backward pass carries r, the derivative of a person's remaining log-likelihood in x⁺, and B, that of her
+group's weighted sum in P⁺. Writing Σ for the weighted sum over the group, and d for derivatives:
+
+    dv = w (r'm - v),     r⁻ = T'r - dv Z
+    dF = w (w (Σv²/2 - m'Σrv + m'Bm) - Σ1/2),  where F = 1/w
+    dm = w (Σrv - 2Bm),   dg = T'dm + dF Z
+    dZ = P dg + dF g - Σ dv x,   B⁻ = T'BT + (dg Z' + Z dg') / 2
+
+Each parameter then collects its part from the line of the forward pass in which it stands.
+"""
+
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
-# The fixed slots of theta, as in layout.py. They are repeated because numba's cache watches only this file.
+# The fixed slots of theta, as in parameters.py. They are repeated because numba's cache watches only this file.
 ALPHA, COV, BETA, RHO, INITIAL, THETA, FIRST_SHOCK = 0, 1, 2, 3, 4, 5, 7
+WALK, AR, NOISE = 0, 1, 2  # the shocks, and in the same order the loadings of their parts
+BY_Y, PERMANENT, PERSISTENT, SLOPE = 0, 1, 2, 3  # what `run` can record
 LOG_2PI = np.log(2 * np.pi)
 
 _compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 # Inlined and without reference counts, which would cost more than the arithmetic that a helper does.
 _helper = numba.njit(
-    error_model="numpy", forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
+    error_model="numpy",
+    fastmath={"contract"},
+    forceinline=True,
+    _nrt=False,
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
 )
+_inlined = numba.njit(error_model="numpy", inline="always")  # for those that take lists
+
+
+class Groups(NamedTuple):
+    """People who share their entry and their gaps, and the calendar on which they live."""
+
+    seen: np.ndarray  # (group, period)
+    experience: np.ndarray  # (group,): in the first period of the panel
+    members: np.ndarray  # rows of y, group after group
+    bounds: np.ndarray  # (group + 1,): where each group starts in `members`
+    slots: np.ndarray  # (part, period): each loading's place in theta, reaching back to the earliest entry
+    ends: np.ndarray  # (shock + 1,): where each variance polynomial starts in theta
+    oldest: np.ndarray  # (1,): the experience at which the polynomials level off
+
+
+class State(NamedTuple):
+    """A vector over the state."""
+
+    level: float
+    slope: float
+    ar: float
+    carried: float
+
+
+class Matrix(NamedTuple):
+    """A symmetric matrix over the state, named by the initials of row and column."""
+
+    ll: float
+    ls: float
+    la: float
+    lc: float
+    ss: float
+    sa: float
+    sc: float
+    aa: float
+    ac: float
+    cc: float
+
+
+class Step(NamedTuple):
+    """What a group shares in one period, in the notation above."""
+
+    p: Matrix
+    z: State
+    g: State
+    m: State
+    w: float
+    q: float
+
+
+class Trail(NamedTuple):
+    """One person's expected state in one period, and her surprise."""
+
+    x: State
+    v: float
+
+
+class Sums(NamedTuple):
+    """The weighted sums over a group that the backward pass needs from its members, in one period."""
+
+    vv: float
+    rv: State
+    dv_level: float
+    dv_carried: float
+    r_ar: float  # r times x, in the AR(1)
+
+
+# Small linear algebra, written out so that it stays in registers.
 
 
 @_helper
-def _polynomial(theta: np.ndarray, first: int, stop: int, h: float) -> float:
-    value = theta[np.uintp(stop - 1)]
-    while stop - 1 > first:
-        stop -= 1
-        value = value * h + theta[np.uintp(stop - 1)]
+def _dot(a: State, b: State) -> float:
+    return a.level * b.level + a.slope * b.slope + a.ar * b.ar + a.carried * b.carried
+
+
+@_helper
+def _plus(a: State, factor: float, b: State) -> State:
+    return State(
+        a.level + factor * b.level,
+        a.slope + factor * b.slope,
+        a.ar + factor * b.ar,
+        a.carried + factor * b.carried,
+    )
+
+
+@_helper
+def _zero() -> State:
+    return State(0.0, 0.0, 0.0, 0.0)
+
+
+@_helper
+def _times(p: Matrix, a: State) -> State:
+    return State(
+        _dot(State(p.ll, p.ls, p.la, p.lc), a),
+        _dot(State(p.ls, p.ss, p.sa, p.sc), a),
+        _dot(State(p.la, p.sa, p.aa, p.ac), a),
+        _dot(State(p.lc, p.sc, p.ac, p.cc), a),
+    )
+
+
+@_helper
+def _plus_outer(p: Matrix, factor: float, a: State, b: State) -> Matrix:
+    """p + factor (a b' + b a') / 2."""
+    half = factor / 2
+    return Matrix(
+        p.ll + factor * a.level * b.level,
+        p.ls + half * (a.level * b.slope + a.slope * b.level),
+        p.la + half * (a.level * b.ar + a.ar * b.level),
+        p.lc + half * (a.level * b.carried + a.carried * b.level),
+        p.ss + factor * a.slope * b.slope,
+        p.sa + half * (a.slope * b.ar + a.ar * b.slope),
+        p.sc + half * (a.slope * b.carried + a.carried * b.slope),
+        p.aa + factor * a.ar * b.ar,
+        p.ac + half * (a.ar * b.carried + a.carried * b.ar),
+        p.cc + factor * a.carried * b.carried,
+    )
+
+
+@_helper
+def _ahead(x: State, rho: float) -> State:
+    """T x."""
+    return State(x.level + x.slope, x.slope, rho * x.ar, 0.0)
+
+
+@_helper
+def _behind(r: State, rho: float) -> State:
+    """T' r."""
+    return State(r.level, r.level + r.slope, rho * r.ar, 0.0)
+
+
+@_helper
+def _matrix_ahead(p: Matrix, rho: float, shocks: State) -> Matrix:
+    """T P T' plus the variances of the shocks."""
+    level = p.ll + 2 * p.ls + p.ss + shocks.level
+    ar = rho * rho * p.aa + shocks.ar
+    return Matrix(
+        level, p.ls + p.ss, rho * (p.la + p.sa), 0.0, p.ss, rho * p.sa, 0.0, ar, 0.0, shocks.carried
+    )
+
+
+@_helper
+def _matrix_behind(b: Matrix, rho: float) -> Matrix:
+    """T' B T."""
+    slope = b.ll + 2 * b.ls + b.ss
+    return Matrix(
+        b.ll, b.ll + b.ls, rho * b.la, 0.0, slope, rho * (b.la + b.sa), 0.0, rho * rho * b.aa, 0.0, 0.0
+    )
+
+
+# The parameters.
+
+
+@_helper
+def _variance(theta: np.ndarray, groups: Groups, shock: int, experience: float) -> float:
+    """A shock's variance: a polynomial in experience, by Horner's rule."""
+    h = min(experience, groups.oldest[0])
+    value = 0.0
+    slot = groups.ends[shock + 1]
+    while slot > groups.ends[shock]:
+        slot -= 1
+        value = value * h + theta[np.uintp(slot)]
     return value
 
 
 @_helper
-def _spread(score: np.ndarray, person: int, first: int, stop: int, h: float, weight: float) -> None:
-    """Pass the derivative with respect to a polynomial's value on to its coefficients."""
-    score[person, np.uintp(first)] += weight
-    while first + 1 < stop:
-        first, weight = first + 1, weight * h
-        score[person, np.uintp(first)] += weight
+def _collect_variance(score: np.ndarray, groups: Groups, shock: int, experience: float, slope: float) -> None:
+    """Pass the derivative in a shock's variance on to the coefficients of its polynomial."""
+    h = min(experience, groups.oldest[0])
+    slot = groups.ends[shock]
+    while slot < groups.ends[shock + 1]:
+        score[np.uintp(slot)] += slope
+        slope *= h
+        slot += 1
 
 
-@_compiled
-def kalman(
+@_helper
+def _slot(groups: Groups, part: int, period: int) -> np.uintp:
+    """The place in theta of a loading. Periods before the panel's first are negative."""
+    return np.uintp(groups.slots[part, np.uintp(period + groups.slots.shape[1] - groups.seen.shape[1])])
+
+
+@_helper
+def _span(groups: Groups, group: int) -> tuple[int, int]:
+    """The first and the last period in which a group is seen."""
+    first = 0
+    last = groups.seen.shape[1] - 1
+    while first < last and not groups.seen[group, first]:
+        first += 1
+    while last > first and not groups.seen[group, last]:
+        last -= 1
+    return first, last
+
+
+# From entry to the first observation. A career may open with a fraction of a period, and then with a whole one
+# at each later date.
+
+
+@_helper
+def _career_so_far(experience: float) -> tuple[int, float]:
+    whole = int(experience + 1e-9)
+    return whole, max(experience - whole, 0.0)
+
+
+@_helper
+def _early_ar_shock(theta: np.ndarray, groups: Groups, step: int, fraction: float) -> float:
+    """The variance that reaches the AR(1) at one step since entry, before its loading."""
+    variance = _variance(theta, groups, AR, fraction + step)
+    if step > 0:
+        return variance
+    return fraction * variance + (1 - fraction * (1 - theta[RHO] ** 2)) * theta[INITIAL]
+
+
+@_helper
+def _enter(theta: np.ndarray, groups: Groups, h: float, first: int, early: np.ndarray) -> Matrix:
+    """The state's covariance at experience h in period ``first``. ``early`` keeps the AR(1)'s on the way."""
+    steps, fraction = _career_so_far(h)
+    walk = 0.0
+    ar = 0.0
+    for step in range(steps + 1):
+        early[step] = ar
+        walk += (1.0 if step else fraction) * _variance(theta, groups, WALK, fraction + step)
+        loading = theta[_slot(groups, AR, first - steps + step)]
+        ar = theta[RHO] ** 2 * ar + loading**2 * _early_ar_shock(theta, groups, step, fraction)
+    level = theta[ALPHA] + h * (2 * theta[COV] + h * theta[BETA]) + walk
+    carried = theta[THETA] ** 2 * _variance(theta, groups, NOISE, max(h - 1, 0.0))
+    return Matrix(level, theta[COV] + h * theta[BETA], 0.0, 0.0, theta[BETA], 0.0, 0.0, ar, 0.0, carried)
+
+
+@_helper
+def _collect_entry(
+    score: np.ndarray, b: Matrix, theta: np.ndarray, groups: Groups, h: float, first: int, early: np.ndarray
+) -> None:
+    """The backward pass of ``_enter``."""
+    rho = theta[RHO]
+    before = max(h - 1, 0.0)
+    score[ALPHA] += b.ll
+    score[COV] += 2 * (h * b.ll + b.ls)
+    score[BETA] += h * (h * b.ll + 2 * b.ls) + b.ss
+    score[THETA] += 2 * theta[THETA] * _variance(theta, groups, NOISE, before) * b.cc
+    _collect_variance(score, groups, NOISE, before, theta[THETA] ** 2 * b.cc)
+    steps, fraction = _career_so_far(h)
+    d_ar = b.aa
+    for step in range(steps, -1, -1):
+        length = 1.0 if step else fraction
+        slot = _slot(groups, AR, first - steps + step)
+        d_shock = d_ar * theta[slot] ** 2
+        _collect_variance(score, groups, WALK, fraction + step, length * b.ll)
+        _collect_variance(score, groups, AR, fraction + step, length * d_shock)
+        score[slot] += 2 * d_ar * theta[slot] * _early_ar_shock(theta, groups, step, fraction)
+        score[RHO] += 2 * rho * early[step] * d_ar
+        if step == 0:
+            score[INITIAL] += d_shock * (1 - fraction * (1 - rho * rho))
+            score[RHO] += 2 * rho * fraction * theta[INITIAL] * d_shock
+        d_ar *= rho * rho
+
+
+# What a group shares.
+
+
+@_helper
+def _observe(p: Matrix, theta: np.ndarray, groups: Groups, group: int, period: int) -> Step:
+    z = State(theta[_slot(groups, WALK, period)], 0.0, 1.0, theta[_slot(groups, NOISE, period)])
+    q = _variance(theta, groups, NOISE, groups.experience[group] + period)
+    g = _times(p, z)
+    w = 1 / (_dot(z, g) + z.carried**2 * q) if groups.seen[group, period] else 0.0
+    m = _plus(_ahead(g, theta[RHO]), theta[THETA] * z.carried * q, State(0.0, 0.0, 0.0, 1.0))
+    return Step(p, z, g, m, w, q)
+
+
+@_helper
+def _predict(step: Step, theta: np.ndarray, groups: Groups, group: int, period: int) -> Matrix:
+    """The covariance of the state in ``period``, from the step before it."""
+    h = groups.experience[group] + period
+    ar = theta[_slot(groups, AR, period)] ** 2 * _variance(theta, groups, AR, h)
+    shocks = State(_variance(theta, groups, WALK, h), 0.0, ar, theta[THETA] ** 2 * step.q)
+    return _plus_outer(_matrix_ahead(step.p, theta[RHO], shocks), -step.w, step.m, step.m)
+
+
+@_helper
+def _collect_shocks(
+    score: np.ndarray, b: Matrix, theta: np.ndarray, groups: Groups, group: int, period: int
+) -> None:
+    """The backward pass of ``_predict``, in the shocks to the walk and to the AR(1)."""
+    h = groups.experience[group] + period
+    slot = _slot(groups, AR, period)
+    _collect_variance(score, groups, WALK, h, b.ll)
+    _collect_variance(score, groups, AR, h, b.aa * theta[slot] ** 2)
+    score[slot] += 2 * b.aa * theta[slot] * _variance(theta, groups, AR, h)
+
+
+@_helper
+def _collect_step(
+    score: np.ndarray,
+    b: Matrix,
+    step: Step,
+    sums: Sums,
+    weight: float,
     theta: np.ndarray,
-    y: np.ndarray,
-    seen: np.ndarray,
-    experience: np.ndarray,
-    slots: np.ndarray,
-    shape: np.ndarray,
-    states: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each person's log-likelihood and its gradient; fill ``states`` unless it is empty.
-
-    ``y`` and ``seen`` are (person, period), and ``experience`` is that of the first period. ``slots`` gives
-    the position in theta of the three loadings, by period, reaching back to the earliest entry. ``shape``
-    holds the ends of the three variance polynomials in theta, then the experience at which they level off.
-
-    The state is (alpha + beta h + u, beta, z, the moving-average term carried over). Its mean is x, its
-    covariance p, and r and b are the derivatives of the remaining log-likelihood with respect to them.
-    The matrices are written out because they are small and mostly zero.
-    """
-    people, periods = y.shape
-    back = slots.shape[1] - periods
-    walk, ar, noise, end, oldest = (
-        np.int64(FIRST_SHOCK),
-        int(shape[0]),
-        int(shape[1]),
-        int(shape[2]),
-        shape[3],
+    groups: Groups,
+    group: int,
+    period: int,
+) -> Matrix:
+    """The backward pass of one period; returns B for the period before."""
+    p, z, g, m, w, q = step
+    rho = theta[RHO]
+    ma = theta[THETA]
+    phi = z.carried
+    bm = _times(b, m)
+    d_f = w * (w * (sums.vv / 2 - _dot(m, sums.rv) + _dot(m, bm)) - weight / 2)
+    d_m = _plus(_zero(), w, _plus(sums.rv, -2.0, bm))
+    d_g = _plus(_behind(d_m, rho), d_f, z)
+    d_z = _plus(_times(p, d_g), d_f, g)
+    score[_slot(groups, WALK, period)] += d_z.level - sums.dv_level
+    score[_slot(groups, NOISE, period)] += (
+        d_z.carried - sums.dv_carried + q * (2 * phi * d_f + ma * d_m.carried)
     )
-    rho, ma = theta[RHO], theta[THETA]
-    loglik, score = np.zeros(people), np.zeros((people, len(theta)))
-    tape, early = np.empty((periods, 21)), np.empty(back + periods + 1)
-    for i in range(people):
-        first, last = 0, periods - 1
-        while first < last and not seen[i, first]:
-            first += 1
-        while last > first and not seen[i, last]:
-            last -= 1
+    d_q = phi * (phi * d_f + ma * d_m.carried) + ma * ma * b.cc
+    _collect_variance(score, groups, NOISE, groups.experience[group] + period, d_q)
+    score[THETA] += q * (phi * d_m.carried + 2 * ma * b.cc)
+    score[RHO] += d_m.ar * g.ar + sums.r_ar + 2 * (b.la * (p.la + p.sa) + b.sa * p.sa + rho * b.aa * p.aa)
+    return _plus_outer(_matrix_behind(b, rho), 1.0, d_g, z)
 
-        # Variances build up between entry and the first observation.
-        h0 = experience[i] + first
-        steps = int(h0 + 1e-9)
-        fraction, entry = max(h0 - steps, 0.0), back + first - steps
-        kept = 1 - fraction * (1 - rho * rho)
-        var_u = var_z = 0.0
-        for j in range(steps + 1):
-            h, length = min(fraction + j, oldest), fraction if j == 0 else 1.0
-            shock = length * _polynomial(theta, ar, noise, h) + (kept * theta[INITIAL] if j == 0 else 0.0)
-            early[j] = var_z
-            var_u += length * _polynomial(theta, walk, ar, h)
-            var_z = rho * rho * var_z + theta[slots[1, entry + j]] ** 2 * shock
-        h_before = min(max(h0 - 1, 0.0), oldest)
-        q_before = _polynomial(theta, noise, end, h_before)
-        x0 = x1 = x2 = x3 = p02 = p03 = p12 = p13 = p23 = 0.0
-        p00 = theta[ALPHA] + h0 * (2 * theta[COV] + h0 * theta[BETA]) + var_u
-        p01, p11, p22, p33 = theta[COV] + h0 * theta[BETA], theta[BETA], var_z, ma * ma * q_before
 
-        total, product = 0.0, 1.0  # variances are multiplied up, since a logarithm is dear
-        for t in range(first, last + 1):
-            load, phi = theta[slots[0, back + t]], theta[slots[2, back + t]]
-            q = _polynomial(theta, noise, end, min(experience[i] + t, oldest))
-            g0, g1 = load * p00 + p02 + phi * p03, load * p01 + p12 + phi * p13
-            g2, g3 = load * p02 + p22 + phi * p23, load * p03 + p23 + phi * p33
-            v = w = 0.0  # the forecast error and its precision
-            if seen[i, t]:
-                variance = load * g0 + g2 + phi * (g3 + phi * q)
-                v, w = y[i, t] - load * x0 - x2 - phi * x3, 1 / variance
-                total, product = total - 0.5 * (LOG_2PI + v * v * w), product * variance
-                if not 1e-100 < product < 1e100:
-                    total, product = total - 0.5 * np.log(product), 1.0
-            tape[t, 0], tape[t, 1], tape[t, 2], tape[t, 3] = x0, x1, x2, x3
-            tape[t, 4], tape[t, 5], tape[t, 6], tape[t, 7], tape[t, 8] = p00, p01, p02, p03, p11
-            tape[t, 9], tape[t, 10], tape[t, 11], tape[t, 12], tape[t, 13] = p12, p13, p22, p23, p33
-            tape[t, 14], tape[t, 15], tape[t, 16], tape[t, 17] = g0, g1, g2, g3
-            tape[t, 18], tape[t, 19], tape[t, 20] = v, w, q
-            if t < last:
-                h = min(experience[i] + t + 1, oldest)
-                m0, m1, m2, m3 = g0 + g1, g1, rho * g2, ma * phi * q
-                k0, k1, k2, k3 = m0 * w, m1 * w, m2 * w, m3 * w
-                x0, x1, x2, x3 = x0 + x1 + k0 * v, x1 + k1 * v, rho * x2 + k2 * v, k3 * v
-                p00 += 2 * p01 + p11 + _polynomial(theta, walk, ar, h) - k0 * m0
-                p01, p11 = p01 + p11 - k0 * m1, p11 - k1 * m1
-                p02, p12 = rho * (p02 + p12) - k0 * m2, rho * p12 - k1 * m2
-                shock = theta[slots[1, back + t + 1]] ** 2 * _polynomial(theta, ar, noise, h)
-                p22 = rho * rho * p22 + shock - k2 * m2
-                p03, p13, p23, p33 = -k0 * m3, -k1 * m3, -k2 * m3, ma * ma * q - k3 * m3
-        total -= 0.5 * np.log(product)
-        if not np.isfinite(total):
-            loglik[i] = -np.inf
-            continue
-        loglik[i] = total
+@_helper
+def _no_sums() -> Sums:
+    return Sums(0.0, _zero(), 0.0, 0.0, 0.0)
 
-        r0 = r1 = r2 = r3 = b00 = b01 = b02 = b03 = b11 = b12 = b13 = b22 = b23 = b33 = d_rho = d_ma = 0.0
-        for t in range(last, first - 1, -1):
-            x0, x1, x2, x3 = tape[t, 0], tape[t, 1], tape[t, 2], tape[t, 3]
-            p00, p01, p02, p03, p11 = tape[t, 4], tape[t, 5], tape[t, 6], tape[t, 7], tape[t, 8]
-            p12, p13, p22, p23, p33 = tape[t, 9], tape[t, 10], tape[t, 11], tape[t, 12], tape[t, 13]
-            g0, g1, g2, g3 = tape[t, 14], tape[t, 15], tape[t, 16], tape[t, 17]
-            v, w, q = tape[t, 18], tape[t, 19], tape[t, 20]
-            load, phi = theta[slots[0, back + t]], theta[slots[2, back + t]]
-            if t < last:
-                h, slot = min(experience[i] + t + 1, oldest), slots[1, back + t + 1]
-                _spread(score, i, walk, ar, h, b00)
-                _spread(score, i, ar, noise, h, b22 * theta[slot] ** 2)
-                score[i, slot] += 2 * b22 * theta[slot] * _polynomial(theta, ar, noise, h)
-            m0, m1, m2, m3 = g0 + g1, g1, rho * g2, ma * phi * q
-            c0, c1 = b00 * m0 + b01 * m1 + b02 * m2 + b03 * m3, b01 * m0 + b11 * m1 + b12 * m2 + b13 * m3
-            c2, c3 = b02 * m0 + b12 * m1 + b22 * m2 + b23 * m3, b03 * m0 + b13 * m1 + b23 * m2 + b33 * m3
-            ahead = r0 * m0 + r1 * m1 + r2 * m2 + r3 * m3
-            d_v = w * (ahead - v)
-            d_f = w * (w * (v * (0.5 * v - ahead) + c0 * m0 + c1 * m1 + c2 * m2 + c3 * m3) - 0.5)
-            d_m0, d_m1 = w * (r0 * v - 2 * c0), w * (r1 * v - 2 * c1)
-            d_m2, d_m3 = w * (r2 * v - 2 * c2), w * (r3 * v - 2 * c3)
-            d_g0, d_g1, d_g2, d_g3 = d_m0 + load * d_f, d_m0 + d_m1, rho * d_m2 + d_f, phi * d_f
-            d_load = d_f * g0 - d_v * x0 + d_g0 * p00 + d_g1 * p01 + d_g2 * p02 + d_g3 * p03
-            d_phi = d_f * (g3 + 2 * phi * q) - d_v * x3 + d_g0 * p03 + d_g1 * p13 + d_g2 * p23 + d_g3 * p33
-            score[i, slots[0, back + t]] += d_load
-            score[i, slots[2, back + t]] += d_phi + d_m3 * ma * q
-            d_q = phi * (d_f * phi + d_m3 * ma) + b33 * ma * ma
-            _spread(score, i, noise, end, min(experience[i] + t, oldest), d_q)
-            d_ma += q * (d_m3 * phi + 2 * ma * b33)
-            d_rho += d_m2 * g2 + r2 * x2 + 2 * (b02 * (p02 + p12) + b12 * p12 + rho * b22 * p22)
-            r0, r1, r2, r3 = r0 - d_v * load, r0 + r1, rho * r2 - d_v, -d_v * phi
-            b11 += b00 + 2 * b01
-            b01 += b00 + 0.5 * d_g1 * load
-            b00 += d_g0 * load
-            b12 = rho * (b02 + b12) + 0.5 * d_g1
-            b02 = rho * b02 + 0.5 * (d_g0 + d_g2 * load)
-            b22 = rho * rho * b22 + d_g2
-            b03, b13 = 0.5 * (d_g0 * phi + d_g3 * load), 0.5 * d_g1 * phi
-            b23, b33 = 0.5 * (d_g2 * phi + d_g3), d_g3 * phi
-            if len(states):
-                states[i, t, 0] = load * (x0 + p00 * r0 + p01 * r1 + p02 * r2 + p03 * r3)
-                states[i, t, 1] = x2 + p02 * r0 + p12 * r1 + p22 * r2 + p23 * r3
-                states[i, t, 2] = x1 + p01 * r0 + p11 * r1 + p12 * r2 + p13 * r3
 
-        score[i, ALPHA] = b00
-        score[i, COV] = 2 * (h0 * b00 + b01)
-        score[i, BETA] = h0 * (h0 * b00 + 2 * b01) + b11
-        score[i, THETA] = d_ma + 2 * ma * q_before * b33
-        _spread(score, i, noise, end, h_before, ma * ma * b33)
-        for j in range(steps, -1, -1):
-            h, length, slot = min(fraction + j, oldest), fraction if j == 0 else 1.0, slots[1, entry + j]
-            shock, d_shock = length * _polynomial(theta, ar, noise, h), b22 * theta[slot] ** 2
-            if j == 0:
-                shock += kept * theta[INITIAL]
-                score[i, INITIAL] = d_shock * kept
-                d_rho += 2 * rho * fraction * theta[INITIAL] * d_shock
-            _spread(score, i, walk, ar, h, length * b00)
-            _spread(score, i, ar, noise, h, length * d_shock)
-            score[i, slot] += 2 * b22 * theta[slot] * shock
-            d_rho += 2 * rho * early[j] * b22
-            b22 *= rho * rho
-        score[i, RHO] = d_rho
-    return loglik, score
+@_helper
+def _add_member(sums: Sums, weight: float, x: State, v: float, r: State, d_v: float) -> Sums:
+    return Sums(
+        sums.vv + weight * v * v,
+        _plus(sums.rv, weight * v, r),
+        sums.dv_level + weight * d_v * x.level,
+        sums.dv_carried + weight * d_v * x.carried,
+        sums.r_ar + weight * r.ar * x.ar,
+    )
+
+
+@_inlined
+def _share(theta: np.ndarray, groups: Groups, group: int, steps: list[Step], early: np.ndarray) -> float:
+    """Fill in a group's steps, and return the part of the log-likelihood that does not depend on y."""
+    first, last = _span(groups, group)
+    p = _enter(theta, groups, groups.experience[group] + first, first, early)
+    total = 0.0
+    product = 1.0  # precisions are multiplied up, since a logarithm is dear
+    for period in range(first, last + 1):
+        step = steps[period] = _observe(p, theta, groups, group, period)
+        if groups.seen[group, period]:
+            total -= LOG_2PI
+            product *= step.w if step.w > 0 else np.nan
+            if not 1e-100 < product < 1e100:
+                total += np.log(product)
+                product = 1.0
+        if period < last:
+            p = _predict(step, theta, groups, group, period + 1)
+    return (total + np.log(product)) / 2
+
+
+@_inlined
+def _filter_member(
+    y: np.ndarray, rho: float, steps: list[Step], trail: list[Trail], span: tuple[int, int]
+) -> float:
+    """Fill in one person's trail, and return the rest of her log-likelihood."""
+    x = _zero()
+    total = 0.0
+    for period in range(span[0], span[1] + 1):
+        step = steps[period]
+        v = y[period] - _dot(step.z, x) if step.w else 0.0
+        total -= step.w * v * v / 2
+        trail[period] = Trail(x, v)
+        x = _plus(_ahead(x, rho), step.w * v, step.m)
+    return total
+
+
+@_helper
+def _record(
+    records: np.ndarray, person: int, period: int, step: Step, x: State, r: State, d_v: float
+) -> None:
+    state = _plus(x, 1.0, _times(step.p, r))
+    records[person, period, BY_Y] = d_v
+    records[person, period, PERMANENT] = step.z.level * state.level
+    records[person, period, PERSISTENT] = state.ar
+    records[person, period, SLOPE] = state.slope
 
 
 @_compiled
-def loglik_and_scores(
+def run(
+    theta: np.ndarray, y: np.ndarray, groups: Groups, weights: np.ndarray, records: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each person's log-likelihood, and each group's weighted gradient in theta.
+
+    Unless it is empty, ``records`` (person, period, 4) receives for people who have weight the derivative in
+    each y, and the expected permanent part, persistent part and slope given all their observations.
+    """
+    rho = theta[RHO]
+    loglik = np.zeros(len(y))
+    scores = np.zeros((len(groups.experience), len(theta)))
+    nothing = Matrix(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    steps = [Step(nothing, _zero(), _zero(), _zero(), 0.0, 0.0)] * y.shape[1]
+    sums = [_no_sums()] * y.shape[1]
+    trail = [Trail(_zero(), 0.0)] * y.shape[1]
+    early = np.empty(groups.slots.shape[1] + 1)
+    for group in range(len(groups.experience)):
+        first, last = _span(groups, group)
+        constant = _share(theta, groups, group, steps, early)
+        group_weight = 0.0
+        counted = False
+        for position in range(groups.bounds[group], groups.bounds[group + 1]):
+            person = groups.members[position]
+            total = constant + _filter_member(y[person], rho, steps, trail, (first, last))
+            loglik[person] = total if np.isfinite(total) else -np.inf
+            if weights[person] == 0 or not np.isfinite(total):
+                continue
+            group_weight += weights[person]
+            r = _zero()
+            for period in range(last, first - 1, -1):
+                step = steps[period]
+                x, v = trail[period]
+                d_v = step.w * (_dot(r, step.m) - v)
+                sums[period] = _add_member(
+                    sums[period] if counted else _no_sums(), weights[person], x, v, r, d_v
+                )
+                r = _plus(_behind(r, rho), -d_v, step.z)
+                if len(records):
+                    _record(records, person, period, step, x, r, d_v)
+            counted = True
+        if counted:
+            score = scores[group]
+            b = nothing
+            for period in range(last, first - 1, -1):
+                if period < last:
+                    _collect_shocks(score, b, theta, groups, group, period + 1)
+                b = _collect_step(
+                    score, b, steps[period], sums[period], group_weight, theta, groups, group, period
+                )
+            _collect_entry(score, b, theta, groups, groups.experience[group] + first, first, early)
+    return loglik, scores
+
+
+@_compiled
+def loglik_and_gradient(
     theta: np.ndarray,
     y: np.ndarray,
     seen: np.ndarray,
     experience: np.ndarray,
+    members: np.ndarray,
+    bounds: np.ndarray,
     slots: np.ndarray,
-    shape: np.ndarray,
+    ends: np.ndarray,
+    oldest: np.ndarray,
+    weights: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Run :func:`kalman` without smoothing."""
-    return kalman(theta, y, seen, experience, slots, shape, np.empty((0, 0, 3)))
+    """Return each person's log-likelihood, and the gradient of their weighted sum."""
+    groups = Groups(seen, experience, members, bounds, slots, ends, oldest)
+    loglik, scores = run(theta, y, groups, weights, np.empty((0, 0, 4)))
+    return loglik, scores.sum(axis=0)

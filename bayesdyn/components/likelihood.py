@@ -1,56 +1,98 @@
 """Gaussian maximum likelihood, with errors that do not assume normality."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayesdyn.components import bounds, timeline
-from bayesdyn.components.conclusion import add_errors, point_estimate
 from bayesdyn.components.criterion import Criterion, best
 from bayesdyn.components.filtering import Filter
-from bayesdyn.components.layout import Layout
+from bayesdyn.components.parameters import ParameterVector
+from bayesdyn.components.standard_errors import add_errors, point_estimate
 from bayesdyn.components.targets import Targets, from_panel
+from bayesdyn.components.timeline import Context
 from bayesdyn.core.estimate import Estimate
-from bayesdyn.core.model import Run
+from bayesdyn.core.run import Run
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.distance import Minimum, minimise
 
+if TYPE_CHECKING:
+    from bayesdyn.components.model import ErrorComponents
+
 _LAGS_FOR_STARTS = 120
+_STEP = 1e-8
+_MOST_ROUNDS = 50
+_SETTLED = 1e-7  # in log-likelihood
 
 
 class Likelihood:
-    """Minus the log-likelihood of a panel, in the optimisers' coordinates, and where to start a search."""
+    """Minus the log-likelihood of a panel, in the optimisers' coordinates, and where to start a search.
 
-    def __init__(self, model: Any, panel: Panel, run: Run) -> None:
+    The mean of each period is estimated with the rest. Those of the sample would be the survivors', which are
+    too high if people leave after low earnings.
+    """
+
+    def __init__(self, model: "ErrorComponents", panel: Panel, context: Context, run: Run) -> None:
+        self.notes: list[str] = []
+        self.vector = ParameterVector(model, context)
         if run.start is None:
-            sample = from_panel(model, panel, max_lag=_LAGS_FOR_STARTS)
-            self.layout, self.notes = Layout(model, sample.context), sample.notes
+            sample = from_panel(model, panel, context, max_lag=_LAGS_FOR_STARTS)
             targets = Targets(sample, not model.loadings, 1)
-            criterion = Criterion(self.layout, targets, np.sqrt(targets.count))
+            criterion = Criterion(self.vector, targets, np.sqrt(targets.count))
             criterion.require_identified()
+            self.notes = sample.notes
             self.starts = criterion.starts()
         else:
-            self.layout, self.notes = Layout(model, run.start.context), []
-            self.starts = [self.layout.reduce(self.layout.pack(run.start.params))]
-        self.filter = Filter(self.layout, timeline.careers(panel, model.experience, self.layout.context))
-        self.units = self.layout.units[self.layout.free]
+            self.starts = [self.vector.reduce(self.vector.pack(run.start.params))]
+        people = timeline.careers(panel, model.experience, context)
+        self.times = people.times
+        self.everyone = Filter.of(self.vector, people, panel.person_weights)
+        self.few = self.everyone.compressed()
+        self.units = self.vector.units[self.vector.free]
+        observed = self.everyone.groups.seen.any(axis=0)
+        # The moves of the means that the model allows, in columns.
+        self.basis = {
+            "period": np.eye(len(observed))[:, observed],
+            "constant": np.ones((len(observed), 1)),
+            "zero": np.empty((len(observed), 0)),
+        }[model.mean if model.estimate_means else "zero"]
 
     def __call__(self, x: np.ndarray) -> float:
-        return -float(self.filter(self.layout.expand(x))[0].sum())
+        return -self.few.total(self.vector.expand(x))
 
-    def scores(self, x: np.ndarray) -> np.ndarray:
-        """Return each person's gradient of minus the log-likelihood."""
-        return -self.filter(self.layout.expand(x))[1][:, self.layout.free] * self.units
+    def _in_coordinates(self, gradient: np.ndarray) -> np.ndarray:
+        return -gradient[..., self.vector.free] * self.units
 
     def _gradient(self, x: np.ndarray) -> np.ndarray:
-        return -self.filter(self.layout.expand(x))[1].sum(axis=0)[self.layout.free] * self.units
+        return self._in_coordinates(self.few.gradient(self.vector.expand(x)))
+
+    def _scores(self, x: np.ndarray) -> np.ndarray:
+        return self._in_coordinates(self.everyone.scores(self.vector.expand(x)))
+
+    def _mean_gradient(self, x: np.ndarray) -> np.ndarray:
+        return self.few.mean_scores(self.vector.expand(x)).sum(axis=0) @ self.basis
 
     def derivatives(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the gradient, and the Hessian by forward differences of it."""
-        gradient, step = self._gradient(x), 1e-8
-        hessian = np.array([self._gradient(x + move) - gradient for move in step * np.eye(len(x))]) / step
+        gradient = self._gradient(x)
+        hessian = np.array([self._gradient(x + move) - gradient for move in _STEP * np.eye(len(x))]) / _STEP
         return gradient, (hessian + hessian.T) / 2
+
+    def profiled(self, x: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+        """Return the derivatives and each person's score, allowing for the means that were estimated too."""
+        gradient, hessian = self.derivatives(x)
+        scores = self._scores(x)
+        if self.basis.size:
+            theta = self.vector.expand(x)
+            level = self._mean_gradient(x)
+            cross = (
+                np.array([self._mean_gradient(x + move) - level for move in _STEP * np.eye(len(x))]) / _STEP
+            )
+            response = np.linalg.solve(self.few.mean_information(theta, self.basis), cross.T)
+            hessian = hessian - cross @ response
+            scores = scores - self.everyone.mean_scores(theta) @ self.basis @ response
+        return (gradient, hessian), scores
 
     def _convex(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         gradient, hessian = self.derivatives(x)
@@ -59,42 +101,61 @@ class Likelihood:
         return gradient, (vectors * np.abs(values)) @ vectors.T * np.outer(scale, scale)
 
     def _outer(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        scores = self.scores(x)
-        return scores.sum(axis=0), scores.T @ scores
+        scores = self._scores(x)
+        return scores.sum(axis=0), (scores.T / self.everyone.weights) @ scores
+
+    def _newton(self, start: np.ndarray, max_iterations: int) -> Minimum:
+        within = self.vector.possible
+        return minimise(self, self._convex, start, within, absolute=_SETTLED, max_iterations=max_iterations)
+
+    def _search(self, start: np.ndarray, max_iterations: int) -> Minimum:
+        """Newton's method, after the outer product of the scores where that is the cheaper way to get near."""
+        if len(self.few.y) * len(start) > len(self.everyone.y):
+            limit = min(max_iterations, 20)
+            start = minimise(
+                self, self._outer, start, self.vector.possible, absolute=0.05, max_iterations=limit
+            ).x
+        return self._newton(start, max_iterations)
+
+    def _move_means(self, x: np.ndarray) -> float:
+        """Move the means to their generalised least-squares estimate; return the gain in log-likelihood."""
+        gradient = self._mean_gradient(x)
+        step = np.linalg.solve(self.few.mean_information(self.vector.expand(x), self.basis), gradient)
+        shift = self.basis @ step
+        self.everyone = self.everyone.shifted(shift)
+        self.few = self.few.shifted(shift)
+        context = self.vector.context
+        means = context["means"] + np.interp(context["periods"], self.times, shift)
+        self.vector = ParameterVector(self.vector.model, context | {"means": means.tolist()})
+        return float(gradient @ step) / 2
 
     def maximise(self, max_iterations: int) -> Minimum:
-        """Climb from each start with the outer product of the scores, then finish by Newton's method."""
-        within = self.layout.possible
-
-        def search(start: np.ndarray) -> Minimum:
-            near = minimise(
-                self, self._outer, start, within, absolute=0.05, max_iterations=min(max_iterations, 20)
-            )
-            return minimise(self, self._convex, near.x, within, absolute=1e-7, max_iterations=max_iterations)
-
-        minimum = best(search, self.starts)
+        """Climb from each start, then alternate between the means and the rest, which are nearly orthogonal."""
+        minimum = best(lambda start: self._search(start, max_iterations), self.starts)
         if not np.isfinite(minimum.value):
             raise DataError(
                 "The model gives these data zero density: some observations have no variance of their own. "
                 "Switch on the transitory shock."
             )
-        return minimum
+        for _ in range(_MOST_ROUNDS):
+            if not self.basis.size or self._move_means(minimum.x) < _SETTLED:
+                return minimum
+            minimum = self._newton(minimum.x, max_iterations)
+        return minimum._replace(converged=False)
 
 
-def fit(model: Any, panel: Panel, run: Run, max_iterations: int) -> Estimate:
+def fit(model: "ErrorComponents", panel: Panel, context: Context, run: Run, max_iterations: int) -> Estimate:
     """Maximise the likelihood within the constraints."""
-    likelihood = Likelihood(model, panel, run)
+    likelihood = Likelihood(model, panel, context, run)
     minimum = likelihood.maximise(max_iterations)
-    bound = bounds.binding(likelihood.layout, minimum.x)
+    bound = bounds.binding(likelihood.vector, minimum.x)
     minimum = minimum._replace(value=likelihood(bound.x))
-    estimate = point_estimate(likelihood.layout, minimum, bound, likelihood.notes)
+    estimate = point_estimate(likelihood.vector, minimum, bound, likelihood.notes)
     if not np.isfinite(minimum.value):
         estimate.problems.append("The likelihood has no maximum: a variance collapses. Simplify the model.")
     elif run.start is None:
-        scores = likelihood.scores(bound.x)
+        derivatives, scores = likelihood.profiled(bound.x)
         scores -= scores.mean(axis=0)
-        add_errors(
-            estimate, likelihood.layout, bound, likelihood.derivatives(bound.x), scores.T @ scores, run.rng()
-        )
+        add_errors(estimate, likelihood.vector, bound, derivatives, scores.T @ scores, run.draws_rng())
         estimate.notes.append("Standard errors are clustered by person, and do not assume normal shocks.")
     return estimate

@@ -5,12 +5,12 @@ import pandas as pd
 from scipy import sparse, special
 
 from bayesdyn.components import bounds
-from bayesdyn.components.conclusion import add_errors, point_estimate
 from bayesdyn.components.criterion import Criterion, best
-from bayesdyn.components.layout import Layout
+from bayesdyn.components.parameters import ParameterVector
+from bayesdyn.components.standard_errors import add_errors, point_estimate
 from bayesdyn.components.targets import Sample, Targets
 from bayesdyn.core.estimate import Estimate
-from bayesdyn.core.model import Run
+from bayesdyn.core.run import Run
 from bayesdyn.data.errors import DataError
 from bayesdyn.inference.distance import Minimum
 
@@ -20,7 +20,7 @@ MAX_OPTIMAL = 3000
 
 
 def fit(
-    layout: Layout,
+    vector: ParameterVector,
     sample: Sample,
     run: Run,
     *,
@@ -32,19 +32,19 @@ def fit(
 ) -> Estimate:
     """Estimate the parameters, first without the constraints and then, if any is broken, with them."""
     errors = _source_of_errors(sample, errors)
-    pooled = not layout.model.loadings
+    pooled = not vector.model.loadings
     targets = Targets(sample, pooled, min_count)
-    criterion = Criterion(layout, targets, _root_of_weights(targets, weights))
+    criterion = Criterion(vector, targets, _root_of_weights(targets, weights))
     if run.start is None:
         criterion.require_identified()
-    starts = criterion.starts() if run.start is None else [layout.reduce(layout.pack(run.start.params))]
+    starts = criterion.starts() if run.start is None else [vector.reduce(vector.pack(run.start.params))]
     # Unconstrained variances can run off in opposite directions, so that search is cut short.
     limit = min(max_iterations, 100) if constrained else max_iterations
     minimum = free = best(lambda start: criterion.minimise(start, False, limit), starts)
-    possible = np.allclose(layout.repair(free.x), free.x, rtol=0, atol=1e-12)
+    possible = np.allclose(vector.repair(free.x), free.x, rtol=0, atol=1e-12)
     if constrained and not (possible and free.converged):
         minimum = best(lambda start: criterion.minimise(start, True, max_iterations), [*starts, free.x])
-    bound = bounds.binding(layout, minimum.x) if constrained else bounds.unbound(minimum.x)
+    bound = bounds.binding(vector, minimum.x) if constrained else bounds.unbound(minimum.x)
 
     cells = "experience and lag, averaged over cohorts" if pooled else "cohort, period and lag"
     notes = [
@@ -56,7 +56,7 @@ def fit(
         notes.append(
             f"{targets.dropped:,} more rest on fewer than {targets.min_count} people and are dropped."
         )
-    estimate = point_estimate(layout, minimum._replace(value=2 * criterion(bound.x)), bound, notes)
+    estimate = point_estimate(vector, minimum._replace(value=2 * criterion(bound.x)), bound, notes)
     if not (constrained or possible):
         estimate.problems.append(
             "The estimate is outside the constraints: a variance is negative, or a correlation, "
@@ -66,10 +66,10 @@ def fit(
         return estimate
     estimate.details |= {"moments": len(targets.value), "weights": weights, "errors": errors}
     if minimum is not free and free.converged:
-        _show_unconstrained(estimate, layout, free, bound.x)
+        _show_unconstrained(estimate, vector, free, bound.x)
     jacobian = criterion.jacobian(bound.x)
     noise = _noise(criterion, jacobian, bound, errors, estimate)
-    add_errors(estimate, layout, bound, criterion.derivatives(bound.x, jacobian), noise, run.rng())
+    add_errors(estimate, vector, bound, criterion.derivatives(bound.x, jacobian), noise, run.draws_rng())
     freedom = len(targets.value) - bounds.free_directions(bound).shape[1]
     if weights == "optimal" and freedom > 0:
         p_value = float(special.chdtrc(freedom, estimate.objective))
@@ -87,10 +87,10 @@ def fit(
     return estimate
 
 
-def _show_unconstrained(estimate: Estimate, layout: Layout, free: Minimum, x: np.ndarray) -> None:
-    units = layout.units[layout.free]
+def _show_unconstrained(estimate: Estimate, vector: ParameterVector, free: Minimum, x: np.ndarray) -> None:
+    units = vector.units[vector.free]
     columns = {"constrained": x * units, "unconstrained": free.x * units}
-    estimate.tables["unconstrained"] = pd.DataFrame(columns, pd.Index(layout.labels, name="parameter"))
+    estimate.tables["unconstrained"] = pd.DataFrame(columns, pd.Index(vector.labels, name="parameter"))
     estimate.details["unconstrained_objective"] = 2 * free.value
 
 

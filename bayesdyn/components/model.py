@@ -1,37 +1,43 @@
 """The specification of an error-components model."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Never, Self
 
 import numpy as np
 import pandas as pd
 
-from bayesdyn.components import likelihood, minimum_distance, targets, timeline
+from bayesdyn.components import description as in_words
+from bayesdyn.components import estimation, likelihood, minimum_distance, targets, timeline
 from bayesdyn.components.autocovariances import autocovariances
-from bayesdyn.components.layout import PARTS, SHOCKS, Layout
+from bayesdyn.components.parameters import PARTS, SHOCKS, ParameterVector
 from bayesdyn.components.process import CAREER, ComponentsProcess
-from bayesdyn.components.wald import NO_SLOPES
+from bayesdyn.components.timeline import Context
+from bayesdyn.core.description import Description
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
-from bayesdyn.core.model import Run
+from bayesdyn.core.model import Data, given
 from bayesdyn.core.priors import Prior
 from bayesdyn.core.process import as_panel
+from bayesdyn.core.run import Run, Workers
 from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import MAX_PERIODS, Panel
-from bayesdyn.inference.bayesian import BayesianModel, Problem
+from bayesdyn.inference.bayesian import BayesianModel
+from bayesdyn.inference.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_DEGREE = 6
-_SWITCHES = ("intercept", "slope", "walk", "ar", "ar_initial", "transitory", "ma")
+MAX_ENTRY_AGE = 100
+_SWITCHES = ("intercept", "slope", "walk", "ar", "transitory", "ma", "estimate_means")
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class ErrorComponents(BayesianModel):
+class ErrorComponents(BayesianModel[ComponentsProcess]):
     r"""Earnings as a sum of components that can each be switched on or off.
 
     .. math::
@@ -49,8 +55,11 @@ class ErrorComponents(BayesianModel):
         Whether people differ in :math:`\alpha` and in :math:`\beta`. With both, these may be correlated.
     walk, ar, transitory
         Whether there is a random walk, an AR(1) and a transitory shock.
-    ar_initial, ma
-        Whether the AR(1) starts with a variance of its own, and whether :math:`\theta` is estimated.
+    ar_initial
+        Whether the AR(1) starts with a variance of its own. By default it does only where the data have no
+        age, since people are then first seen in mid-career.
+    ma
+        Whether :math:`\theta` is estimated.
     walk_degree, ar_degree, transitory_degree
         The degree, at most 6, of each shock's variance as a polynomial in :math:`h`.
     loadings
@@ -59,17 +68,28 @@ class ErrorComponents(BayesianModel):
     loading_span
         The number of periods that share a loading, such as 4 for yearly loadings on quarterly data.
     experience
-        A column of potential experience. By default it counts from the youngest age in the data, or from
-        the first period if there is no age.
+        A column of potential experience. By default it counts from ``entry_age``, or from the first period
+        if there is no age.
+    entry_age
+        The age at which careers start. By default the youngest at which a fair number of people are first
+        seen; the fit's notes state it.
     mean
-        What :math:`m_t` is: the sample mean of each ``"period"``, one ``"constant"`` mean, or ``"zero"``.
+        What :math:`m_t` is: a mean for each ``"period"``, one ``"constant"`` mean, or ``"zero"``.
+    estimate_means
+        Whether the likelihood estimates :math:`m_t` with the rest, or takes the sample's means.
+
+    Examples
+    --------
+    >>> fit = bd.ErrorComponents.rip().fit(bd.datasets.nlsy(), seed=1)
+    >>> list(fit.summary().index)
+    ['var_alpha', 'rho', 'var_ar', 'var_transitory']
     """
 
     intercept: bool = True
     slope: bool = False
     walk: bool = False
     ar: bool = True
-    ar_initial: bool = False
+    ar_initial: bool | None = None
     transitory: bool = True
     ma: bool = False
     walk_degree: int = 0
@@ -78,7 +98,9 @@ class ErrorComponents(BayesianModel):
     loadings: tuple[str, ...] = ()
     loading_span: int = 1
     experience: str | None = None
+    entry_age: float | None = None
     mean: str = "period"
+    estimate_means: bool = True
 
     methods: ClassVar[tuple[str, ...]] = ("md", "ml", "map")
     process_type = ComponentsProcess
@@ -89,26 +111,33 @@ class ErrorComponents(BayesianModel):
             if getattr(self, name) not in (True, False):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}.")
             object.__setattr__(self, name, bool(getattr(self, name)))
+        if self.ar_initial not in (True, False, None):
+            raise ValueError(f"ar_initial must be True or False, not {self.ar_initial!r}.")
+        if self.entry_age is not None:
+            number = isinstance(self.entry_age, int | float | np.number)
+            if not (number and 0 <= self.entry_age <= MAX_ENTRY_AGE) or self.experience is not None:
+                raise ValueError(f"entry_age must be an age, without experience=, not {self.entry_age!r}.")
+            object.__setattr__(self, "entry_age", float(self.entry_age))
         for shock in SHOCKS:
             check_count(f"{shock}_degree", getattr(self, f"{shock}_degree"), 0, MAX_DEGREE)
         check_count("loading_span", self.loading_span, 1, MAX_PERIODS)
         check_choice("mean", self.mean, timeline.MEANS)
         if not isinstance(self.experience, str | None):
             raise ValueError(f"experience must be the name of a column, not {self.experience!r}.")
-        given: Any = self.loadings
-        if not isinstance(given, list | tuple | set):
-            given = PARTS if given is True else [given] if given else []
-        for part in given:
+        parts: Any = self.loadings
+        if not isinstance(parts, list | tuple | set):
+            parts = PARTS if parts is True else [parts] if parts else []
+        for part in parts:
             check_choice("part with loadings", part, PARTS)
-        object.__setattr__(self, "loadings", tuple(part for part in PARTS if part in given))
+        object.__setattr__(self, "loadings", tuple(part for part in PARTS if part in parts))
         permanent = self.intercept or self.slope or self.walk
         needs = [
             ("ar_initial", self.ar_initial, "ar", self.ar),
             ("ma", self.ma, "transitory", self.transitory),
             *((f"{s}_degree", getattr(self, f"{s}_degree"), s, getattr(self, s)) for s in SHOCKS),
-            ("A permanent loading", "permanent" in given, "intercept", permanent),
-            ("A persistent loading", "persistent" in given, "ar", self.ar),
-            ("A transitory loading", "transitory" in given, "transitory", self.transitory),
+            ("A permanent loading", "permanent" in parts, "intercept", permanent),
+            ("A persistent loading", "persistent" in parts, "ar", self.ar),
+            ("A transitory loading", "transitory" in parts, "transitory", self.transitory),
             ("The model", True, "a component such as transitory", permanent or self.ar or self.transitory),
         ]
         for feature, used, component, present in needs:
@@ -146,48 +175,109 @@ class ErrorComponents(BayesianModel):
         Parameters
         ----------
         first_age
-            The age at which experience is 0; by default the youngest in the panel at hand.
+            The age at which experience is 0; by default ``entry_age``, or the youngest in the panel at hand.
         **params
             Values by name. ``cov_alpha_beta``, ``var_ar_initial``, ``theta`` and the coefficients on
             :math:`h, h^2, ...` (``var_ar_powers`` and the like) are 0 if left out. Loadings, such as
             ``loading_permanent``, map a date to the value from that date on; before the first they are 1.
         """
-        context: dict[str, Any] = {"loadings": {}}
+        context: Context = {"loadings": {}}
+        first_age = self.entry_age if first_age is None else first_age
         if first_age is not None and self.experience is None:
             context |= {"clock": "age", "origin": float(first_age)}
         for part in self.loadings:
-            if (given := params.pop(f"loading_{part}", None)) is not None:
-                if not isinstance(given, Mapping | pd.Series):
+            if (by_date := params.pop(f"loading_{part}", None)) is not None:
+                if not isinstance(by_date, Mapping | pd.Series):
                     raise ValueError(f"loading_{part} must map dates to values, such as {{1990: 1.1}}.")
-                if len(given):
-                    dates, params[f"loading_{part}"] = zip(*sorted(given.items()), strict=True)
+                if len(by_date):
+                    dates, params[f"loading_{part}"] = zip(*sorted(by_date.items()), strict=True)
                     context["loadings"][part] = [int(date) for date in dates]
-        layout = Layout(self, context)
+        vector = ParameterVector(self, context)
         optional = ("cov_alpha_beta", "var_ar_initial", "theta")
-        values = {k: np.zeros(at.shape) for k, at in layout.slots.items() if k in optional or at.ndim}
+        values = {k: np.zeros(at.shape) for k, at in vector.slots.items() if k in optional or at.ndim}
         for name, value in params.items():
-            check_choice("parameter", name, layout.slots)
+            check_choice("parameter", name, vector.slots)
             values[name] = np.asarray(value, dtype=float)
-            if values[name].shape != layout.slots[name].shape or not np.isfinite(values[name]).all():
-                raise ValueError(f"{name} must be {layout.slots[name].size} finite number(s), not {value!r}.")
+            if values[name].shape != vector.slots[name].shape or not np.isfinite(values[name]).all():
+                raise ValueError(f"{name} must be {vector.slots[name].size} finite number(s), not {value!r}.")
             if name.startswith("var_") and not name.endswith("_powers") and values[name] < 0:
                 raise ValueError(f"{name} is a variance, so it cannot be {value!r}.")
-        if missing := [name for name in layout.slots if name not in values]:
+        if missing := [name for name in vector.slots if name not in values]:
             raise ValueError(f"Give a value for {', '.join(missing)}.")
-        if "cov_alpha_beta" in values:
-            most = np.sqrt(values["var_alpha"] * values["var_beta"])
-            if abs(values["cov_alpha_beta"]) > most * (1 + 1e-9):
-                raise ValueError(
-                    f"cov_alpha_beta implies an impossible correlation. Keep it within {most:.3g}."
-                )
-        theta = layout.pack(values)
-        profiles = [layout.powers(s, np.arange(MAX_PERIODS)) @ theta[at] for s, at in layout.shocks.items()]
+        theta = vector.pack(values)
+        profiles = [vector.powers(s, np.arange(MAX_PERIODS)) @ theta[at] for s, at in vector.shocks.items()]
         if (negative := np.min(profiles, axis=0) < 0).any():
             # The polynomials level off where one of them would turn negative.
             context["oldest"] = float(negative.argmax() - 1)
-        return ComponentsProcess(self, {name: values[name] for name in layout.slots}, context)
+        process = ComponentsProcess(self, {name: values[name] for name in vector.slots}, context)
+        process.check_params()
+        return process
 
-    def condense(self, blocks: PanelBlocks, seed: int, workers: Any, options: dict[str, Any]) -> Moments:
+    def fit(
+        self,
+        data: Data,
+        *,
+        method: str | None = None,
+        seed: int | None = None,
+        workers: Workers = 1,
+        weights: str | None = None,
+        errors: str | None = None,
+        differences: bool | None = None,
+        survey_weights: str | None = None,
+        max_lag: int | None = None,
+        min_count: int | None = None,
+        constrained: bool | None = None,
+        max_iterations: int | None = None,
+        robust: bool | None = None,
+        **options: Never,
+    ) -> Fit[ComponentsProcess]:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        data
+            A ``Panel``; for minimum distance also a table of autocovariances, or the blocks of a register.
+        method
+            ``"md"``, minimum distance on autocovariances (the default); ``"ml"``, Gaussian maximum likelihood
+            with errors that allow for fat tails; or ``"map"``, the posterior mode.
+        seed, workers
+            What fixes the draws, and the processes that read a register.
+        weights
+            ``md``: how moments are weighted: ``"equal"`` (the default), ``"counts"``, ``"diagonal"`` or
+            ``"optimal"``.
+        errors
+            ``md``: where errors come from: ``"records"``, ``"replicates"``, ``"jackknife"`` or ``"cohort"``;
+            by default the first of these that the data allow.
+        differences
+            ``md``: match the autocovariances of growth, not of levels.
+        survey_weights
+            ``md``: a column of sampling weights, if the panel has none of its own.
+        max_lag, min_count
+            ``md``: the longest lag to match, and the fewest people behind a moment (by default up to 30).
+        constrained
+            ``md``: if False, allow negative variances and impossible correlations.
+        max_iterations
+            The most steps of each search.
+        robust
+            ``map``: if False, keep the plain normal approximation, which assumes normal shocks.
+        """
+        chosen = given(
+            weights=weights,
+            errors=errors,
+            differences=differences,
+            survey_weights=survey_weights,
+            max_lag=max_lag,
+            min_count=min_count,
+            constrained=constrained,
+            max_iterations=max_iterations,
+            robust=robust,
+        )
+        return super().fit(data, method=method, seed=seed, workers=workers, **chosen, **options)
+
+    def honours(self, method: str) -> frozenset[str]:
+        return frozenset({"weights"})
+
+    def condense(self, blocks: PanelBlocks, seed: int, workers: Workers, options: dict[str, Any]) -> Moments:
         return autocovariances(
             blocks,
             experience=self.experience,
@@ -195,10 +285,11 @@ class ErrorComponents(BayesianModel):
             survey_weights=options.pop("survey_weights", None),
             max_lag=options.get("max_lag"),
             mean=self.mean,
+            entry_age=self.entry_age,
             workers=workers,
         )
 
-    def prepare(self, data: Any) -> Panel | Moments:
+    def prepare(self, data: Panel | Moments) -> Panel | Moments:
         if not isinstance(data, Moments):
             as_panel(data).require_periods(2, "ErrorComponents")
         return data
@@ -222,42 +313,68 @@ class ErrorComponents(BayesianModel):
         for name, switch in (("differences", differences), ("constrained", constrained)):
             check_choice(f"value of {name}", switch, (True, False))
         max_lag = None if max_lag is None else check_count("max_lag", max_lag, 0)
+        sampled = partial(self._sample, data, differences, survey_weights, max_lag)
+
+        def estimate(context: Context, run: Run) -> Estimate:
+            return minimum_distance.fit(
+                ParameterVector(self, context),
+                sampled(context),
+                run,
+                weights=weights,
+                errors=errors,
+                min_count=None if min_count is None else check_count("min_count", min_count, 1),
+                constrained=constrained,
+                max_iterations=check_count("max_iterations", max_iterations, 1),
+            )
+
         if isinstance(data, Moments):
-            sample = targets.from_moments(self, data, max_lag)
-            if survey_weights is not None or differences > sample.differences:
-                raise DataError(
-                    "Give differences and survey_weights when the table is made, not when it is fitted."
-                )
-        else:
-            context = None if run.start is None else run.start.context
-            sample = targets.from_panel(
+            return estimation.checked(
+                self, None, targets.from_moments(self, data, max_lag).context, run, estimate
+            )
+        result = estimation.checked(self, data, estimation.context_for(self, data, run), run, estimate)
+        if run.start is None and survey_weights is None:
+            estimation.compare_with_likelihood(self, data, result, run)
+        return result
+
+    def _sample(
+        self,
+        data: Panel | Moments,
+        differences: bool,
+        survey_weights: str | None,
+        max_lag: int | None,
+        context: Context,
+    ) -> targets.Sample:
+        if isinstance(data, Panel):
+            return targets.from_panel(
                 self, data, context, differences=differences, survey_weights=survey_weights, max_lag=max_lag
             )
-        return minimum_distance.fit(
-            Layout(self, sample.context),
-            sample,
-            run,
-            weights=weights,
-            errors=errors,
-            min_count=None if min_count is None else check_count("min_count", min_count, 1),
-            constrained=constrained,
-            max_iterations=check_count("max_iterations", max_iterations, 1),
-        )
+        sample = targets.from_moments(self, data, max_lag)
+        if survey_weights is not None or differences > sample.differences:
+            raise DataError(
+                "Give differences and survey_weights when the table is made, not when it is fitted."
+            )
+        return replace(sample, context=context)
 
     def estimate_ml(self, data: Panel | Moments, run: Run, *, max_iterations: int = 300) -> Estimate:
-        return likelihood.fit(self, _records(data), run, check_count("max_iterations", max_iterations, 1))
+        panel = _records(data)
+        estimate = partial(
+            likelihood.fit, self, panel, max_iterations=check_count("max_iterations", max_iterations, 1)
+        )
+        return estimation.checked(self, panel, estimation.context_for(self, panel, run), run, estimate)
 
-    def problem(self, data: Panel | Moments, run: Run) -> Problem:
+    def problem(self, data: Panel | Moments, run: Run) -> Problem[ComponentsProcess]:
         panel = _records(data)
         from bayesdyn.components.posterior import problem
 
-        return problem(self, panel, run)
+        return estimation.checked_problem(self, panel, run, partial(problem, self, panel))
 
     def default_priors(self, data: Panel | Moments | None) -> dict[str, Prior]:
-        variance, career = 1.0, float(CAREER)
-        if data is not None:
-            context = timeline.describe(_records(data), self.experience, self.mean)
-            variance, career = context["variance"], max(context["oldest"], 1.0)
+        return self.priors_in({} if data is None else targets.context_of(self, _records(data)))
+
+    def priors_in(self, context: Context) -> dict[str, Prior]:
+        """Return the default priors, scaled to the constants of a process."""
+        variance = context.get("variance", 1.0)
+        career = max(context.get("oldest", CAREER), 1.0)
 
         def half_normal(scale: float) -> Prior:
             return Prior("HalfNormal", sigma=scale * variance)
@@ -270,7 +387,7 @@ class ErrorComponents(BayesianModel):
             ("var_walk", half_normal(4 / career), self.walk),
             ("rho", between, self.ar),
             ("var_ar", half_normal(1), self.ar),
-            ("var_ar_initial", half_normal(1), self.ar_initial),
+            ("var_ar_initial", half_normal(1), self.ar_initial or context.get("free_start")),
             ("var_transitory", half_normal(1), self.transitory),
             ("theta", between, self.ma),
             *(
@@ -291,37 +408,11 @@ class ErrorComponents(BayesianModel):
         }
         return figures | ({"loadings": plots.loadings} if self.loadings else {})
 
-    def findings(self, fit: Fit) -> list[str]:
-        process, findings = fit.process, []
-        if self.ar and fit.process.params["var_ar"] + fit.process.params.get("var_ar_initial", 0) > 0:
-            rho = float(process.params["rho"])
-            findings.append(f"The persistent component has an autocorrelation of {rho:.3f} a period.")
-            if 0 < rho < 1:
-                years = process.context["years"] * np.log(0.5) / np.log(rho)
-                findings.append(f"Half of a shock to it is gone after {years:.1f} years.")
-        middle = process._career() // 2
-        parts = process.variance_decomposition([middle]).to_numpy().ravel()
-        names = (
-            "fixed differences between people",
-            "permanent shocks",
-            "persistent shocks",
-            "transitory shocks",
-        )
-        if shares := [
-            f"{name} {part / parts.sum():.0%}" for name, part in zip(names, parts, strict=True) if part
-        ]:
-            findings.append(
-                f"After {middle} periods of experience the variance of y is {parts.sum():.3g}: "
-                f"{', '.join(shares)}{' (with time loadings at 1)' if self.loadings else ''}."
-            )
-        tests = fit.tables.get("Wald tests")
-        if tests is not None and NO_SLOPES in tests.index:
-            p_value = tests["p_value"][NO_SLOPES]
-            verdict = "rejects" if p_value < 0.05 else "does not reject"
-            findings.append(f"A Wald test {verdict} equal slopes for everybody at 5% (p = {p_value:.2g}).")
-        if bound := fit.details.get("on_bound"):
-            findings.append(f"A constraint binds for {', '.join(bound)}.")
-        return findings
+    def description(self) -> Description:
+        return in_words.describe(self)
+
+    def findings(self, fit: Fit[ComponentsProcess]) -> list[str]:
+        return in_words.findings(fit)
 
 
 def _records(data: Panel | Moments) -> Panel:

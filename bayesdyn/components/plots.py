@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,8 @@ from matplotlib.ticker import MaxNLocator
 
 from bayesdyn.components import targets
 from bayesdyn.components.covariance import Differences, Levels
-from bayesdyn.components.layout import PARTS
+from bayesdyn.components.parameters import PARTS
+from bayesdyn.components.process import ComponentsProcess
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.plotting import COLOURS, DATA, band, draw_band, panels
 from bayesdyn.data.errors import DataError
@@ -31,7 +31,7 @@ def _comparison(fit: Fit) -> tuple[pd.DataFrame, str]:
         sample = targets.from_panel(fit.model, fit.records(), process.context, **chosen)
     pooled = targets.Targets(sample, True, None)
     cells = (sample.cells[name].to_numpy() for name in ("experience", "period", "lag"))
-    fitted = (Differences if sample.differences else Levels)(process._layout, *cells).values(process._theta)
+    fitted = (Differences if sample.differences else Levels)(process.vector, *cells).values(process.theta)
     columns = {"experience": pooled.experience, "lag": pooled.lag, "data": pooled.value}
     table = pd.DataFrame(columns | {"model": pooled.average @ fitted})
     return table, "Autocovariance of growth" if sample.differences else "Autocovariance"
@@ -96,11 +96,9 @@ def variance(fit: Fit) -> Figure:
     return figure
 
 
-def _loading(part: str, process: Any) -> xr.DataArray:
+def _loading(part: str, process: ComponentsProcess) -> xr.DataArray:
     dates = np.array(process.context["periods"])
-    return xr.DataArray(
-        process._theta[process._layout.loading_slots(part, dates)], {"period": dates}, "period"
-    )
+    return xr.DataArray(process.theta[process.vector.loading_slots(part, dates)], {"period": dates}, "period")
 
 
 def loadings(fit: Fit) -> Figure:

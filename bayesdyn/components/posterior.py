@@ -1,21 +1,29 @@
 """The error-components model in PyMC."""
 
+from collections.abc import Mapping
+from functools import partial
 from math import comb
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from bayesdyn.components.layout import Layout
+from bayesdyn.components import timeline
+from bayesdyn.components.filtering import Filter
 from bayesdyn.components.likelihood import Likelihood
 from bayesdyn.components.ops import KalmanLoglik
+from bayesdyn.components.parameters import ParameterVector
 from bayesdyn.components.process import ComponentsProcess
-from bayesdyn.core.estimate import Estimate
-from bayesdyn.core.model import Run
+from bayesdyn.components.timeline import Context
+from bayesdyn.core.priors import Prior
+from bayesdyn.core.run import Run
 from bayesdyn.data.panel import Panel
-from bayesdyn.inference.bayesian import Problem
+from bayesdyn.inference.problem import Problem
+from bayesdyn.inference.scope import Scope
+
+if TYPE_CHECKING:
+    from bayesdyn.components.model import ErrorComponents
 
 
 class SoftClip(Transform):
@@ -38,61 +46,79 @@ class SoftClip(Transform):
         return constant - pt.softplus(-value - self.reach) - pt.softplus(value - self.reach)
 
 
-def problem(model: Any, panel: Panel, run: Run) -> Problem:
-    """Return the PyMC model of a panel, started near the maximum of its likelihood."""
-    likelihood = Likelihood(model, panel, run)
-    layout, priors = likelihood.layout, model.priors_for(panel)
-    theta = layout.expand(likelihood.starts[0] if run.start else likelihood.maximise(30).x)
-    coords: dict[str, Any] = dict(layout.axis(name) for name, at in layout.slots.items() if at.ndim)
-    coords |= {"person": panel.wide().ids, "period": panel.wide().times}
-    with pm.Model(coords=coords) as pymc_model:
-        values = _parameters(layout, priors)
-        free = pt.concatenate([pt.atleast_1d(values[name]) for name in layout.slots])
-        dims = {"deviations": ("person", "period"), "seen": ("person", "period"), "experience": "person"}
-        data = [pm.Data(name, array, dims=dims.get(name)) for name, array in likelihood.filter.arrays.items()]
-        loglik = KalmanLoglik()(pt.as_tensor(layout.pack({}))[layout.free].set(free), *data)[0]
-        pm.Potential("y", loglik, dims="person")
+def problem(model: "ErrorComponents", panel: Panel, context: Context, run: Run) -> Problem[ComponentsProcess]:
+    """Return the Bayesian model of a panel. The means, and the start of the search, are those of its likelihood."""
+    likelihood = Likelihood(model, panel, context, run)
+    x = likelihood.maximise(30).x
+    vector = likelihood.vector
+    template = ComponentsProcess(model, vector.unpack(vector.expand(x)), vector.context)
+    priors = model.priors_in(context) | dict(model.priors)
+    panel = timeline.aligned(panel, context)
 
-    def finish(estimate: Estimate) -> None:
-        estimate.notes += [
-            *likelihood.notes,
-            "The posterior assumes normal shocks. With fat tails its intervals are too narrow; those of "
-            "method='ml' allow for them.",
-        ]
+    def build(scope: Scope) -> None:
+        def loglik(kalman: Filter, deviations: Any, params: Mapping[str, Any]) -> Any:
+            free = pt.concatenate([pt.atleast_1d(params[name]) for name in vector.slots])
+            theta = pt.as_tensor(vector.pack({}))[vector.free].set(free)
+            groups = [scope.data(name, array) for name, array in kalman.groups._asdict().items()]
+            return KalmanLoglik().by_person(theta, deviations, *groups, people=deviations.shape[0])
 
-    template = ComponentsProcess(model, layout.unpack(theta), layout.context)
-    inside = _interior(layout, template.params)
+        def total(params: Mapping[str, Any]) -> Any:
+            few = likelihood.few
+            return (
+                scope.data("stand_in_weights", few.weights)
+                * loglik(few, scope.data("stand_ins", few.y), params)
+            ).sum()
+
+        means = scope.data("means", timeline.mean_at(vector.context, likelihood.times))
+        scope.observe(
+            "y",
+            panel.wide().y,
+            ("person", "period"),
+            _parameters(scope, vector, priors),
+            logp=lambda y, params: loglik(likelihood.everyone, y - means, params),
+            draw=lambda rng, params: template.with_params(params).simulate(like=panel, seed=rng).wide().y,
+            weights=panel.person_weights,
+            total=total,
+        )
+
+    inside = _interior(vector, template.params)
     start = {name: value for name, value in inside.items() if name in priors and name not in model.priors}
     return Problem(
-        pymc_model,
+        build,
         template,
         [start],
-        pointwise=lambda process: likelihood.filter(layout.pack(process.params))[0],
-        finish=finish,
+        coords={"period": likelihood.times},
+        known_wrong="normal shocks",
+        finish=lambda estimate: estimate.notes.extend(likelihood.notes),
     )
 
 
-def _parameters(layout: Layout, priors: dict[str, Any]) -> dict[str, Any]:
-    """Add the priors to the model in context, and return every parameter of the process."""
+def _parameters(scope: Scope, vector: ParameterVector, priors: Mapping[str, Prior]) -> dict[str, Any]:
+    """Add the priors to the model, and return every parameter of the process."""
     values = {
-        name: priors[name].build(name, dims=layout.axis(name)[0] if at.ndim else None)
-        for name, at in layout.slots.items()
+        name: scope.parameter(name, priors[name], vector.axis(name)[0] if at.ndim else None)
+        for name, at in vector.slots.items()
         if name in priors
     }
-    if "cov_alpha_beta" in layout.slots:
+
+    def covariance() -> Any:
         # A user's prior may have another support, so it keeps PyMC's own transform.
-        options = {} if "corr_alpha_beta" in layout.model.priors else {"default_transform": SoftClip()}
-        correlation = priors["corr_alpha_beta"].build("corr_alpha_beta", **options)
-        covariance = correlation * pt.sqrt(values["var_alpha"] * values["var_beta"])
-        values["cov_alpha_beta"] = pm.Deterministic("cov_alpha_beta", covariance)
-    for shock, at in layout.shocks.items():
-        if len(at) > 1:
-            # A polynomial whose Bernstein coefficients are positive is positive at every age.
-            name = f"var_{shock}_powers"
-            dim = layout.axis(name)[0]
-            ratios = priors[f"profile_{shock}"].build(f"profile_{shock}", dims=dim)
-            powers = _bernstein_to_powers(len(at) - 1, max(layout.oldest, 1.0)) @ (ratios - 1)
-            values[name] = pm.Deterministic(name, values[f"var_{shock}"] * powers, dims=dim)
+        options = {} if "corr_alpha_beta" in vector.model.priors else {"default_transform": SoftClip()}
+        correlation = scope.parameter("corr_alpha_beta", priors["corr_alpha_beta"], **options)
+        return correlation * pt.sqrt(values["var_alpha"] * values["var_beta"])
+
+    def powers(shock: str, dim: str) -> Any:
+        # A polynomial whose Bernstein coefficients are positive is positive at every age.
+        ratios = scope.parameter(f"profile_{shock}", priors[f"profile_{shock}"], dim)
+        matrix = _bernstein_to_powers(len(vector.shocks[shock]) - 1, max(vector.oldest, 1.0))
+        return values[f"var_{shock}"] * (scope.data(f"{shock}_bernstein", matrix) @ (ratios - 1))
+
+    if "cov_alpha_beta" in vector.slots:
+        values["cov_alpha_beta"] = scope.derived("cov_alpha_beta", covariance)
+    for shock in vector.shocks:
+        if (name := f"var_{shock}_powers") in vector.slots:
+            dim = vector.axis(name)[0]
+            values[name] = scope.derived(name, partial(powers, shock, dim), dim)
     return values
 
 
@@ -104,7 +130,7 @@ def _bernstein_to_powers(degree: int, span: float) -> np.ndarray:
     )
 
 
-def _interior(layout: Layout, params: dict[str, np.ndarray]) -> dict[str, Any]:
+def _interior(vector: ParameterVector, params: dict[str, np.ndarray]) -> dict[str, Any]:
     """Move an estimate off its bounds, where the sampler's coordinates are infinite."""
     start: dict[str, Any] = {}
     for name, value in params.items():
@@ -113,7 +139,7 @@ def _interior(layout: Layout, params: dict[str, np.ndarray]) -> dict[str, Any]:
         elif name.startswith("loading_"):
             start[name] = np.clip(value, 0.5, 2)
         elif name.startswith("var_") and not value.ndim:
-            start[name] = np.maximum(value, 0.01 * layout.units[layout.slots[name]])
+            start[name] = np.maximum(value, 0.01 * vector.units[vector.slots[name]])
     if "cov_alpha_beta" in params:
         correlation = params["cov_alpha_beta"] / np.sqrt(start["var_alpha"] * start["var_beta"])
         start["corr_alpha_beta"] = np.clip(correlation, -0.8, 0.8)

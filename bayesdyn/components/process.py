@@ -1,37 +1,48 @@
 """The error-components process with parameter values."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesdyn.components import timeline
+from bayesdyn.components import annual, forecast, timeline
 from bayesdyn.components.covariance import Levels
 from bayesdyn.components.filtering import Filter
-from bayesdyn.components.layout import ALPHA, BETA, COV, INITIAL, PARTS, RHO, THETA, Layout
+from bayesdyn.components.parameters import ALPHA, BETA, COV, INITIAL, PARTS, RHO, THETA, ParameterVector
+from bayesdyn.components.timeline import Context
 from bayesdyn.core.process import LifeCycle, Process, as_panel
+from bayesdyn.data import cells as small_cells
 from bayesdyn.data.errors import DataError, check_choice
 from bayesdyn.data.panel import MAX_PERIODS, Panel
 
+if TYPE_CHECKING:
+    from bayesdyn.components.model import ErrorComponents
+
 COMPONENTS = ("heterogeneity", "walk", "ar", "transitory")
 # What a process made from given values assumes where nothing says otherwise.
-FIRST_AGE, CAREER = 25.0, 40
+FIRST_AGE = 25.0
+CAREER = 40
 _BEFORE_LOADINGS = -(2**40)  # a date at which every loading is still 1
 
 
 class ComponentsProcess(Process):
     r"""Earnings :math:`y = m_t + p_t(\alpha + \beta h + u) + z + \phi_t(\epsilon + \theta\epsilon_{-1})`."""
 
-    @cached_property
-    def _layout(self) -> Layout:
-        return Layout(self.model, self.context)
+    model: "ErrorComponents"
+    context: Context
 
     @cached_property
-    def _theta(self) -> np.ndarray:
-        return self._layout.pack(self.params)
+    def vector(self) -> ParameterVector:
+        """The place of each parameter in ``theta``."""
+        return ParameterVector(self.model, self.context)
+
+    @cached_property
+    def theta(self) -> np.ndarray:
+        """All parameters as one vector."""
+        return self.vector.pack(self.params)
 
     def autocovariance(
         self,
@@ -54,7 +65,7 @@ class ComponentsProcess(Process):
             raise ValueError("lags must be whole numbers of periods.")
         h, k = (grid.ravel() for grid in np.meshgrid(ages, lags, indexing="ij"))
         period = (_BEFORE_LOADINGS if cohort is None else cohort) + h * self.context.get("step", 1)
-        values = Levels(self._layout, h, period, k).values(self._theta).reshape(len(ages), len(lags))
+        values = Levels(self.vector, h, period, k).values(self.theta).reshape(len(ages), len(lags))
         coords = self._ages(ages) | {"lag": lags.astype(int)}
         return xr.DataArray(values, coords, ("experience", "lag"), "autocovariance")
 
@@ -81,7 +92,7 @@ class ComponentsProcess(Process):
         h, t = (
             grid.ravel() for grid in np.meshgrid(ages, dates if dated else _BEFORE_LOADINGS, indexing="ij")
         )
-        parts = Levels(self._layout, h, t, np.zeros(len(h))).parts(self._theta).reshape(4, len(ages), -1)
+        parts = Levels(self.vector, h, t, np.zeros(len(h))).parts(self.theta).reshape(4, len(ages), -1)
         coords = {"component": list(COMPONENTS), **self._ages(ages)}
         result = xr.DataArray(parts, coords, ("component", "experience", "period"), "variance")
         return result.assign_coords(period=dates) if dated else result.squeeze("period")
@@ -97,7 +108,7 @@ class ComponentsProcess(Process):
             y is observed. With ``mean``, by ``time``, they add up to y. By ``id``: ``slope``, :math:`\beta`.
         """
         people = timeline.careers(as_panel(panel), self.model.experience, self.context)
-        states = Filter(self._layout, people).smooth(self._theta)
+        states = Filter.of(self.vector, people).smooth(self.theta)
         slope = states[np.arange(len(states)), timeline.first_seen(people.y), 2]
         if np.isnan(slope).any():
             raise DataError(
@@ -115,7 +126,12 @@ class ComponentsProcess(Process):
         return xr.Dataset(variables, {"id": panel.wide().ids.to_numpy(), "time": people.times})
 
     def annualize(
-        self, periods: int | None = None, *, model: Any = None, n: int | None = None, seed: int | None = None
+        self,
+        periods: int | None = None,
+        *,
+        model: "ErrorComponents | None" = None,
+        n: int | None = None,
+        seed: int | None = None,
     ) -> xr.DataArray:
         """Return the parameters that annual data from this process would give, with time loadings at 1.
 
@@ -131,19 +147,17 @@ class ComponentsProcess(Process):
             Without ``n``, annual y is the mean of the year's y, whose autocovariances are exact. With it,
             annual y is the log of the year's total earnings, on ``n`` simulated people.
         """
-        from bayesdyn.components.annual import annualize
-
-        return annualize(self, periods, model, n, seed)
+        return annual.annualize(self, periods, model, n, seed)
 
     def _axis(self, name: str, values: ArrayLike | None) -> np.ndarray:
         if values is None:
-            return np.arange(self._career())
+            return np.arange(self.career())
         axis = np.ravel(values)
         if not axis.size or axis.dtype.kind not in "iuf" or not np.all((axis >= 0) & (axis <= MAX_PERIODS)):
             raise ValueError(f"{name} must be numbers from 0 to {MAX_PERIODS:,}, not {values!r}.")
         return axis
 
-    def _career(self) -> int:
+    def career(self) -> int:
         """The number of periods that a cohort is followed for."""
         return int(self.context.get("oldest", CAREER - 1)) + 1
 
@@ -157,18 +171,52 @@ class ComponentsProcess(Process):
         return coords
 
     def parameter_dims(self) -> Mapping[str, tuple[str, ...]]:
-        return {name: (self._layout.axis(name)[0],) for name, value in self.params.items() if value.ndim}
+        return {name: (self.vector.axis(name)[0],) for name, value in self.params.items() if value.ndim}
 
     def parameter_coords(self) -> Mapping[str, Sequence[Any]]:
-        return dict(self._layout.axis(name) for name, value in self.params.items() if value.ndim)
+        return dict(self.vector.axis(name) for name, value in self.params.items() if value.ndim)
 
     def outcome(self) -> str:
         return "y"
 
+    def parameter_bounds(self) -> Mapping[str, tuple[float, float]]:
+        positive = [name for name in self.params if name.startswith(("var_", "loading_"))]
+        bounds = {name: (0.0, np.inf) for name in positive if not name.endswith("_powers")}
+        return bounds | {"rho": (-1.0, 1.0), "theta": (-1.0, 1.0)}
+
+    def check_params(self) -> None:
+        most = np.sqrt(self.theta[ALPHA] * self.theta[BETA])
+        if abs(self.theta[COV]) > most * (1 + 1e-9):
+            raise ValueError(f"cov_alpha_beta implies an impossible correlation. Keep it within {most:.3g}.")
+        for shock, at in self.vector.shocks.items():
+            if (self.vector.powers(shock, np.arange(self.career())) @ self.theta[at]).min() < -1e-12:
+                raise ValueError(f"var_{shock} and var_{shock}_powers give a negative variance at some ages.")
+
     def person_loglik(self, panel: Panel) -> np.ndarray:
-        return Filter(self._layout, timeline.careers(panel, self.model.experience, self.context))(
-            self._theta
-        )[0]
+        return self.scorer(panel)(self)
+
+    def scorer(self, panel: Panel) -> Callable[[Self], np.ndarray]:
+        kalman = Filter.of(self.vector, timeline.careers(panel, self.model.experience, self.context))
+        return lambda process: kalman.by_person(self.vector.pack(process.params))
+
+    def forecast_paths(self, panel: Panel, horizon: int, draws: int, rng: np.random.Generator) -> np.ndarray:
+        return forecast.paths(self, panel, horizon, draws, rng)
+
+    def disclosed(self, panel: Panel, min_cell: int) -> Self:
+        people = timeline.careers(panel, self.model.experience, self.context)
+        counts = (~np.isnan(people.y)).sum(axis=0)[np.isin(people.times, self.context["periods"])]
+        context = self.context.copy()
+        context["means"] = small_cells.interpolate_thin(np.array(context["means"]), counts, min_cell).tolist()
+        context["oldest"] = float(np.sort(timeline.last_experience(people))[-min_cell])
+        # The loading of a thin period is the size of a few people's deviations.
+        params = dict(self.params)
+        for part, dates in context["loadings"].items():
+            spans = np.searchsorted(context["periods"], dates)
+            name = f"loading_{part}"
+            params[name] = small_cells.interpolate_thin(
+                params[name], np.maximum.reduceat(counts, spans), min_cell
+            )
+        return type(self)(self.model, params, context)
 
     def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
         context, steps = self.context, np.arange(periods)
@@ -187,43 +235,60 @@ class ComponentsProcess(Process):
     def simulate_like(self, like: Panel, rng: np.random.Generator) -> Panel:
         like = timeline.aligned(like, self.context)
         people = timeline.careers(like, self.model.experience, self.context)
-        persistent, transitory = self._paths(people.experience, people.times, people.step, rng)
+        persistent, transitory = self.paths(people.experience, people.times, people.step, rng)
         return like.with_y(timeline.mean_at(self.context, people.times) + persistent + transitory)
 
     def life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
-        steps, first = np.arange(self._career()), self._first_age()
+        steps, first = np.arange(self.career()), self._first_age()
         ages = (first or 0.0) + steps * self.context.get("years", 1)
         variance, covariance = (
-            Levels(self._layout, h, _BEFORE_LOADINGS + h, np.full(len(h), lag))
-            .parts(self._theta)[:3]
+            Levels(self.vector, h, _BEFORE_LOADINGS + h, np.full(len(h), lag))
+            .parts(self.theta)[:3]
             .sum(axis=0)
             for lag, h in ((0, steps), (1, steps[:-1]))
         )
-        paths = self._paths(np.zeros(n), _BEFORE_LOADINGS + steps, 1, rng)
-        return LifeCycle(ages, *paths, exact=(np.zeros(len(steps)), variance, covariance))
+        traits = self._traits(n, rng)
+        paths = self.paths(np.zeros(n), _BEFORE_LOADINGS + steps, 1, rng, traits)
+        fixed = (
+            traits[0][:, None] + traits[1][:, None] * steps
+            if self.model.intercept or self.model.slope
+            else None
+        )
+        return LifeCycle(ages, *paths, exact=(np.zeros(len(steps)), variance, covariance), fixed=fixed)
 
-    def _paths(
-        self, start: np.ndarray, times: np.ndarray, step: int, rng: np.random.Generator
+    def _traits(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Each person's intercept and slope."""
+        theta = self.theta
+        first, second = rng.standard_normal((2, n))
+        shared = theta[COV] / np.sqrt(theta[ALPHA]) if theta[ALPHA] > 0 else 0.0
+        return np.sqrt(theta[ALPHA]) * first, shared * first + np.sqrt(
+            max(theta[BETA] - shared**2, 0)
+        ) * second
+
+    def paths(
+        self,
+        start: np.ndarray,
+        times: np.ndarray,
+        step: int,
+        rng: np.random.Generator,
+        traits: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Simulate the lasting and transitory parts of people with experience ``start`` at ``times[0]``."""
-        layout, theta, n = self._layout, self._theta, len(start)
+        vector, theta, n = self.vector, self.theta, len(start)
         starts, cohort = np.unique(start, return_inverse=True)
 
         def variance(shock: str, h: np.ndarray) -> np.ndarray:
-            return layout.powers(shock, h) @ theta[layout.shocks[shock]]
+            return vector.powers(shock, h) @ theta[vector.shocks[shock]]
 
         def normal(variances: np.ndarray) -> np.ndarray:
             return np.sqrt(np.maximum(variances, 0))[cohort] * rng.standard_normal(n)
 
-        first, second = rng.standard_normal((2, n))
-        shared = theta[COV] / np.sqrt(theta[ALPHA]) if theta[ALPHA] > 0 else 0.0
-        alpha = np.sqrt(theta[ALPHA]) * first
-        beta = shared * first + np.sqrt(max(theta[BETA] - shared**2, 0)) * second
+        alpha, beta = traits or self._traits(n, rng)
         walk, ar, before = np.zeros(n), np.zeros(n), normal(variance("transitory", starts - 1))
         lasting, transitory = np.empty((2, n, len(times)))
         for t in range(-max(int(starts[-1] + 1e-9), 0), len(times)):
             h = np.round(starts + t, 9)
-            load, scale, phi = (theta[layout.loading_slots(part, times[0] + t * step)] for part in PARTS)
+            load, scale, phi = (theta[vector.loading_slots(part, times[0] + t * step)] for part in PARTS)
             length = np.clip(h, 0, 1)  # nothing before entry, then perhaps part of a period
             initial = ((h >= 0) & (h < 1)) * theta[INITIAL] * (1 - length * (1 - theta[RHO] ** 2))
             walk += normal(length * variance("walk", h))

@@ -1,8 +1,8 @@
 """The moments that a fit aims at, from records or from a table, and the sampling error in them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,17 +19,23 @@ from bayesdyn.components.autocovariances import (
     read_weights,
     tabulate,
 )
-from bayesdyn.components.layout import loading_periods
+from bayesdyn.components.parameters import loading_periods
+from bayesdyn.components.timeline import Context
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import MAX_PERIODS, Panel
+
+if TYPE_CHECKING:
+    from bayesdyn.components.model import ErrorComponents
+
+_MOST_COPIES = 10  # whole-number weights that average more are a survey's, not frequencies
 
 
 @dataclass
 class Sample:
     """Autocovariances by cohort, period and lag, with the records behind them where there are any."""
 
-    context: dict[str, Any]
+    context: Context
     cells: pd.DataFrame
     differences: bool
     people: timeline.Careers | None = None  # centred, and differenced if the cells are
@@ -38,19 +44,26 @@ class Sample:
     notes: list[str] = field(default_factory=list)
 
 
+def context_of(model: "ErrorComponents", panel: Panel, pooled: Panel | None = None) -> Context:
+    """Return the constants of a process fitted to this panel. Groups take their origin from ``pooled``."""
+    start = timeline.find_origin(pooled or panel, model.experience, model.entry_age)
+    context = timeline.describe(panel, model.experience, model.mean, start)
+    context["loadings"] = loading_periods(model, context["periods"], panel.step)
+    if model.ar and model.ar_initial is None and context["clock"] == "time":
+        context["free_start"] = True
+    return context
+
+
 def from_panel(
-    model: Any,
+    model: "ErrorComponents",
     panel: Panel,
-    context: Mapping[str, Any] | None = None,
+    context: Context,
     *,
     differences: bool = False,
     survey_weights: str | None = None,
     max_lag: int | None = None,
 ) -> Sample:
-    """Return the autocovariances of a panel, in the given context or else in its own."""
-    if context is None:
-        context = timeline.describe(panel, model.experience, model.mean)
-        context["loadings"] = loading_periods(model, context["periods"], panel.step)
+    """Return the autocovariances of a panel."""
     people = timeline.careers(panel, model.experience, context)
     notes = _remarks(people, context)
     weights = read_weights(timeline.aligned(panel, context), survey_weights)
@@ -60,13 +73,27 @@ def from_panel(
     cells = tabulate(sums, people.step, model.mean)
     people = people._replace(y=people.y - period_means(sums, model.mean, people.times))
     cells["experience"] = np.round((cells["period"] - cells["cohort"]) / people.step, 6)
-    return Sample(dict(context), cells, differences, people, weights, notes=notes)
+    if panel.weights is not None and _are_frequencies(panel.column(panel.weights)):
+        cells["count"] = cells["weight_sum"]
+    return Sample(context, cells, differences, people, weights, notes=notes)
 
 
-def _remarks(people: timeline.Careers, context: Mapping[str, Any]) -> list[str]:
+def _are_frequencies(weights: pd.Series) -> bool:
+    return bool((weights % 1 == 0).all() and weights.mean() <= _MOST_COPIES)
+
+
+def _remarks(people: timeline.Careers, context: Context) -> list[str]:
     notes = []
     if context["clock"] == "time":
-        notes.append("The panel has no age, so everybody's experience counts from its first period.")
+        start = " The AR(1) has a variance of its own then." if context.get("free_start") else ""
+        notes.append(
+            f"The panel has no age, so experience counts from {timeline.origin_in_words(context)}.{start}"
+        )
+    elif context["clock"] == "age":
+        notes.append(
+            f"Careers start at {timeline.origin_in_words(context)}: experience counts from it, and var_alpha is "
+            "inequality at that age. entry_age= sets it."
+        )
     if context["years"] != 1:
         notes.append(f"Persistence, shocks and experience are per period of {context['years']:.3g} years.")
     person, period = np.nonzero(~np.isnan(people.y))
@@ -81,7 +108,7 @@ def _remarks(people: timeline.Careers, context: Mapping[str, Any]) -> list[str]:
     return notes
 
 
-def from_moments(model: Any, moments: Moments, max_lag: int | None = None) -> Sample:
+def from_moments(model: "ErrorComponents", moments: Moments, max_lag: int | None = None) -> Sample:
     """Return the autocovariances of a table, checked, with the context that they imply."""
     cells = moments.frame
     kinds = set(cells["kind"].unique())
@@ -117,11 +144,18 @@ def from_moments(model: Any, moments: Moments, max_lag: int | None = None) -> Sa
     dates = np.union1d(cells["period"], cells["period"] + cells["lag"] * step)
     periods = (np.union1d(dates, dates - step) if differences else dates).tolist()
     years = float(cells["years_per_period"].iloc[0]) if "years_per_period" in cells else float(step)
-    context: dict[str, Any] = {"step": step, "years": years, "periods": periods, "variance": variance}
+    context: Context = {"step": step, "years": years, "periods": periods, "variance": variance}
     context["oldest"] = float((cells["experience"] + cells["lag"]).max())
     context["loadings"] = loading_periods(model, periods, step)
     if model.experience is None and "age" in cells:
-        context |= {"clock": "age", "origin": float((cells["age"] - cells["experience"] * years).iloc[0])}
+        context["clock"] = "age"
+        context["origin"] = float((cells["age"] - cells["experience"] * years).iloc[0])
+    elif (
+        model.ar and model.ar_initial is None and model.experience is None and cells["cohort"].nunique() == 1
+    ):
+        context["free_start"] = True  # one cohort and no age is what a panel without ages gives
+    if model.entry_age is not None and context.get("origin") != model.entry_age:
+        raise DataError("Give entry_age when the table is made, not when it is fitted.")
     if "weight_sum" not in cells:
         cells["weight_sum"] = cells.get("count", 1.0)
     kept = np.ones(len(cells), bool) if max_lag is None else (cells["lag"] <= max_lag).to_numpy()
@@ -129,6 +163,8 @@ def from_moments(model: Any, moments: Moments, max_lag: int | None = None) -> Sa
         raise DataError(f"The table has no lag of at most max_lag={max_lag}.")
     replicates = None if moments.replicates is None else moments.replicates[:, kept]
     notes = ["A table holds no means, so the fitted process describes a y of mean zero."]
+    if "origin" in context:
+        notes.append(f"Careers start at {timeline.origin_in_words(context)}, from which experience counts.")
     return Sample(context, cells[kept].reset_index(drop=True), differences, None, None, replicates, notes)
 
 

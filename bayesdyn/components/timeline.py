@@ -1,15 +1,31 @@
 """Where each person of a panel stands in her career, and the mean from which her y deviates."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
 
+from bayesdyn.components import origin
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import MAX_PERIODS, Panel
 
 MEANS = ("period", "constant", "zero")
+
+
+class Context(TypedDict, total=False):
+    """The constants of a process. One made from given values has few of them."""
+
+    clock: str  # what measures experience: "age", "time" or "column"
+    origin: float  # its reading at the start of a career
+    step: int  # units of `time` in a period
+    years: float  # in a period
+    per_year: int | None
+    periods: list[int]  # the dates fitted
+    means: list[float]  # of y at those dates
+    oldest: float  # the most experience fitted, in periods
+    variance: float  # of y, which sets the units of the search and the scale of the priors
+    loadings: dict[str, list[int]]  # by part, the dates at which a free loading takes over
+    free_start: bool  # whether the AR(1) has an initial variance that the model did not ask for
 
 
 class Careers(NamedTuple):
@@ -76,35 +92,74 @@ def _from_column(panel: Panel, name: str, years: float) -> np.ndarray:
     return implied.groupby(np.nonzero(~np.isnan(values))[0]).quantile(0.5, interpolation="lower").to_numpy()
 
 
-def describe(panel: Panel, experience: str | None, mean: str) -> dict[str, Any]:
-    """Return the part of a process's context that its estimation sample fixes."""
-    wide, years = panel.wide(), panel.years_per_period
+def first_readings(panel: Panel, experience: str | None) -> np.ndarray:
+    """Return each person's experience, age or date when she is first seen, in periods."""
     kind = clock_kind(panel, experience)
-    youngest = float((clock(panel, kind, experience, years) + first_seen(wide.y)).min())
-    observed = ~np.isnan(wide.y).all(axis=0)
-    means = np.nanmean(wide.y[:, observed], axis=0)
+    return clock(panel, kind, experience, panel.years_per_period) + first_seen(panel.wide().y)
+
+
+def find_origin(panel: Panel, experience: str | None, entry_age: float | None) -> float:
+    """Return the age or date at which experience is 0."""
+    kind = clock_kind(panel, experience)
+    if entry_age is not None:
+        if kind != "age":
+            raise DataError(
+                "entry_age needs ages, and the panel has none. Give read_panel age= or birth_year=."
+            )
+        return entry_age
+    if kind == "column":
+        return 0.0
+    youngest = origin.youngest(origin.entries(first_readings(panel, None), panel.person_weights))
+    return youngest * (panel.years_per_period if kind == "age" else panel.step)
+
+
+def early_share(panel: Panel, context: Context) -> float:
+    """Return the share of people who are seen before the start of a career."""
+    if context["clock"] == "column":
+        return 0.0
+    unit = context["years"] if context["clock"] == "age" else panel.step
+    return float(np.mean(first_readings(panel, None) * unit < context["origin"] - 1e-6))
+
+
+def origin_in_words(context: Context) -> str:
+    """Say where experience counts from."""
+    return f"{'age' if context['clock'] == 'age' else 'the date'} {context['origin']:.6g}"
+
+
+def describe(panel: Panel, experience: str | None, mean: str, start: float | None = None) -> Context:
+    """Return the part of a process's context that its estimation sample fixes. ``start`` is the origin."""
+    wide = panel.wide()
+    seen = ~np.isnan(wide.y)
+    observed = seen.any(axis=0)
+    weights = panel.person_weights @ seen[:, observed]
+    means = panel.person_weights @ np.nan_to_num(wide.y[:, observed]) / weights
     if mean != "period":
-        means = np.full(len(means), np.nanmean(wide.y) if mean == "constant" else 0.0)
-    context = {
-        "clock": kind,
-        "origin": 0.0 if kind == "column" else youngest * (years if kind == "age" else panel.step),
+        means = np.full(len(means), np.average(means, weights=weights) if mean == "constant" else 0.0)
+    context: Context = {
+        "clock": clock_kind(panel, experience),
+        "origin": find_origin(panel, experience, None) if start is None else start,
         "step": panel.step,
-        "years": years,
+        "years": panel.years_per_period,
         "per_year": panel.per_year,
         "periods": wide.times[observed].tolist(),
         "means": means.tolist(),
     }
     people = careers(panel, experience, context)
-    last = panel.n_periods - 1 - first_seen(wide.y[:, ::-1])
-    variance = float(np.nanmean(people.y**2))
-    if variance <= 1e-20 * np.nanmean(wide.y**2):
+    context["oldest"] = float(last_experience(people).max())
+    context["variance"] = float(np.nanmean(people.y**2))
+    if context["variance"] <= 1e-20 * np.nanmean(wide.y**2):
         raise DataError(
             "Column 'y' does not vary between people within a period. Check the id and y columns."
         )
-    return context | {"oldest": float((people.experience + last).max()), "variance": variance}
+    return context
 
 
-def aligned(panel: Panel, context: Mapping[str, Any]) -> Panel:
+def last_experience(people: Careers) -> np.ndarray:
+    """Return each person's experience when she is last seen."""
+    return people.experience + len(people.times) - 1 - first_seen(people.y[:, ::-1])
+
+
+def aligned(panel: Panel, context: Context) -> Panel:
     """Return the panel on the calendar of the process, whose periods may be shorter than its own."""
     step = context.get("step", panel.step)
     if step == panel.step:
@@ -117,14 +172,14 @@ def aligned(panel: Panel, context: Mapping[str, Any]) -> Panel:
     return panel.derive(panel.frame, step=step)
 
 
-def mean_at(context: Mapping[str, Any], times: np.ndarray) -> np.ndarray:
+def mean_at(context: Context, times: np.ndarray) -> np.ndarray:
     """Return the mean of y: interpolated between fitted periods, and that of the nearest outside them."""
     if "means" not in context:
         return np.zeros(len(times))
     return np.interp(times, context["periods"], context["means"])
 
 
-def careers(panel: Panel, experience: str | None, context: Mapping[str, Any]) -> Careers:
+def careers(panel: Panel, experience: str | None, context: Context) -> Careers:
     """Place the people of any panel on the scale of experience that the context defines."""
     panel = aligned(panel, context)
     wide, years = panel.wide(), context.get("years", panel.years_per_period)

@@ -9,16 +9,20 @@ import pandas as pd
 from bayesdyn.data.errors import check_choice
 
 if TYPE_CHECKING:
+    from bayesdyn.core.estimate import Estimate
     from bayesdyn.core.fit import Fit
 
 NO_SLOPES = "no slope heterogeneity"
+_FOR_SLOPES = "wald with a free start"
 
 
 def wald_test(fit: "Fit", null: str | Sequence[str] | Mapping[str, float]) -> pd.Series:
     r"""Test that parameters take given values, by :math:`d' V^{-1} d \sim \chi^2`.
 
     Where a constraint binds, :math:`d` and :math:`V` are those of the estimate one Newton step off the
-    bounds, so the test keeps its size when the null, such as a variance of zero, lies on one.
+    bounds, so the test keeps its size when the null, such as a variance of zero, lies on one. A test of
+    ``var_beta`` is made in the model with ``ar_initial=True``, since an AR(1) that is wrongly started from
+    zero passes for slopes.
 
     Parameters
     ----------
@@ -38,7 +42,13 @@ def wald_test(fit: "Fit", null: str | Sequence[str] | Mapping[str, float]) -> pd
             "A Wald test needs an ErrorComponents fit by 'md' or 'ml' that has standard errors, and whose "
             "parameters can be told apart off their bounds too."
         )
-    result = _test(fit.details["wald"], [null] if isinstance(null, str) else null)
+    null = [null] if isinstance(null, str) else null
+    stored = fit.details.get(_FOR_SLOPES, fit.details["wald"]) if "var_beta" in null else fit.details["wald"]
+    if stored is None:
+        raise ValueError(
+            "These data cannot tell slopes from an initial variance of the AR(1), so no test for slopes is valid."
+        )
+    result = _test(stored, null)
     if result is None:
         raise ValueError("The covariance of these parameters is singular. Test fewer, or use more cohorts.")
     return result
@@ -80,3 +90,13 @@ def usual_tests(stored: Mapping[str, Any]) -> pd.DataFrame:
     rows = {label: test for label, test in tests.items() if test is not None}
     table = pd.DataFrame(list(rows.values()), list(rows), ["statistic", "df", "p_value"])
     return table.astype({"df": int}).rename_axis("null")
+
+
+def rest_slopes_on(estimate: "Estimate", freed: Mapping[str, Any] | None) -> None:
+    """Take the test for slopes from the model with a free start; drop it if that model has no tests."""
+    table = estimate.tables.get("Wald tests")
+    if table is None or NO_SLOPES not in table.index:
+        return
+    estimate.details[_FOR_SLOPES] = freed
+    replacement = table.iloc[:0] if freed is None else usual_tests(freed).filter([NO_SLOPES], axis=0)
+    estimate.tables["Wald tests"] = pd.concat([replacement, table.drop(NO_SLOPES)])

@@ -56,7 +56,7 @@ class Process:
         self.params = {name: np.array(value, dtype=float) for name, value in params.items()}
         for value in self.params.values():
             value.flags.writeable = False
-        self.context = dict(context or {})
+        self.context: Any = dict(context or {})
 
     def simulate(
         self,

@@ -77,17 +77,18 @@ def numerical(function, theta):
 
 @pytest.mark.parametrize("offset", [0, 0.5])
 def test_every_derivative_matches_finite_differences(oracle, full, offset):
-    layout, theta = full._layout, full._theta
+    vector, theta = full.vector, full.theta
     people = timeline.careers(oracle.simulate(oracle.full, 4, 3, 8, seed=2, missing=0.3), None, full.context)
-    kalman = Filter(layout, people._replace(experience=people.experience + offset))
-    expected = numerical(lambda t: kalman(t)[0], theta)[layout.free]
-    np.testing.assert_allclose(kalman(theta)[1].T[layout.free], expected, rtol=1e-5, atol=1e-6)
+    weights = np.random.default_rng(0).normal(size=len(people.y))
+    kalman = Filter.of(vector, people._replace(experience=people.experience + offset), weights)
+    expected = numerical(kalman.by_person, theta)[vector.free] * weights
+    np.testing.assert_allclose(kalman.scores(theta).T[vector.free], expected, rtol=1e-5, atol=1e-6)
     h, period, lag = (
         v.ravel() for v in np.meshgrid(np.arange(1, 6) + offset, np.arange(2000, 2007), range(4))
     )
-    for moments in (Levels(layout, h, period, lag), Differences(layout, h, period, lag)):
-        expected = numerical(moments.values, theta)[layout.free]
-        np.testing.assert_allclose(moments.jacobian(theta)[layout.free], expected, rtol=1e-6, atol=1e-8)
+    for moments in (Levels(vector, h, period, lag), Differences(vector, h, period, lag)):
+        expected = numerical(moments.values, theta)[vector.free]
+        np.testing.assert_allclose(moments.jacobian(theta)[vector.free], expected, rtol=1e-6, atol=1e-8)
 
 
 def test_half_periods_of_experience_agree_in_likelihood_moments_and_simulation(oracle):
@@ -147,3 +148,47 @@ def test_annual_parameters_match_the_closed_form_for_a_walk():
 def test_mistakes_are_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_shared_filter_and_its_stand_ins_give_the_gradient_of_the_weighted_sum(oracle, full):
+    people = timeline.careers(
+        oracle.simulate(oracle.full, 2, 200, 5, seed=2, missing=0.1), None, full.context
+    )
+    rng, theta, free = np.random.default_rng(0), full.theta, full.vector.free
+    kalman = Filter.of(full.vector, people, rng.exponential(size=len(people.y)))
+    shift = rng.normal(size=5)
+    whole, few = kalman.shifted(shift), kalman.compressed().shifted(shift)
+    assert len(few.y) < len(whole.y) / 2
+    assert few.total(theta) == pytest.approx(whole.total(theta), rel=1e-12)
+    for each in (whole, few):
+        np.testing.assert_allclose(
+            each.gradient(theta)[free], numerical(whole.total, theta)[free], 1e-5, 1e-3
+        )
+    by_mean = numerical(lambda means: whole.shifted(means).total(theta), np.zeros(5))
+    np.testing.assert_allclose(few.mean_scores(theta).sum(axis=0), by_mean, rtol=1e-5)
+
+
+def test_a_forecast_is_normal_conditioning(oracle, full):
+    panel = oracle.simulate(oracle.full, 3, 2, 6, seed=1, missing=0.3)
+    paths, wide = full.forecast(panel, horizon=3, draws=40_000, seed=0), panel.wide()
+    assert paths.dims == ("person", "draw", "horizon")
+    for y, age, drawn in zip(wide.y, wide.age, paths.values, strict=True):
+        h, past = int(age[0]) - 25, np.flatnonzero(~np.isnan(y))
+        effects = oracle.impulses(oracle.full, 2000 - h, h + 9)[h:].sum(axis=1)
+        known, unknown = effects[past], effects[past[-1] + 1 : past[-1] + 4]
+        projection = unknown @ np.linalg.pinv(known)
+        left = unknown - projection @ known
+        assert_sampled_from(drawn - projection @ y[past], left @ left.T)
+
+
+def test_replace_keeps_the_constants_and_refuses_what_is_impossible():
+    process = Model.hip().fit(bd.datasets.nlsy(), seed=1).process
+    changed = process.replace(rho=0.9)
+    assert (changed.params["rho"], changed.context) == (0.9, process.context)
+    for change, message in [
+        ({"rh": 1}, "'rho'"),
+        ({"var_ar": -1}, "between 0"),
+        ({"cov_alpha_beta": 9}, "imposs"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            process.replace(**change)

@@ -2,11 +2,16 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from bayesdyn.components.timeline import Context
 from bayesdyn.inference.distance import ConvexSet
+
+if TYPE_CHECKING:
+    from bayesdyn.components.model import ErrorComponents
 
 # Every model has these slots, at zero where it lacks the component. The kernel relies on their order.
 ALPHA, COV, BETA, RHO, INITIAL, THETA, ONE = range(7)
@@ -16,7 +21,7 @@ PARTS = ("permanent", "persistent", "transitory")
 LEAST_LOADING = 0.01
 
 
-def loading_periods(model: Any, periods: list[int], step: int) -> dict[str, list[int]]:
+def loading_periods(model: "ErrorComponents", periods: list[int], step: int) -> dict[str, list[int]]:
     """Return, by part, the periods at which a free loading takes over. Before the first it is 1."""
     span = (np.asarray(periods) - periods[0]) // (step * model.loading_span)
     starts = [periods[i] for i in np.unique(span, return_index=True)[1]]
@@ -27,14 +32,14 @@ def loading_periods(model: Any, periods: list[int], step: int) -> dict[str, list
     return {part: dates for part, dates in free.items() if dates}
 
 
-class Layout:
+class ParameterVector:
     """Positions of the parameters of a model in the vector ``theta``.
 
     Optimisers work on ``x``, the free entries of ``theta`` divided by their natural sizes, so that no
     tolerance depends on the scale of y or on the length of a career.
     """
 
-    def __init__(self, model: Any, context: Mapping[str, Any]) -> None:
+    def __init__(self, model: "ErrorComponents", context: Context) -> None:
         self.model, self.context = model, context
         self.oldest = float(context.get("oldest", np.inf))
         self.shocks: dict[str, np.ndarray] = {}
@@ -53,7 +58,7 @@ class Layout:
             ("var_walk", walk[0], model.walk),
             ("rho", RHO, model.ar),
             ("var_ar", ar[0], model.ar),
-            ("var_ar_initial", INITIAL, model.ar_initial),
+            ("var_ar_initial", INITIAL, model.ar_initial or context.get("free_start")),
             ("var_transitory", transitory[0], model.transitory),
             ("theta", THETA, model.ma),
             *((f"var_{shock}_powers", at[1:], len(at) > 1) for shock, at in self.shocks.items()),
@@ -82,7 +87,7 @@ class Layout:
             for label in ([f"{name}[{v}]" for v in self.axis(name)[1]] if at.ndim else [name])
         ]
 
-    def pack(self, params: Mapping[str, Any]) -> np.ndarray:
+    def pack(self, params: Mapping[str, ArrayLike]) -> np.ndarray:
         """Return ``theta``; entries that are not given are 0, or 1 for loadings."""
         theta = np.zeros(self.size)
         theta[np.concatenate([[ONE], *self.loadings.values()])] = 1
@@ -125,7 +130,7 @@ class Layout:
         """Return ``x``."""
         return (theta / self.units)[..., self.free]
 
-    def where(self, slots: Any) -> np.ndarray:
+    def where(self, slots: ArrayLike) -> np.ndarray:
         """Return the positions in ``x`` of those of the given entries of ``theta`` that are free."""
         return np.array([self._position[s] for s in np.ravel(slots) if s in self._position], dtype=int)
 

@@ -1,0 +1,19 @@
+"""Print one family's rows of the calibration table."""
+
+import argparse
+from importlib import import_module
+
+from benchmarks.calibration import study
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("family", help="a module of this folder, such as components")
+parser.add_argument("--replications", type=int, help="instead of each cell's own number")
+parser.add_argument("--only", default="", help="text that a cell's label must hold")
+parser.add_argument("--workers", type=int, default=1)
+arguments = parser.parse_args()
+
+print(study.HEADER)
+for cell in import_module(f"benchmarks.calibration.{arguments.family}").CELLS:
+    if arguments.only in cell.label:
+        result = study.run(cell, arguments.replications, arguments.workers)
+        print(study.markdown_row(cell, result), flush=True)

@@ -1,0 +1,46 @@
+"""Restricted income profiles: a fixed effect, an AR(1) and noise."""
+
+from functools import partial
+
+import numpy as np
+
+import bayesdyn as bd
+from benchmarks.calibration.designs import DESIGNS, shocks, to_panel
+from benchmarks.calibration.study import Cell, Outcome
+
+TRUTH = {"var_alpha": 0.05, "rho": 0.9, "var_ar": 0.02, "var_transitory": 0.04}
+PEOPLE = 3000
+COHORTS = 30
+
+
+def careers(rng, design, people=PEOPLE):
+    """Return y and experience by person and period. The AR(1) is zero ``design.earlier`` years before entry."""
+    persistent = np.sqrt(TRUTH["var_ar"]) * shocks(
+        rng, (people, design.earlier + COHORTS + design.periods), design
+    )
+    persistent[:, 0] = 0
+    for year in range(1, persistent.shape[1]):
+        persistent[:, year] += TRUTH["rho"] * persistent[:, year - 1]
+    experience = rng.integers(0, COHORTS, (people, 1)) + np.arange(design.periods)
+    y = np.sqrt(TRUTH["var_alpha"]) * rng.standard_normal((people, 1))
+    y = y + np.take_along_axis(persistent, experience + design.earlier, axis=1)
+    return y + np.sqrt(TRUTH["var_transitory"]) * shocks(rng, y.shape, design), experience
+
+
+def replicate(method, design, rng, seed):
+    y, experience = careers(rng, design)
+    panel = to_panel(rng, y, design, experience)
+    model = bd.ErrorComponents.rip()
+    fit = (
+        model.sample(panel, seed=seed, cores=1)
+        if method == "nuts"
+        else model.fit(panel, method=method, seed=seed)
+    )
+    return Outcome(fit.summary(), fit)
+
+
+CELLS = [
+    Cell("rip", method, design.name, TRUTH, partial(replicate, method, design))
+    for method in ("md", "ml", "map", "nuts")
+    for design in DESIGNS
+]

@@ -1,0 +1,77 @@
+"""Running the cells of the study, and its table."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import bayesdyn as bd
+
+
+class Outcome(NamedTuple):
+    """One replication: ``estimate``, ``lower`` and ``upper`` by quantity, and the fit behind them."""
+
+    intervals: pd.DataFrame
+    fit: bd.Fit
+
+
+class Cell(NamedTuple):
+    """One estimator on one kind of panel. ``replicate`` takes a generator and a seed for the fit."""
+
+    model: str
+    estimator: str
+    design: str
+    truth: dict[str, float]
+    replicate: Callable[[np.random.Generator, int], Outcome]
+    replications: int = 200
+
+    @property
+    def label(self):
+        return f"{self.model}, {self.estimator}, {self.design}"
+
+
+def _replication(cell, seed):
+    intervals, fit = cell.replicate(np.random.default_rng(seed), seed)
+    row = {"cautioned": bool(fit.cautions), "failed": not fit.converged}
+    for name, truth in cell.truth.items():
+        estimate, lower, upper = intervals.loc[name, ["estimate", "lower", "upper"]]
+        row |= {f"error {name}": estimate - truth, f"covers {name}": lower <= truth <= upper}
+    return row
+
+
+def run(cell, replications=None, workers=1):
+    """Return a cell's largest bias, its lowest and highest coverage, and the shares cautioned and failed."""
+    rows = bd.monte_carlo(
+        partial(_replication, cell), replications or cell.replications, seed=0, workers=workers
+    )
+    errors = rows.filter(like="error ")
+    coverage = rows.filter(like="covers ").mean()
+    worst = (errors.mean() / errors.std()).abs().idxmax()
+    return {
+        "replications": len(rows),
+        "most biased": worst.removeprefix("error "),
+        "bias": errors[worst].mean(),
+        "sd": errors[worst].std(),
+        "least coverage": coverage.min(),
+        "most coverage": coverage.max(),
+        "cautioned": rows["cautioned"].mean(),
+        "failed": rows["failed"].mean(),
+    }
+
+
+HEADER = (
+    "| model | estimator | panel | runs | largest bias (s.d.) | coverage | cautioned | not converged |\n"
+    "| --- | --- | --- | --- | --- | --- | --- | --- |"
+)
+
+
+def markdown_row(cell, result):
+    """Format the result of ``run`` as a row under ``HEADER``."""
+    return (
+        f"| {cell.model} | {cell.estimator} | {cell.design} | {result['replications']} "
+        f"| {result['most biased']} {result['bias']:+.2g} ({result['sd']:.2g}) "
+        f"| {result['least coverage']:.1%} to {result['most coverage']:.1%} "
+        f"| {result['cautioned']:.0%} | {result['failed']:.0%} |"
+    )
