@@ -2,14 +2,14 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesdyn.data import numbers, parquet
+from bayesdyn.data import numbers, parquet, wide
 from bayesdyn.data.atomic import PathLike
 from bayesdyn.data.errors import DataError, DataWarning, check_count
 from bayesdyn.data.files import find_column, read_table
@@ -67,7 +67,7 @@ class PanelBlocks:
 
 
 def read_blocks(
-    path: PathLike,
+    path: PathLike | Sequence[PathLike] | Mapping[Any, PathLike],
     *,
     id: str | Sequence[str] = "id",
     time: str | Sequence[str] = "year",
@@ -83,32 +83,43 @@ def read_blocks(
     Parameters
     ----------
     path
-        The file or folder.
+        The file or folder; a list of them; or a dict with one for each date.
     id, time, **options
-        As in :func:`read_panel`, for a long table.
+        As in :func:`read_panel`, but a wide table needs an id.
     rows
         About how many rows to put in a block.
     columns
         The only columns to read, beside those that other arguments name; by default all.
     """
-    source = Path(path).expanduser().resolve()
-    if not source.exists():
-        raise FileNotFoundError(f"There is no file {path}.")
     check_count("rows", rows, 1)
-    dataset = parquet.open_dataset(source)
+    settings = Options(id=id, time=time, **options)
+    given = path.values() if isinstance(path, Mapping) else path if isinstance(path, list | tuple) else [path]
+    sources = [Path(one).expanduser().resolve() for one in given]  # type: ignore[arg-type]
+    constants = [{settings.times[0]: date} for date in path] if isinstance(path, Mapping) else None
+    dataset = parquet.open_dataset(*sources, constants=constants)
     header = pd.DataFrame(columns=list(dataset.types))
-    settings = with_own_time(header, Options(id=id, time=time, **options))
+    settings = with_own_time(header, settings)
     ids = [require_column(header, name, "id") for name in settings.ids]
-    times = [require_column(header, name, "time", clock_hint(header, settings)) for name in settings.times]
+    if layout := wide.find_layout(header, settings):
+        if constants:
+            raise DataError("In a file for each date, read_blocks needs the same names of columns in all.")
+        needed = [name for by_wave in layout.variables.values() for name in by_wave.values()]
+        sizes = _survey(dataset, ids[0], [])[0] * len(layout.waves)
+        dates = pd.DataFrame({settings.times[0]: list(layout.waves)})
+        declared: Mapping[str, list[Any]] = {settings.times[0]: []}
+    else:
+        hint = wide.hint(header.columns, settings.y) or clock_hint(header, settings)
+        needed = [require_column(header, name, "time", hint) for name in settings.times]
+        sizes, dates = _survey(dataset, ids[0], needed)
+        names = {"y": settings.y, "age": settings.age or "age", "id": ids[0], "time": needed[0]}
+        declared = declared_codes(settings.missing, header, names, ids)
+    if sizes.empty:
+        raise DataError(f"{path} is empty.")
     if columns is not None:
         named = filter(None, (find_column(header, name) for name in settings.measures.values()))
         chosen = [require_column(header, name, "columns") for name in columns]
-        columns = list(dict.fromkeys([*ids, *times, *chosen, *named]))
-    sizes, dates = _survey(dataset, ids[0], times)
-    if sizes.empty:
-        raise DataError(f"{path} is empty.")
-    names = {"y": settings.y, "age": settings.age or "age", "id": ids[0], "time": times[0]}
-    written = dates_as_written(dates, settings, declared_codes(settings.missing, header, names, ids))
+        columns = list(dict.fromkeys([*ids, *needed, *chosen, *named]))
+    written = dates_as_written(dates, settings, declared)
     labels = written.dropna().drop_duplicates()
     decimal = numbers.find_decimal([labels], None, settings.decimal)
     periods, per_year = parse_periods(labels, decimal, settings.time_format)
@@ -128,7 +139,12 @@ def read_blocks(
     ranges = tuple((ids[0], first, last) for first, last in ends.itertuples(index=False))
     calendar = Calendar(periods.set_axis(np.asarray(labels)), per_year)
     return PanelBlocks(
-        str(source), dataset, ranges, calendar, columns, dataclasses.replace(settings, step=step)
+        ", ".join(map(str, sources)),
+        dataset,
+        ranges,
+        calendar,
+        columns,
+        dataclasses.replace(settings, step=step),
     )
 
 
@@ -142,7 +158,10 @@ def _survey(dataset: parquet.Dataset, id: str, times: list[str]) -> tuple[pd.Ser
         if len(tally):
             found = pd.Series(tally.field("counts"), np.asarray(tally.field("values").to_pandas()))
             counts = [*filter(len, counts), found]
-        dates.append(parquet.to_frame(piece.select(times).unify_dictionaries().group_by(times).aggregate([])))
+        if times:
+            dates.append(
+                parquet.to_frame(piece.select(times).unify_dictionaries().group_by(times).aggregate([]))
+            )
         nameless += piece[id].null_count
         if len(counts) > 16:
             counts = [pd.concat(counts).groupby(level=0).sum()]

@@ -185,16 +185,28 @@ def _schema(path: Path) -> tuple[pa.Schema, int]:
     return schema, rows
 
 
-def open_dataset(path: Path) -> Dataset:
-    """Look at the columns of a Parquet file, or of every file in a folder."""
-    paths = files_in(path) if path.is_dir() else [path]
-    if not paths:
+def _listed(path: Path) -> list[tuple[Path, dict[str, Any]]]:
+    """A file, or the files of a folder, each with the values of its partition."""
+    if not path.exists():
+        raise FileNotFoundError(f"There is no file {path}.")
+    if not path.is_dir():
+        return [(path, {})]
+    if not (paths := files_in(path)):
         raise DataError(f"{path} is a folder without Parquet files. Name a file.")
-    partitions = _partitions(paths, path) if path.is_dir() else [{}]
+    return list(zip(paths, _partitions(paths, path), strict=True))
+
+
+def open_dataset(*sources: Path, constants: Sequence[dict[str, Any]] | None = None) -> Dataset:
+    """Look at the columns of Parquet files or folders. ``constants`` gives each source some more columns."""
+    listed = [
+        (path, partition, given)
+        for source, given in zip(sources, constants or [{}] * len(sources), strict=True)
+        for path, partition in _listed(source)
+    ]
     spellings: dict[str, str] = {}
     kinds: dict[str, list[pa.DataType]] = {}
     files = []
-    for one, partition in zip(paths, partitions, strict=True):
+    for one, partition, given in listed:
         schema, rows = _schema(one)
         ranges = {
             index["name"]: range(index["start"], index["stop"], index["step"])
@@ -210,15 +222,19 @@ def open_dataset(path: Path) -> Dataset:
             name: name if folded.count(fold(name)) > 1 else spellings.setdefault(fold(name), name)
             for name in [*own, *ranges, *partition]
         }
+        replaced = {fold(name) for name in given}
+        whole = {
+            name: f"{known}_original" if fold(name) in replaced else known for name, known in whole.items()
+        }
         file = _File(
             str(one),
             {whole[name]: schema.field(name) for name in own},
-            {whole[name]: value for name, value in partition.items()},
+            {whole[name]: value for name, value in partition.items()} | given,
             {whole[name]: numbers for name, numbers in ranges.items() if len(numbers) == rows},
         )
-        types = {name: pa.scalar(value).type for name, value in file.partition.items()}
-        types |= dict.fromkeys(file.numbering, pa.int64())
-        for name, kind in ({k: _plain_type(field) for k, field in file.fields.items()} | types).items():
-            kinds.setdefault(name, []).append(_plain_type(file.fields[name]) if name in file.fields else kind)
+        types = {name: _plain_type(field) for name, field in file.fields.items()}
+        types |= {name: pa.scalar(value).type for name, value in file.partition.items() if name not in types}
+        for name, kind in (types | dict.fromkeys(file.numbering, pa.int64())).items():
+            kinds.setdefault(name, []).append(kind)
         files.append(file)
     return Dataset(tuple(files), {name: _common_type(found) for name, found in kinds.items()})

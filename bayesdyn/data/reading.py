@@ -112,7 +112,7 @@ def build_panel(table: Table, options: Options, calendar: Calendar | None = None
             f"The table has two columns called {frame.columns[frame.columns.duplicated()][0]!r}. Rename one."
         )
     options = with_own_time(frame, options)
-    layout = None if calendar else wide.find_layout(frame, options)
+    layout = wide.find_layout(frame, options)
     if layout and options.ids == ["id"] and find_column(frame, "id") is None:
         frame = frame.assign(id=totals.numbered(frame))
     frame, summaries = _without_totals(frame, options, layout is not None)

@@ -232,3 +232,17 @@ def test_a_block_in_which_nobody_earns_joins_its_neighbour(clean, tmp_path):
     clean.assign(y=np.exp(clean["y"]) * clean["id"].between(6, 15)).to_parquet(tmp_path / "a.parquet")
     blocks = bd.read_blocks(tmp_path / "a.parquet", rows=60, log=True, zeros="keep")
     assert [(len(block), len(block.zeros)) for block in blocks] == [(60, 60), (60, 60)]
+
+
+@pytest.mark.parametrize("form", ["dict", "list", "wide"])
+def test_blocks_of_several_files_or_of_a_wide_one(form, clean, tmp_path):
+    files = {year: tmp_path / f"{year}.parquet" for year in YEARS}
+    for year, part in clean.groupby("year"):
+        part.assign(year=year + (form == "dict")).to_parquet(files[year])
+    wide = widened(clean, {"y": "{wave}_pay", "age": "{wave}_age"}, LETTERS).assign(id=range(1, 21))
+    wide.to_parquet(tmp_path / "wide.parquet")
+    source = {"dict": files, "list": list(files.values()), "wide": tmp_path / "wide.parquet"}[form]
+    options = {"y": "{wave}_pay", "waves": LETTERS} if form == "wide" else {}
+    first, second = bd.read_blocks(source, rows=120, columns=[] if form == "wide" else ["age"], **options)
+    assert_same(first, clean[:120])
+    assert_same(second, clean[120:])
