@@ -72,7 +72,7 @@ class Density:
             pieces.append(
                 variable if transform is None else transform.forward(variable, *variable.owner.inputs)
             )
-        vector = pt.concatenate([pt.ravel(piece) for piece in pieces])
+        vector = pt.concatenate([piece.ravel() for piece in pieces])
         vector = graph_replace(vector, dict(zip(variables, natural, strict=True)))
         function = pytensor.function(natural, vector, mode=AS_WRITTEN)
         return np.array([function(*row) for row in zip(*(draws[v.name] for v in variables), strict=True)])

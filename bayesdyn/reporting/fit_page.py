@@ -95,6 +95,7 @@ def write_report(fit: Fit, path: PathLike, export: PathLike | None = None) -> Pa
     """Carry out :meth:`Fit.report`."""
     page = Page(f"{type(fit.model).__name__}, estimated by {method_name(fit)}", path, export)
     page.text(fit.model.findings(fit), "lead")
+    page.text(fit.cautions)
     add_verdict(page, fit)
     page.heading("Figures")
     add_figures(page, fit, fit.plot_names)

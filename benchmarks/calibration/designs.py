@@ -42,7 +42,7 @@ def shocks(rng, shape, design):
 
 def to_panel(rng, y, design, experience=None, **columns):
     """Thin a balanced person-by-period array as the design says. Further columns have its shape."""
-    people, periods = y.shape
+    people = len(y)
     chance = np.full(y.shape, design.leaving)
     if design.leaving_low is not None:
         chance[y < np.quantile(y, 0.2)] = design.leaving_low
