@@ -1,360 +1,489 @@
-"""Integrating eta out on a grid.
+"""Integrating eta out on a grid: the likelihood by person, its gradient, and eta given earnings.
 
-Every distribution here is given by its quantiles at L evenly spaced ranks (the knots) and two exponential tail
-rates: each of the L - 1 gaps and the two tails holds mass 1 / (L + 1). A distribution meets the grid through
-its projection on hat functions, E[hat_j(X)], which keeps its mass and mean and has a continuous gradient.
-Mass beyond the grid goes to the end nodes.
+One step of the filter takes a person from one period to the next:
+
+    predicted = filtered before @ transition        (on entry, the initial distribution)
+    filtered  = predicted * chance * density / total
+
+``chance`` is that of her work status given eta and her last status, ``density`` is that of y given eta, and the
+likelihood is the product of the totals. With b the derivative of the weighted log-likelihood in ``filtered``,
+the totals held fixed, the backward pass starts from b = her weight and goes on with
+
+    d predicted  = b * chance * density / total     (and alike for the other two factors)
+    b before     = d predicted @ transition'
+    d transition = filtered before' @ d predicted
+
+People of one age share a matrix, so each product serves a whole batch. In a gap her status is unknown, and she
+has a slot for each. With an individual effect each slot has a row for every value of it; her likelihood is the
+sum over those, so the backward pass gives each the share of her weight that is its posterior probability.
 """
 
-import numba
+from typing import NamedTuple
+
 import numpy as np
 
-_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-_jit = numba.njit(**_OPTIONS)  # type: ignore[call-overload]
-_inline = numba.njit(inline="always", **_OPTIONS)  # type: ignore[call-overload]
+from bayesdyn.nonlinear.projection import (
+    TINY,
+    Projector,
+    inline,
+    jit,
+    loop,
+    make_projector,
+    project_back,
+    project_rows,
+    with_ghosts,
+)
 
-# Columns of `rows` and of `batches`; see layout.py.
-PERSON, PREVIOUS = 0, 1
-START, STOP, AGE, FIRST, BLOCK = 0, 1, 2, 3, 4
+# The caches of numba and PyTensor watch this file alone. A test keeps this line in step with projection.py.
+PROJECTION_DIGEST = "0"
+
+# Columns of `steps`, `batches` and `blocks`; see `spells.Schedule`.
+PERSON, ROW, CELL, LAST_CELL, SOURCE, TARGET = range(6)
+FIRST_STEP, FIRST_SLOT, END_SLOT, AGE, ENTERING = range(5)
+FIRST_BATCH, FINAL_SLOT, SLOTS = range(3)
+GAP = -1  # in place of a cell of y
+WORKING, OUT, NEW = range(3)  # a person's status; she is new before her first period
+INITIAL, TRANSITION, EPSILON, EFFECT = range(4)  # rows of `rates`
+
+# Backward products run in single precision, unless a batch holds a surprise too large for its range.
+_SINGLE_LARGEST = 1e9
+_SINGLE_SMALLEST = 1e-19
+_HUGE = 1e100
 
 
-@_jit
-def _tables(grid: np.ndarray, lower: float, upper: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the inverse width of each cell (0 outside the grid), and the projections of whole tails.
+class GridModel(NamedTuple):
+    """A process on its grid or, in the same shapes, a gradient."""
 
-    ``tails[0, k]`` projects a lower tail that starts at node k and ``tails[1, k]`` an upper one; 2 and 3 are
-    their derivatives in the rate. A tail has no memory, so each follows from its neighbour, and later rows
-    cost one exponential a tail instead of one a node.
+    initial: np.ndarray  # (age, effect, node): the joint probability on entry
+    transition: np.ndarray  # (age, node, next node)
+    epsilon: np.ndarray  # (age, knot)
+    epsilon_rates: np.ndarray  # lower and upper
+    chance_out: np.ndarray  # (age, last status, node); no rows if everybody always earns
+
+
+class Filtered(NamedTuple):
+    """Results beside the likelihood. One with no rows is not computed."""
+
+    smoothed: np.ndarray  # (spell row, node): eta given all of a person's data; starts from zeros
+    last: np.ndarray  # (person, effect, node): her effect and last eta given the same
+
+
+class _Work(NamedTuple):
+    """The arrays of one block of people. The effect changes fastest along their rows."""
+
+    knots: np.ndarray  # (step, knot) of y - effect - epsilon
+    hats: np.ndarray  # (step, node and ghosts): their projection; over a hat's area, it is the density
+    scale: np.ndarray  # (step,): one over the total
+    predicted: np.ndarray  # (slot, node)
+    filtered: np.ndarray
+    d_filtered: np.ndarray
+
+
+@inline
+def _statuses(y: np.ndarray, cell: int, with_zeros: bool) -> tuple[int, int]:
+    """The first status that a period may have, and how many it may."""
+    if cell == GAP:
+        return WORKING, 1 + with_zeros
+    return (OUT if y[cell] == -np.inf else WORKING), 1
+
+
+@jit
+def _factors(chance_out: np.ndarray, area: np.ndarray, ages: int) -> np.ndarray:
+    """The chance of each status over the area of each hat, by age, last status, status and node."""
+    factors = np.empty((ages if len(chance_out) else 1, 3, 2, len(area)))
+    for age, before, j in np.ndindex(len(factors), 3, len(area)):
+        out = chance_out[age, before, j] if len(chance_out) else 0.0
+        factors[age, before, WORKING, j] = (1.0 - out + TINY) / area[j]
+        factors[age, before, OUT, j] = (out + TINY) / area[j]
+    return factors
+
+
+@loop
+def _emit(
+    epsilon: np.ndarray,
+    noise: Projector,
+    area: np.ndarray,
+    effects: np.ndarray,
+    y: np.ndarray,
+    steps: np.ndarray,
+    knots: np.ndarray,
+    hats: np.ndarray,
+) -> None:
+    """Project the eta that each y implies. Without a y, the density is 1 at every node."""
+    count = len(epsilon)
+    for i in range(len(steps)):
+        cell = steps[i, CELL]
+        earned = cell != GAP and y[cell] > -np.inf
+        for effect in range(len(effects)):
+            r = i * len(effects) + effect
+            if earned:
+                for k in range(count):
+                    knots[r, k] = y[cell] - effects[effect] - epsilon[count - 1 - k]
+            else:
+                knots[r, 0] = np.nan
+                for j in range(len(area)):
+                    hats[r, j + 1] = area[j]
+    project_rows(knots, noise, hats)
+
+
+@loop
+def _condition(
+    factors: np.ndarray, with_zeros: bool, y: np.ndarray, steps: np.ndarray, entering: bool, at: int, work: _Work,
+    logliks: np.ndarray,
+) -> None:  # fmt: skip
+    """Turn a batch's predictions into filtered distributions, and add its log totals (person, effect)."""
+    _, hats, scale, predicted, filtered, _ = work
+    copies = logliks.shape[1]
+    size = filtered.shape[1]
+    for i in range(len(steps)):
+        before, sources = (NEW, 1) if entering else _statuses(y, steps[i, LAST_CELL], with_zeros)
+        now, targets = _statuses(y, steps[i, CELL], with_zeros)
+        for effect in range(copies):
+            r = at + i * copies + effect
+            source = steps[i, SOURCE] * copies + effect
+            total = 0.0
+            for status in range(now, now + targets):
+                target = (steps[i, TARGET] + status - now) * copies + effect
+                for j in range(size):
+                    value = predicted[source, j] * factors[before, status, j] * (hats[r, j + 1] + TINY)
+                    filtered[target, j] = value
+                    total += value
+                for j in range(size if sources == 2 else 0):
+                    value = predicted[source + copies, j] * factors[OUT, status, j] * (hats[r, j + 1] + TINY)
+                    filtered[target, j] += value
+                    total += value
+            total = max(total, 1e-300)
+            logliks[steps[i, PERSON], effect] += np.log(total)
+            scale[r] = inverse = 1.0 / total
+            for slot in range(steps[i, TARGET], steps[i, TARGET] + targets):
+                target = slot * copies + effect
+                for j in range(size):
+                    filtered[target, j] *= inverse
+
+
+@loop
+def _condition_back(
+    factors: np.ndarray, with_zeros: bool, y: np.ndarray, steps: np.ndarray, entering: bool, at: int, work: _Work,
+    copies: int, d_predicted: np.ndarray, d_hats: np.ndarray, d_factors: np.ndarray,
+) -> None:  # fmt: skip
+    """Differentiate :func:`_condition`: add to the derivatives in each of its three factors."""
+    _, hats, scale, predicted, _, d_filtered = work
+    size = predicted.shape[1]
+    first = steps[0, SOURCE] * copies
+    for i in range(len(steps)):
+        before, sources = (NEW, 1) if entering else _statuses(y, steps[i, LAST_CELL], with_zeros)
+        now, targets = _statuses(y, steps[i, CELL], with_zeros)
+        for effect in range(copies):
+            local = i * copies + effect
+            r = at + local
+            inverse = scale[r]
+            for last in range(before, before + sources):
+                source = (steps[i, SOURCE] + last - before) * copies + effect
+                own = source - first
+                for status in range(now, now + targets):
+                    target = (steps[i, TARGET] + status - now) * copies + effect
+                    for j in range(size):
+                        pull = d_filtered[target, j] * inverse * factors[last, status, j]
+                        d_predicted[own, j] += pull * (hats[r, j + 1] + TINY)
+                        d_hats[local, j + 1] += pull * predicted[source, j]
+                    for j in range(size if with_zeros else 0):
+                        joint = predicted[source, j] * (hats[r, j + 1] + TINY) * inverse
+                        d_factors[last, status, j] += d_filtered[target, j] * joint
+
+
+@jit
+def _narrow(values: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Return a copy in single precision, and whether that can stand for the values."""
+    single = np.empty(values.shape, np.float32)
+    source = values.ravel()
+    target = single.ravel()
+    too_large = False
+    for i in range(len(source)):
+        size = abs(source[i])
+        target[i] = source[i] if size > _SINGLE_SMALLEST else 0.0
+        too_large |= size > _SINGLE_LARGEST
+    return single, not too_large
+
+
+@loop
+def _add(total: np.ndarray, part: np.ndarray) -> None:
+    for i in range(len(total)):
+        for j in range(total.shape[1]):
+            total[i, j] += part[i, j]
+
+
+@jit
+def _predict_back(
+    transition: np.ndarray,
+    filtered: np.ndarray,
+    d_predicted: np.ndarray,
+    exact: bool,
+    d_filtered: np.ndarray,
+    d_transition: np.ndarray,
+) -> None:
+    """Differentiate ``filtered @ transition``: write the derivative in the one, and add that in the other."""
+    pull, fits = _narrow(d_predicted)
+    if exact or not fits:
+        np.dot(d_predicted, transition.T, d_filtered)
+        _add(d_transition, filtered.T @ d_predicted)
+    else:
+        product = pull @ _narrow(transition)[0].T
+        for i in range(len(product)):
+            for j in range(product.shape[1]):
+                d_filtered[i, j] = product[i, j]
+        _add(d_transition, _narrow(filtered)[0].T @ pull)
+
+
+@jit
+def _close(
+    steps: np.ndarray, final_slot: int, logliks: np.ndarray, weights: np.ndarray, work: _Work, loglik: np.ndarray,
+    last: np.ndarray,
+) -> None:  # fmt: skip
+    """Sum each person's likelihood over her effect, and start her backward pass."""
+    copies = logliks.shape[1]
+    for i in range(len(steps)):
+        if steps[i, TARGET] < final_slot:
+            continue
+        person = steps[i, PERSON]
+        highest = -np.inf
+        for effect in range(copies):
+            highest = max(highest, logliks[person, effect])
+        total = 0.0
+        for effect in range(copies):
+            total += np.exp(logliks[person, effect] - highest)
+        loglik[person] = highest + np.log(total)
+        for effect in range(copies):
+            share = np.exp(logliks[person, effect] - loglik[person])
+            target = steps[i, TARGET] * copies + effect
+            work.d_filtered[target] = weights[person] * share if share > TINY else 0.0
+            for j in range(last.shape[2] if len(last) else 0):
+                last[person, effect, j] = share * work.filtered[target, j]
+
+
+@jit
+def _smooth(
+    steps: np.ndarray, end: int, copies: int, predicted: np.ndarray, d_predicted: np.ndarray, out: np.ndarray
+) -> None:
+    """Eta's posterior is its prediction times the derivative in it, summed over statuses and effects."""
+    first = steps[0, SOURCE] * copies
+    for i in range(len(steps)):
+        following = steps[i + 1, SOURCE] * copies if i + 1 < len(steps) else end
+        for source in range(steps[i, SOURCE] * copies, following):
+            for j in range(out.shape[1]):
+                out[steps[i, ROW], j] += predicted[source, j] * d_predicted[source - first, j]
+
+
+@jit
+def _workspace(batches: np.ndarray, blocks: np.ndarray, copies: int, size: int, count: int) -> _Work:
+    rows = slots = 0
+    for b in range(len(blocks) - 1):
+        steps = batches[blocks[b + 1, FIRST_BATCH], FIRST_STEP] - batches[blocks[b, FIRST_BATCH], FIRST_STEP]
+        rows = max(rows, steps * copies)
+        slots = max(slots, blocks[b, SLOTS] * copies)
+    by_slot = np.empty((3, slots, size))
+    hats = np.empty((rows, size + 2))
+    return _Work(np.empty((rows, count)), hats, np.empty(rows), by_slot[0], by_slot[1], by_slot[2])
+
+
+@jit
+def forward_backward(
+    model: GridModel,
+    grid: np.ndarray,
+    effects: np.ndarray,
+    y: np.ndarray,
+    steps: np.ndarray,
+    batches: np.ndarray,
+    blocks: np.ndarray,
+    weights: np.ndarray,
+    results: Filtered,
+) -> tuple[np.ndarray, GridModel]:
+    """Return each person's log-likelihood and the gradient of the weighted sum, and fill ``results``.
+
+    ``y`` is flat, and minus infinity in a period without earnings. If all weights are 0 there is no backward
+    pass; smoothing needs weights of 1.
     """
     size = len(grid)
-    inverse, tails = np.zeros(size + 1), np.zeros((4, size, size))
-    for c in range(1, size):
-        inverse[c] = 1.0 / (grid[c] - grid[c - 1])
-    for side in range(2):
-        rate = upper if side else lower
-        tails[side, side * (size - 1), side * (size - 1)] = 1.0
-        for step in range(1, size):
-            k = size - 1 - step if side else step
-            beyond = k + 1 if side else k - 1
-            width = abs(grid[k] - grid[beyond])
-            passing = np.exp(-min(rate * width, 600.0))
-            for j in range(size):
-                value = passing * tails[side, beyond, j]
-                tails[side, k, j] = value if value > 1e-140 else 0.0  # denormal numbers are very slow
-                tails[side + 2, k, j] = passing * tails[side + 2, beyond, j] - width * value
-            near = 1.0 - (1.0 - passing) / (rate * width)
-            near_slope = (1.0 - passing) / (rate * rate * width) - passing / rate
-            tails[side, k, k] += near
-            tails[side, k, beyond] += 1.0 - passing - near
-            tails[side + 2, k, k] += near_slope
-            tails[side + 2, k, beyond] += width * passing - near_slope
-    return inverse, tails
+    ages, count = model.epsilon.shape
+    copies = len(effects)
+    with_zeros = len(model.chance_out) > 0
+    smoothing = len(results.smoothed) > 0
+    backward = np.count_nonzero(weights) > 0
 
-
-@_inline
-def _cell(grid: np.ndarray, x: float) -> int:
-    """The number of nodes below x."""
-    base, length = 0, len(grid)
-    while length > 1:
-        half = length >> 1
-        base += half * (grid[base + half - 1] < x)
-        length -= half
-    return base + (grid[base] < x)
-
-
-@_jit
-def _project(
-    knots: np.ndarray,
-    lower: float,
-    upper: float,
-    grid: np.ndarray,
-    inverse: np.ndarray,
-    tails: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Write the projection of each row of ``knots`` to that row of ``out``."""
-    last, count = len(grid) - 1, knots.shape[1]
-    mass = 1.0 / (count + 1)
-    for r in range(len(knots)):
-        low, high = knots[r, 0], knots[r, count - 1]
-        c, top = _cell(grid, low), _cell(grid, high)
-        below, above = max(c - 1, 0), min(top, last)
-        down, up = max(low - grid[below], 0.0), max(grid[above] - high, 0.0)
-        pass_down, pass_up = np.exp(-lower * down), np.exp(-upper * up)
-        for j in range(last + 1):
-            out[r, j] = mass * (pass_down * tails[0, below, j] + pass_up * tails[1, above, j])
-        share = (up - (1.0 - pass_up) / upper) * inverse[top]
-        out[r, max(top - 1, 0)] += mass * share
-        out[r, above] += mass * (1.0 - pass_up - share)
-        # `held` is the mass so far in cell c, and `moment` its first moment about the cell's left node.
-        held, moment, left = 1.0 - pass_down, down - (1.0 - pass_down) / lower, grid[below]
-        for knot in range(1, count):
-            x, end, done = knots[r, knot - 1], knots[r, knot], 0.0
-            while c <= last and grid[c] < end:
-                reached = (grid[c] - knots[r, knot - 1]) / (end - knots[r, knot - 1])
-                share = (moment + (reached - done) * (0.5 * (x + grid[c]) - left)) * inverse[c]
-                out[r, max(c - 1, 0)] += mass * (held + reached - done - share)
-                out[r, c] += mass * share
-                x, left, done, held, moment = grid[c], grid[c], reached, 0.0, 0.0
-                c += 1
-            held += 1.0 - done
-            moment += (1.0 - done) * (0.5 * (x + end) - left)
-        share = moment * inverse[c]
-        out[r, max(c - 1, 0)] += mass * (held - share)
-        out[r, min(c, last)] += mass * share
-
-
-@_jit
-def _project_back(
-    knots: np.ndarray,
-    lower: float,
-    upper: float,
-    grid: np.ndarray,
-    inverse: np.ndarray,
-    tails: np.ndarray,
-    w: np.ndarray,
-    out: np.ndarray,
-) -> tuple[float, float]:
-    """Differentiate ``sum(w * projection)``: write the gradient in the knots, and return that in the rates.
-
-    That sum is E[W(X)] for the piecewise-linear W through ``w``, so only the slopes of W matter in the gaps.
-    """
-    last, count = len(grid) - 1, knots.shape[1]
-    mass = 1.0 / (count + 1)
-    d_lower, d_upper = 0.0, 0.0
-    for r in range(len(knots)):
-        low, high = knots[r, 0], knots[r, count - 1]
-        c, top = _cell(grid, low), _cell(grid, high)
-        below, above = max(c - 1, 0), min(top, last)
-        down, up = max(low - grid[below], 0.0), max(grid[above] - high, 0.0)
-        pass_down, pass_up = np.exp(-lower * down), np.exp(-upper * up)
-        far_down, far_up, rate_down, rate_up = -w[r, below], -w[r, above], 0.0, 0.0
-        for j in range(last + 1):
-            far_down += tails[0, below, j] * w[r, j]
-            far_up += tails[1, above, j] * w[r, j]
-            rate_down += tails[2, below, j] * w[r, j]
-            rate_up += tails[3, above, j] * w[r, j]
-        slope = (w[r, min(c, last)] - w[r, below]) * inverse[c]
-        d_lower += pass_down * (rate_down - down * far_down)
-        d_lower += slope * ((1.0 - pass_down) / lower - down * pass_down) / lower
-        carried = slope * (1.0 - pass_down) - lower * pass_down * far_down
-        for knot in range(1, count):
-            begin, end, done, whole, late = knots[r, knot - 1], knots[r, knot], 0.0, 0.0, 0.0
-            while c <= last and grid[c] < end:
-                reached = (grid[c] - begin) / (end - begin)
-                whole += slope * (reached - done)
-                late += slope * 0.5 * (reached * reached - done * done)
-                done = reached
-                c += 1
-                slope = (w[r, min(c, last)] - w[r, c - 1]) * inverse[c]
-            late += slope * 0.5 * (1.0 - done * done)
-            out[r, knot - 1] = mass * (carried + whole + slope * (1.0 - done) - late)
-            carried = late
-        out[r, count - 1] = mass * (carried + slope * (1.0 - pass_up) + upper * pass_up * far_up)
-        d_upper += pass_up * (rate_up - up * far_up)
-        d_upper -= slope * ((1.0 - pass_up) / upper - up * pass_up) / upper
-    return mass * d_lower, mass * d_upper
-
-
-@_jit
-def project(knots: np.ndarray, rates: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """Return the probabilities (row, node) of the distributions with the given knots (row, knot)."""
-    out = np.empty((len(knots), len(grid)))
-    inverse, tails = _tables(grid, rates[0], rates[1])
-    _project(knots, rates[0], rates[1], grid, inverse, tails, out)
-    return out
-
-
-@_jit
-def forward_backward(
-    initial: np.ndarray,
-    transition: np.ndarray,
-    epsilon: np.ndarray,
-    rates: np.ndarray,
-    grid: np.ndarray,
-    y: np.ndarray,
-    rows: np.ndarray,
-    batches: np.ndarray,
-    gradient: bool,
-    smoothed: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return each person's log-likelihood and, if asked, the gradient of their sum in the first four inputs.
-
-    ``initial`` is (age, node), ``transition`` (age, node, next node), and ``epsilon`` the knots (age, knot)
-    that go with ``rates``. Given eta at a node, the density of y is that of epsilon averaged over the node's
-    hat. ``y`` is NaN in a gap. ``smoothed`` (row, node) receives the posterior of eta, unless it has no rows.
-    """
-    size, count = len(grid), epsilon.shape[1]
-    wide = np.empty(size + 2)  # a ghost node at each end gives every real node a whole hat
-    wide[0], wide[size + 1] = 2 * grid[0] - grid[1], 2 * grid[size - 1] - grid[size - 2]
-    per_area = np.empty(size)
+    wide = with_ghosts(grid)
+    area = np.empty(size)
     for j in range(size):
-        wide[j + 1] = grid[j]
-    for j in range(size):
-        per_area[j] = 2.0 / (wide[j + 2] - wide[j])
-    lower, upper = rates[1], rates[0]  # of y - epsilon
-    inverse, tails = _tables(wide, lower, upper)
+        area[j] = (wide[j + 2] - wide[j]) / 2
+    noise = make_projector(wide, model.epsilon_rates[1], model.epsilon_rates[0])  # y - epsilon is mirrored
+    factors = _factors(model.chance_out, area, ages)
+    work = _workspace(batches, blocks, copies, size, count)
+    logliks = np.zeros((len(weights), copies))
+    loglik = np.zeros(len(weights))
 
-    people, widest, longest = 0, 0, 0
-    for b in range(len(batches)):
-        widest = max(widest, batches[b, STOP] - batches[b, START])
-        longest = max(longest, batches[b, STOP] - batches[batches[b, BLOCK], START])
-    for r in range(len(rows)):
-        people = max(people, rows[r, PERSON] + 1)
-    loglik, d_rates = np.zeros(people), np.zeros(2)
-    d_initial, d_transition, d_epsilon = (
-        np.zeros(initial.shape),
-        np.zeros(transition.shape),
-        np.zeros(epsilon.shape),
-    )
-    prior, density, beta = np.empty((longest, size)), np.empty((longest, size)), np.empty((longest, size))
-    scale, continues = np.empty(longest), np.empty(longest, np.bool_)
-    knots, d_knots, hats = np.empty((widest, count)), np.empty((widest, count)), np.empty((widest, size + 2))
-    before, after, square = np.empty((widest, size)), np.empty((widest, size)), np.empty((size, size))
+    d_initial = np.zeros(model.initial.shape)
+    d_transition = np.zeros(model.transition.shape)
+    d_epsilon = np.zeros(model.epsilon.shape)
+    d_mirrored_rates = np.zeros(2)
+    d_factors = np.zeros(factors.shape)
 
-    for final in range(len(batches)):
-        if final + 1 < len(batches) and batches[final + 1, BLOCK] == batches[final, BLOCK]:
+    for b in range(len(blocks) - 1):
+        opening = blocks[b, FIRST_BATCH]
+        closing = blocks[b + 1, FIRST_BATCH]
+        for batch in range(opening, closing):
+            own, at, until, first, end, age, entering = _batch(steps, batches, batch, opening, copies)
+            if entering:
+                for slot in range(first, end):
+                    for j in range(size):
+                        work.predicted[slot, j] = model.initial[age, slot % copies, j]
+            else:
+                np.dot(work.filtered[first:end], model.transition[age], work.predicted[first:end])
+            _emit(model.epsilon[age], noise, area, effects, y, own, work.knots[at:until], work.hats[at:until])
+            _condition(factors[age * with_zeros], with_zeros, y, own, entering, at, work, logliks)
+
+        in_block = steps[batches[opening, FIRST_STEP] : batches[closing, FIRST_STEP]]
+        _close(in_block, blocks[b, FINAL_SLOT], logliks, weights, work, loglik, results.last)
+        if not backward:
             continue
-        opening = batches[final, BLOCK]
-        offset = batches[opening, START]
-        span = final + 1 - opening
-        for visit in range(2 * span if gradient or len(smoothed) else span):
-            forward = visit < span
-            b = opening + visit if forward else final + span - visit
-            start, n, age = batches[b, START], batches[b, STOP] - batches[b, START], batches[b, AGE]
-            first, base, seen = batches[b, FIRST], start - offset, 0
-            for i in range(n):
-                if not np.isnan(y[start + i]):
-                    for k in range(count):
-                        knots[seen, k] = y[start + i] - epsilon[age, count - 1 - k]
-                    seen += 1
-                if not first:
-                    p = rows[start + i, PREVIOUS] - offset
-                    continues[p], factor = True, scale[p]
-                    for j in range(size):
-                        before[i, j] = prior[p, j] * density[p, j] * factor
-            if forward:
-                _project(knots[:seen], lower, upper, wide, inverse, tails, hats)
-                if not first:
-                    np.dot(before[:n], transition[age], prior[base : base + n])
-                seen = 0
-                for i in range(n):
-                    r, total = base + i, 0.0
-                    if first:
-                        for j in range(size):
-                            prior[r, j] = initial[age, j]
-                    if np.isnan(y[start + i]):
-                        for j in range(size):
-                            density[r, j] = 1.0
-                    else:
-                        for j in range(size):
-                            density[r, j] = hats[seen, j + 1] * per_area[j] + 1e-140
-                        seen += 1
-                    for j in range(size):
-                        total += prior[r, j] * density[r, j]
-                    total = max(total, 1e-300)
-                    loglik[rows[start + i, PERSON]] += np.log(total)
-                    scale[r], continues[r] = 1.0 / total, False
-                continue
 
-            seen = 0
-            for i in range(n):
-                r, factor = base + i, scale[base + i]
-                if not continues[r]:
-                    for j in range(size):
-                        beta[r, j] = 1.0
-                for j in range(size):
-                    after[i, j] = beta[r, j] * density[r, j] * factor
-                if len(smoothed):
-                    for j in range(size):
-                        smoothed[start + i, j] = after[i, j] * prior[r, j]
-                if not np.isnan(y[start + i]):
-                    hats[seen, 0], hats[seen, size + 1] = 0.0, 0.0
-                    for j in range(size):
-                        hats[seen, j + 1] = beta[r, j] * prior[r, j] * factor * per_area[j]
-                    seen += 1
-                if first:
-                    for j in range(size):
-                        d_initial[age, j] += after[i, j]
-            if gradient:
-                d_lower, d_upper = _project_back(
-                    knots[:seen], lower, upper, wide, inverse, tails, hats, d_knots
-                )
-                d_rates[0] += d_upper
-                d_rates[1] += d_lower
-                for i in range(seen):
-                    for k in range(count):
-                        d_epsilon[age, count - 1 - k] -= d_knots[i, k]
-            if not first:
-                if gradient:
-                    np.dot(before[:n].T, after[:n], square)
-                    for i in range(size):
-                        for j in range(size):
-                            d_transition[age, i, j] += square[i, j]
-                np.dot(after[:n], transition[age].T, before[:n])
-                for i in range(n):
-                    p = rows[start + i, PREVIOUS] - offset
-                    for j in range(size):
-                        beta[p, j] = before[i, j]
-    return loglik, d_initial, d_transition, d_epsilon, d_rates
+        for batch in range(closing - 1, opening - 1, -1):
+            own, at, until, first, end, age, entering = _batch(steps, batches, batch, opening, copies)
+            d_predicted = np.zeros((end - first, size))
+            d_hats = np.zeros((until - at, size + 2))
+            _condition_back(
+                factors[age * with_zeros], with_zeros, y, own, entering, at, work,
+                copies, d_predicted, d_hats, d_factors[age * with_zeros],
+            )  # fmt: skip
+            if smoothing:
+                _smooth(own, end, copies, work.predicted, d_predicted, results.smoothed)
+            else:
+                _emit_back(work.knots[at:until], noise, d_hats, d_epsilon[age], d_mirrored_rates)
+            if entering:
+                for slot in range(0, end - first, copies):
+                    _add(d_initial[age], d_predicted[slot : slot + copies])
+            else:
+                _predict_back(
+                    model.transition[age], work.filtered[first:end], d_predicted, smoothing,
+                    work.d_filtered[first:end], d_transition[age],
+                )  # fmt: skip
+
+    d_chance = np.empty(model.chance_out.shape)
+    for age, before, j in np.ndindex(d_chance.shape):
+        d_chance[age, before, j] = (d_factors[age, before, OUT, j] - d_factors[age, before, WORKING, j]) / area[j]
+    return loglik, GridModel(d_initial, d_transition, d_epsilon, d_mirrored_rates[::-1].copy(), d_chance)
 
 
-@_jit
+@jit
+def _batch(
+    steps: np.ndarray, batches: np.ndarray, batch: int, opening: int, copies: int
+) -> tuple[np.ndarray, int, int, int, int, int, bool]:
+    """A batch's steps, its range of the rows by step and of those by slot, its age, and whether it enters."""
+    start = batches[batch, FIRST_STEP]
+    stop = batches[batch + 1, FIRST_STEP]
+    base = batches[opening, FIRST_STEP]
+    return (
+        steps[start:stop],
+        (start - base) * copies,
+        (stop - base) * copies,
+        batches[batch, FIRST_SLOT] * copies,
+        batches[batch, END_SLOT] * copies,
+        batches[batch, AGE],
+        batches[batch, ENTERING] == 1,
+    )
+
+
+@jit
+def _emit_back(
+    knots: np.ndarray, noise: Projector, d_hats: np.ndarray, d_epsilon: np.ndarray, d_rates: np.ndarray
+) -> None:
+    """Differentiate :func:`_emit`: add to the derivatives in epsilon's knots and in the mirrored rates."""
+    count = len(d_epsilon)
+    d_knots = np.empty(knots.shape)
+    project_back(knots, noise, d_hats, d_knots, d_rates)
+    for r in range(len(knots)):
+        for k in range(count):
+            d_epsilon[count - 1 - k] -= d_knots[r, k]
+
+
+@jit
 def _possible(knots: np.ndarray) -> bool:
+    wrong = 0
     for r in range(len(knots)):
         for k in range(1, knots.shape[1]):
-            if not -1e100 < knots[r, k - 1] <= knots[r, k] < 1e100:
-                return False
-    return True
+            wrong += not -_HUGE < knots[r, k - 1] <= knots[r, k] < _HUGE
+    return wrong == 0
 
 
-@_jit
+@jit
 def loglik_and_gradient(
     initial: np.ndarray,
     transition: np.ndarray,
     epsilon: np.ndarray,
+    effect: np.ndarray,
     rates: np.ndarray,
-    grid: np.ndarray,
+    chance_out: np.ndarray,
     y: np.ndarray,
-    rows: np.ndarray,
+    grid: np.ndarray,
+    effects: np.ndarray,
+    steps: np.ndarray,
     batches: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the panel's log-likelihood and its gradient in the three sets of knots and the rates.
+    blocks: np.ndarray,
+    weights: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return each person's log-likelihood, and the gradient of the weighted sum in the first six inputs.
 
-    ``initial`` and ``epsilon`` are (age, knot), ``transition`` is (age * node, knot), and ``rates`` holds a
-    lower and an upper rate for each of the three, in that order. Impossible values give minus infinity.
+    The knots of ``initial`` and ``epsilon`` are (age, knot); those of ``transition`` and ``effect`` are
+    (age * node, knot), and the latter have no rows if there is no effect. ``rates`` holds a lower and an upper
+    rate for each. ``y`` is (person, period). Impossible values give minus infinity.
     """
-    initial, transition, epsilon = initial.copy(), transition.copy(), epsilon.copy()  # makes them contiguous
-    rates, grid, y, rows, batches = rates.copy(), grid.copy(), y.copy(), rows.copy(), batches.copy()
-    value, d_rates = np.full((), -np.inf), np.zeros((3, 2))
-    d_initial, d_transition = np.zeros(initial.shape), np.zeros(transition.shape)
-    valid = _possible(initial) and _possible(transition) and _possible(epsilon)
-    for block in range(3):
-        valid = valid and 1e-100 < rates[block, 0] < 1e100 and 1e-100 < rates[block, 1] < 1e100
+    d_initial = np.zeros(initial.shape)
+    d_transition = np.zeros(transition.shape)
+    d_effect = np.zeros(effect.shape)
+    d_rates = np.zeros(rates.shape)
+    valid = _possible(initial) and _possible(transition) and _possible(epsilon) and _possible(effect)
+    for rate in rates.flat:
+        valid = valid and 1 / _HUGE < rate < _HUGE
     if not valid:
-        return value, d_initial, d_transition, np.zeros(epsilon.shape), d_rates
-    size, ages = len(grid), len(initial)
-    start, moves, none = np.empty((ages, size)), np.empty((ages * size, size)), np.empty((0, size))
-    inverse, start_tails = _tables(grid, rates[0, 0], rates[0, 1])
-    inverse, move_tails = _tables(grid, rates[1, 0], rates[1, 1])
-    _project(initial, rates[0, 0], rates[0, 1], grid, inverse, start_tails, start)
-    _project(transition, rates[1, 0], rates[1, 1], grid, inverse, move_tails, moves)
-    loglik, d_start, d_moves, d_epsilon, d_noise = forward_backward(
-        start, moves.reshape(ages, size, size), epsilon, rates[2], grid, y, rows, batches, valid, none
+        nothing = np.full(len(weights), -np.inf)
+        return nothing, d_initial, d_transition, np.zeros(epsilon.shape), d_effect, d_rates, np.zeros(chance_out.shape)
+
+    # Copies are contiguous and writable, so that what follows is compiled once.
+    initial = initial.copy()
+    transition = transition.copy()
+    effect = effect.copy()
+    grid = grid.copy()
+    effects = effects.copy()
+    ages = len(initial)
+    size = len(grid)
+
+    on_entry = make_projector(grid, rates[INITIAL, 0], rates[INITIAL, 1])
+    entry = np.empty((ages, size))
+    project_rows(initial, on_entry, entry)
+    on_moves = make_projector(grid, rates[TRANSITION, 0], rates[TRANSITION, 1])
+    moves = np.empty((ages * size, size))
+    project_rows(transition, on_moves, moves)
+    on_effect = on_entry
+    kinds = np.ones((ages * size, len(effects)))
+    if len(effect):
+        on_effect = make_projector(effects, rates[EFFECT, 0], rates[EFFECT, 1])
+        project_rows(effect, on_effect, kinds)
+    joint = np.empty((ages, len(effects), size))
+    for age, kind, j in np.ndindex(joint.shape):
+        joint[age, kind, j] = entry[age, j] * kinds[age * size + j, kind]
+
+    model = GridModel(joint, moves.reshape(ages, size, size), epsilon.copy(), rates[EPSILON].copy(), chance_out.copy())
+    unwanted = Filtered(np.empty((0, 0)), np.empty((0, 0, 0)))
+    loglik, gradient = forward_backward(
+        model, grid, effects, y.flatten(), steps.copy(), batches.copy(), blocks.copy(), weights.copy(), unwanted
     )
-    d_rates[0, 0], d_rates[0, 1] = _project_back(
-        initial, rates[0, 0], rates[0, 1], grid, inverse, start_tails, d_start, d_initial
-    )
-    d_rates[1, 0], d_rates[1, 1] = _project_back(
-        transition,
-        rates[1, 0],
-        rates[1, 1],
-        grid,
-        inverse,
-        move_tails,
-        d_moves.reshape(moves.shape),
-        d_transition,
-    )
-    d_rates[2, 0], d_rates[2, 1] = d_noise[0], d_noise[1]
-    value[()] = loglik.sum()
-    return value, d_initial, d_transition, d_epsilon, d_rates
+
+    if np.count_nonzero(weights):
+        d_entry = np.zeros(entry.shape)
+        d_kinds = np.empty(kinds.shape)
+        for age, kind, j in np.ndindex(joint.shape):
+            d_entry[age, j] += gradient.initial[age, kind, j] * kinds[age * size + j, kind]
+            d_kinds[age * size + j, kind] = gradient.initial[age, kind, j] * entry[age, j]
+        project_back(initial, on_entry, d_entry, d_initial, d_rates[INITIAL])
+        project_back(transition, on_moves, gradient.transition.reshape(moves.shape), d_transition, d_rates[TRANSITION])
+        if len(effect):
+            project_back(effect, on_effect, d_kinds, d_effect, d_rates[EFFECT])
+        d_rates[EPSILON, 0], d_rates[EPSILON, 1] = gradient.epsilon_rates
+    return loglik, d_initial, d_transition, gradient.epsilon, d_effect, d_rates, gradient.chance_out

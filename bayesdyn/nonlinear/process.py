@@ -1,8 +1,8 @@
 """The nonlinear earnings process and the questions it answers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -13,12 +13,15 @@ from bayesdyn.data.errors import check_choice, check_count
 from bayesdyn.data.panel import MAX_PERIODS, Panel
 from bayesdyn.inference.autoregression import knot_ranks
 from bayesdyn.inference.hermite import term_labels
+from bayesdyn.nonlinear import impulses, nonemployment, simulation
 from bayesdyn.nonlinear.chain import Chain
-from bayesdyn.nonlinear.law import EFFECT_DEGREE, SHAPE_ORDERS, Law, density_of, quantile_of
-from bayesdyn.nonlinear.layout import Spells
+from bayesdyn.nonlinear.context import Context, disclosed_context
+from bayesdyn.nonlinear.quantile_functions import EFFECT_DEGREE, SHAPE_ORDERS, QuantileFunctions, density_of
+from bayesdyn.nonlinear.spells import Spells
 
 RANKS = knot_ranks(11)
-_FINE_NODES = 256
+_SERIES_NODES = 128
+_PAPERS_SHOCK_AGE = 37.0
 
 
 def as_ranks(name: str, values: ArrayLike) -> np.ndarray:
@@ -37,22 +40,23 @@ class NonlinearProcess(Process):
     the sample (dimension ``tau_init``) and to its mean age.
     """
 
-    @cached_property
-    def _law(self) -> Law:
-        return Law(self.params, self.context, self.model)
+    context: Context  # type: ignore[assignment]
 
     @cached_property
-    def _chain(self) -> Chain:
-        """The grid of the likelihood: the one it was fitted on, or for the series form a fine one."""
-        fitted_on_grid = self.context["form"] == "gaps"
-        return Chain(
-            self._law, self.model.nodes if fitted_on_grid else max(self.model.nodes, _FINE_NODES // 2)
-        )
+    def functions(self) -> QuantileFunctions:
+        """The quantile functions, as arrays."""
+        return QuantileFunctions(self.params, self.context, self.model.degree, self.model.quantiles)
+
+    @cached_property
+    def on_grid(self) -> Chain:
+        """The process on the grid of its likelihood: the one it was fitted on, or for the series form a fine one."""
+        least = 0 if self.context["form"] == "gaps" else _SERIES_NODES
+        return Chain(self.functions, max(self.model.nodes, least))
 
     @cached_property
     def _percentiles(self) -> np.ndarray:
-        probabilities, shift = self._chain.in_sample(lagged=True)
-        return self._chain.quantiles(probabilities, RANKS) + shift
+        probabilities, shift = self.on_grid.in_sample(lagged=True)
+        return self.on_grid.quantiles(probabilities, RANKS) + shift
 
     def _age(self, age: float | None) -> float:
         low, high = self.context["ages"]
@@ -72,11 +76,11 @@ class NonlinearProcess(Process):
 
     def _next(self, eta: np.ndarray, age: float, tau: ArrayLike) -> np.ndarray:
         """Quantiles (..., tau) of eta at ``age``, given eta a period before."""
-        before, now = self._law.shift(np.array([age - self.context["years"], age]))
-        return self._law.quantile("transition", tau, age, eta[..., None] - before) + now
+        before, now = self.functions.shift(np.array([age - self.context["years"], age]))
+        return self.functions.quantile("transition", tau, age, eta[..., None] - before) + now
 
     def _spread(
-        self, name: str, eta: ArrayLike | None, age: float | None, taus: list[float], fn: Any
+        self, name: str, eta: ArrayLike | None, age: float | None, taus: list[float], fn: Callable[..., np.ndarray]
     ) -> xr.DataArray:
         values, dim, coords = self._rows(eta)
         return xr.DataArray(
@@ -87,7 +91,8 @@ class NonlinearProcess(Process):
         self, eta: ArrayLike | None = None, age: float | None = None, tau: ArrayLike = RANKS
     ) -> xr.DataArray:
         r"""Return :math:`Q(\eta, age, \tau)`, the quantiles of eta given its value a period before."""
-        (values, dim, coords), tau = self._rows(eta), as_ranks("tau", tau)
+        values, dim, coords = self._rows(eta)
+        tau = as_ranks("tau", tau)
         result = self._next(values, self._age(age), tau)
         return xr.DataArray(result, coords | {"tau_shock": tau}, (dim, "tau_shock"), "quantile")
 
@@ -97,7 +102,8 @@ class NonlinearProcess(Process):
         It is the weight of past eta in present eta after a shock of rank :math:`\tau` (``tau_shock``), and
         is the same everywhere in a linear process.
         """
-        (values, dim, coords), step = self._rows(eta), 1e-5 * self.context["y_sd"]
+        values, dim, coords = self._rows(eta)
+        step = 1e-5 * self.context["y_sd"]
         above, below = self._next(np.stack([values + step, values - step]), self._age(age), RANKS)
         slopes = (above - below) / (2 * step)
         return xr.DataArray(slopes, coords | {"tau_shock": RANKS}, (dim, "tau_shock"), "persistence")
@@ -128,16 +134,39 @@ class NonlinearProcess(Process):
 
     def density(self, x: ArrayLike | None = None, age: float | None = None) -> xr.DataArray:
         """Return the marginal densities of eta and epsilon, by ``component`` and ``x``, at one age."""
-        age, context, law = self._age(age), self.context, self._law
+        age = self._age(age)
+        context = self.context
+        functions = self.functions
         if x is None:
             reach = abs(context["y_mean"]) + 5 * context["y_sd"]
             x = np.linspace(-reach, reach, 1 + 2 * int(np.clip(100 * reach / context["y_sd"], 500, 20_000)))
         points = np.atleast_1d(np.asarray(x, dtype=float))
-        probabilities, shift = self._chain.in_sample(near=age if context["has_age"] else None)
-        heights = probabilities / np.diff(self._chain.edges)
-        eta = np.interp(points - shift, self._chain.grid, heights, left=0, right=0)
-        epsilon = density_of(law.knots("epsilon", age), law.rates("epsilon"), points + law.shift(age))
+        probabilities, shift = self.on_grid.in_sample(near=age if context["has_age"] else None)
+        heights = probabilities / np.diff(self.on_grid.edges)
+        eta = np.interp(points - shift, self.on_grid.grid, heights, left=0, right=0)
+        epsilon = density_of(functions.knots("epsilon", age), functions.rates("epsilon"), points + functions.shift(age))
         return xr.DataArray([eta, epsilon], {"component": ["eta", "epsilon"], "x": points}, name="density")
+
+    def nonemployment(self, eta: ArrayLike | None = None, age: float | None = None) -> xr.DataArray:
+        r"""Return the chance of a period without earnings, by ``eta`` in that period and ``was_out`` in the last.
+
+        .. math:: \Lambda(b_0 + b_1 \eta + b_2 age + b_3 \eta \, age + b_4 \, was\_out)
+
+        with :math:`\Lambda` logistic, and eta and age standardised. By default ``eta`` is at its percentiles
+        1/12, ..., 11/12, which are the coordinate ``tau_init``.
+        """
+        self._require_nonemployment()
+        values, _, coords = self._rows(eta)
+        age = self._age(age)
+        was_out = np.array([False, True])
+        unshifted = values[:, None] - self.functions.shift(age)
+        chances = nonemployment.chance(self.params, self.context, unshifted, age, was_out)
+        result = xr.DataArray(chances, {"eta": values, "was_out": was_out}, name="nonemployment")
+        return result.assign_coords(tau_init=("eta", RANKS)) if "tau_init" in coords else result
+
+    def _require_nonemployment(self) -> None:
+        if not self.model.nonemployment:
+            raise ValueError("This process does not model periods without earnings. Fit it with nonemployment=True.")
 
     def impulse_response(
         self,
@@ -145,6 +174,8 @@ class NonlinearProcess(Process):
         tau_shock: ArrayLike = (0.1, 0.9),
         age: float | None = None,
         periods: int | None = None,
+        *,
+        of: str = "eta",
     ) -> xr.DataArray:
         """Return the effect of one shock on the later median of eta, against a shock of rank 1/2.
 
@@ -159,56 +190,73 @@ class NonlinearProcess(Process):
             well beyond that, a period after its youngest age.
         periods
             How many periods to follow from the shock on; by default to the oldest age.
+        of
+            ``"nonemployment"`` gives the effect on the chance of no earnings instead, for a person who had
+            earnings a period before the shock.
 
         Returns
         -------
         xarray.DataArray
             Log points by ``tau_init``, ``tau_shock`` and ``age``, which counts periods if there is no age.
         """
-        tau_init, tau_shock = as_ranks("tau_init", tau_init), as_ranks("tau_shock", tau_shock)
-        (low, high), years, law = self.context["ages"], self.context["years"], self._law
-        usual = self.context["has_age"] and low + years <= 37 <= high - 3 * years
-        age = self._age(age) if age is not None else 37.0 if usual else low + years
+        check_choice("response of", of, ("eta", "nonemployment"))
+        if of == "nonemployment":
+            self._require_nonemployment()
+        tau_init = as_ranks("tau_init", tau_init)
+        tau_shock = as_ranks("tau_shock", tau_shock)
+        low, high = self.context["ages"]
+        years = self.context["years"]
+        if age is not None:
+            age = self._age(age)
+        elif self.context["has_age"] and low + years <= _PAPERS_SHOCK_AGE <= high - 3 * years:
+            age = _PAPERS_SHOCK_AGE
+        else:
+            age = low + years
         periods = int((high - age) / years + 1e-9) + 1 if periods is None else periods
         ages = age + years * np.arange(check_count("periods", periods, 1, MAX_PERIODS))
-        before = self._chain.quantiles(self._chain.in_sample(near=age - years)[0], tau_init)
-        eta = law.quantile("transition", np.append(tau_shock, 0.5), age, before[:, None])
-        fine, medians, state = Chain(law, _FINE_NODES), [eta], None
-        for later in ages[1:]:
-            if state is None:
-                state = fine.project("transition", law.knots("transition", later, eta))
-            else:
-                state = state @ fine.transition(np.array([later]))[0]
-            medians.append(np.apply_along_axis(fine.quantiles, -1, state, 0.5))
-        paths = np.stack(medians, axis=-1)
+        before = self.on_grid.quantiles(self.on_grid.in_sample(near=age - years)[0], tau_init)
+        eta = self.functions.quantile("transition", np.append(tau_shock, 0.5), age, before[:, None])
+        follow = impulses.medians if of == "eta" else impulses.chances_out
+        paths = follow(self.functions, eta, ages)
         coords = {"tau_init": tau_init, "tau_shock": tau_shock, "age": ages}
         return xr.DataArray(paths[:, :-1] - paths[:, -1:], coords, name="response")
 
     def smooth(self, panel: Panel, statistic: str = "mean") -> xr.DataArray:
         r"""Return :math:`E[\eta_{it} \mid y_i]` by ``id`` and ``time``, given all of a person's earnings.
 
-        Gaps are filled; periods before her first observation or after her last are missing.
+        Gaps, and periods without earnings, are filled; periods before her first observation or after her last are missing.
         ``statistic="sd"`` gives the posterior standard deviation, and ``"effect"`` the mean individual effect.
         """
         check_choice("statistic", statistic, ("mean", "sd", "effect"))
-        spells, wide = Spells(as_panel(panel), self.context), panel.wide()
-        values = getattr(self._chain.smooth(spells), statistic)
+        spells = Spells(as_panel(panel), self.context)
+        ids = spells.ids.to_numpy()
+        values = getattr(self.on_grid.smooth(spells), statistic)
         if statistic == "effect":
-            return xr.DataArray(values, {"id": wide.ids.to_numpy()}, name="effect")
-        time = spells.first_time[spells.person] + spells.position * self.context["step"]
-        times, column = np.unique(np.concatenate([time, wide.times]), return_inverse=True)
-        table = np.full((panel.n_people, len(times)), np.nan)
-        table[spells.person, column[: len(time)]] = values
-        return xr.DataArray(table, {"id": wide.ids.to_numpy(), "time": times}, name="eta")
+            return xr.DataArray(values, {"id": ids}, name="effect")
+        times = np.union1d(spells.time, panel.wide().times)
+        table = np.full((len(ids), len(times)), np.nan)
+        table[spells.person, np.searchsorted(times, spells.time)] = values
+        return xr.DataArray(table, {"id": ids, "time": times}, name="eta")
 
     def outcome(self) -> str:
-        return "y"
+        return "y and the periods without earnings" if self.model.nonemployment else "y"
 
     def person_loglik(self, panel: Panel) -> np.ndarray:
-        return self._chain.loglik(Spells(panel, self.context))
+        return self.scorer(panel)(self)
+
+    def scorer(self, panel: Panel) -> Callable[[Self], np.ndarray]:
+        spells = Spells(panel, self.context)
+        return lambda process: process.on_grid.loglik(spells)[: panel.n_people]
+
+    def forecast_paths(self, panel: Panel, horizon: int, draws: int, rng: np.random.Generator) -> np.ndarray:
+        return simulation.forecast(self.on_grid, Spells(panel, self.context), panel.n_people, horizon, draws, rng)
+
+    def disclosed(self, panel: Panel, min_cell: int) -> Self:
+        return type(self)(self.model, self.params, disclosed_context(self.context, panel, min_cell))
 
     def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
-        context, age = self.context, None
+        context = self.context
+        age = None
         if context["has_age"]:
             entry, _, people = np.array(context["cohorts"]).T
             # Enter early enough to stay within the ages of the process, where that can be done.
@@ -218,46 +266,43 @@ class NonlinearProcess(Process):
         times = context["step"] * np.arange(periods)
         return Panel.from_array(np.zeros((n, periods)), times=times, age=age, step=context["step"])
 
-    def _draw(self, spells: Spells, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Simulate eta and epsilon in each spell row, and each person's effect."""
-        law, age, first = self._law, spells.ages[spells.age_class], spells.bounds[:-1]
-        lengths, eta = np.diff(spells.bounds), np.empty(len(age))
-        epsilon, noise = np.empty(len(age)), law.knots("epsilon", spells.ages)
-        for period in range(lengths.max()):
-            rows = first[lengths > period] + period
-            shock, other = rng.random((2, len(rows)))
-            block, before = ("transition", eta[rows - 1]) if period else ("initial", None)
-            eta[rows] = law.clip(law.quantile(block, shock, age[rows], before))
-            epsilon[rows] = quantile_of(noise[spells.age_class[rows]], law.rates("epsilon"), other)
-        effect = np.zeros(len(first))
-        if "effect" in self.params:
-            effect = law.quantile("effect", rng.random(len(first)), age[first], eta[first])
-        shift = law.shift(spells.ages)[spells.age_class]
-        return eta + shift, epsilon - shift, effect
-
     def simulate_like(self, like: Panel, rng: np.random.Generator) -> Panel:
         spells = Spells(like, self.context)
-        eta, epsilon, effect = self._draw(spells, rng)
-        y = eta + epsilon + effect[spells.person]
-        return like.with_y(y[spells.observed], eta=eta[spells.observed])
+        return simulation.as_panel_like(like, spells, simulation.draw_paths(self.functions, spells, rng))
 
     def life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
-        (low, high), years = self.context["ages"], self.context["years"]
-        ages = low + years * np.arange(int((high - low) / years + 1e-9) + 1)
-        cohort = Panel.from_array(
-            np.zeros((n, len(ages))), times=self.context["step"] * np.arange(len(ages)), age=ages
+        low, high = self.context["ages"]
+        periods = np.arange(int((high - low) / self.context["years"] + 1e-9) + 1)
+        ages = low + self.context["years"] * periods
+        cohort = Panel.from_array(np.zeros((n, len(ages))), times=self.context["step"] * periods, age=ages)
+        paths = simulation.draw_paths(self.functions, Spells(cohort, self.context), rng)
+        eta, epsilon, effect, out = (part.reshape(n, -1) for part in paths)
+        return LifeCycle(
+            ages,
+            eta + effect,
+            epsilon,
+            out_of_work=out if self.model.nonemployment else None,
+            fixed=effect if self.model.individual_effect else None,
         )
-        eta, epsilon, effect = self._draw(Spells(cohort, self.context), rng)
-        return LifeCycle(ages, eta.reshape(n, -1) + effect[:, None], epsilon.reshape(n, -1))
+
+    def parameter_bounds(self) -> Mapping[str, tuple[float, float]]:
+        return {name: (0.0, np.inf) for name in self.params if name.endswith("_tails")}
+
+    def check_params(self) -> None:
+        for name in self.parameter_bounds():
+            if self.params[name].min() <= 0:
+                raise ValueError(f"{name} must be positive.")
 
     def parameter_dims(self) -> Mapping[str, tuple[str, ...]]:
         dims: dict[str, tuple[str, ...]] = {}
         terms = {"initial": "age_term", "transition": "term", "epsilon": "age_term", "effect": "effect_term"}
         for block, term in terms.items():
-            dims[block], dims[f"{block}_tails"] = (term, "tau"), ("tail",)
-            dims[f"{block}_median"], dims[f"{block}_gap"] = (term,), ("order",)
+            dims[block] = (term, "tau")
+            dims[f"{block}_tails"] = ("tail",)
+            dims[f"{block}_median"] = (f"{term}_slope" if block == "effect" else term,)
+            dims[f"{block}_gap"] = ("order",)
             dims[f"{block}_gap_slope"] = (f"{term}_slope", "slope_order")
-        return dims
+        return dims | {rule: (f"{rule}_term",) for rule in nonemployment.term_names(self.context)}
 
     def parameter_coords(self) -> Mapping[str, Sequence[Any] | np.ndarray]:
         def terms(degree: int) -> list[str]:
@@ -270,6 +315,8 @@ class NonlinearProcess(Process):
             "age_term": terms(0),
             "age_term_slope": terms(0)[1:],
             "effect_term": terms(EFFECT_DEGREE),
+            "effect_term_slope": terms(EFFECT_DEGREE)[1:],
+            **{f"{rule}_term": names for rule, names in nonemployment.term_names(self.context).items()},
             "tau": knot_ranks(count),
             "tail": ["lower", "upper"],
             "order": np.arange(count - 1),

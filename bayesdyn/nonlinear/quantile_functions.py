@@ -14,61 +14,29 @@ from numpy.polynomial import hermite_e, legendre
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from bayesdyn.data.panel import Panel
 from bayesdyn.inference.autoregression import knot_ranks
 from bayesdyn.inference.hermite import tensor
+from bayesdyn.nonlinear.context import Context
 
 BLOCKS = ("initial", "transition", "epsilon")
 SHAPE_ORDERS = 4  # how eta and age move the log gaps is a cubic across the knots
 EFFECT_DEGREE = 2  # of the individual effect in initial eta
 _SATURATION = 2.0  # in standard deviations of y
-_MAX_BOUND = 10
 
 
-def make_context(panel: Panel, form: str, age_degree: int) -> dict[str, Any]:
-    """Return the constants that standardise the basis, bound the grid and describe the sample's ages."""
-    wide = panel.wide()
-    seen = ~np.isnan(wide.y)
-    y = wide.y[seen]
-    mean, sd = float(y.mean()), float(y.std(ddof=1))
-    # Whole standard deviations, so that the extremes, which are somebody's earnings, are not kept.
-    reach = np.clip(np.ceil([(mean - y.min()) / sd, (y.max() - mean) / sd]), 4, _MAX_BOUND)
-    first = seen.argmax(axis=1)
-    lengths = seen.shape[1] - seen[:, ::-1].argmax(axis=1) - first
-    years = 1.0 if wide.age is None else panel.years_per_period
-    age = (np.arange(seen.shape[1]) - first[:, None]) if wide.age is None else wide.age
-    cohorts = np.unique([age[np.arange(len(first)), first].round(), lengths], axis=1, return_counts=True)
-    return {
-        "form": form,
-        "y_mean": mean,
-        "y_sd": sd,
-        "bounds": [-float(reach[0]), float(reach[1])],
-        "has_age": panel.has_age,
-        # Transitions end at one age fewer than the data have.
-        "age_degree": 0 if wide.age is None else max(min(age_degree, len(np.unique(age[seen])) - 2), 0),
-        "age_mean": float(age[seen].mean()),
-        "age_sd": float(age[seen].std(ddof=1)) or 1.0,
-        "ages": [float(np.floor(age[seen].min())), float(np.ceil(age[seen].max()))],
-        "step": panel.step,
-        "years": years,
-        "cohorts": np.vstack(cohorts).T.tolist(),  # age at entry, periods, people
-    }
-
-
-def make_grid(context: Mapping[str, Any], nodes: int) -> np.ndarray:
-    """Return nodes for eta that are denser in the middle."""
-    low, high = np.arcsinh(context["bounds"])
-    return context["y_mean"] + context["y_sd"] * np.sinh(np.linspace(low, high, nodes))
-
-
-def age_basis(context: Mapping[str, Any], age: ArrayLike) -> np.ndarray:
+def age_basis(context: Context, age: ArrayLike) -> np.ndarray:
     """Return Hermite polynomials in age, which is held at the ends of the fitted range beyond them."""
     z = (np.clip(age, *context["ages"]) - context["age_mean"]) / context["age_sd"]
     return hermite_e.hermevander(z, context["age_degree"]).reshape(*np.shape(z), -1)
 
 
+def saturated(z: np.ndarray) -> np.ndarray:
+    """Return standardised eta as the gaps form holds it back."""
+    return _SATURATION * np.tanh(z / _SATURATION)
+
+
 def tensor_basis(
-    context: Mapping[str, Any], degree: int, eta: ArrayLike, age: ArrayLike, bounded: bool = False
+    context: Context, degree: int, eta: ArrayLike, age: ArrayLike, bounded: bool = False
 ) -> np.ndarray:
     """Return products of Hermite polynomials in eta and age, the degree in age changing fastest.
 
@@ -76,8 +44,7 @@ def tensor_basis(
     one too if ``bounded``: at the bounds in the series form, smoothly towards 2 s.d. in the gaps form.
     """
     z = (np.asarray(eta, dtype=float) - context["y_mean"]) / context["y_sd"]
-    series = context["form"] == "series"
-    held = np.clip(z, *context["bounds"]) if series else _SATURATION * np.tanh(z / _SATURATION)
+    held = np.clip(z, *context["bounds"]) if context["form"] == "series" else saturated(z)
     powers = hermite_e.hermevander(held, degree).reshape(*z.shape, -1)
     if not bounded:
         powers[..., 1] = z
@@ -107,6 +74,8 @@ def gap_knots(params: Mapping[str, Any], block: str, basis: Any, bounded: Any, c
     knots = exp(log_gaps) @ cumulate
     if block == "epsilon":
         return knots
+    if block == "effect":  # a constant in its median could not be told from one in eta
+        basis = basis[:, 1:]
     return knots + (basis @ params[f"{block}_median"])[:, None]
 
 
@@ -146,16 +115,19 @@ def density_of(knots: np.ndarray, rates: np.ndarray, x: np.ndarray) -> np.ndarra
     return np.where(x <= knots[0], lower, np.where(x > knots[-1], upper, inner)) / (len(knots) + 1)
 
 
-class Law:
+class QuantileFunctions:
     """Knots and tail rates of each block: initial, transition, epsilon and, if there is one, effect.
 
     The gaps form centres epsilon on its median, which keeps the likelihood smooth on the grid. What users see
     has an epsilon of mean zero instead: their eta is this one plus ``shift(age)``.
     """
 
-    def __init__(self, params: Mapping[str, np.ndarray], context: Mapping[str, Any], model: Any) -> None:
-        self.params, self.context = params, context
-        self.degree, self.count = model.degree, model.quantiles
+    def __init__(self, params: Mapping[str, np.ndarray], context: Context, degree: int, count: int) -> None:
+        self.params = params
+        self.context = context
+        self.degree = degree
+        self.count = count
+        self.has_effect = "effect_tails" in params
 
     def rates(self, block: str) -> np.ndarray:
         """Return the lower and upper tail rates."""
@@ -163,18 +135,15 @@ class Law:
 
     def knots(self, block: str, age: ArrayLike, eta: ArrayLike | None = None) -> np.ndarray:
         """Return the knots at each age and, for the transition and the effect, eta."""
-        if eta is None:
-            basis = bounded = age_basis(self.context, age)
-        else:
-            degree = EFFECT_DEGREE if block == "effect" else self.degree
-            basis = bounded = tensor_basis(self.context, degree, eta, age)
+        degree = EFFECT_DEGREE if block == "effect" else self.degree
+        basis = age_basis(self.context, age) if eta is None else tensor_basis(self.context, degree, eta, age)
         if self.context["form"] == "series":
             return np.sort(basis @ self.params[block], axis=-1)
+        flat = bounded = basis.reshape(-1, basis.shape[-1])
         if eta is not None:
-            bounded = tensor_basis(self.context, self.degree, eta, age, bounded=True)
-        flat = [array.reshape(-1, array.shape[-1]) for array in (basis, bounded)]
-        knots = gap_knots(self.params, block, flat[0], flat[1], self.count, np.exp)
-        return np.broadcast_to(knots, (len(flat[0]), self.count)).reshape(*basis.shape[:-1], -1).copy()
+            bounded = tensor_basis(self.context, degree, eta, age, bounded=True).reshape(flat.shape)
+        knots = gap_knots(self.params, block, flat, bounded, self.count, np.exp)
+        return np.broadcast_to(knots, (len(flat), self.count)).reshape(*basis.shape[:-1], -1).copy()
 
     def quantile(
         self, block: str, tau: ArrayLike, age: ArrayLike, eta: ArrayLike | None = None
@@ -190,6 +159,5 @@ class Law:
 
     def clip(self, eta: np.ndarray) -> np.ndarray:
         """Keep a simulated eta within the bounds of the grid."""
-        return np.clip(
-            eta, *(self.context["y_mean"] + self.context["y_sd"] * np.array(self.context["bounds"]))
-        )
+        low, high = self.context["y_mean"] + self.context["y_sd"] * np.array(self.context["bounds"])
+        return np.clip(eta, low, high)

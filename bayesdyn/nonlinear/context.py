@@ -1,0 +1,108 @@
+"""The constants that give the parameters their meaning."""
+
+from typing import Literal, NotRequired, TypedDict
+
+import numpy as np
+import pandas as pd
+
+from bayesdyn.data import statistics
+from bayesdyn.data.panel import Panel
+
+_LEAST_BOUND = 4
+_MAX_BOUND = 10
+# The longer the panel, the better an individual effect is known, and the finer its grid must be.
+_SHORT_PANEL = 10
+_EFFECT_NODES_SHORT = 13
+_EFFECT_NODES_LONG = 21
+_EFFECT_NODES_SERIES = 41
+
+
+class Context(TypedDict):
+    """What a process knows of its sample. None of it is a single person's."""
+
+    form: Literal["series", "gaps"]
+    y_mean: float
+    y_sd: float
+    bounds: list[float]  # of the grid, in standard deviations of y
+    has_age: bool
+    age_degree: int
+    age_mean: float
+    age_sd: float
+    ages: list[float]  # the youngest and the oldest
+    step: int  # a period, in units of time
+    years: float  # and in years
+    cohorts: list[list[float]]  # age at entry, periods, people
+    nonemployment: NotRequired[bool]
+    effect_nodes: NotRequired[int]
+
+
+def age_matters(context: Context) -> bool:
+    """Whether anything in the process depends on age."""
+    return bool(context["age_degree"] or (context.get("nonemployment", False) and context["has_age"]))
+
+
+def make_context(
+    panel: Panel, form: Literal["series", "gaps"], age_degree: int, nonemployment: bool = False
+) -> Context:
+    """Return the constants that standardise the basis, bound the grid and describe the sample's ages."""
+    y = panel.frame["y"].to_numpy()
+    weights = panel.person_weights[panel.person_index]
+    mean, sd = mean_and_sd(y, weights)
+    # Whole standard deviations, so that the extremes, which are somebody's earnings, are not kept.
+    reach = np.clip(np.ceil([(mean - y.min()) / sd, (y.max() - mean) / sd]), _LEAST_BOUND, _MAX_BOUND)
+    years = panel.years_per_period if panel.has_age else 1.0
+    spans = _spans(panel, nonemployment)
+    periods = (spans["last"] - spans["first"]) // panel.step + 1
+    since_entry = (panel.frame["time"].to_numpy() - spans["first"].to_numpy()[panel.person_index]) // panel.step
+    age = panel.row_ages if panel.has_age else since_entry
+    entry = (age - since_entry * years)[np.flatnonzero(np.diff(panel.person_index, prepend=-1))].round(9)
+    age_mean, age_sd = mean_and_sd(age, weights)
+    cohorts, member = np.unique([entry.round(), periods], axis=1, return_inverse=True)
+    context = Context(
+        form=form,
+        y_mean=mean,
+        y_sd=sd,
+        bounds=[-float(reach[0]), float(reach[1])],
+        has_age=panel.has_age,
+        # Transitions end at one age fewer than the data have.
+        age_degree=max(min(age_degree, len(np.unique(age)) - 2), 0) if panel.has_age else 0,
+        age_mean=age_mean,
+        age_sd=age_sd or 1.0,
+        ages=[float(np.floor(entry.min())), float(np.ceil((entry + (periods - 1) * years).round(9).max()))],
+        step=panel.step,
+        years=years,
+        cohorts=np.vstack([cohorts, np.bincount(member, panel.person_weights)]).T.tolist(),
+        nonemployment=nonemployment,
+    )
+    if form == "gaps":
+        short = np.average(periods, weights=panel.person_weights) <= _SHORT_PANEL
+        context["effect_nodes"] = _EFFECT_NODES_SHORT if short else _EFFECT_NODES_LONG
+    return context
+
+
+def mean_and_sd(x: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """Return the weighted mean and s.d., the latter with the correction for the number of values."""
+    shape = statistics.shape(x, weights)
+    return shape.mean, float(np.sqrt(shape.variance * len(x) / max(len(x) - 1, 1)))
+
+
+def _spans(panel: Panel, with_zeros: bool) -> pd.DataFrame:
+    """The first and last date at which each person of ``panel.wide()`` is observed."""
+    rows = panel.frame[["id", "time"]]
+    if with_zeros and panel.has_zeros:
+        rows = pd.concat([rows, panel.zeros[["id", "time"]]])
+    return rows.groupby("id", observed=True)["time"].agg(first="min", last="max").loc[panel.wide().ids]
+
+
+def make_grid(context: Context, nodes: int) -> np.ndarray:
+    """Return nodes for eta that are denser in the middle."""
+    low, high = np.arcsinh(context["bounds"])
+    return context["y_mean"] + context["y_sd"] * np.sinh(np.linspace(low, high, nodes))
+
+
+def effect_grid(context: Context) -> np.ndarray:
+    """Return nodes for the individual effect. The likelihood's cost grows in proportion to their number."""
+    if context["form"] == "series":
+        return context["y_sd"] * 0.5 * np.sinh(np.linspace(-2.8, 2.8, _EFFECT_NODES_SERIES))
+    nodes = context.get("effect_nodes", _EFFECT_NODES_LONG)
+    return context["y_sd"] * 1.5 * np.sinh(np.linspace(-1.3, 1.3, nodes))
