@@ -1,7 +1,6 @@
 """The variables of the consumption and asset rules, and their Hermite bases."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import xarray as xr
@@ -11,6 +10,9 @@ from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.autoregression import knot_ranks
 from bayesdyn.inference.hermite import tensor, term_labels
+from bayesdyn.nonlinear.context import Context as EarningsContext
+from bayesdyn.nonlinear.context import mean_and_sd
+from bayesdyn.data import statistics
 
 RANKS = knot_ranks(11)
 BOUND = 6.0  # standard deviations of consumption or assets beyond which they are held in a basis
@@ -40,52 +42,75 @@ def read_logs(panel: Panel, name: str) -> np.ndarray:
     return values
 
 
-def scales(panel: Panel, consumption: str, assets: str) -> dict[str, Any]:
-    """Return each variable's mean and s.d., and the percentiles at which responses are given."""
+class Scales(TypedDict):
+    """The mean and s.d. of each variable, and the percentiles of assets and age at which responses are given."""
+
+    scales: dict[str, list[float]]
+    percentiles: dict[str, list[float]]
+    uses_age: bool
+    hold: NotRequired[float]
+
+
+class Context(Scales):
+    """The constants of a consumption process."""
+
+    earnings: EarningsContext
+
+
+def scales(panel: Panel, consumption: str, assets: str) -> Scales:
+    """Return the constants that standardise the rules' variables."""
     columns = {
         "y": panel.frame["y"].to_numpy(),
         "c": read_logs(panel, consumption),
         "a": read_logs(panel, assets),
+        "age": panel.row_ages if panel.has_age else np.zeros(len(panel)),
     }
     for key, name in (("c", consumption), ("a", assets)):
         if len(np.unique(columns[key][~np.isnan(columns[key])])) < 10:
             raise DataError(f"Column {name!r} is empty or nearly constant, so no rule can be fitted to it.")
-    age = panel.wide().age
-    columns["age"] = np.zeros(len(panel)) if age is None else age[panel.person_index, panel.period_index]
-    return {
-        "scales": {k: [float(np.nanmean(v)), float(np.nanstd(v, ddof=1)) or 1.0] for k, v in columns.items()},
-        "percentiles": {
-            k: np.nanquantile(columns[k], RANKS, method="hazen").round(4).tolist() for k in ("a", "age")
-        },
-        "uses_age": bool(np.ptp(columns["age"]) > 0),
-    }
+    result = Scales(scales={}, percentiles={}, uses_age=bool(np.ptp(columns["age"]) > 0))
+    for key, column in columns.items():
+        values = column[~np.isnan(column)]
+        weights = panel.person_weights[panel.person_index][~np.isnan(column)]
+        mean, sd = mean_and_sd(values, weights)
+        result["scales"][key] = [mean, sd or 1.0]
+        if key in ("a", "age"):
+            result["percentiles"][key] = _percentiles(values, weights if panel.weighted else None)
+    return result
 
 
-def degrees(context: Mapping[str, Any], rule: str) -> dict[str, int]:
+def _percentiles(values: np.ndarray, weights: np.ndarray | None) -> list[float]:
+    if weights is None:  # the rule of the paper's programs
+        return np.quantile(values, RANKS, method="hazen").round(4).tolist()
+    return statistics.quantiles(values, RANKS, weights).round(4).tolist()
+
+
+def degrees(context: Scales, rule: str) -> dict[str, int]:
     """Return the degree of each variable in a rule."""
     return {name: degree for name, degree in DEGREES[rule].items() if name != "age" or context["uses_age"]}
 
 
-def standardised(context: Mapping[str, Any], name: str, value: Any, bounded: bool) -> np.ndarray:
+def standardised(context: Scales, name: str, value: Any, bounded: bool) -> np.ndarray:
     """Return a variable as it enters a basis. Eta and epsilon take the scale of y."""
     mean, sd = context["scales"]["y" if name in ("eta", "epsilon") else name]
     z = (np.asarray(value, dtype=float) - mean * (name != "epsilon")) / sd
     return np.clip(z, -BOUND, BOUND) if bounded and name in ("a", "c") else z
 
 
-def latent_terms(context: Mapping[str, Any], z: np.ndarray, e: np.ndarray) -> np.ndarray:
+def latent_terms(context: Scales, z: np.ndarray, e: np.ndarray) -> np.ndarray:
     """Return the six terms of consumption in standardised eta and epsilon, as the kernels have them too.
 
     Unless the nonlinear ones are held, a single extreme wave decides their coefficients, in one way if it
     is eta and in another if it is epsilon. The likelihood then has several peaks.
     """
     hold = context.get("hold", np.inf)
-    z_held, e_held = np.clip(z, -hold, hold), np.clip(e, -hold, hold)
+    z_held = np.clip(z, -hold, hold)
+    e_held = np.clip(e, -hold, hold)
     square = z_held**2 - 1
     return np.stack(np.broadcast_arrays(1.0, e, z, z_held * e_held, square, square * e_held), axis=-1)
 
 
-def basis(context: Mapping[str, Any], rule: str, xi: Any = None, **values: Any) -> np.ndarray:
+def basis(context: Scales, rule: str, xi: Any = None, **values: Any) -> np.ndarray:
     """Return products of Hermite polynomials, the last variable changing fastest; the values broadcast.
 
     With a household effect ``xi``, it follows alone and times each variable.
@@ -106,21 +131,22 @@ def basis(context: Mapping[str, Any], rule: str, xi: Any = None, **values: Any) 
     return np.concatenate([terms, extra], axis=-1)
 
 
-def term_names(context: Mapping[str, Any], rule: str, heterogeneity: bool = False) -> list[str]:
+def term_names(context: Scales, rule: str, heterogeneity: bool = False) -> list[str]:
     """Label the terms of :func:`basis`."""
     orders = degrees(context, rule)
     return term_labels(orders) + (["xi", *(f"xi:{name}1" for name in orders)] if heterogeneity else [])
 
 
-def anchors(context: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def anchors(context: Scales) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return six values of eta and of epsilon, and the map from a rule there to its six latent coefficients."""
-    z, e = np.array([-1.0, -1, 0, 0, 1, 1]), np.array([-1.0, 1, -1, 1, -1, 1])
+    z = np.array([-1.0, -1, 0, 0, 1, 1])
+    e = np.array([-1.0, 1, -1, 1, -1, 1])
     mean, sd = context["scales"]["y"]
     return mean + sd * z, sd * e, np.linalg.inv(latent_terms(context, z, e))
 
 
 def by_percentile(
-    context: Mapping[str, Any],
+    context: Scales,
     rule: str,
     coefficients: np.ndarray,
     weights: np.ndarray,

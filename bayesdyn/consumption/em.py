@@ -4,48 +4,49 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from bayesdyn.consumption import basis, kernels
-from bayesdyn.consumption.households import RULES, Filter
+from bayesdyn.consumption import basis, rule_kernels
+from bayesdyn.consumption.households import RULES, Filter, Households
 from bayesdyn.inference.progress import progress
-from bayesdyn.nonlinear.em import Params, fit_block, verdict
-from bayesdyn.nonlinear.law import quantile_of
+from bayesdyn.nonlinear.em import Params, fit_block
+from bayesdyn.inference.em_verdict import verdict
+from bayesdyn.nonlinear.quantile_functions import quantile_of
 
 _NORMAL = RULES[:2]
 # An outlying household can switch from one reading of its earnings to another late in the paper's 200 iterations.
 _STOPS = range(200, 1601, 200)
 
 
-def _least_squares(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    coefficients = linalg.lstsq(x.T @ x, x.T @ y, cond=1e-12, lapack_driver="gelsy")[0]
-    return coefficients, np.sqrt(np.mean((y - x @ coefficients) ** 2))
+def _least_squares(households: Households, rule: str, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a rule's coefficients and s.d. The normal equations are several times faster than a QR here."""
+    y = households.outcome[rule]
+    weights = households.weights_of(rule)
+    weighted = x.T * weights
+    coefficients = linalg.lstsq(weighted @ x, weighted @ y, cond=1e-12, lapack_driver="gelsy")[0]
+    return coefficients, np.sqrt(np.average((y - x @ coefficients) ** 2, weights=weights))
 
 
 def _maximise(
     model: Filter, z: np.ndarray, xi: np.ndarray | None, last: Params
 ) -> tuple[Params, np.ndarray | None]:
-    households, eta, params = model.households, model.eta(z), {}
+    households = model.households
+    eta = model.eta(z)
+    params = {}
+
+    def fit_quantiles(rule: str, y: np.ndarray) -> None:
+        params[rule], params[f"{rule}_tails"] = fit_block(
+            households.design(rule, eta), y, len(basis.RANKS), last.get(rule), households.weights_of(rule)
+        )
+
     if xi is not None:
         # Xi has no scale of its own. Make it the consumption of an average household, as in the paper's (26).
-        fitted = _least_squares(households.design("consumption", eta, xi), households.outcome["consumption"])[
-            0
-        ]
+        fitted, _ = _least_squares(households, "consumption", households.design("consumption", eta, xi))
         average = {name: mean for name, (mean, _) in households.context["scales"].items()}
-        xi = (
-            basis.basis(households.context, "consumption", xi, **average, eta=average["y"], epsilon=0.0)
-            @ fitted
-        )
-        params["xi"], params["xi_tails"] = fit_block(
-            households.design("xi", eta), xi, len(basis.RANKS), last.get("xi")
-        )
-        params["xi_mean"] = xi.mean()
+        xi = basis.basis(households.context, "consumption", xi, **average, eta=average["y"], epsilon=0.0) @ fitted
+        fit_quantiles("xi", xi)
+        params["xi_mean"] = np.average(xi, weights=households.spells.weights)
     for rule in _NORMAL:
-        params[rule], params[f"{rule}_sd"] = _least_squares(
-            households.design(rule, eta, xi), households.outcome[rule]
-        )
-    rule = "initial_assets"
-    params[rule], params[f"{rule}_tails"] = fit_block(
-        households.design(rule, eta), households.outcome[rule], len(basis.RANKS), last.get(rule)
-    )
+        params[rule], params[f"{rule}_sd"] = _least_squares(households, rule, households.design(rule, eta, xi))
+    fit_quantiles("initial_assets", households.outcome["initial_assets"])
     return params, xi
 
 
@@ -53,13 +54,15 @@ def _draw_xi(
     model: Filter, params: Params, z: np.ndarray, xi: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Given eta the rules are normal in xi: propose from that likelihood, then from the prior."""
-    households, eta = model.households, model.eta(z)
+    households = model.households
+    eta = model.eta(z)
     precision, pull = np.zeros((2, len(xi)))
     for rule in _NORMAL:
         base, unit = (
             households.design(rule, eta, np.full(len(xi), value)) @ params[rule] for value in (0.0, 1.0)
         )
-        owner, slope = households.spells.person[households.rows[rule]], (unit - base) / params[f"{rule}_sd"]
+        owner = households.spells.person[households.rows[rule]]
+        slope = (unit - base) / params[f"{rule}_sd"]
         precision += np.bincount(owner, slope**2, len(xi))
         pull += np.bincount(owner, slope * (households.outcome[rule] - base) / params[f"{rule}_sd"], len(xi))
     informed = np.where(precision > 0, precision, np.nan)
@@ -74,6 +77,16 @@ def _draw_xi(
     return np.where(-rng.exponential(size=len(xi)) < gain, proposal, xi)
 
 
+def _first_xi(households: Households, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each household's mean residual of consumption, shrunk and scattered."""
+    x = households.design("consumption", eta)
+    fitted, sd = _least_squares(households, "consumption", x)
+    owner = households.spells.person[households.rows["consumption"]]
+    people = len(households.first)
+    totals = np.bincount(owner, households.outcome["consumption"] - x @ fitted, people)
+    return totals / (np.bincount(owner, minlength=people) + 1) + 0.3 * sd * rng.standard_normal(people)
+
+
 def run_start(
     model: Filter, heterogeneity: bool, iterations: int | None, rng: np.random.Generator
 ) -> tuple[Params, pd.DataFrame]:
@@ -81,28 +94,24 @@ def run_start(
 
     It starts from eta given earnings alone. Without ``iterations`` it ends at the first stop where it has settled.
     """
-    households, size = model.households, len(model.shift)
-    nodes = kernels.draw_nodes(
-        np.zeros((size, 0, 6)), *model.nodes, model.density, *model.chain, rng.random(size)
-    )[1]
-    xi = None
-    if heterogeneity:
-        x, c = households.design("consumption", model.eta(model.z[nodes])), households.outcome["consumption"]
-        owner, people = households.spells.person[households.rows["consumption"]], len(households.first)
-        fitted, sd = _least_squares(x, c)
-        xi = np.bincount(owner, c - x @ fitted, people) / (np.bincount(owner, minlength=people) + 1)
-        xi += 0.3 * sd * rng.standard_normal(people)
+    households = model.households
+    size = len(model.shift)
+    no_rules = np.zeros((size, 0, rule_kernels.TERMS))
+    _, nodes = rule_kernels.draw_nodes(no_rules, model.earnings, rng.random(size))
+    xi = _first_xi(households, model.eta(model.z[nodes]), rng) if heterogeneity else None
     params, xi = _maximise(model, model.z[nodes], xi, {})
-    designs, history, logliks = {rule: households.latent_design(rule) for rule in _NORMAL}, [], []
+    designs = households.latent_designs
+    history = []
+    logliks = []
     stops = _STOPS if iterations is None else [iterations]
     with progress("Stochastic EM", iterations) as advance:
         for iteration in range(1, stops[-1] + 1):
             if xi is not None:
                 xi = _draw_xi(model, params, model.z[nodes], xi, rng)
                 designs = {rule: households.latent_design(rule, xi) for rule in _NORMAL}
-            factors = (model.residuals(params, designs), *model.nodes, model.other_factors(params, xi))
-            loglik, nodes = kernels.draw_nodes(*factors, *model.chain, rng.random(size))
-            logliks.append((loglik + model.constants(params)).sum())
+            residuals = model.residuals(params, designs)
+            loglik, nodes = rule_kernels.draw_nodes(residuals, model.given(params, xi), rng.random(size))
+            logliks.append((loglik + model.constants(params)) @ households.spells.weights)
             params, xi = _maximise(model, model.z[nodes], xi, params)
             history.append(params)
             advance()

@@ -7,6 +7,8 @@ from bayesdyn.consumption import basis
 from bayesdyn.core.process import as_panel
 from bayesdyn.data.errors import DataError, check_choice
 from bayesdyn.data.panel import Panel
+from bayesdyn.data import statistics
+from bayesdyn.data.regression import least_squares
 
 
 def observed_response(
@@ -23,17 +25,21 @@ def observed_response(
         By ``tau_assets`` and ``tau_age``, the percentiles 1/12, ..., 11/12.
     """
     check_choice("response", to, ("y", "assets"))
-    context, wide = basis.scales(as_panel(panel), consumption, assets), panel.wide()
-    c, a, y = basis.read_logs(panel, consumption), basis.read_logs(panel, assets), panel.frame["y"].to_numpy()
-    age = np.zeros(len(y)) if wide.age is None else wide.age[panel.person_index, panel.period_index]
+    context = basis.scales(as_panel(panel), consumption, assets)
+    c = basis.read_logs(panel, consumption)
+    a = basis.read_logs(panel, assets)
+    y = panel.frame["y"].to_numpy()
+    age = panel.row_ages if panel.has_age else np.zeros(len(y))
     rows = ~np.isnan(c + a)
     if rows.sum() < 50:
         raise DataError(
             f"Only {rows.sum()} rows have both {consumption!r} and {assets!r}: too few for a regression."
         )
     design = basis.basis(context, "observed", a=a[rows], y=y[rows], age=age[rows])
-    coefficients = np.linalg.lstsq(design, c[rows])[0]
+    weights = panel.row_weights[rows]
+    coefficients = least_squares(c[rows], design, weights).coefficients
     # The fit is quadratic in y, so two points average it exactly.
-    points = y[rows].mean() + y[rows].std() * np.array([-1, 1])
+    moments = statistics.shape(y[rows], weights)
+    points = moments.mean + np.sqrt(moments.variance) * np.array([-1, 1])
     name = "a" if to == "assets" else "y"
     return basis.by_percentile(context, "observed", coefficients, np.full(2, 0.5), name, y=points)

@@ -1,4 +1,4 @@
-"""The likelihoods of the two consumption models as PyTensor Ops."""
+"""The likelihood of partial insurance as a PyTensor Op."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,21 +9,6 @@ from pytensor.graph import Apply
 
 from bayesdyn.consumption import kernels
 from bayesdyn.inference.kernel_op import KernelOp
-
-
-class RulesLoglik(KernelOp):
-    """Each person's log-likelihood, eta integrated out. The last input is the person of each row."""
-
-    kernel = staticmethod(kernels.loglik_and_gradient)
-
-    def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, [pt.as_tensor(value) for value in inputs], [pt.dvector(), pt.dtensor3()])
-
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        self.require_first_order(cotangents[1:])
-        by_row = cotangents[0][inputs[-1]]
-        others = (grad_not_implemented(self, i, value) for i, value in enumerate(inputs[1:], 1))
-        return [by_row[:, None, None] * outputs[1], *others]
 
 
 class NormalLoglik(KernelOp):

@@ -1,8 +1,8 @@
 """Earnings, consumption and assets together."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -15,8 +15,10 @@ from bayesdyn.core.process import LifeCycle, Process
 from bayesdyn.data.errors import check_choice, check_count
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.autoregression import knot_ranks
-from bayesdyn.nonlinear.law import quantile_of
-from bayesdyn.nonlinear.layout import Spells
+from bayesdyn.nonlinear.quantile_functions import quantile_of
+from bayesdyn.nonlinear.spells import Spells
+from bayesdyn.nonlinear.context import disclosed_context
+from bayesdyn.nonlinear.simulation import draw_paths
 from bayesdyn.nonlinear.process import NonlinearProcess, as_ranks
 
 PREFIX = "earnings_"
@@ -28,6 +30,8 @@ class ConsumptionProcess(Process):
     The parameters of the earnings process are among its own, under the prefix ``earnings_``, so that each
     draw of a fit has its own.
     """
+
+    context: basis.Context  # type: ignore[assignment]
 
     @cached_property
     def earnings(self) -> NonlinearProcess:
@@ -43,9 +47,10 @@ class ConsumptionProcess(Process):
         and the result is by ``tau_assets`` and ``tau_age``, the percentiles 1/12, ..., 11/12.
         """
         check_choice("response", to, ("eta", "epsilon", "assets"))
-        context, chain, law = self.context, self.earnings._chain, self.earnings._law
+        context = self.context
+        chain = self.earnings.on_grid
         probabilities, shift = chain.in_sample()
-        epsilon = law.quantile("epsilon", knot_ranks(99), context["scales"]["age"][0])
+        epsilon = chain.functions.quantile("epsilon", knot_ranks(99), context["scales"]["age"][0])
         z = basis.standardised(context, "eta", chain.grid[:, None] + shift, False)
         e = basis.standardised(context, "epsilon", epsilon - epsilon.mean(), False)
 
@@ -108,25 +113,30 @@ class ConsumptionProcess(Process):
             levels is None or np.shape(levels) != (3,) or not np.all(np.greater(levels, 0))
         ):
             raise ValueError("A linear budget needs levels=(earnings, consumption, assets), all positive.")
-        earnings, law, years = self.earnings, self.earnings._law, self.context["earnings"]["years"]
+        earnings = self.earnings
+        functions = earnings.functions
+        years = self.context["earnings"]["years"]
         response = earnings.impulse_response(tau_init, tau_shock, age, periods)
-        ages, shocks = response["age"].to_numpy(), np.append(response["tau_shock"], 0.5)[:, None]
-        rng, n = np.random.default_rng(seed), check_count("n", n, 10, 1_000_000)
-        start = earnings._chain.quantiles(
-            earnings._chain.in_sample(near=ages[0] - years)[0], response["tau_init"].values
+        ages = response["age"].to_numpy()
+        shocks = np.append(response["tau_shock"], 0.5)[:, None]
+        rng = np.random.default_rng(seed)
+        n = check_count("n", n, 10, 1_000_000)
+        start = earnings.on_grid.quantiles(
+            earnings.on_grid.in_sample(near=ages[0] - years)[0], response["tau_init"].values
         )
         rank = rng.random(n) if tau_assets is None else as_ranks("tau_assets", tau_assets).item()
-        state, now = start[:, None, None], ages[0] - years
-        a, xi = self._enter(state + law.shift(now), now, rank, rng.random(n))
+        state = start[:, None, None]
+        now = ages[0] - years
+        a, xi = self._enter(state + functions.shift(now), now, rank, rng.random(n))
         medians = []
         for period in range(len(ages) + 1):
             if period:
                 now = ages[period - 1]
-                state = law.clip(
-                    law.quantile("transition", shocks if period == 1 else rng.random(n), now, state)
+                state = functions.clip(
+                    functions.quantile("transition", shocks if period == 1 else rng.random(n), now, state)
                 )
-            eta = state + law.shift(now)
-            epsilon = law.quantile("epsilon", rng.random(n), now) - law.shift(now)
+            eta = state + functions.shift(now)
+            epsilon = functions.quantile("epsilon", rng.random(n), now) - functions.shift(now)
             c, following = self._choose(a, eta, epsilon, now, xi, rng.standard_normal((2, n)))
             a = (
                 following
@@ -185,7 +195,27 @@ class ConsumptionProcess(Process):
         return None if self.model.heterogeneity else f"y, {self.model.consumption} and {self.model.assets}"
 
     def person_loglik(self, panel: Panel) -> np.ndarray:
-        return Filter(Households(panel, self.model, self.context), self.earnings).loglik(self.params)
+        return self.scorer(panel)(self)
+
+    def scorer(self, panel: Panel) -> Callable[[Self], np.ndarray]:
+        households = Households(panel, self.model.columns, self.context)
+        return lambda process: Filter(households, process.earnings).loglik(process.params)
+
+    def forecast_paths(self, panel: Panel, horizon: int, draws: int, rng: np.random.Generator) -> np.ndarray:
+        raise NotImplementedError("Consumption does not forecast. Its earnings process does: use process.earnings.")
+
+    def disclosed(self, panel: Panel, min_cell: int) -> Self:
+        context = self.context.copy()
+        context["earnings"] = disclosed_context(context["earnings"], min_cell)
+        # A percentile is some household's own value, or lies next to one.
+        context["percentiles"] = {
+            name: rounded_to_spread(values, context["scales"][name][1])
+            for name, values in context["percentiles"].items()
+        }
+        return type(self)(self.model, self.params, context)
+
+    def parameter_bounds(self) -> Mapping[str, tuple[float, float]]:
+        return {name: (0.0, np.inf) for name in self.params if name.endswith(("_tails", "_sd"))}
 
     def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
         return self.earnings.blank_panel(n, periods, rng)
@@ -193,24 +223,30 @@ class ConsumptionProcess(Process):
     def life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
         return self.earnings.life_cycle(n, rng)
 
-    def simulate_like(self, like: Panel, rng: np.random.Generator) -> Panel:
-        spells = Spells(like, self.context["earnings"])
-        eta, epsilon, _ = self.earnings._draw(spells, rng)
-        first, lengths = spells.bounds[:-1], np.diff(spells.bounds)
+    def draw_rows(self, spells: Spells, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Simulate ``eta``, ``y``, ``c`` and ``a`` in each spell row."""
+        eta, epsilon, _, _ = draw_paths(self.earnings.functions, spells, rng)
+        first = spells.bounds[:-1]
+        lengths = spells.lengths
         assets, xi = self._enter(eta[first], spells.age[first], *rng.random((2, len(first))))
         c, a = np.empty((2, len(eta)))
         for period in range(lengths.max()):
             here = lengths > period
             rows = first[here] + period
-            a[rows], noise = assets[here], rng.standard_normal((2, len(rows)))
+            a[rows] = assets[here]
+            noise = rng.standard_normal((2, len(rows)))
             effect = None if xi is None else xi[here]
             c[rows], assets[here] = self._choose(
                 a[rows], eta[rows], epsilon[rows], spells.age[rows], effect, noise
             )
-        columns = {"eta": eta[spells.observed]}
-        for name, values in ((self.model.consumption, c), (self.model.assets, a)):
-            columns |= like_column(like, name, values[spells.observed])
-        return like.with_y((eta + epsilon)[spells.observed], **columns)
+        return {"eta": eta, "y": eta + epsilon, "c": c, "a": a}
+
+    def simulate_like(self, like: Panel, rng: np.random.Generator) -> Panel:
+        spells = Spells(like, self.context["earnings"])
+        drawn = {name: values[spells.observed] for name, values in self.draw_rows(spells, rng).items()}
+        consumption = like_column(like, self.model.consumption, drawn["c"])
+        assets = like_column(like, self.model.assets, drawn["a"])
+        return like.with_y(drawn["y"], eta=drawn["eta"], **consumption, **assets)
 
     def reported(self) -> Mapping[str, xr.DataArray]:
         own = self.label({k: v for k, v in self.params.items() if not k.startswith(PREFIX)})
@@ -231,6 +267,11 @@ class ConsumptionProcess(Process):
             for rule in basis.DEGREES
         }
         return {**self.earnings.parameter_coords(), **terms, "rank": basis.RANKS}
+
+
+def rounded_to_spread(values: Sequence[float], sd: float) -> list[float]:
+    """Round to the power of ten that is between 1% and 10% of a standard deviation."""
+    return np.round(values, 1 - int(np.floor(np.log10(sd)))).tolist()
 
 
 def like_column(like: Panel, name: str, values: np.ndarray) -> dict[str, np.ndarray]:

@@ -106,3 +106,31 @@ def effect_grid(context: Context) -> np.ndarray:
         return context["y_sd"] * 0.5 * np.sinh(np.linspace(-2.8, 2.8, _EFFECT_NODES_SERIES))
     nodes = context.get("effect_nodes", _EFFECT_NODES_LONG)
     return context["y_sd"] * 1.5 * np.sinh(np.linspace(-1.3, 1.3, nodes))
+
+
+def disclosed_context(context: Context, min_cell: int) -> Context:
+    """Return the constants with no cohort, and no end of the range of ages, that rests on too few people.
+
+    A thin cohort joins the nearest that is not. The grid's bounds are whole standard deviations already.
+    """
+    entry, periods, people = np.array(context["cohorts"]).T
+    kept = np.flatnonzero(people >= min_cell)
+    if len(kept):
+        distance = np.abs(entry[:, None] - entry[kept]) + np.abs(periods[:, None] - periods[kept]) * context["years"]
+        cohorts = np.column_stack([entry[kept], periods[kept], np.bincount(distance.argmin(axis=1), people)])
+    else:
+        means = np.average([entry, periods], axis=1, weights=people).round()
+        cohorts = np.array([[*means, people.sum()]])
+
+    def reached(ages: np.ndarray) -> float:
+        """The highest of the ages that enough people reach."""
+        order = np.argsort(-ages)
+        return ages[order][min(np.searchsorted(people[order].cumsum(), min_cell), len(ages) - 1)]
+
+    leaving = entry + (periods - 1) * context["years"]
+    low, high = context["ages"]
+    if -reached(-entry) > entry.min():
+        low = float(-reached(-entry))
+    if reached(leaving) < leaving.max():
+        high = float(np.ceil(reached(leaving)))
+    return context | {"cohorts": cohorts.tolist(), "ages": [low, high]}

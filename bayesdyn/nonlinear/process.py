@@ -252,7 +252,7 @@ class NonlinearProcess(Process):
         return simulation.forecast(self.on_grid, Spells(panel, self.context), panel.n_people, horizon, draws, rng)
 
     def disclosed(self, panel: Panel, min_cell: int) -> Self:
-        return type(self)(self.model, self.params, disclosed_context(self.context, panel, min_cell))
+        return type(self)(self.model, self.params, disclosed_context(self.context, min_cell))
 
     def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
         context = self.context
