@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 from numpy.polynomial import hermite_e
 
+from bayesdyn.data import statistics
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.autoregression import knot_ranks
 from bayesdyn.inference.hermite import tensor, term_labels
 from bayesdyn.nonlinear.context import Context as EarningsContext
 from bayesdyn.nonlinear.context import mean_and_sd
-from bayesdyn.data import statistics
 
 RANKS = knot_ranks(11)
 BOUND = 6.0  # standard deviations of consumption or assets beyond which they are held in a basis

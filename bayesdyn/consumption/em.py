@@ -6,9 +6,9 @@ from scipy import linalg
 
 from bayesdyn.consumption import basis, rule_kernels
 from bayesdyn.consumption.households import RULES, Filter, Households
+from bayesdyn.inference.em_verdict import verdict
 from bayesdyn.inference.progress import progress
 from bayesdyn.nonlinear.em import Params, fit_block
-from bayesdyn.inference.em_verdict import verdict
 from bayesdyn.nonlinear.quantile_functions import quantile_of
 
 _NORMAL = RULES[:2]
@@ -41,11 +41,16 @@ def _maximise(
         # Xi has no scale of its own. Make it the consumption of an average household, as in the paper's (26).
         fitted, _ = _least_squares(households, "consumption", households.design("consumption", eta, xi))
         average = {name: mean for name, (mean, _) in households.context["scales"].items()}
-        xi = basis.basis(households.context, "consumption", xi, **average, eta=average["y"], epsilon=0.0) @ fitted
+        xi = (
+            basis.basis(households.context, "consumption", xi, **average, eta=average["y"], epsilon=0.0)
+            @ fitted
+        )
         fit_quantiles("xi", xi)
         params["xi_mean"] = np.average(xi, weights=households.spells.weights)
     for rule in _NORMAL:
-        params[rule], params[f"{rule}_sd"] = _least_squares(households, rule, households.design(rule, eta, xi))
+        params[rule], params[f"{rule}_sd"] = _least_squares(
+            households, rule, households.design(rule, eta, xi)
+        )
     fit_quantiles("initial_assets", households.outcome["initial_assets"])
     return params, xi
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from bayesdyn.consumption import basis, rule_kernels
 from bayesdyn.data.panel import Panel
-from bayesdyn.nonlinear.spells import Spells
-from bayesdyn.nonlinear.process import NonlinearProcess
 from bayesdyn.nonlinear.e_step import density_given_eta
+from bayesdyn.nonlinear.process import NonlinearProcess
+from bayesdyn.nonlinear.spells import Spells
 
 RULES = ("consumption", "assets", "initial_assets")
 # Which of the latent terms each rule has.

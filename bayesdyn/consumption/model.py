@@ -3,25 +3,29 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from bayesdyn.consumption import basis, em, posterior
+from bayesdyn.consumption import basis, checks, em, posterior
 from bayesdyn.consumption.households import RULES, Filter, Households
 from bayesdyn.consumption.process import PREFIX, ConsumptionProcess
+from bayesdyn.core.description import Description, Meaning
+from bayesdyn.core.errors import ModelWarning, warn
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
-from bayesdyn.core.model import Run
+from bayesdyn.core.model import Data, given
 from bayesdyn.core.priors import Prior
 from bayesdyn.core.process import as_panel
+from bayesdyn.core.run import Run, Workers
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.bayesian import BayesianModel, Problem
+from bayesdyn.inference.em_verdict import second_half, summarise_runs
 from bayesdyn.inference.workers import run_tasks
-from bayesdyn.nonlinear.em import second_half, summarise_runs
 from bayesdyn.nonlinear.process import NonlinearProcess
 
 if TYPE_CHECKING:
@@ -31,7 +35,7 @@ _ROWS_PER_TERM = 3
 
 
 @dataclass(frozen=True, repr=False)
-class Consumption(BayesianModel):
+class Consumption(BayesianModel[ConsumptionProcess]):
     r"""The consumption and asset rules of Arellano, Blundell and Bonhomme (2017), given an earnings process.
 
     .. math::
@@ -45,7 +49,7 @@ class Consumption(BayesianModel):
     Parameters
     ----------
     earnings
-        A fit of ``NonlinearPersistence``, without an individual effect.
+        A fit of ``NonlinearPersistence``, without an individual effect or nonemployment.
     consumption, assets
         The columns of log consumption and log net worth. A wave that lacks one, as it must where wealth is
         zero or negative, is left out of the rules that need it, and counted.
@@ -53,20 +57,25 @@ class Consumption(BayesianModel):
         Whether both rules also depend on a household effect :math:`\xi`. Only ``method="em"`` estimates it.
     """
 
-    earnings: Fit
+    earnings: Fit[NonlinearProcess]
     consumption: str = "c"
     assets: str = "a"
     heterogeneity: bool = False
 
     methods = ("em", "map")
     process_type = ConsumptionProcess
-    default_tune, default_chains = 200, 2
+    default_tune = 200
+    default_chains = 2
 
     def __post_init__(self) -> None:
         process = getattr(self.earnings, "process", None)
-        if not isinstance(process, NonlinearProcess) or process.model.individual_effect:
+        if (
+            not isinstance(process, NonlinearProcess)
+            or process.model.individual_effect
+            or process.model.nonemployment
+        ):
             raise ValueError(
-                "earnings must be a fit of NonlinearPersistence without an individual effect. "
+                "earnings must be a fit of NonlinearPersistence without an individual effect or nonemployment. "
                 "PartialInsurance is the counterpart for linear earnings."
             )
         if not (isinstance(self.consumption, str) and isinstance(self.assets, str)):
@@ -74,15 +83,61 @@ class Consumption(BayesianModel):
         check_choice("heterogeneity", self.heterogeneity, (False, True))
         super().__post_init__()
 
+    @property
+    def columns(self) -> tuple[str, str]:
+        """The names of consumption and assets."""
+        return self.consumption, self.assets
+
+    def fit(  # type: ignore[override]
+        self,
+        data: Data,
+        *,
+        method: Literal["em", "map"] | None = None,
+        seed: int | None = None,
+        workers: Workers = 1,
+        starts: int | None = None,
+        iterations: int | None = None,
+        max_iterations: int | None = None,
+        robust: bool | None = None,
+    ) -> Fit[ConsumptionProcess]:
+        """Estimate the rules.
+
+        Parameters
+        ----------
+        data
+            A ``Panel`` with consumption and assets, and ``y`` prepared as for ``earnings``. Its survey weights
+            are used.
+        method
+            ``"em"``, the default, is the paper's stochastic EM; bootstrap it for bands. ``"map"`` maximises the
+            posterior and gives bands from a normal approximation.
+        seed, workers
+            What fixes the result, and the processes among which EM's starts are shared.
+        starts, iterations
+            For EM: the number of runs (1) and their length. By default a run goes on, 200 iterations at a time,
+            until it has settled.
+        max_iterations, robust
+            For MAP: the optimiser's limit (2,000), and whether the bands are calibrated to errors clustered by
+            household (True).
+        """
+        options = given(starts=starts, iterations=iterations, max_iterations=max_iterations, robust=robust)
+        return super().fit(data, method=method, seed=seed, workers=workers, **options)
+
+    def honours(self, method: str) -> frozenset[str]:
+        return frozenset({"weights"})
+
     def process(  # type: ignore[override]
-        self, *, c: tuple[float, float] = (0, 1), a: tuple[float, float] = (0, 1), **params: Any
+        self,
+        *,
+        c: tuple[float, float] | None = None,
+        a: tuple[float, float] | None = None,
+        **params: ArrayLike | Mapping[str, float],
     ) -> ConsumptionProcess:
         """Return the process with given rules, and the estimated earnings process.
 
         Parameters
         ----------
         c, a
-            The mean and s.d. that standardise consumption and assets; eta and age are as in ``earnings``.
+            The mean and s.d. that standardise consumption and assets, by default 0 and 1; eta and age are as in ``earnings``.
         **params
             ``consumption``, ``assets`` and ``initial_assets``: coefficients, as arrays or as dicts by term such
             as ``{"eta1": 0.2}``; and ``consumption_sd``, ``assets_sd`` and ``initial_assets_sd``.
@@ -90,8 +145,22 @@ class Consumption(BayesianModel):
         if self.heterogeneity:
             raise ValueError("A process with heterogeneity can only be estimated.")
         outer = self.earnings.process.context
-        (low, high), age = outer["ages"], [outer["age_mean"], outer["age_sd"]]
-        context = {
+        low, high = outer["ages"]
+        age = [outer["age_mean"], outer["age_sd"]]
+        remedy = "To change a fit's parameters and keep its constants, use fit.process.replace(...)."
+        if any(name.startswith(PREFIX) for name in params):
+            raise ValueError(f"The parameters of earnings come from the model's own earnings fit. {remedy}")
+        # The arrays of a process are read-only, which tells a fit's coefficients from stated ones.
+        stated = params.get("consumption")
+        if isinstance(stated, np.ndarray) and not stated.flags.writeable and (c is None or a is None):
+            warn(
+                "These coefficients look like a fit's, whose basis is standardised by its own data. Here consumption "
+                f"and assets have mean 0 and s.d. 1, so this is another process. {remedy} Or give c= and a=.",
+                ModelWarning,
+            )
+        c = (0, 1) if c is None else c
+        a = (0, 1) if a is None else a
+        context: basis.Context = {
             "earnings": outer,
             "scales": {"y": [outer["y_mean"], outer["y_sd"]], "c": list(c), "a": list(a), "age": age},
             "percentiles": {
@@ -102,12 +171,13 @@ class Consumption(BayesianModel):
         }
         values = {}
         for rule in RULES:
-            terms, given = basis.term_names(context, rule), params.pop(rule, None)
-            for term in given if isinstance(given, Mapping) else ():
-                check_choice(f"term of {rule}", term, terms)
-            values[rule] = np.array(
-                [given.get(t, 0) for t in terms] if isinstance(given, Mapping) else given, float
-            )
+            terms = basis.term_names(context, rule)
+            stated = params.pop(rule, None)
+            if isinstance(stated, Mapping):
+                for term in stated:
+                    check_choice(f"term of {rule}", term, terms)
+                stated = [stated.get(term, 0) for term in terms]
+            values[rule] = np.array(stated, float)
             values[f"{rule}_sd"] = np.array(params.pop(f"{rule}_sd", None), float)
             if (
                 values[rule].shape != (len(terms),)
@@ -120,30 +190,41 @@ class Consumption(BayesianModel):
         return self._assemble(values, self.earnings.process, context)
 
     def _assemble(
-        self, rules: Mapping[str, Any], earnings: Any, context: Mapping[str, Any]
+        self, rules: Mapping[str, ArrayLike], earnings: NonlinearProcess, context: basis.Context
     ) -> ConsumptionProcess:
         return ConsumptionProcess(
             self, {**rules, **{PREFIX + k: v for k, v in earnings.params.items()}}, context
         )
 
-    def _context(self, panel: Panel) -> dict[str, Any]:
-        outer, context = self.earnings.process.context, basis.scales(panel, self.consumption, self.assets)
+    def _context(self, panel: Panel) -> basis.Context:
+        outer = self.earnings.process.context
+        context = basis.scales(panel, self.consumption, self.assets)
         mean, sd = context["scales"]["y"]
         if abs(mean - outer["y_mean"]) > outer["y_sd"] or not 0.5 < sd / outer["y_sd"] < 2:
             raise DataError(
                 f"Here y has mean {mean:.2f} and s.d. {sd:.2f}, but the earnings process was fitted to a y with "
                 f"{outer['y_mean']:.2f} and {outer['y_sd']:.2f}. Prepare y in the same way for both."
             )
-        return context | {"earnings": outer}
+        return {**context, "earnings": outer}
 
-    def prepare(self, data: Any) -> Panel:
-        as_panel(data).require_periods(3 if self.heterogeneity else 2, "Consumption")
-        return data
+    def prepare(self, data: Data) -> Panel:
+        panel = as_panel(data)
+        panel.require_periods(3 if self.heterogeneity else 2, "Consumption")
+        return panel
 
-    def _setting(self, panel: Panel, run: Run, **form: float) -> tuple[Households, Any]:
+    def _setting(
+        self, panel: Panel, run: Run, hold: float | None = None
+    ) -> tuple[Households, NonlinearProcess]:
         """The households, and the earnings process to hold fixed."""
-        start: Any = run.start
-        households = Households(panel, self, self._context(panel) | form if start is None else start.context)
+        if isinstance(run.start, ConsumptionProcess):
+            context = run.start.context
+            earnings = run.start.earnings
+        else:
+            context = self._context(panel)
+            earnings = self.earnings.process
+            if hold is not None:
+                context["hold"] = hold
+        households = Households(panel, self.columns, context)
         for rule, rows in households.rows.items():
             least = max(_ROWS_PER_TERM * len(basis.term_names(households.context, rule)), 40)
             if len(rows) < least:
@@ -152,9 +233,9 @@ class Consumption(BayesianModel):
                     f"{least}. Check the columns {self.consumption!r} and {self.assets!r}; the asset rule needs "
                     "two periods in a row."
                 )
-        return households, self.earnings.process if start is None else start.earnings
+        return households, earnings
 
-    def _annotate(self, households: Households, estimate: Estimate) -> None:
+    def _annotate(self, panel: Panel, households: Households, estimate: Estimate) -> None:
         spells = households.spells
         if lost := len(spells.observed) - len(households.rows["consumption"]):
             estimate.notes.append(
@@ -167,6 +248,8 @@ class Consumption(BayesianModel):
                 "The earnings fit has no draws, so these intervals take the earnings process as known. "
                 "Bootstrap it first, or bootstrap this fit."
             )
+        for column in self.columns:
+            estimate.cautions += checks.period_effects(panel, column)
         if not self.earnings.converged:
             estimate.problems.append("The earnings fit that this one builds on has not converged.")
 
@@ -182,29 +265,69 @@ class Consumption(BayesianModel):
         processes = [self._assemble(r, earnings, households.context) for r in rules]
         # With xi there is no closed likelihood: the paper's criterion, its average over the draws, takes its place.
         scores = [
-            second_half(trace).mean() if self.heterogeneity else process.person_loglik(data).sum()
+            second_half(trace).mean()
+            if self.heterogeneity
+            else process.person_loglik(data) @ data.person_weights
             for process, trace in zip(processes, traces, strict=True)
         ]
         estimate = summarise_runs(processes, scores, traces, len(data))
-        self._annotate(households, estimate)
+        self._annotate(data, households, estimate)
         return estimate
 
-    def problem(self, data: Panel, run: Run) -> Problem:
+    def problem(self, data: Panel, run: Run) -> Problem[ConsumptionProcess]:
         if self.heterogeneity:
             raise ValueError("With heterogeneity=True only method='em' is available; bootstrap it for bands.")
         households, earnings = self._setting(data, run, hold=basis.HOLD)
-        problem = posterior.problem(
-            self, households, earnings, None if run.start is None else run.start.params
+        defaults = posterior.default_priors(households.context)
+        centre = {name: np.array(p.arguments.get("mu", p.arguments["sigma"])) for name, p in defaults.items()}
+        template = self._assemble(centre, earnings, households.context)
+        likelihood = posterior.Likelihood(template, households)
+        # A replaced prior may rule the default start out; PyMC then picks one.
+        start = {name: value for name, value in centre.items() if name not in self.priors}
+        if run.start is not None:
+            start = {name: run.start.params[name] for name in centre}
+        fixed = Filter(households, earnings)
+        return Problem(
+            partial(likelihood.build, defaults | dict(self.priors)),
+            template,
+            [start],
+            coords={"period": households.spells.times, "variable": list(posterior.VARIABLES)},
+            known_wrong="normal errors in the rules",
+            pointwise=lambda process: fixed.loglik(process.params),
+            widen=partial(likelihood.widen, self.earnings),
+            finish=partial(self._annotate, data, households),
         )
-        return replace(problem, finish=partial(self._annotate, households))
+
+    def description(self) -> Description:
+        effect = r", \xi_i" * self.heterogeneity
+        equations = [
+            rf"c_{{it}} = g(a_{{it}}, \eta_{{it}}, \varepsilon_{{it}}, \text{{age}}_{{it}}{effect}) + \nu_{{it}}",
+            r"a_{it} = h(a_{i,t-1}, c_{i,t-1}, y_{i,t-1}, \eta_{i,t-1}, \text{age}_{it}"
+            + effect
+            + r") + \upsilon_{it}",
+        ]
+        legend = (
+            r"$c$, $a$ and $y$ are the logs of household $i$'s consumption, net worth and earnings, and $\eta$ and "
+            r"$\varepsilon$ the persistent and transitory parts of $y$. The rules $g$ and $h$ are polynomials, with "
+            r"normal errors $\nu$ and $\upsilon$. The response to a persistent shock is $\partial g / \partial \eta$."
+        )
+        if self.heterogeneity:
+            legend += r" $\xi_i$ is a household effect."
+        meanings = {
+            "consumption_sd": Meaning(r"\sigma_\nu", "S.d. of the consumption rule's error"),
+            "assets_sd": Meaning(r"\sigma_\upsilon", "S.d. of the asset rule's error"),
+            "initial_assets_sd": Meaning(r"\sigma_{a_1}", "S.d. of assets on entry, given eta and age"),
+        }
+        return Description("Nonlinear consumption responses", equations, legend, meanings)
 
     def default_priors(self, data: Panel | None) -> dict[str, Prior]:
-        unit = {"scales": {"c": [0, 1], "a": [0, 1]}, "uses_age": True}
+        unit = basis.Scales(scales={"c": [0, 1], "a": [0, 1]}, percentiles={}, uses_age=True)
         return posterior.default_priors(unit if data is None else self._context(data))
 
     def reestimate(self, fit: Fit, data: Any, seed: np.random.SeedSequence) -> Estimate:
         """Refit earnings on the replicate too; if they came from another panel, take one of their draws."""
-        first, (own, rest) = self.earnings, seed.spawn(2)
+        first = self.earnings
+        own, rest = seed.spawn(2)
         if (
             first.provenance["data"]["fingerprint"] != fit.provenance["data"]["fingerprint"]
             and first.n_draws > 1

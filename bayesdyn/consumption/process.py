@@ -15,11 +15,11 @@ from bayesdyn.core.process import LifeCycle, Process
 from bayesdyn.data.errors import check_choice, check_count
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.autoregression import knot_ranks
-from bayesdyn.nonlinear.quantile_functions import quantile_of
-from bayesdyn.nonlinear.spells import Spells
 from bayesdyn.nonlinear.context import disclosed_context
-from bayesdyn.nonlinear.simulation import draw_paths
 from bayesdyn.nonlinear.process import NonlinearProcess, as_ranks
+from bayesdyn.nonlinear.quantile_functions import quantile_of
+from bayesdyn.nonlinear.simulation import draw_paths
+from bayesdyn.nonlinear.spells import Spells
 
 PREFIX = "earnings_"
 
@@ -202,7 +202,9 @@ class ConsumptionProcess(Process):
         return lambda process: Filter(households, process.earnings).loglik(process.params)
 
     def forecast_paths(self, panel: Panel, horizon: int, draws: int, rng: np.random.Generator) -> np.ndarray:
-        raise NotImplementedError("Consumption does not forecast. Its earnings process does: use process.earnings.")
+        raise NotImplementedError(
+            "Consumption does not forecast. Its earnings process does: use process.earnings."
+        )
 
     def disclosed(self, panel: Panel, min_cell: int) -> Self:
         context = self.context.copy()

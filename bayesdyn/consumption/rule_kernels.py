@@ -192,7 +192,9 @@ def loglik_and_gradient(
     The data are the fields of :class:`Earnings`.
     """
     tight = np.ascontiguousarray
-    earnings = Earnings(tight(z), tight(offsets), hold, tight(density), tight(initial), tight(transition), ages, bounds)
+    earnings = Earnings(
+        tight(z), tight(offsets), hold, tight(density), tight(initial), tight(transition), ages, bounds
+    )
     work = _workspace(bounds, residuals.shape[1], len(z))
     loglik = np.empty(len(weights))
     gradient = np.zeros(residuals.shape)
@@ -204,7 +206,9 @@ def loglik_and_gradient(
 
 
 @_jit
-def draw_nodes(residuals: np.ndarray, earnings: Earnings, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def draw_nodes(
+    residuals: np.ndarray, earnings: Earnings, uniforms: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return each person's log-likelihood and, given a uniform for each row, an exact draw of the path of nodes."""
     size = len(earnings.z)
     bounds = earnings.bounds

@@ -45,14 +45,8 @@ class Chain:
 
     def emission(self, spells: Spells) -> np.ndarray:
         """Return the density (row, node) of y given eta, as the likelihood has it; 1 where there is no y."""
-        seen = spells.observed
-        epsilon = self.functions.knots("epsilon", spells.ages)[spells.age_class[seen]]
-        knots = np.array(spells.y[seen, None] - epsilon[:, ::-1], order="C")
-        mirrored_rates = self.functions.rates("epsilon")[::-1].copy()
-        hats = projection.project(knots, mirrored_rates, projection.with_ghosts(self.grid))
-        density = np.ones((len(spells.y), len(self.grid)))
-        density[seen] = hats[:, 1:-1] / np.diff(self.edges) + projection.TINY
-        return density
+        epsilon = self.functions.knots("epsilon", spells.ages)[spells.age_class]
+        return projection.emission(spells.y, epsilon, self.functions.rates("epsilon"), self.grid)
 
     def quantiles(self, probabilities: np.ndarray, tau: np.ndarray | float) -> np.ndarray:
         """Return quantiles of one distribution over the nodes."""
@@ -88,7 +82,9 @@ class Chain:
             for row in np.flatnonzero(weights[:, period:].any(axis=1)) if period else ():
                 states[row] = states[row] @ matrices[index[row, period]]
             total += weights[:, period] @ states
-        return total / weights.sum(), float(np.average(self.functions.shift(distinct)[index], weights=weights))
+        return total / weights.sum(), float(
+            np.average(self.functions.shift(distinct)[index], weights=weights)
+        )
 
     def _grid_model(self, spells: Spells) -> kernels.GridModel:
         functions = self.functions
@@ -118,7 +114,9 @@ class Chain:
         schedule = spells.schedule(len(self.effects))
         weights = np.full(people, float(smoothed))
         model = self._grid_model(spells)
-        loglik, _ = kernels.forward_backward(model, self.grid, self.effects, spells.y, *schedule, weights, results)
+        loglik, _ = kernels.forward_backward(
+            model, self.grid, self.effects, spells.y, *schedule, weights, results
+        )
         return loglik, results
 
     def loglik(self, spells: Spells) -> np.ndarray:

@@ -1,15 +1,18 @@
 """The constants that give the parameters their meaning."""
 
-from typing import Literal, NotRequired, TypedDict
+from typing import Literal, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
 
 from bayesdyn.data import statistics
+from bayesdyn.data.errors import check_count
 from bayesdyn.data.panel import Panel
 
 _LEAST_BOUND = 4
 _MAX_BOUND = 10
+_STATED_BOUND = 8.0
+_USUAL_AGES = (25, 60)
 # The longer the panel, the better an individual effect is known, and the finer its grid must be.
 _SHORT_PANEL = 10
 _EFFECT_NODES_SHORT = 13
@@ -36,6 +39,17 @@ class Context(TypedDict):
     effect_nodes: NotRequired[int]
 
 
+class Constants(NamedTuple):
+    """What a user says of the basis of a process that she states. None takes the default."""
+
+    y_mean: float = 0.0
+    y_sd: float | None = None
+    ages: tuple[float, float] | None = None
+    age_mean: float | None = None
+    age_sd: float | None = None
+    step: int = 1
+
+
 def age_matters(context: Context) -> bool:
     """Whether anything in the process depends on age."""
     return bool(context["age_degree"] or (context.get("nonemployment", False) and context["has_age"]))
@@ -53,7 +67,9 @@ def make_context(
     years = panel.years_per_period if panel.has_age else 1.0
     spans = _spans(panel, nonemployment)
     periods = (spans["last"] - spans["first"]) // panel.step + 1
-    since_entry = (panel.frame["time"].to_numpy() - spans["first"].to_numpy()[panel.person_index]) // panel.step
+    since_entry = (
+        panel.frame["time"].to_numpy() - spans["first"].to_numpy()[panel.person_index]
+    ) // panel.step
     age = panel.row_ages if panel.has_age else since_entry
     entry = (age - since_entry * years)[np.flatnonzero(np.diff(panel.person_index, prepend=-1))].round(9)
     age_mean, age_sd = mean_and_sd(age, weights)
@@ -78,6 +94,33 @@ def make_context(
         short = np.average(periods, weights=panel.person_weights) <= _SHORT_PANEL
         context["effect_nodes"] = _EFFECT_NODES_SHORT if short else _EFFECT_NODES_LONG
     return context
+
+
+def stated_context(
+    form: Literal["series", "gaps"], age_degree: int, nonemployment: bool, constants: Constants
+) -> Context:
+    """Return the context of a process that is stated, not fitted: one cohort that lives through all its ages."""
+    low, high = map(float, constants.ages or _USUAL_AGES)
+    step = check_count("step", constants.step, 1)
+    y_sd = 1.0 if constants.y_sd is None else float(constants.y_sd)
+    age_sd = (high - low) / 12**0.5 if constants.age_sd is None else float(constants.age_sd)
+    if not (y_sd > 0 and low + step <= high and age_sd > 0):
+        raise ValueError("y_sd and age_sd must be positive, and ages must span at least one step.")
+    return Context(
+        form=form,
+        y_mean=float(constants.y_mean),
+        y_sd=y_sd,
+        bounds=[-_STATED_BOUND, _STATED_BOUND],
+        has_age=True,
+        age_degree=age_degree,
+        age_mean=(low + high) / 2 if constants.age_mean is None else float(constants.age_mean),
+        age_sd=age_sd,
+        ages=[low, high],
+        step=step,
+        years=float(step),
+        cohorts=[[low, (high - low) // step + 1, 1]],
+        nonemployment=nonemployment,
+    )
 
 
 def mean_and_sd(x: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
@@ -116,7 +159,9 @@ def disclosed_context(context: Context, min_cell: int) -> Context:
     entry, periods, people = np.array(context["cohorts"]).T
     kept = np.flatnonzero(people >= min_cell)
     if len(kept):
-        distance = np.abs(entry[:, None] - entry[kept]) + np.abs(periods[:, None] - periods[kept]) * context["years"]
+        distance = (
+            np.abs(entry[:, None] - entry[kept]) + np.abs(periods[:, None] - periods[kept]) * context["years"]
+        )
         cohorts = np.column_stack([entry[kept], periods[kept], np.bincount(distance.argmin(axis=1), people)])
     else:
         means = np.average([entry, periods], axis=1, weights=people).round()

@@ -45,7 +45,9 @@ def fit_block(
     rates = []
     for excess in (fitted.min(axis=0) - y, y - fitted.max(axis=0)):
         beyond = excess > 1e-7 * y.std()  # not the points that the fit passes through
-        rates.append(1 / np.average(excess[beyond], weights=weights[beyond]) if beyond.any() else 1e3 / y.std())
+        rates.append(
+            1 / np.average(excess[beyond], weights=weights[beyond]) if beyond.any() else 1e3 / y.std()
+        )
     return coefficients, np.array(rates)
 
 
@@ -71,7 +73,9 @@ class State:
 
         # Starts differ in how much of each person's variation they take to be persistent.
         observed = spells.observed
-        level = np.bincount(spells.person[observed], spells.y[observed]) / np.bincount(spells.person[observed])
+        level = np.bincount(spells.person[observed], spells.y[observed]) / np.bincount(
+            spells.person[observed]
+        )
         filled = np.interp(np.arange(len(spells.y)), observed, spells.y[observed])
         own = rng.uniform(0.3, 0.8)
         noise = 0.15 * sd * rng.standard_normal(len(filled))
@@ -157,7 +161,11 @@ class Outcome(NamedTuple):
 
 
 def _run_start(
-    template: NonlinearProcess, spells: Spells, iterations: int, sweeps: int, task: tuple[np.random.Generator, int]
+    template: NonlinearProcess,
+    spells: Spells,
+    iterations: int,
+    sweeps: int,
+    task: tuple[np.random.Generator, int],
 ) -> Outcome:
     model = template.model
     context = template.context

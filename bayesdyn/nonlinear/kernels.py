@@ -367,7 +367,9 @@ def forward_backward(
 
     d_chance = np.empty(model.chance_out.shape)
     for age, before, j in np.ndindex(d_chance.shape):
-        d_chance[age, before, j] = (d_factors[age, before, OUT, j] - d_factors[age, before, WORKING, j]) / area[j]
+        d_chance[age, before, j] = (
+            d_factors[age, before, OUT, j] - d_factors[age, before, WORKING, j]
+        ) / area[j]
     return loglik, GridModel(d_initial, d_transition, d_epsilon, d_mirrored_rates[::-1].copy(), d_chance)
 
 
@@ -443,7 +445,15 @@ def loglik_and_gradient(
         valid = valid and 1 / _HUGE < rate < _HUGE
     if not valid:
         nothing = np.full(len(weights), -np.inf)
-        return nothing, d_initial, d_transition, np.zeros(epsilon.shape), d_effect, d_rates, np.zeros(chance_out.shape)
+        return (
+            nothing,
+            d_initial,
+            d_transition,
+            np.zeros(epsilon.shape),
+            d_effect,
+            d_rates,
+            np.zeros(chance_out.shape),
+        )
 
     # Copies are contiguous and writable, so that what follows is compiled once.
     initial = initial.copy()
@@ -469,10 +479,20 @@ def loglik_and_gradient(
     for age, kind, j in np.ndindex(joint.shape):
         joint[age, kind, j] = entry[age, j] * kinds[age * size + j, kind]
 
-    model = GridModel(joint, moves.reshape(ages, size, size), epsilon.copy(), rates[EPSILON].copy(), chance_out.copy())
+    model = GridModel(
+        joint, moves.reshape(ages, size, size), epsilon.copy(), rates[EPSILON].copy(), chance_out.copy()
+    )
     unwanted = Filtered(np.empty((0, 0)), np.empty((0, 0, 0)))
     loglik, gradient = forward_backward(
-        model, grid, effects, y.flatten(), steps.copy(), batches.copy(), blocks.copy(), weights.copy(), unwanted
+        model,
+        grid,
+        effects,
+        y.flatten(),
+        steps.copy(),
+        batches.copy(),
+        blocks.copy(),
+        weights.copy(),
+        unwanted,
     )
 
     if np.count_nonzero(weights):
@@ -482,7 +502,9 @@ def loglik_and_gradient(
             d_entry[age, j] += gradient.initial[age, kind, j] * kinds[age * size + j, kind]
             d_kinds[age * size + j, kind] = gradient.initial[age, kind, j] * entry[age, j]
         project_back(initial, on_entry, d_entry, d_initial, d_rates[INITIAL])
-        project_back(transition, on_moves, gradient.transition.reshape(moves.shape), d_transition, d_rates[TRANSITION])
+        project_back(
+            transition, on_moves, gradient.transition.reshape(moves.shape), d_transition, d_rates[TRANSITION]
+        )
         if len(effect):
             project_back(effect, on_effect, d_kinds, d_effect, d_rates[EFFECT])
         d_rates[EPSILON, 0], d_rates[EPSILON, 1] = gradient.epsilon_rates

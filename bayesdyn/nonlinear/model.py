@@ -2,32 +2,40 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from bayesdyn.core.description import Description, Meaning
+from bayesdyn.core.errors import ModelWarning, warn
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
-from bayesdyn.core.model import Run
+from bayesdyn.core.model import Data, given
 from bayesdyn.core.priors import Prior
 from bayesdyn.core.process import as_panel
+from bayesdyn.core.run import Run, Workers
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.bayesian import BayesianModel, Problem
-from bayesdyn.nonlinear import em, law, posterior
-from bayesdyn.nonlinear.layout import Spells
+from bayesdyn.nonlinear import checks, em, nonemployment, priors
+from bayesdyn.nonlinear.context import Constants, Context, make_context, stated_context
+from bayesdyn.nonlinear.posterior import Likelihood
 from bayesdyn.nonlinear.process import NonlinearProcess
+from bayesdyn.nonlinear.quantile_functions import EFFECT_DEGREE
+from bayesdyn.nonlinear.spells import Spells
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MAX_GRID_VARIANCE = 0.15  # as a share of the variance of the persistent shock
-_MAX_TIED = 0.25
+_LEAST_PEOPLE = 10
+_MOST_STEPS = 100_000
 
 
 @dataclass(frozen=True, repr=False)
-class NonlinearPersistence(BayesianModel):
+class NonlinearPersistence(BayesianModel[NonlinearProcess]):
     r"""The earnings process of Arellano, Blundell and Bonhomme (2017).
 
     .. math:: y_{it} = \eta_{it} + \varepsilon_{it}, \qquad \eta_{it} = Q(\eta_{i,t-1}, age_{it}, u_{it})
@@ -43,11 +51,20 @@ class NonlinearPersistence(BayesianModel):
         The number of knots (3 to 49).
     individual_effect
         Whether to add a time-invariant :math:`\zeta_i`, with quantiles that depend on initial eta and age.
-        Only ``method="em"`` estimates it, and is then the default.
+    nonemployment
+        Whether to model the periods in ``panel.zeros`` too. The chance of one is logistic in eta, age, their
+        product and whether the last period was one, and eta keeps moving meanwhile.
     nodes
         The size of the grid on which eta is integrated out (8 to 512).
     priors
         Replacements for default priors, by name. ``print(model)`` lists the names.
+
+    Examples
+    --------
+    >>> panel = bd.datasets.nlsy().residualize("C(time)")
+    >>> fit = bd.NonlinearPersistence(1, 0, 5, nodes=32).fit(panel, seed=1)
+    >>> fit.process.persistence().dims
+    ('tau_init', 'tau_shock')
     """
 
     degree: int = 3
@@ -55,10 +72,12 @@ class NonlinearPersistence(BayesianModel):
     quantiles: int = 11
     individual_effect: bool = False
     nodes: int = field(default=64, kw_only=True)
+    nonemployment: bool = field(default=False, kw_only=True)
 
     methods = ("map", "em")
     process_type = NonlinearProcess
-    default_tune, default_chains = 150, 2
+    default_tune = 150
+    default_chains = 2
 
     def __post_init__(self) -> None:
         check_count("degree", self.degree, 1, 6)
@@ -66,160 +85,242 @@ class NonlinearPersistence(BayesianModel):
         check_count("quantiles", self.quantiles, 3, 49)
         check_count("nodes", self.nodes, 8, 512)
         check_choice("individual_effect", self.individual_effect, (False, True))
-        if self.individual_effect:
-            object.__setattr__(self, "methods", ("em", "map"))
+        check_choice("nonemployment", self.nonemployment, (False, True))
         super().__post_init__()
+
+    def fit(  # type: ignore[override]
+        self,
+        data: Data,
+        *,
+        method: Literal["map", "em"] | None = None,
+        seed: int | None = None,
+        workers: Workers = 1,
+        max_iterations: int | None = None,
+        robust: bool | None = None,
+        starts: int | None = None,
+        iterations: int | None = None,
+        sweeps: int | None = None,
+    ) -> Fit[NonlinearProcess]:
+        """Estimate the process.
+
+        Parameters
+        ----------
+        data
+            A ``Panel``, usually of residual log earnings. Its survey weights are used.
+        method
+            ``"map"``, the default, maximises the posterior and gives bands from a normal approximation.
+            ``"em"`` is the paper's stochastic EM; bootstrap it for bands.
+        seed, workers
+            What fixes the result, and the processes among which EM's starts are shared.
+        max_iterations, robust
+            For MAP: the optimiser's limit (2,000), and whether the bands allow for survey weights (True).
+        starts, iterations, sweeps
+            For EM: the number of runs (3), their length (500), and the sweeps of the sampler in each E-step (20).
+        """
+        options = given(
+            max_iterations=max_iterations, robust=robust, starts=starts, iterations=iterations, sweeps=sweeps
+        )
+        return super().fit(data, method=method, seed=seed, workers=workers, **options)
 
     def process(  # type: ignore[override]
         self,
         *,
         y_mean: float = 0.0,
-        y_sd: float = 1.0,
-        ages: tuple[float, float] = (25, 60),
+        y_sd: float | None = None,
+        ages: tuple[float, float] | None = None,
         age_mean: float | None = None,
         age_sd: float | None = None,
         step: int = 1,
-        **params: Any,
+        **params: ArrayLike,
     ) -> NonlinearProcess:
-        """Return the process with the given coefficients, in the paper's form or in that of a posterior.
+        """Return the process with the given coefficients. To change those of a fit, use ``fit.process.replace``.
 
         Parameters
         ----------
         y_mean, y_sd, age_mean, age_sd
-            The constants that standardise eta and age in the basis. Those of age default to the moments of a
-            uniform distribution over ``ages``.
+            The constants that standardise eta and age in the basis. They default to 0 and 1 for eta, and for
+            age to the moments of a uniform distribution over ``ages``.
         ages, step
-            The youngest and oldest age, and the years in a period.
+            The youngest and oldest age (25 and 60), and the years in a period.
         **params
             ``transition`` (term, knot), with the degree in age changing fastest along the terms; ``initial``
             and ``epsilon`` (age term, knot); and ``transition_tails``, ``initial_tails`` and ``epsilon_tails``,
             each a lower and an upper rate. With an individual effect, also ``effect`` and ``effect_tails``.
-            Or the parameters of a fit by MAP, under their names.
+            Or the parameters of a fit by MAP, under their names. With periods without earnings, also
+            ``nonemployment``, the log odds' terms in 1, eta, age, their product and ``was_out``, and
+            ``nonemployment_initial``, the first four of these for a person's first period.
         """
-        low, high = map(float, ages)
-        if not (y_sd > 0 and low + check_count("step", step, 1) <= high and (age_sd is None or age_sd > 0)):
-            raise ValueError("y_sd and age_sd must be positive, and ages must span at least one step.")
-        context = {
-            "form": "gaps" if "transition_median" in params and not self.individual_effect else "series",
-            "y_mean": float(y_mean),
-            "y_sd": float(y_sd),
-            "bounds": [-8.0, 8.0],
-            "has_age": True,
-            "age_degree": self.age_degree,
-            "age_mean": (low + high) / 2 if age_mean is None else float(age_mean),
-            "age_sd": (high - low) / 12**0.5 if age_sd is None else float(age_sd),
-            "ages": [low, high],
-            "step": step,
-            "years": float(step),
-            "cohorts": [[low, (high - low) // step + 1, 1]],
-        }
-        degrees = {"initial": 0, "transition": self.degree, "epsilon": 0}
-        degrees |= {"effect": law.EFFECT_DEGREE} if self.individual_effect else {}
-        shapes: dict[str, tuple[int, ...]] = {}
-        for block, degree in degrees.items():
-            shapes |= {block: ((degree + 1) * (self.age_degree + 1), self.quantiles), f"{block}_tails": (2,)}
-        if context["form"] == "gaps":
-            shapes = {
-                name: value.shape for name, value in posterior.prior_centre(self, context).params.items()
-            }
+        form: Literal["series", "gaps"] = "gaps" if "transition_median" in params else "series"
+        constants = Constants(y_mean, y_sd, ages, age_mean, age_sd, step)
+        context = stated_context(form, self.age_degree, self.nonemployment, constants)
+        shapes = self._shapes(context)
         for name in params:
             check_choice("parameter", name, shapes)
+        # The arrays of a process are read-only, which tells a fit's coefficients from published ones.
+        fitted = form == "gaps" or all(
+            isinstance(v, np.ndarray) and not v.flags.writeable for v in params.values()
+        )
+        remedy = "To change a fit's parameters and keep its constants, use fit.process.replace(...)."
         for name, shape in shapes.items():
             value = np.asarray(params.get(name, np.nan), dtype=float)
-            if (
-                value.shape != shape
-                or not np.isfinite(value).all()
-                or (name.endswith("tails") and value.min() <= 0)
-            ):
-                kind = "positive" if name.endswith("tails") else "finite"
-                raise ValueError(f"{name} must be given, as {kind} numbers of shape {shape}.")
+            positive = name.endswith("tails")
+            if value.shape != shape or not np.isfinite(value).all() or (positive and value.min() <= 0):
+                message = f"{name} must be given, as {'positive' if positive else 'finite'} numbers of shape {shape}."
+                raise ValueError(f"{message} {remedy}" if fitted and params else message)
+        if fitted and (y_sd is None or (self.age_degree and ages is None)):
+            warn(
+                "These coefficients look like a fit's, whose basis is standardised by its own data. Here y has mean "
+                f"{y_mean:g} and s.d. {context['y_sd']:g}, and ages run from {context['ages'][0]:g} to "
+                f"{context['ages'][1]:g}, so this is another process. {remedy} Or give y_sd= and ages=.",
+                ModelWarning,
+            )
         return NonlinearProcess(self, {name: params[name] for name in shapes}, context)
 
-    def prepare(self, data: Any) -> Panel:
+    def _shapes(self, context: Context) -> dict[str, tuple[int, ...]]:
+        if context["form"] == "gaps":
+            return {name: value.shape for name, value in self.prior_centre(context).params.items()}
+        degrees = {"initial": 0, "transition": self.degree, "epsilon": 0}
+        degrees |= {"effect": EFFECT_DEGREE} if self.individual_effect else {}
+        shapes: dict[str, tuple[int, ...]] = {}
+        for block, degree in degrees.items():
+            shapes[block] = ((degree + 1) * (self.age_degree + 1), self.quantiles)
+            shapes[f"{block}_tails"] = (2,)
+        if self.nonemployment:
+            shapes |= {rule: (len(terms),) for rule, terms in nonemployment.term_names(context).items()}
+        return shapes
+
+    def honours(self, method: str) -> frozenset[str]:
+        return frozenset({"weights", "zeros"} if self.nonemployment else {"weights"})
+
+    def prepare(self, data: Data) -> Panel:
         panel = as_panel(data)
         panel.require_periods(5 if self.individual_effect else 3, "NonlinearPersistence")
-        pairs, least = len(panel) - panel.n_people, max(5 * self.quantiles, 10 * (self.degree + 1))
-        if pairs < least or panel.n_people < 10:
+        pairs = len(panel) - panel.n_people
+        least = max(5 * self.quantiles, 10 * (self.degree + 1))
+        if pairs < least or panel.n_people < _LEAST_PEOPLE:
             raise DataError(
-                f"NonlinearPersistence needs at least 10 people and {least} repeated observations; the panel "
-                f"has {panel.n_people} and {pairs}. Use more data, or a lower degree and fewer quantiles."
+                f"NonlinearPersistence needs at least {_LEAST_PEOPLE} people and {least} repeated observations; the "
+                f"panel has {panel.n_people} and {pairs}. Use more data, or a lower degree and fewer quantiles."
+            )
+        if self.nonemployment and not panel.has_zeros:
+            raise DataError(
+                "nonemployment=True models periods without earnings, and the panel has none. "
+                'Read it with zeros="keep".'
             )
         return panel
 
+    def _context(self, panel: Panel, form: Literal["series", "gaps"], run: Run | None = None) -> Context:
+        if run is not None and isinstance(run.start, NonlinearProcess):
+            return run.start.context
+        context = make_context(panel, form, self.age_degree, self.nonemployment)
+        if run is not None and run.pooled is not None and panel.has_age:
+            # Results are given at this age, so groups must share it.
+            context["age_mean"] = make_context(run.pooled, form, self.age_degree, self.nonemployment)[
+                "age_mean"
+            ]
+        return context
+
+    def _priors_in(self, context: Context) -> dict[str, Prior]:
+        return priors.default_priors(context, self.degree, self.quantiles, self.individual_effect)
+
     def default_priors(self, data: Panel | None) -> dict[str, Prior]:
         if data is None:
-            return posterior.default_priors(self.degree, self.age_degree, self.quantiles, 0.0, 1.0)
-        return self._priors_in(law.make_context(data, "gaps", self.age_degree))
+            return self._priors_in(stated_context("gaps", self.age_degree, self.nonemployment, Constants()))
+        return self._priors_in(self._context(data, "gaps"))
 
-    def _priors_in(self, context: Mapping[str, Any]) -> dict[str, Prior]:
-        scale = (context["y_mean"], context["y_sd"])
-        return posterior.default_priors(self.degree, context["age_degree"], self.quantiles, *scale)
+    def prior_centre(self, context: Context) -> NonlinearProcess:
+        """Return the process at the centre of the default priors."""
+        return NonlinearProcess(self, priors.centre_of(self._priors_in(context)), context)
 
     def estimate_em(
         self, data: Panel, run: Run, *, starts: int = 3, iterations: int = 500, sweeps: int = 20
     ) -> Estimate:
-        counts = {"starts": starts, "iterations": iterations, "sweeps": sweeps}
-        estimate = em.fit_em(self, data, run, *(check_count(k, v, 1, 100_000) for k, v in counts.items()))
-        _check_data(estimate, data)
+        if self.nonemployment:
+            raise ValueError("EM does not model periods without earnings. Use method='map', or sample.")
+        for name, count in {"starts": starts, "iterations": iterations, "sweeps": sweeps}.items():
+            check_count(name, count, 1, _MOST_STEPS)
+        params = {} if run.start is None else run.start.params
+        template = NonlinearProcess(self, params, self._context(data, "series", run))
+        estimate = em.fit_em(template, data, run, starts, iterations, sweeps)
+        checks.check_data(estimate, data)
+        if self.individual_effect:
+            checks.check_em_with_effect(estimate)
         return estimate
 
-    def problem(self, data: Panel, run: Run) -> Problem:
-        if self.individual_effect:
-            raise ValueError(
-                "With individual_effect=True only method='em' is available; bootstrap it for bands."
-            )
-        context = law.make_context(data, "gaps", self.age_degree) if run.start is None else run.start.context
-        template, spells = posterior.prior_centre(self, context), Spells(data, context)
+    def problem(self, data: Panel, run: Run) -> Problem[NonlinearProcess]:
+        context = self._context(data, "gaps", run)
+        template = self.prior_centre(context)
+        spells = Spells(data, context)
+        likelihood = Likelihood(template, spells)
         # A replaced prior may rule the default start out; PyMC then picks one.
-        start = {k: v for k, v in template.params.items() if k not in self.priors}
+        start = {name: value for name, value in template.params.items() if name not in self.priors}
 
         def finish(estimate: Estimate) -> None:
-            estimate.details["loglik"] = float(estimate.process._chain.loglik(spells).sum())  # type: ignore[attr-defined]
-            _check_grid(estimate)
-            _check_data(estimate, data)
+            process = template.with_params(estimate.process.params)
+            estimate.details["loglik"] = float(process.on_grid.loglik(spells) @ spells.weights)
+            checks.check_grid(estimate, process)
+            checks.check_data(estimate, data)
+            if never := len(spells.ids) - data.n_people:
+                estimate.notes.append(
+                    f"{never:,} people never earn. They count in the estimate, but not in scores or forecasts."
+                )
 
         return Problem(
-            posterior.build_model(template, self._priors_in(context) | dict(self.priors), spells),
+            partial(likelihood.build, self._priors_in(context) | dict(self.priors)),
             template,
             [start if run.start is None else run.start.params],
-            pointwise=lambda process: process._chain.loglik(spells),
-            finish=finish,
+            coords=likelihood.coords(data),
+            gradient_noise=likelihood.gradient_noise,
+            metric=likelihood.information,
             spread=True,
+            finish=finish,
         )
 
     def key_quantities(self, process: NonlinearProcess) -> Mapping[str, xr.DataArray]:
-        return {"persistence": process.persistence().drop_vars("eta")}
+        quantities = {"persistence": process.persistence().drop_vars("eta")}
+        if self.nonemployment:
+            quantities["nonemployment"] = process.nonemployment().swap_dims(eta="tau_init").drop_vars("eta")
+        return quantities
+
+    def description(self) -> Description:
+        effect = r"\zeta_i + " * self.individual_effect
+        equations = [
+            rf"y_{{it}} = {effect}\eta_{{it}} + \varepsilon_{{it}}",
+            r"\eta_{it} = Q(\eta_{i,t-1}, \text{age}_{it}, u_{it}), \qquad u_{it} \sim U(0, 1)",
+        ]
+        legend = (
+            r"$y_{it}$ is the log earnings of person $i$ in period $t$, $\eta_{it}$ their persistent part and "
+            r"$\varepsilon_{it}$ a transitory shock of mean zero. $Q$ is the quantile function of $\eta$ given its "
+            r"last value, and $u_{it}$ the rank of the shock. Persistence is $\partial Q / \partial \eta$."
+        )
+        if self.individual_effect:
+            legend += r" $\zeta_i$ is a person's fixed effect."
+        symbols = {"initial": r"\eta_1", "transition": "Q", "epsilon": r"\varepsilon", "effect": r"\zeta"}
+        words = {"initial": "eta on entry", "transition": "persistent shock", "epsilon": "transitory shock"}
+        words |= {"effect": "individual effect"} if self.individual_effect else {}
+        meanings = {
+            f"{block}_tails": Meaning(rf"\lambda^{{{symbols[block]}}}", f"Tail rates of {name}")
+            for block, name in words.items()
+        }
+        if self.nonemployment:
+            equations.append(
+                r"P(d_{it} = 1) = \Lambda(b_0 + b_1 \eta_{it} + b_2 \text{age}_{it} "
+                r"+ b_3 \eta_{it} \text{age}_{it} + b_4 d_{i,t-1})"
+            )
+            legend += (
+                r" $d_{it}$ is 1 in a period without earnings, $\Lambda$ is the logistic function, and in it "
+                r"$\eta$ and age are standardised."
+            )
+            meanings[nonemployment.LATER] = Meaning("b", "Log odds of no earnings")
+            meanings[nonemployment.FIRST] = Meaning("b^{1}", "Log odds of no earnings on entry")
+        return Description("Nonlinear persistence", equations, legend, meanings)
 
     def plots(self) -> Mapping[str, Callable[..., "Figure"]]:
-        from bayesdyn.nonlinear.plots import PLOTS
+        from bayesdyn.nonlinear.plots import NONEMPLOYMENT_PLOTS, PLOTS
 
-        return PLOTS
+        return PLOTS | NONEMPLOYMENT_PLOTS if self.nonemployment else PLOTS
 
-    def findings(self, fit: Fit) -> list[str]:
+    def findings(self, fit: Fit[NonlinearProcess]) -> list[str]:
         from bayesdyn.nonlinear.plots import findings
 
         return findings(fit)
-
-
-def _check_grid(estimate: Estimate) -> None:
-    """Projecting on a grid of spacing h adds a variance of h^2 / 6 to each shock, which must stay minor."""
-    process: Any = estimate.process
-    centre, grid = process.context["y_mean"], process._chain.grid
-    variance = process.quantiles(eta=centre, tau=(np.arange(400) + 0.5) / 400).var().item()
-    share = np.diff(grid).min() ** 2 / 6 / variance
-    if share > _MAX_GRID_VARIANCE:
-        estimate.problems.append(
-            f"The grid is too coarse for persistent shocks this small: it adds {share:.0%} to their variance. "
-            f"Raise nodes from {len(grid)}, or use method='em'."
-        )
-
-
-def _check_data(estimate: Estimate, panel: Panel) -> None:
-    changes = np.diff(panel.frame["y"].to_numpy())[np.diff(panel.person_index) == 0]
-    if (tied := np.mean(changes == 0)) > _MAX_TIED:
-        estimate.problems.append(
-            f"{tied:.0%} of changes in y are exactly zero, which continuous shocks cannot produce. "
-            "InfrequentShocks is made for such data."
-        )
-    if not panel.has_age:
-        estimate.notes.append("The panel has no age, so nothing depends on it.")

@@ -44,6 +44,8 @@ def grid_points(grid: np.ndarray, ages: np.ndarray) -> tuple[np.ndarray, np.ndar
     return grid, ages[:, None, None], np.array([WORKING, OUT, NEW])[:, None]
 
 
-def on_grid(params: Mapping[str, np.ndarray], context: Context, grid: np.ndarray, ages: np.ndarray) -> np.ndarray:
+def on_grid(
+    params: Mapping[str, np.ndarray], context: Context, grid: np.ndarray, ages: np.ndarray
+) -> np.ndarray:
     """Return the chance (age, last status, node) of no earnings."""
     return chance(params, context, *grid_points(grid, ages))

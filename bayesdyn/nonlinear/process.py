@@ -80,7 +80,12 @@ class NonlinearProcess(Process):
         return self.functions.quantile("transition", tau, age, eta[..., None] - before) + now
 
     def _spread(
-        self, name: str, eta: ArrayLike | None, age: float | None, taus: list[float], fn: Callable[..., np.ndarray]
+        self,
+        name: str,
+        eta: ArrayLike | None,
+        age: float | None,
+        taus: list[float],
+        fn: Callable[..., np.ndarray],
     ) -> xr.DataArray:
         values, dim, coords = self._rows(eta)
         return xr.DataArray(
@@ -144,7 +149,9 @@ class NonlinearProcess(Process):
         probabilities, shift = self.on_grid.in_sample(near=age if context["has_age"] else None)
         heights = probabilities / np.diff(self.on_grid.edges)
         eta = np.interp(points - shift, self.on_grid.grid, heights, left=0, right=0)
-        epsilon = density_of(functions.knots("epsilon", age), functions.rates("epsilon"), points + functions.shift(age))
+        epsilon = density_of(
+            functions.knots("epsilon", age), functions.rates("epsilon"), points + functions.shift(age)
+        )
         return xr.DataArray([eta, epsilon], {"component": ["eta", "epsilon"], "x": points}, name="density")
 
     def nonemployment(self, eta: ArrayLike | None = None, age: float | None = None) -> xr.DataArray:
@@ -166,7 +173,9 @@ class NonlinearProcess(Process):
 
     def _require_nonemployment(self) -> None:
         if not self.model.nonemployment:
-            raise ValueError("This process does not model periods without earnings. Fit it with nonemployment=True.")
+            raise ValueError(
+                "This process does not model periods without earnings. Fit it with nonemployment=True."
+            )
 
     def impulse_response(
         self,
@@ -233,10 +242,7 @@ class NonlinearProcess(Process):
         values = getattr(self.on_grid.smooth(spells), statistic)
         if statistic == "effect":
             return xr.DataArray(values, {"id": ids}, name="effect")
-        times = np.union1d(spells.time, panel.wide().times)
-        table = np.full((len(ids), len(times)), np.nan)
-        table[spells.person, np.searchsorted(times, spells.time)] = values
-        return xr.DataArray(table, {"id": ids, "time": times}, name="eta")
+        return xr.DataArray(spells.widen(values), {"id": ids, "time": spells.times}, name="eta")
 
     def outcome(self) -> str:
         return "y and the periods without earnings" if self.model.nonemployment else "y"
@@ -249,7 +255,9 @@ class NonlinearProcess(Process):
         return lambda process: process.on_grid.loglik(spells)[: panel.n_people]
 
     def forecast_paths(self, panel: Panel, horizon: int, draws: int, rng: np.random.Generator) -> np.ndarray:
-        return simulation.forecast(self.on_grid, Spells(panel, self.context), panel.n_people, horizon, draws, rng)
+        return simulation.forecast(
+            self.on_grid, Spells(panel, self.context), panel.n_people, horizon, draws, rng
+        )
 
     def disclosed(self, panel: Panel, min_cell: int) -> Self:
         return type(self)(self.model, self.params, disclosed_context(self.context, min_cell))

@@ -236,3 +236,22 @@ def with_ghosts(grid: np.ndarray) -> np.ndarray:
     wide[0] = 2 * grid[0] - grid[1]
     wide[size + 1] = 2 * grid[size - 1] - grid[size - 2]
     return wide
+
+
+@jit
+def emission(y: np.ndarray, epsilon: np.ndarray, rates: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Return the density (row, node) of ``y - epsilon`` averaged over each node's hat; 1 where y is NaN.
+
+    ``epsilon`` holds the knots of each row.
+    """
+    count = epsilon.shape[1]
+    knots = np.empty(epsilon.shape)
+    for r, k in np.ndindex(knots.shape):
+        knots[r, k] = y[r] - epsilon[r, count - 1 - k]
+    wide = with_ghosts(grid.copy())
+    hats = project(knots, rates[::-1].copy(), wide)
+    density = np.ones((len(y), len(grid)))
+    for r in range(len(y)):
+        for j in range(0 if np.isnan(y[r]) else len(grid)):
+            density[r, j] = 2 * hats[r, j + 1] / (wide[j + 2] - wide[j]) + TINY
+    return density

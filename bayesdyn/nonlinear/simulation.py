@@ -87,7 +87,9 @@ def forecast(
             eta = functions.clip(functions.quantile("transition", rng.random(eta.shape), age, eta))
             earnings = effect + eta + functions.quantile("epsilon", rng.random(eta.shape), age)
             if spells.with_zeros:
-                out = rng.random(eta.shape) < nonemployment.chance(functions.params, functions.context, eta, age, out)
+                out = rng.random(eta.shape) < nonemployment.chance(
+                    functions.params, functions.context, eta, age, out
+                )
             y[chosen, :, ahead] = np.where(out, -np.inf, earnings)
     return y
 
@@ -100,6 +102,8 @@ def _draw_state(
     people, states = cumulative.shape
     # Person i's distribution is laid over the interval from i to i + 1, so that one search serves all.
     person = np.arange(people)[:, None]
-    found = np.searchsorted((cumulative / cumulative[:, -1:] + person).ravel(), rng.random((people, draws)) + person)
+    found = np.searchsorted(
+        (cumulative / cumulative[:, -1:] + person).ravel(), rng.random((people, draws)) + person
+    )
     effect, node = np.divmod(np.clip(found - person * states, 0, states - 1), len(chain.grid))
     return chain.effects[effect], chain.grid[node]

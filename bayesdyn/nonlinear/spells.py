@@ -1,5 +1,6 @@
 """A panel as the kernels want it: a row for every period of each person's spell, gaps included."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,8 @@ class Spells:
     person, position, age, y
         By row: the person, periods since her first, her age (0 if unknown) and earnings, which are NaN in a
         gap and minus infinity if she has none.
+    times
+        The panel's calendar, extended to every spell row.
     observed, without
         The spell row of each row of ``panel.frame``, and of ``panel.zeros``.
     ages, age_class
@@ -90,6 +93,7 @@ class Spells:
         if len(np.unique(age)) > _MAX_AGE_CLASSES:
             age = age.round()
         self.ages, self.age_class = np.unique(age, return_inverse=True)
+        self.times = np.union1d(self.time, panel.wide().times)
         self._schedules: dict[int, Schedule] = {}
 
     def _entry_ages(self, panel: Panel, zeros: pd.DataFrame, context: Context) -> np.ndarray:
@@ -103,7 +107,9 @@ class Spells:
         implied = pd.Series(reported - self.position[self.without] * context["years"])
         others = implied.groupby(self.person[self.without]).median().loc[panel.n_people :]
         if others.isna().any():
-            raise DataError(f"Person {self.ids[others.isna().idxmax()]} never earns, and has no age. Give her one.")
+            raise DataError(
+                f"Person {self.ids[others.isna().idxmax()]} never earns, and has no age. Give her one."
+            )
         return np.concatenate([entry, others])
 
     @property
@@ -115,6 +121,17 @@ class Spells:
     def time(self) -> np.ndarray:
         """The date of each row."""
         return self.first_time[self.person] + self.position * self.step
+
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """The place of each row in a flat array of people by ``times``."""
+        return self.person * len(self.times) + np.searchsorted(self.times, self.time)
+
+    def widen(self, values: np.ndarray) -> np.ndarray:
+        """Arrange values, given by row, as people by ``times``; NaN outside the spells."""
+        table = np.full((len(self.ids), len(self.times)), np.nan)
+        table.flat[self.cells] = values
+        return table
 
     def schedule(self, copies: int = 1, cells: np.ndarray | None = None) -> Schedule:
         """Return the order of work with ``copies`` values of the effect. By default y is given by spell row."""
@@ -153,12 +170,18 @@ class Spells:
         source[order] = count_within_blocks(width)
         final_slot = np.add.reduceat(width, block_start)
         leaving = np.roll(entering, -1)[order]
-        target = np.where(leaving, final_slot[block] + count_within_blocks(leaving), np.roll(source, -1)[order])
+        target = np.where(
+            leaving, final_slot[block] + count_within_blocks(leaving), np.roll(source, -1)[order]
+        )
 
-        steps = np.column_stack([self.person[order], order, cell[order], last_cell[order], source[order], target])
+        steps = np.column_stack(
+            [self.person[order], order, cell[order], last_cell[order], source[order], target]
+        )
         first = order[batch_start]
         end_slot = source[first] + np.add.reduceat(width, batch_start)
-        batches = np.column_stack([batch_start, source[first], end_slot, self.age_class[first], entering[first]])
+        batches = np.column_stack(
+            [batch_start, source[first], end_slot, self.age_class[first], entering[first]]
+        )
         slots = final_slot + np.bincount(block_of)
         blocks = np.column_stack([np.searchsorted(batch_start, block_start), final_slot, slots])
         return Schedule(

@@ -1,0 +1,45 @@
+"""Reasons why a nonlinear fit may mislead, measured on its own data."""
+
+import numpy as np
+
+from bayesdyn.core.estimate import Estimate
+from bayesdyn.data.panel import Panel
+from bayesdyn.nonlinear.process import NonlinearProcess
+
+_MAX_GRID_VARIANCE = 0.15  # as a share of the variance of the persistent shock
+_MAX_TIED = 0.25
+_EVEN_RANKS = (np.arange(400) + 0.5) / 400
+
+
+def check_grid(estimate: Estimate, process: NonlinearProcess) -> None:
+    """Projecting on a grid of spacing h adds a variance of h^2 / 6 to each shock, which must stay minor."""
+    grid = process.on_grid.grid
+    variance = process.quantiles(eta=process.context["y_mean"], tau=_EVEN_RANKS).var().item()
+    share = np.diff(grid).min() ** 2 / 6 / variance
+    if share > _MAX_GRID_VARIANCE:
+        estimate.cautions.append(
+            f"The grid is too coarse for persistent shocks this small: it adds {share:.0%} to their variance. "
+            f"Raise nodes from {len(grid)}."
+        )
+
+
+def check_data(estimate: Estimate, panel: Panel) -> None:
+    """Continuous shocks leave no two earnings the same."""
+    changes = np.diff(panel.frame["y"].to_numpy())[np.diff(panel.person_index) == 0]
+    if (tied := np.mean(changes == 0)) > _MAX_TIED:
+        estimate.cautions.append(
+            f"{tied:.0%} of changes in y are exactly zero, which continuous shocks cannot produce. "
+            "InfrequentShocks is made for such data."
+        )
+    if not panel.has_age:
+        estimate.notes.append("The panel has no age, so nothing depends on it.")
+
+
+def check_em_with_effect(estimate: Estimate) -> None:
+    """EM barely moves along the ridge between an individual effect and persistence."""
+    found = estimate.tables["starts"]["mean_persistence"]
+    ends = f"{found.iloc[0]:.2f}" if len(found) == 1 else f"{found.min():.2f} to {found.max():.2f}"
+    estimate.cautions.append(
+        f"With an individual effect EM stays near its start, and so does its bootstrap: here average persistence "
+        f"ends at {ends}, and it can be 0.1 or more from the maximum of the likelihood. Use method='map'."
+    )
