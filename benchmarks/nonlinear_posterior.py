@@ -20,7 +20,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 import bayesdyn as bd
-from bayesdyn.nonlinear import law
+from bayesdyn.nonlinear import quantile_functions
 
 
 def log_density(x, knots, rates):
@@ -41,7 +41,7 @@ def plain_model(fit):
         # As good as flat, but nutpie refuses to start where a gradient is exactly zero.
         eta = pm.Normal("eta", sigma=1000, shape=wide.y.shape)
         z = (eta[:, :-1].ravel() - context["y_mean"]) / context["y_sd"]
-        held, by_age = 2 * pt.tanh(z / 2), law.age_basis(context, wide.age[:, 1:].ravel())
+        held, by_age = 2 * pt.tanh(z / 2), quantile_functions.age_basis(context, wide.age[:, 1:].ravel())
         bases = [
             pt.concatenate(
                 [by_age, *(p[:, None] * by_age for p in (linear, held**2 - 1, held**3 - 3 * held))], axis=1
@@ -49,12 +49,15 @@ def plain_model(fit):
             for linear in (z, held)
         ]
         blocks = {
-            "initial": (eta[:, 0], [law.age_basis(context, wide.age[:, 0])] * 2),
+            "initial": (eta[:, 0], [quantile_functions.age_basis(context, wide.age[:, 0])] * 2),
             "transition": (eta[:, 1:].ravel(), bases),
-            "epsilon": ((wide.y - eta).ravel(), [law.age_basis(context, wide.age.ravel())] * 2),
+            "epsilon": (
+                (wide.y - eta).ravel(),
+                [quantile_functions.age_basis(context, wide.age.ravel())] * 2,
+            ),
         }
         for block, (x, basis) in blocks.items():
-            knots = law.gap_knots(params, block, *basis, 11, pt.exp)
+            knots = quantile_functions.gap_knots(params, block, *basis, 11, pt.exp)
             pm.Potential(f"{block}_density", log_density(x, knots, params[f"{block}_tails"]))
     return model
 

@@ -11,12 +11,12 @@ from pathlib import Path
 
 import numpy as np
 import statsmodels.api as sm
+from bayesdyn.nonlinear.layout import Spells
 from measuring import timed
 from threadpoolctl import threadpool_limits
 
 import bayesdyn as bd
 from bayesdyn.nonlinear import em, kernels, law
-from bayesdyn.nonlinear.layout import Spells
 
 
 def seconds(function, repeats=1):

@@ -137,7 +137,7 @@ class Consumption(BayesianModel[ConsumptionProcess]):
         Parameters
         ----------
         c, a
-            The mean and s.d. that standardise consumption and assets, by default 0 and 1; eta and age are as in ``earnings``.
+            The mean and s.d. that standardise consumption and assets (0 and 1); eta and age are as in ``earnings``.
         **params
             ``consumption``, ``assets`` and ``initial_assets``: coefficients, as arrays or as dicts by term such
             as ``{"eta1": 0.2}``; and ``consumption_sd``, ``assets_sd`` and ``initial_assets_sd``.

@@ -110,7 +110,7 @@ def _predict(filtered: np.ndarray, transition: np.ndarray, out: np.ndarray) -> N
 
 @_jit
 def _condition(density: np.ndarray, factor: np.ndarray, state: np.ndarray) -> float:
-    """Turn ``factor`` from the misfit into the factor, and ``state`` from predicted to filtered; return the log total."""
+    """Turn the misfit in ``factor`` into the factor, and filter ``state``; return the log of the total."""
     least = np.inf
     for j in range(len(state)):
         least = min(least, factor[j])

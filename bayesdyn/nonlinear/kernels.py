@@ -35,7 +35,7 @@ from bayesdyn.nonlinear.projection import (
 )
 
 # The caches of numba and PyTensor watch this file alone. A test keeps this line in step with projection.py.
-PROJECTION_DIGEST = "0"
+PROJECTION_DIGEST = "713979305d74"
 
 # Columns of `steps`, `batches` and `blocks`; see `spells.Schedule`.
 PERSON, ROW, CELL, LAST_CELL, SOURCE, TARGET = range(6)

@@ -233,7 +233,7 @@ class NonlinearProcess(Process):
     def smooth(self, panel: Panel, statistic: str = "mean") -> xr.DataArray:
         r"""Return :math:`E[\eta_{it} \mid y_i]` by ``id`` and ``time``, given all of a person's earnings.
 
-        Gaps, and periods without earnings, are filled; periods before her first observation or after her last are missing.
+        Gaps, and periods without earnings, are filled; those before her first observation or after her last are not.
         ``statistic="sd"`` gives the posterior standard deviation, and ``"effect"`` the mean individual effect.
         """
         check_choice("statistic", statistic, ("mean", "sd", "effect"))

@@ -1,5 +1,7 @@
 """Known responses are recovered from data simulated apart from the package."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,8 @@ from scipy.stats import norm
 import bayesdyn as bd
 from bayesdyn.consumption.basis import basis
 from bayesdyn.consumption.households import Filter, Households
+from bayesdyn.core.fit import Fit
+from bayesdyn.core.run import Run
 from bayesdyn.inference.density import Density
 
 
@@ -95,19 +99,25 @@ def test_the_filter_equals_a_sum_over_every_path(earnings, panel):
     )
     y, c, a = np.array([[0.3, -0.1], [0.2, 0.1], [0.5, 0.1]])
     one = bd.read_panel(pd.DataFrame({"id": 1, "year": [0, 1], "age": [30, 31], "y": y, "c": c, "a": a}))
-    model = Filter(Households(one, process.model, process.context), process.earnings)
+    model = Filter(Households(one, process.model.columns, process.context), process.earnings)
     mean, sd = process.context["scales"]["y"]
     eta = model.eta(model.z[:, None]).T
     z = (eta - mean) / sd
-    weight = model.density * norm.pdf(c[:, None], 0.2 * z + 0.05 * (y[:, None] - eta) / sd, 0.2)
+    weight = model.earnings.density * norm.pdf(c[:, None], 0.2 * z + 0.05 * (y[:, None] - eta) / sd, 0.2)
     first = (
-        model.chain[0][0]
+        model.earnings.initial[0]
         * weight[0]
         * norm.pdf(a[0], 0.3 * z[0], 0.8)
         * norm.pdf(a[1], 0.7 * a[0] + 0.1 * z[0], 0.5)
     )
-    assert process.loglik(one).item() == pytest.approx(np.log(first @ model.chain[1][0] @ weight[1]))
-    earned = np.log((model.chain[0][0] * model.density[0]) @ model.chain[1][0] @ model.density[1])
+    assert process.loglik(one).item() == pytest.approx(
+        np.log(first @ model.earnings.transition[0] @ weight[1])
+    )
+    earned = np.log(
+        (model.earnings.initial[0] * model.earnings.density[0])
+        @ model.earnings.transition[0]
+        @ model.earnings.density[1]
+    )
     assert earnings.process.loglik(one).item() == pytest.approx(earned)
 
     # Consumption is linear here, and assets do not move it, so its response is a multiple of that of earnings.
@@ -122,9 +132,9 @@ def test_the_filter_and_the_responses_hold_extreme_values_as_the_basis_does(by_m
     process = process.with_params({"consumption": process.params["consumption"] + coefficients})
     firsts = people.frame.dropna().groupby("id").head(1)
     firsts = bd.read_panel(firsts.assign(y=3 * firsts["y"], time=0), time="time")  # far into the tails
-    households = Households(firsts, process.model, process.context)
+    households = Households(firsts, process.model.columns, process.context)
     model, params = Filter(households, process.earnings), process.params
-    weight = model.density * model.chain[0][households.spells.age_class]
+    weight = model.earnings.density * model.earnings.initial[households.spells.age_class]
     for rule in ("consumption", "initial_assets"):
         fitted = np.array(
             [households.design(rule, eta) @ params[rule] for eta in model.eta(model.z[:, None])]
@@ -145,10 +155,59 @@ def test_the_filter_and_the_responses_hold_extreme_values_as_the_basis_does(by_m
 
 
 def test_the_gradient_matches_finite_differences(earnings, panel):
-    density = Density(bd.Consumption(earnings).to_pymc(panel.select(range(200))))
+    frame = panel.select(range(200)).frame
+    weighted = bd.Panel(frame.assign(w=1 + frame["id"] % 4), weights="w")
+    model = bd.Consumption(earnings)
+    density = Density(model.to_pymc(weighted))
     x = density.start + 0.02 * np.random.default_rng(0).standard_normal(len(density.start))
     numerical = [(density(x + step)[0] - density(x - step)[0]) / 2e-6 for step in 1e-6 * np.eye(len(x))]
     np.testing.assert_allclose(density(x)[1], numerical, rtol=1e-4, atol=1e-3)
+    template = model.problem(weighted, Run(np.random.SeedSequence(0))).template
+    process = template.with_params(density.constrain(x, list(model.priors_for(weighted))))
+    assert process.loglik(weighted) @ weighted.person_weights == pytest.approx(
+        density(x)[0] - density.prior(x)[0]
+    )
+
+
+@pytest.mark.parametrize("method", ["em", "map"])
+def test_the_rules_follow_the_weights(earnings, panel, method):
+    """Half of the households consume the opposite, and have next to no weight."""
+    frame = panel.select(range(700)).frame
+    odd = frame["id"] % 2 == 1
+    mixed = bd.Panel(
+        frame.assign(c=frame["c"].where(~odd, -frame["c"]), w=np.where(odd, 1e-3, 1)), weights="w"
+    )
+    model = bd.Consumption(Fit(replace(earnings.result, draws=None), earnings.data, earnings.provenance))
+    options = {"iterations": 30} if method == "em" else {}
+    response = model.fit(mixed, method=method, seed=1, **options).process.response()
+    assert response.mean() == pytest.approx(0.4, abs=0.05)
+
+
+def test_period_effects_are_cautioned(earnings, panel, by_em):
+    assert not by_em.cautions
+    frame = panel.frame
+    with pytest.warns(bd.ModelWarning, match="'c' still holds period effects: its mean moves by 0.[12]"):
+        bd.Consumption(earnings).fit(
+            bd.Panel(frame.assign(c=frame["c"] + 0.2 * (frame["time"] % 2))), iterations=1
+        )
+
+
+def test_rules_rebuilt_from_a_fit_name_replace(by_map):
+    with pytest.raises(ValueError, match="replace"):
+        by_map.model.process(**by_map.process.params)
+    rules = {name: value for name, value in by_map.process.params.items() if not name.startswith("earnings_")}
+    with pytest.warns(bd.ModelWarning, match="replace"):
+        by_map.model.process(**rules)
+
+
+def test_no_households_assets_are_disclosed(by_em, panel, tmp_path):
+    by_em.save(tmp_path / "fit.nc", microdata=False)
+    process = bd.load(tmp_path / "fit.nc").process
+    assert np.isin(by_em.process.context["percentiles"]["a"], panel.frame["a"].round(4)).any()
+    np.testing.assert_array_equal(
+        np.round(process.context["percentiles"]["a"], 2), process.context["percentiles"]["a"]
+    )
+    np.testing.assert_allclose(process.response(), by_em.process.response(), atol=0.005)
 
 
 def test_each_draw_has_its_own_earnings_process(by_map, earnings):

@@ -6,8 +6,9 @@ import pytest
 from scipy import stats
 
 import bayesdyn as bd
+from bayesdyn.inference import em_verdict
 from bayesdyn.nonlinear import em
-from bayesdyn.nonlinear.layout import Spells
+from bayesdyn.nonlinear.spells import Spells
 
 RANKS = np.arange(1, 12) / 12
 ETA = np.linspace(-0.5, 0.5, 5)
@@ -46,13 +47,24 @@ def test_linear_and_nonlinear_processes_are_recovered(method, bend, missing):
 
 
 @pytest.mark.slow
-def test_an_individual_effect_is_told_from_persistence():
+def test_an_individual_effect_is_told_from_a_high_persistence():
+    panel = simulate(0.0, 0.1, 1500, effect=0.5, rho=0.8)
+    fit = bd.NonlinearPersistence(1, quantiles=7, individual_effect=True).fit(panel, seed=1)
+    band = fit.interval(lambda p: p.persistence().mean(), draws=200)
+    assert fit.converged and not fit.cautions
+    assert band["estimate"] == pytest.approx(0.8, abs=0.05)
+    assert band["lower"] < 0.8 < band["upper"]
+
+
+@pytest.mark.slow
+def test_em_tells_an_individual_effect_from_a_low_persistence_and_cautions():
     panel, options = simulate(0.0, 0.1, 1500, effect=0.5, rho=0.5), {"method": "em", "seed": 1, "sweeps": 3}
     without = bd.NonlinearPersistence(1, quantiles=7).fit(panel, iterations=100, starts=1, **options)
     fit = bd.NonlinearPersistence(1, quantiles=7, individual_effect=True).fit(
         panel, starts=2, iterations=250, **options
     )
     assert without.process.persistence().mean() > 0.8
+    assert any("method='map'" in caution for caution in fit.cautions)
     assert fit.process.persistence().mean() == pytest.approx(0.5, abs=0.05)
 
 
@@ -76,12 +88,12 @@ def by_map(panel):
 def test_the_e_step_draws_from_the_posterior_that_the_grid_computes(by_em, panel):
     process = by_em.process
     spells = Spells(panel, process.context)
-    state, draws = em.State(by_em.model, process.context, spells, np.random.default_rng(0)), []
+    state, draws = em.State(process, spells, np.random.default_rng(0)), []
     state.params = process.params
     for _ in range(220):
         state.expect(5)
         draws.append(state.eta.copy())
-    exact = process._chain.smooth(spells)
+    exact = process.on_grid.smooth(spells)
     error = (np.mean(draws[20:], axis=0) - exact.mean) / exact.sd
     assert abs(error.mean()) < 0.01
     assert error.std() < 0.15
@@ -156,6 +168,69 @@ def test_a_fit_saves_and_reports(name, request, tmp_path):
     assert html.count("<img") == len(fit.plot_names) - (name == "by_map")
 
 
+@pytest.mark.parametrize("name", ["by_em", "by_map"])
+def test_a_process_rebuilt_from_a_fits_parameters_warns(name, request):
+    fit = request.getfixturevalue(name)
+    with pytest.warns(bd.ModelWarning, match="replace"):
+        fit.model.process(**fit.process.params)
+    assert fit.process.replace(**fit.process.params).persistence().equals(fit.process.persistence())
+
+
+def test_whole_weights_count_as_copies(panel):
+    """The panel is doubled too, so that both have as many people, and the priors as much say."""
+    ids = panel.wide().ids[:300]
+    frame = panel.select(ids).frame
+    copies = frame["id"].map(pd.Series(np.resize([1, 3], 300), ids))
+
+    def repeated(times):
+        rows = frame.assign(w=copies).loc[frame.index.repeat(times)]
+        return rows.assign(id=rows["id"] + "-" + rows.groupby(level=0).cumcount().astype(str))
+
+    weighted, copied = bd.Panel(repeated(2), weights="w"), bd.Panel(repeated(copies))
+    model = bd.NonlinearPersistence(1, 0, 5, nodes=24)
+    one, other = model.fit(weighted, seed=1), model.fit(copied, seed=1)
+    np.testing.assert_allclose(one.process.persistence(), other.process.persistence(), atol=1e-3)
+    assert (one.summary()["se"] / other.summary()["se"]).median() > 1.05  # unequal weights cost precision
+
+
+def test_em_follows_the_weights():
+    low, high = (simulate(0.0, 0.0, 500, rho=rho).frame for rho in (0.4, 0.9))
+    both = pd.concat([low.assign(w=1.0), high.assign(id=high["id"] + 500, w=0.01)])
+    options = {"method": "em", "seed": 1, "starts": 1, "iterations": 40, "sweeps": 3}
+    model = bd.NonlinearPersistence(1, 0, 5, nodes=24)
+    panels = (bd.Panel(low), bd.Panel(both, weights="w"), bd.Panel(both))
+    alone, weighted, pooled = (model.fit(p, **options).process.persistence().mean().item() for p in panels)
+    assert weighted == pytest.approx(alone, abs=0.05)
+    assert pooled > alone + 0.2
+
+
+def test_a_lone_old_person_is_not_disclosed(panel, tmp_path):
+    marked = pd.DataFrame({"id": "marked", "time": [1980, 1981, 1982], "age": [77, 78, 79], "y": 0.1234})
+    frame = pd.concat([panel.frame[marked.columns], marked])
+    fit = bd.NonlinearPersistence(1, 0, 3, nodes=16).fit(bd.Panel(frame), seed=1)
+    fit.save(tmp_path / "fit.nc", microdata=False)
+    context = bd.load(tmp_path / "fit.nc").process.context
+    assert fit.process.context["ages"][1] == 79 and context["ages"][1] < 40
+    assert min(people for _, _, people in context["cohorts"]) >= 3
+    assert sum(people for _, _, people in context["cohorts"]) == fit.data.n_people
+
+
+def test_forecast_intervals_cover():
+    """On a panel simulated apart from the package, from a fit to its first periods."""
+    rng = np.random.default_rng(0)
+    eta = [0.45 * rng.standard_normal(2500)]
+    for _ in range(10):
+        eta.append(step(eta[-1], rng.standard_normal(2500), 0.25))
+    y = np.array(eta).T + rng.laplace(0, 0.08, (2500, 11))
+    y[:, 1:5][rng.random((2500, 4)) < 0.2] = np.nan
+    past = bd.Panel.from_array(y[:, :6])
+    process = bd.NonlinearPersistence(2, 0, 11, nodes=48).fit(past, seed=1).process
+    low, high = process.forecast(past, horizon=5, draws=300, seed=1).quantile([0.05, 0.95], "draw").to_numpy()
+    covered = ((low < y[:, 6:]) & (y[:, 6:] < high)).mean(axis=0)
+    assert 0.88 < covered[0] < 0.92 and 0.88 < covered[4] < 0.92
+    assert (high - low)[:, 0].mean() < 0.8 * (high - low)[:, 4].mean()
+
+
 def test_what_cannot_be_estimated_is_refused(panel):
     with pytest.raises(bd.DataError, match="at least 3 periods"):
         bd.NonlinearPersistence().fit(bd.read_panel(panel.frame.query("time < 1982")))
@@ -171,7 +246,10 @@ def test_a_run_that_is_still_climbing_has_not_settled():
     def flagged(speed):
         paths = -200 * np.exp(-speed * iteration) + 3 * rng.standard_normal((200, 40))
         return np.mean(
-            [bool(em.verdict(pd.DataFrame({"iteration": iteration, "loglik": p}), 5000)) for p in paths]
+            [
+                bool(em_verdict.verdict(pd.DataFrame({"iteration": iteration, "loglik": p}), 5000))
+                for p in paths
+            ]
         )
 
     assert flagged(0.15) > 0.95  # the averaged half starts 10 short of the top
@@ -183,4 +261,4 @@ def test_starts_fit_alike_unless_their_gap_is_beyond_its_standard_error():
     gaps = np.array(
         [0 * noise, noise + 10 / 900, noise + 25 / 900, 0 * noise + 10 / 900, 0 * noise + 3 / 900]
     )
-    assert em.fit_alike(-1.5 - gaps).tolist() == [True, True, False, False, True]
+    assert em_verdict.fit_alike(-1.5 - gaps).tolist() == [True, True, False, False, True]

@@ -1,14 +1,19 @@
 """The grid likelihood against quadrature, a closed form and finite differences."""
 
+import hashlib
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, stats
 
 import bayesdyn as bd
-from bayesdyn.nonlinear import kernels, law, posterior
-from bayesdyn.nonlinear.layout import Spells
+from bayesdyn.nonlinear import kernels, projection
+from bayesdyn.nonlinear.context import make_context
+from bayesdyn.nonlinear.quantile_functions import BLOCKS
+from bayesdyn.nonlinear.spells import Spells
 
 
 def pdf(x, knots, rates):
@@ -36,7 +41,7 @@ def test_projection_equals_quadrature_of_hats(seed):
         )[0]
         for hat in np.eye(6)
     ]
-    np.testing.assert_allclose(kernels.project(knots[None], rates, grid)[0], expected, atol=1e-8)
+    np.testing.assert_allclose(projection.project(knots[None], rates, grid)[0], expected, atol=1e-8)
 
 
 SPREAD, TAILS = np.array([-0.3, 0.0, 0.2]), [3.0, 4.0]
@@ -44,7 +49,7 @@ TINY = {
     "initial": [2 * SPREAD],
     "transition": [SPREAD, [0.7, 0.8, 0.75], [0.01, 0.0, 0.02]],
     "epsilon": [0.8 * SPREAD],
-    **{f"{block}_tails": TAILS for block in law.BLOCKS},
+    **{f"{block}_tails": TAILS for block in BLOCKS},
 }
 
 
@@ -83,6 +88,13 @@ def test_many_knots_approach_the_gaussian_likelihood(effect):
     assert np.abs(process.loglik(bd.Panel.from_array(y)) - exact).mean() < 0.03
     np.testing.assert_allclose(np.cov(process.simulate(40_000, 5, seed=0).wide().y.T), covariance, atol=0.03)
 
+    past = y[1:40:2, :3]
+    slopes = np.linalg.solve(covariance[:3, :3], covariance[:3, 3:])
+    future = process.forecast(bd.Panel.from_array(past), horizon=2, draws=4000, seed=0)
+    np.testing.assert_allclose(future.mean("draw"), past @ slopes, atol=0.04)
+    variance = np.diag(covariance[3:, 3:] - covariance[3:, :3] @ slopes)
+    np.testing.assert_allclose(future.var("draw").mean("person"), variance, rtol=0.04)
+
 
 @pytest.fixture(scope="module")
 def ragged():
@@ -99,21 +111,70 @@ def test_the_pymc_gradient_matches_finite_differences_and_the_process(ragged):
     steps = 1e-6 * np.eye(len(x))
     numerical = [(density(x + step)[0] - density(x - step)[0]) / 2e-6 for step in steps]
     np.testing.assert_allclose(density(x)[1], numerical, rtol=1e-4, atol=1e-3)
-    template = posterior.prior_centre(spec, law.make_context(ragged, "gaps", 2))
-    values = density.constrain(x, [*template.params, "y"])
-    assert template.with_params(values).loglik(ragged).sum() == pytest.approx(values["y"], rel=1e-10)
+    template = spec.prior_centre(make_context(ragged, "gaps", 2))
+    process = template.with_params(density.constrain(x, list(template.params)))
+    assert process.loglik(ragged).sum() == pytest.approx(density(x)[0] - density.prior(x)[0], rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("effect", "zeros", "rate"), [(False, False, 4), (True, True, 4), (False, False, 60)]
+)
+def test_the_weighted_gradient_matches_finite_differences(effect, zeros, rate):
+    """At the highest rate some moves are so unlikely that single precision could not hold their gradient."""
+    rng = np.random.default_rng(0)
+    y = rng.normal(0, 0.8, (30, 5))
+    y[:, 1:4][rng.random((30, 3)) < 0.3] = np.nan
+    out = zeros & (rng.random(y.shape) < 0.25)
+    out[:, 2] = False
+    rows = pd.DataFrame({"id": np.repeat(range(30), 5), "time": np.tile(range(5), 30), "y": y.ravel()})
+    rows["age"] = 30 + rows["time"] + rows["id"] % 2
+    panel = bd.Panel(rows[~out.ravel()].dropna(), zeros=rows[out.ravel()])
+    spells = Spells(panel, make_context(panel, "gaps", 1, zeros))
+    ages, grid = len(spells.ages), np.linspace(-2, 2, 9)
+    effects = np.linspace(-0.6, 0.6, 4) if effect else np.zeros(1)
+
+    def knots(centres):
+        return centres[:, None] + np.sort(rng.normal(0, 0.2, (len(centres), 3)))
+
+    parameters = [
+        knots(np.zeros(ages)),
+        knots(np.tile(0.8 * grid, ages)),
+        knots(np.zeros(ages)),
+        knots(np.zeros(ages * 9 * effect)),
+        rate * rng.uniform(1, 1.5, (3 + effect, 2)),
+        rng.uniform(0.1, 0.7, (ages * zeros, 3, 9)),
+    ]
+    data = (spells.y[None], grid, effects, *spells.schedule(len(effects)))
+    weights = rng.uniform(0, 2, len(spells.ids))
+    values, *gradients = kernels.loglik_and_gradient(*parameters, *data, weights)
+    alone, *none = kernels.loglik_and_gradient(*parameters, *data, 0 * weights)
+    assert np.array_equal(alone, values) and not any(gradient.any() for gradient in none)
+    for position, gradient in enumerate(gradients):
+        for direction in rng.standard_normal((3, *gradient.shape)):
+            totals = []
+            for step in (1e-7, -1e-7):
+                moved = [p + step * direction if i == position else p for i, p in enumerate(parameters)]
+                totals.append(kernels.loglik_and_gradient(*moved, *data, 0 * weights)[0] @ weights)
+            assert np.sum(gradient * direction) == pytest.approx(
+                (totals[0] - totals[1]) / 2e-7, rel=1e-4, abs=1e-4
+            )
+
+
+def test_editing_the_projection_empties_the_kernels_cache():
+    digest = hashlib.sha256(Path(projection.__file__).read_text().encode()).hexdigest()[:12]
+    assert digest == kernels.PROJECTION_DIGEST, f"Set PROJECTION_DIGEST to {digest!r}."
 
 
 def test_a_persons_likelihood_does_not_depend_on_who_else_is_in_the_panel(ragged):
-    process = posterior.prior_centre(bd.NonlinearPersistence(), law.make_context(ragged, "gaps", 2))
-    assert len(np.unique(Spells(ragged, process.context).batches.table[:, kernels.BLOCK])) > 1
+    process = bd.NonlinearPersistence().prior_centre(make_context(ragged, "gaps", 2))
+    assert len(Spells(ragged, process.context).schedule().blocks) > 2
     together = process.loglik(ragged)
     for person in together.index[::60]:
         assert process.loglik(ragged.select([person])).item() == pytest.approx(together[person], rel=1e-10)
 
 
 def test_quantiles_cannot_cross_and_epsilon_has_mean_zero(ragged):
-    centre = posterior.prior_centre(bd.NonlinearPersistence(), law.make_context(ragged, "gaps", 2))
+    centre = bd.NonlinearPersistence().prior_centre(make_context(ragged, "gaps", 2))
     rng = np.random.default_rng(0)
     process = centre.with_params(
         {k: v + 0.1 * rng.standard_normal(v.shape) for k, v in centre.params.items()}

@@ -32,6 +32,12 @@ def test_map(by_map, published):
     assert np.abs(by_map.process.persistence() - published).mean() < 0.03
 
 
+def test_the_published_corners_lie_in_their_bands(by_map, published):
+    band = by_map.interval(lambda p: p.persistence(), draws=400)
+    for corner in ((0, -1), (-1, 0)):
+        assert band["lower"][corner] < published[corner] < band["upper"][corner]
+
+
 @pytest.mark.slow
 def test_em(psid, published):
     fit = bd.NonlinearPersistence().fit(psid, method="em", seed=1, starts=1)
