@@ -85,12 +85,10 @@ def test_the_truth_is_recovered_where_zeros_as_gaps_are_biased(fit):
     with pytest.warns(bd.ModelWarning, match="no earnings"):
         gaps = bd.NonlinearPersistence(1, 0, 7, nodes=40).fit(fit.data, seed=1)
 
-    def next_median(process):
-        return process.quantiles(eta=-0.5, tau=0.5).item()
-
+    joint, biased = (f.interval(lambda p: p.quantiles(eta=-0.5, tau=0.5), draws=200) for f in (fit, gaps))
     assert fit.converged and not fit.cautions
-    assert next_median(fit.process) == pytest.approx(-0.425, abs=0.03)
-    assert next_median(gaps.process) > -0.425 + 0.06  # those who fell further are not seen
+    assert joint["lower"] < 0.85 * -0.5 < joint["upper"]
+    assert biased["lower"] > 0.85 * -0.5  # low earners who fall further are not seen
     assert fit.process.persistence().mean() == pytest.approx(0.85, abs=0.03)
     eta = np.array([-0.5, 0.0, 0.5])
     np.testing.assert_allclose(
@@ -132,7 +130,8 @@ def test_the_response_of_nonemployment_matches_simulation(fit):
     for age in (32, 33, 34):
         chances = process.nonemployment(eta.ravel(), age).to_numpy()[np.arange(eta.size), out.ravel()]
         out = (rng.random(40_000) < chances.reshape(eta.shape)).astype(int)
-        assert response.sel(age=age) == pytest.approx(out[0].mean() - out[1].mean(), abs=0.006)
+        bad, median = chances.reshape(eta.shape).mean(axis=1)
+        assert response.sel(age=age) == pytest.approx(bad - median, abs=0.004)
         eta = process._next(eta, age + 1, rng.random((40_000, 1)))[..., 0]
 
 
