@@ -2,21 +2,25 @@
 
     python benchmarks/nonlinear_speed.py
 
-BAYESDYN_REFERENCE_DATA names the folder that holds abb/psid_1999_2009.csv.
+BAYESDYN_REFERENCE_DATA names the folder that holds abb/ and nlsy79/.
 """
 
 import os
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import statsmodels.api as sm
-from bayesdyn.nonlinear.layout import Spells
-from measuring import timed
+from measuring import peak_megabytes, timed
+from nonlinear_nonemployment import nlsy79
 from threadpoolctl import threadpool_limits
 
 import bayesdyn as bd
-from bayesdyn.nonlinear import em, kernels, law
+from bayesdyn.nonlinear import em, kernels, nonemployment
+from bayesdyn.nonlinear.context import make_context
+from bayesdyn.nonlinear.quantile_functions import BLOCKS, tensor_basis
+from bayesdyn.nonlinear.spells import Spells
 
 
 def seconds(function, repeats=1):
@@ -28,14 +32,12 @@ def stochastic_em(model, panel):
     ours = seconds(lambda: model.fit(panel, method="em", seed=1, starts=1))
     context = fit.process.context
     spells = Spells(panel, context)
-    state = em.State(model, context, spells, np.random.default_rng(0))
+    state = em.State(fit.process, spells, np.random.default_rng(0))
     state.params, peer = fit.process.params, []
     state.expect(200)
     for _ in range(10):
         state.expect(10)
-        x = law.tensor_basis(
-            context, 3, state.eta[state.later - 1], spells.ages[spells.age_class[state.later]]
-        )
+        x = tensor_basis(context, 3, state.eta[state.later - 1], spells.ages[spells.age_class[state.later]])
         regression = sm.QuantReg(state.eta[state.later], x)
         peer.append(seconds(lambda r=regression: [r.fit(q=k / 12) for k in range(1, 12)]))
     theirs = 500 * np.mean(peer)
@@ -43,7 +45,7 @@ def stochastic_em(model, panel):
         f"EM, 500 iterations: {ours:.1f} s; QuantReg, 50 x (10 x 11): {theirs:.0f} s; ratio {ours / theirs:.3f}"
     )
 
-    exact = fit.process._chain.smooth(spells)
+    exact = fit.process.on_grid.smooth(spells)
     for label, sweeps, walk in (("20 of our sweeps", 20, False), ("200 random-walk sweeps", 200, True)):
         draws = []
         for _ in range(100):
@@ -55,23 +57,57 @@ def stochastic_em(model, panel):
         )
 
 
-def gradient(fit):
-    process, spells = fit.process, Spells(fit.data, fit.process.context)
-    grid, batches, quantiles = process._chain.grid, spells.batches, process._law
+def kernel_seconds(process, panel):
+    spells = Spells(panel, process.context)
+    functions = process.functions
+    grid = process.on_grid.grid
+    chance_out = np.empty((0, 3, 0))
+    if spells.with_zeros:
+        chance_out = nonemployment.on_grid(process.params, process.context, grid, spells.ages)
     arguments = (
-        quantiles.knots("initial", spells.ages),
-        quantiles.knots("transition", spells.ages[:, None], grid).reshape(-1, 11),
-        quantiles.knots("epsilon", spells.ages),
-        np.array([quantiles.rates(block) for block in law.BLOCKS]),
-        *(grid, batches.y, batches.rows, batches.table),
+        functions.knots("initial", spells.ages),
+        functions.knots("transition", spells.ages[:, None], grid).reshape(-1, 11),
+        functions.knots("epsilon", spells.ages),
+        np.empty((0, 11)),
+        np.array([functions.rates(block) for block in BLOCKS]),
+        chance_out,
+        *(spells.y[None], grid, np.zeros(1), *spells.schedule(), spells.weights),
     )
-    ours = seconds(lambda: kernels.loglik_and_gradient(*arguments), 200)
-    rng, matrix = np.random.default_rng(0), process._chain.transition(spells.ages)[1]
-    pairs = [rng.random((2, n, len(grid))) for n in np.bincount(spells.age_class[spells.position > 0]) if n]
+    return seconds(lambda: kernels.loglik_and_gradient(*arguments), 100)
+
+
+def gradient(fit):
+    ours = kernel_seconds(fit.process, fit.data)
+    spells = Spells(fit.data, fit.process.context)
+    rng = np.random.default_rng(0)
+    matrix = fit.process.on_grid.transition(spells.ages)[1]
+    pairs = [rng.random((2, n, len(matrix))) for n in np.bincount(spells.age_class[spells.position > 0]) if n]
     floor = seconds(lambda: [(a @ matrix, b @ matrix.T, a.T @ b) for a, b in pairs], 200)
     print(
         f"Value and gradient: {1e3 * ours:.1f} ms; three products: {1e3 * floor:.1f} ms; ratio {ours / floor:.2f}"
     )
+
+
+def cost_of_zeros():
+    panel = nlsy79()
+    times = []
+    for zeros in (False, True):
+        process = bd.NonlinearPersistence(nonemployment=zeros).prior_centre(
+            make_context(panel, "gaps", 2, zeros)
+        )
+        times.append(kernel_seconds(process, panel))
+    print(
+        f"NLSY79 gradient: {1e3 * times[0]:.1f} ms; with years without earnings {times[1] / times[0]:.2f} times that"
+    )
+
+
+def forecasts(process):
+    costs = []
+    for people in (1000, 10_000):
+        call = partial(process.forecast, process.simulate(people, 6, seed=0), horizon=5, draws=100, seed=0)
+        costs.append((seconds(call), peak_megabytes(call)))
+    time, memory = np.divide(costs[1], costs[0])
+    print(f"Forecasts of ten times the people: {time:.1f} times the time, {memory:.1f} times the memory")
 
 
 if __name__ == "__main__":
@@ -83,4 +119,6 @@ if __name__ == "__main__":
         by_map = specification.fit(psid, seed=1)
         print(f"MAP: {seconds(lambda: specification.fit(psid, seed=1)):.1f} s")
         gradient(by_map)
+        cost_of_zeros()
+        forecasts(by_map.process)
         stochastic_em(specification, psid)
