@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Never
 
 import numpy as np
 import xarray as xr
@@ -99,6 +99,7 @@ class Consumption(BayesianModel[ConsumptionProcess]):
         iterations: int | None = None,
         max_iterations: int | None = None,
         robust: bool | None = None,
+        **options: Never,
     ) -> Fit[ConsumptionProcess]:
         """Estimate the rules.
 
@@ -119,8 +120,8 @@ class Consumption(BayesianModel[ConsumptionProcess]):
             For MAP: the optimiser's limit (2,000), and whether the bands are calibrated to errors clustered by
             household (True).
         """
-        options = given(starts=starts, iterations=iterations, max_iterations=max_iterations, robust=robust)
-        return super().fit(data, method=method, seed=seed, workers=workers, **options)
+        chosen = given(starts=starts, iterations=iterations, max_iterations=max_iterations, robust=robust)
+        return super().fit(data, method=method, seed=seed, workers=workers, **chosen, **options)
 
     def honours(self, method: str) -> frozenset[str]:
         return frozenset({"weights"})

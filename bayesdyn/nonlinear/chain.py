@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdyn.nonlinear import kernels, nonemployment, projection
-from bayesdyn.nonlinear.context import age_matters, effect_grid, make_grid
+from bayesdyn.nonlinear.context import age_matters, effect_grid, make_grid, within_ages
 from bayesdyn.nonlinear.quantile_functions import QuantileFunctions
 from bayesdyn.nonlinear.spells import Spells
 
@@ -73,7 +73,7 @@ class Chain:
         if near is not None:
             distance = np.where(weights > 0, np.abs(ages - near), np.inf)
             weights *= distance <= distance.min() + context["years"] / 2
-        rounded = np.clip(ages, *context["ages"]).round(0 if context["years"] < 1 else 6)
+        rounded = within_ages(context, ages).round(0 if context["years"] < 1 else 6)
         distinct, index = np.unique(rounded * age_matters(context), return_inverse=True)
         matrices = self.transition(distinct)
         total = np.zeros(len(self.grid))

@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayesdyn.data import statistics
 from bayesdyn.data.errors import check_count
@@ -53,6 +54,12 @@ class Constants(NamedTuple):
 def age_matters(context: Context) -> bool:
     """Whether anything in the process depends on age."""
     return bool(context["age_degree"] or (context.get("nonemployment", False) and context["has_age"]))
+
+
+def within_ages(context: Context, age: ArrayLike) -> np.ndarray:
+    """Hold an age beyond those of the process at the nearest of them."""
+    youngest, oldest = context["ages"]
+    return np.clip(age, youngest, oldest)
 
 
 def make_context(
@@ -170,7 +177,8 @@ def disclosed_context(context: Context, min_cell: int) -> Context:
     def reached(ages: np.ndarray) -> float:
         """The highest of the ages that enough people reach."""
         order = np.argsort(-ages)
-        return ages[order][min(np.searchsorted(people[order].cumsum(), min_cell), len(ages) - 1)]
+        enough = int(np.searchsorted(people[order].cumsum(), min_cell))
+        return float(ages[order][min(enough, len(ages) - 1)])
 
     leaving = entry + (periods - 1) * context["years"]
     low, high = context["ages"]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, Never
 
 import numpy as np
 import xarray as xr
@@ -100,6 +100,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
         starts: int | None = None,
         iterations: int | None = None,
         sweeps: int | None = None,
+        **options: Never,
     ) -> Fit[NonlinearProcess]:
         """Estimate the process.
 
@@ -117,10 +118,10 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
         starts, iterations, sweeps
             For EM: the number of runs (3), their length (500), and the sweeps of the sampler in each E-step (20).
         """
-        options = given(
+        chosen = given(
             max_iterations=max_iterations, robust=robust, starts=starts, iterations=iterations, sweeps=sweeps
         )
-        return super().fit(data, method=method, seed=seed, workers=workers, **options)
+        return super().fit(data, method=method, seed=seed, workers=workers, **chosen, **options)
 
     def process(  # type: ignore[override]
         self,

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from bayesdyn.nonlinear.context import Context
+from bayesdyn.nonlinear.context import Context, within_ages
 from bayesdyn.nonlinear.kernels import NEW, OUT, WORKING
 
 LATER = "nonemployment"
@@ -25,7 +25,7 @@ def term_names(context: Context) -> dict[str, list[str]]:
 def design(context: Context, eta: ArrayLike, age: ArrayLike, before: ArrayLike) -> np.ndarray:
     """Return the terms of both rules side by side, 0 where a rule does not apply. The arguments broadcast."""
     z = (np.asarray(eta) - context["y_mean"]) / context["y_sd"]
-    years = (np.clip(age, *context["ages"]) - context["age_mean"]) / context["age_sd"]
+    years = (within_ages(context, age) - context["age_mean"]) / context["age_sd"]
     shared = [1.0, z, years, z * years] if context["has_age"] else [1.0, z]
     new = np.equal(before, NEW)
     terms = [*(term * ~new for term in shared), np.equal(before, OUT), *(term * new for term in shared)]

@@ -16,7 +16,7 @@ from scipy.special import ndtri
 
 from bayesdyn.inference.autoregression import knot_ranks
 from bayesdyn.inference.hermite import tensor
-from bayesdyn.nonlinear.context import Context
+from bayesdyn.nonlinear.context import Context, within_ages
 
 BLOCKS = ("initial", "transition", "epsilon")
 SHAPE_ORDERS = 4  # how eta and age move the log gaps is a cubic across the knots
@@ -26,7 +26,7 @@ _SATURATION = 2.0  # in standard deviations of y
 
 def age_basis(context: Context, age: ArrayLike) -> np.ndarray:
     """Return Hermite polynomials in age, which is held at the ends of the fitted range beyond them."""
-    z = (np.clip(age, *context["ages"]) - context["age_mean"]) / context["age_sd"]
+    z = (within_ages(context, age) - context["age_mean"]) / context["age_sd"]
     return hermite_e.hermevander(z, context["age_degree"]).reshape(*np.shape(z), -1)
 
 
@@ -44,7 +44,8 @@ def tensor_basis(
     one too if ``bounded``: at the bounds in the series form, smoothly towards 2 s.d. in the gaps form.
     """
     z = (np.asarray(eta, dtype=float) - context["y_mean"]) / context["y_sd"]
-    held = np.clip(z, *context["bounds"]) if context["form"] == "series" else saturated(z)
+    low, high = context["bounds"]
+    held = np.clip(z, low, high) if context["form"] == "series" else saturated(z)
     powers = hermite_e.hermevander(held, degree).reshape(*z.shape, -1)
     if not bounded:
         powers[..., 1] = z

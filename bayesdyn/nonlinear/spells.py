@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
-from bayesdyn.nonlinear.context import Context, age_matters
+from bayesdyn.nonlinear.context import Context, age_matters, within_ages
 from bayesdyn.nonlinear.kernels import GAP
 
 _MAX_AGE_CLASSES = 120
@@ -89,7 +89,7 @@ class Spells:
             self.age = self._entry_ages(panel, zeros, context)[self.person] + self.position * context["years"]
         elif age_matters(context):
             raise DataError("This process depends on age, and the panel has none. Name it with age=.")
-        age = np.clip(self.age, *context["ages"]).round(6) * age_matters(context)
+        age = within_ages(context, self.age).round(6) * age_matters(context)
         if len(np.unique(age)) > _MAX_AGE_CLASSES:
             age = age.round()
         self.ages, self.age_class = np.unique(age, return_inverse=True)
