@@ -11,6 +11,7 @@ from typing import Any
 MODEL_CLASSES = {
     "NonlinearPersistence": "nonlinear.model",
     "ErrorComponents": "components.model",
+    "PooledComponents": "components.pooled_model",
     "InfrequentShocks": "infrequent.model",
     "RankCopula": "copula.model",
     "LatentMatching": "matching.model",
@@ -24,6 +25,7 @@ COMMAND_LINE_MODELS = {
     "rip": "ErrorComponents.rip",
     "hip": "ErrorComponents.hip",
     "lifecycle": "ErrorComponents.lifecycle",
+    "gmmcovearn": "ErrorComponents.gmmcovearn",
     "infrequent": "InfrequentShocks",
     "copula": "RankCopula",
     "matching": "LatentMatching",
@@ -48,6 +50,7 @@ EXPORTS = {
     "Process": "core.process",
     "compare": "reporting.comparison",
     "comparison_report": "reporting.comparison_page",
+    "difference": "reporting.difference",
     "load": "core.storage",
     "monte_carlo": "inference.monte_carlo",
     "predictive_checks": "reporting.checks",
@@ -56,6 +59,7 @@ EXPORTS = {
     "read_moments": "data.moments",
     "read_panel": "data.reading",
     "register": "_registry",
+    "table": "reporting.journal_table",
 }
 
 MODULES = ("datasets", "prepare", "extend", "components", "consumption", "copula", "infrequent", "matching")

@@ -24,8 +24,6 @@ PENDING = [
     "NonlinearPersistence",
     "Consumption",
     #
-    "PartialInsurance",
-    #
     "RankCopula",
     #
     "InfrequentShocks",
@@ -69,6 +67,7 @@ def payroll():
 
 CASES = {
     "ErrorComponents": lambda: (bd.ErrorComponents.rip(), households()),
+    "PooledComponents": lambda: (bd.ErrorComponents.gmmcovearn(), households()),
     #
     "NonlinearPersistence": lambda: (small_nonlinear(), households()),
     "Consumption": lambda: (bd.Consumption(small_nonlinear().fit(households(), seed=1)), households()),

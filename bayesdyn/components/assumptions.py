@@ -5,13 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from bayesdyn.components import timeline, wald
-from bayesdyn.components.timeline import Careers, Context
+from bayesdyn.components.timeline import Context
 from bayesdyn.core import summary
 from bayesdyn.core.estimate import Estimate
+from bayesdyn.data import attrition
 from bayesdyn.data.errors import DataError
+from bayesdyn.data.panel import Panel
 
 _INITIAL_SIGNIFICANT = 2.0  # one-sided, so that 2% of sound fits go on to be measured
-_ATTRITION_SIGNIFICANT = 2.6
 _MATERIAL = 0.5  # standard errors: a bias this large takes a 95% interval down to 92%
 _STRAY_SHARE = 0.02
 
@@ -37,56 +38,43 @@ def _largest_move(estimate: Estimate, other: Estimate) -> str | None:
     )
 
 
-def check_start(estimate: Estimate, refit_freed: Callable[[], Estimate]) -> None:
-    """Caution if the AR(1) does not start from zero, and take the test for slopes from a fit in which it need not."""
+def _finds_initial_variance(freed: Estimate | None) -> bool:
+    if freed is None:
+        return False
+    return bool(freed.process.params["var_ar_initial"] > _INITIAL_SIGNIFICANT * freed.se["var_ar_initial"])
+
+
+def check_start(
+    estimate: Estimate, refit_freed: Callable[[], Estimate], sharper: Callable[[], Estimate] | None = None
+) -> None:
+    """Caution if the AR(1) does not start from zero, and take the test for slopes from a fit in which it need not.
+
+    ``sharper`` is a more precise estimator of the freed model. Minimum distance on its own finds a start that
+    biases it by six standard errors less than half of the time.
+    """
     freed = _attempt(refit_freed)
     if "wald" in estimate.details:
         wald.rest_slopes_on(estimate, None if freed is None else freed.details.get("wald"))
-    if freed is None:
+    move = None if freed is None else _largest_move(estimate, freed)
+    if freed is None or move is None:
         return
-    initial = float(freed.process.params["var_ar_initial"])
-    if initial > _INITIAL_SIGNIFICANT * freed.se["var_ar_initial"] and (
-        move := _largest_move(estimate, freed)
-    ):
+    witness = freed if sharper is None else _attempt(sharper)
+    if witness is not None and _finds_initial_variance(witness):
         estimate.cautions.append(
-            f"The model starts the AR(1) from zero at the start of a career, but the data give it a variance of "
-            f"{initial:.3g} there. Freeing it moves {move}. Set ar_initial=True."
+            "The model starts the AR(1) from zero at the start of a career, but the data give it a variance of "
+            f"{float(witness.process.params['var_ar_initial']):.3g} there. Freeing it moves {move}. "
+            "Set ar_initial=True."
         )
 
 
-def selection_statistic(people: Careers) -> tuple[float, float]:
-    """Return by how much y is lower before a period in which someone is missing, and that in standard errors.
-
-    Dates are compared with themselves. The oldest are left out, since a sample's age limit removes them.
-    """
-    y = people.y[:, :-1]
-    ages = people.experience[:, None] + np.arange(y.shape[1])
-    seen = ~np.isnan(people.y)
-    at_risk = seen[:, :-1] & (ages < np.max(np.where(seen[:, 1:], ages, -np.inf), initial=-np.inf))
-    counts = np.maximum(at_risk.sum(axis=0), 1)
-
-    def centred(values: np.ndarray) -> np.ndarray:
-        values = np.where(at_risk, values, 0.0)
-        return (values - values.sum(axis=0) / counts) * at_risk
-
-    leaves = centred(~seen[:, 1:])
-    terms = np.sum(leaves * centred(y), axis=1)
-    if not terms.any():
-        return 0.0, 0.0
-    return float(-terms.sum() / np.sum(leaves**2)), float(-terms.sum() / np.linalg.norm(terms))
-
-
-def check_attrition(estimate: Estimate, people: Careers, refit_by_likelihood: Callable[[], Estimate]) -> None:
+def check_attrition(estimate: Estimate, panel: Panel, refit_by_likelihood: Callable[[], Estimate]) -> None:
     """Caution if who is missing depends on earlier y, which biases autocovariances but not the likelihood."""
-    gap, statistic = selection_statistic(people)
-    if abs(statistic) < _ATTRITION_SIGNIFICANT:
-        return
-    other = _attempt(refit_by_likelihood)
+    leaving = attrition.measure(panel)
+    other = _attempt(refit_by_likelihood) if leaving.selective else None
     if other is not None and (move := _largest_move(estimate, other)):
         estimate.cautions.append(
-            f"Attrition depends on earnings: y is {abs(gap):.2g} {'lower' if gap > 0 else 'higher'} before a period "
-            f"in which someone is missing. That biases minimum distance. The likelihood allows for it, and moves "
-            f"{move}. Use method='ml'."
+            f"{leaving} That biases minimum distance, and not the likelihood, which moves {move}; a misfit of the "
+            "model adds to that gap. Use method='ml'."
         )
 
 

@@ -59,22 +59,26 @@ def checked(
     context: Context,
     run: Run,
     estimator: Callable[[Context, Run], Estimate],
+    *,
+    by_likelihood: bool = False,
 ) -> Estimate:
     """Estimate, and unless this is a bootstrap replicate, add the cautions that the data call for."""
     estimate = _with_free_start_if_identified(context, run, estimator)
     if run.start is None:
         _check_context(panel, estimate)
         if _starts_from_zero(model, estimate.process.context):
-            assumptions.check_start(estimate, partial(estimator, _freed(context), run))
+            sharper = None
+            if panel is not None and not by_likelihood:
+                sharper = partial(likelihood.fit, model, panel, _freed(context), run, _ITERATIONS)
+            assumptions.check_start(estimate, partial(estimator, _freed(context), run), sharper)
     return estimate
 
 
 def compare_with_likelihood(model: "ErrorComponents", panel: Panel, estimate: Estimate, run: Run) -> None:
     """Caution a fit by minimum distance if attrition moves it."""
     context = estimate.process.context
-    people = timeline.careers(panel, model.experience, context)
     assumptions.check_attrition(
-        estimate, people, partial(likelihood.fit, model, panel, context, run, _ITERATIONS)
+        estimate, panel, partial(likelihood.fit, model, panel, context, run, _ITERATIONS)
     )
 
 

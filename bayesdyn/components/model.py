@@ -12,6 +12,7 @@ from bayesdyn.components import description as in_words
 from bayesdyn.components import estimation, likelihood, minimum_distance, targets, timeline
 from bayesdyn.components.autocovariances import autocovariances
 from bayesdyn.components.parameters import PARTS, SHOCKS, ParameterVector
+from bayesdyn.components.pooled_model import PooledComponents
 from bayesdyn.components.process import CAREER, ComponentsProcess
 from bayesdyn.components.timeline import Context
 from bayesdyn.core.description import Description
@@ -168,6 +169,20 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
         defaults: dict[str, Any] = {k: v if on[k.removesuffix("_degree")] else 0 for k, v in degrees.items()}
         parts = [part for part, has in zip(PARTS, (True, on["ar"], on["transitory"]), strict=True) if has]
         return cls(**{**defaults, "ar_initial": on["ar"], "loadings": tuple(parts), **on})
+
+    @staticmethod
+    def gmmcovearn(
+        model: int = 1, cohorts: str | None = None, *, experience: str | None = None
+    ) -> PooledComponents:
+        """Return one of the eight models of Stata's ``gmmcovearn``; :class:`PooledComponents` describes them.
+
+        Examples
+        --------
+        >>> fit = bd.ErrorComponents.gmmcovearn(model=1).fit(bd.datasets.nlsy(), seed=1)
+        >>> len(fit.summary())
+        18
+        """
+        return PooledComponents(model, cohorts, experience)
 
     def process(self, *, first_age: float | None = None, **params: Any) -> ComponentsProcess:  # type: ignore[override]
         """Return the process with the given parameter values and a mean of zero.
@@ -360,7 +375,9 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
         estimate = partial(
             likelihood.fit, self, panel, max_iterations=check_count("max_iterations", max_iterations, 1)
         )
-        return estimation.checked(self, panel, estimation.context_for(self, panel, run), run, estimate)
+        return estimation.checked(
+            self, panel, estimation.context_for(self, panel, run), run, estimate, by_likelihood=True
+        )
 
     def problem(self, data: Panel | Moments, run: Run) -> Problem[ComponentsProcess]:
         panel = _records(data)

@@ -1,7 +1,7 @@
 """The parameters as one vector, and the set of vectors that are possible."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -166,36 +166,54 @@ class ParameterVector:
     @cached_property
     def possible(self) -> ConvexSet:
         """The ``x`` in which no variance is negative at any age and every correlation is possible."""
-        (lower, upper), eye = self.box, np.eye(len(self.free))
-        rows = [eye[np.isfinite(lower)], -eye[np.isfinite(upper)]]
-        limits = [lower[np.isfinite(lower)], -upper[np.isfinite(upper)]]
-        for at, terms in self.profiles.values():
-            rows.append(terms[1:] @ eye[at])
-            limits.append(np.zeros(len(terms) - 1))
-        return ConvexSet(np.vstack(rows), np.concatenate(limits), self._cut, self.repair)
-
-    def _cut(self, x: np.ndarray) -> np.ndarray | None:
-        if self.cone is None:
-            return None
-        values, vectors = np.linalg.eigh(x[self.cone])
-        if values[0] >= -1e-12 * max(values[1], 1e-2):
-            return None
-        row = np.zeros(len(x))
-        np.add.at(row, self.cone, np.outer(vectors[:, 0], vectors[:, 0]))
-        return row
+        box, limits = box_rows(*self.box)
+        eye = np.eye(len(self.free))
+        rows = np.vstack([box, *(terms[1:] @ eye[at] for at, terms in self.profiles.values())])
+        limits = np.append(limits, np.zeros(len(rows) - len(box)))
+        return ConvexSet(rows, limits, partial(cone_cut, cone=self.cone), self.repair)
 
     def repair(self, x: np.ndarray) -> np.ndarray:
         """Return a possible point near ``x``, or near each of its rows."""
-        x = x.copy()
-        if self.cone is not None:
-            values, vectors = np.linalg.eigh(x[..., self.cone])
-            nearest = (vectors * np.maximum(values, 0)[..., None, :]) @ vectors.swapaxes(-1, -2)
-            x[..., self.cone] = np.where(values[..., :1, None] < 0, nearest, x[..., self.cone])
-        x = np.clip(x, *self.box)
-        if self.cone is not None:
-            (alpha, cov), (_, beta) = self.cone
-            most = np.sqrt(x[..., alpha] * x[..., beta]) * (1 - 1e-14)  # inside, whatever the rounding
-            x[..., cov] = np.clip(x[..., cov], -most, most)
+        x = into_box_and_cone(x, *self.box, self.cone)
         for at, terms in self.profiles.values():
             x[..., at[0]] -= np.minimum((x[..., at] @ terms.T).min(axis=-1), 0)
         return x
+
+
+# `cone` holds the positions in x of the covariance matrix of intercept and slope, if there is one.
+
+
+def box_rows(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the finite limits of single entries as ``rows @ x >= limits``."""
+    eye = np.eye(len(lower))
+    limits = np.concatenate([lower, -upper])
+    return np.vstack([eye, -eye])[np.isfinite(limits)], limits[np.isfinite(limits)]
+
+
+def cone_cut(x: np.ndarray, cone: np.ndarray | None) -> np.ndarray | None:
+    """Return a tangent that parts ``x`` from the possible covariance matrices; None if it is one."""
+    if cone is None:
+        return None
+    values, vectors = np.linalg.eigh(x[cone])
+    if values[0] >= -1e-12 * max(values[1], 1e-2):
+        return None
+    row = np.zeros(len(x))
+    np.add.at(row, cone, np.outer(vectors[:, 0], vectors[:, 0]))
+    return row
+
+
+def into_box_and_cone(
+    x: np.ndarray, lower: np.ndarray, upper: np.ndarray, cone: np.ndarray | None
+) -> np.ndarray:
+    """Return a point near ``x``, or near each of its rows, within the limits and with a possible correlation."""
+    if cone is None:
+        return np.clip(x, lower, upper)
+    x = x.copy()
+    values, vectors = np.linalg.eigh(x[..., cone])
+    nearest = (vectors * np.maximum(values, 0)[..., None, :]) @ vectors.swapaxes(-1, -2)
+    x[..., cone] = np.where(values[..., :1, None] < 0, nearest, x[..., cone])
+    x = np.clip(x, lower, upper)
+    (alpha, cov), (_, beta) = cone
+    most = np.sqrt(x[..., alpha] * x[..., beta]) * (1 - 1e-14)  # inside, whatever the rounding
+    x[..., cov] = np.clip(x[..., cov], -most, most)
+    return x

@@ -75,10 +75,5 @@ def add_errors(
     inverse, flat = invert(curvature[np.ix_(used, used)], definite=False)
     if not flat.size:
         spread = inverse @ noise[np.ix_(used, used)] @ inverse * np.outer(units[used], units[used])
-        estimate.details["wald"] = {
-            "parameters": [vector.labels[i] for i in used],
-            "estimate": ((bound.x[used] - inverse @ gradient[used]) * units[used]).tolist(),
-            "covariance": spread.tolist(),
-        }
-        if len(table := wald.usual_tests(estimate.details["wald"])):
-            estimate.tables["Wald tests"] = table
+        centre = (bound.x[used] - inverse @ gradient[used]) * units[used]
+        wald.store(estimate, [vector.labels[i] for i in used], centre, spread)

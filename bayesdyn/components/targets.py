@@ -21,14 +21,13 @@ from bayesdyn.components.autocovariances import (
 )
 from bayesdyn.components.parameters import loading_periods
 from bayesdyn.components.timeline import Context
+from bayesdyn.data import sampling
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import MAX_PERIODS, Panel
 
 if TYPE_CHECKING:
     from bayesdyn.components.model import ErrorComponents
-
-_MOST_COPIES = 10  # whole-number weights that average more are a survey's, not frequencies
 
 
 @dataclass
@@ -73,13 +72,9 @@ def from_panel(
     cells = tabulate(sums, people.step, model.mean)
     people = people._replace(y=people.y - period_means(sums, model.mean, people.times))
     cells["experience"] = np.round((cells["period"] - cells["cohort"]) / people.step, 6)
-    if panel.weights is not None and _are_frequencies(panel.column(panel.weights)):
+    if panel.weights is not None and sampling.are_frequencies(panel.column(panel.weights)):
         cells["count"] = cells["weight_sum"]
     return Sample(context, cells, differences, people, weights, notes=notes)
-
-
-def _are_frequencies(weights: pd.Series) -> bool:
-    return bool((weights % 1 == 0).all() and weights.mean() <= _MOST_COPIES)
 
 
 def _remarks(people: timeline.Careers, context: Context) -> list[str]:

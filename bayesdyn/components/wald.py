@@ -75,6 +75,17 @@ def _test(stored: Mapping[str, Any], null: Sequence[str] | Mapping[str, float]) 
     return pd.Series({"statistic": statistic, "df": len(at), "p_value": chdtrc(len(at), statistic)})
 
 
+def store(estimate: "Estimate", labels: list[str], centre: np.ndarray, covariance: np.ndarray) -> None:
+    """Keep with an estimate what tests need, and the usual ones."""
+    estimate.details["wald"] = {
+        "parameters": labels,
+        "estimate": centre.tolist(),
+        "covariance": covariance.tolist(),
+    }
+    if len(table := usual_tests(estimate.details["wald"])):
+        estimate.tables["Wald tests"] = table
+
+
 def usual_tests(stored: Mapping[str, Any]) -> pd.DataFrame:
     """Return the tests of the simpler models that this one nests."""
     names = list(dict.fromkeys(label.split("[")[0] for label in stored["parameters"]))
@@ -83,7 +94,8 @@ def usual_tests(stored: Mapping[str, Any]) -> pd.DataFrame:
         "no initial condition": ["var_ar_initial"],
         "no moving average": ["theta"],
         "no age effects": [name for name in names if name.endswith("_powers")],
-        "no time effects": [name for name in names if name.startswith("loading_")],
+        "no time effects": [name for name in names if name.startswith("loading_") and "cohort" not in name],
+        "no cohort effects": [name for name in names if name.startswith("loading_cohort")],
     }
     present = {label: [name for name in null if name in names] for label, null in nulls.items()}
     tests = {label: _test(stored, null) for label, null in present.items() if null}

@@ -2,33 +2,49 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Never
 
 import numpy as np
-from scipy import optimize
 
+from bayesdyn.consumption import insurance_distance
 from bayesdyn.consumption import insurance_process as linear
-from bayesdyn.consumption.insurance_process import SHOCKS, InsuranceProcess
-from bayesdyn.consumption.kernels import normal_loglik
-from bayesdyn.core.bands import flatten
+from bayesdyn.consumption.insurance_process import (
+    LEAST_COUNT,
+    SHOCKS,
+    Changes,
+    InsuranceContext,
+    InsuranceProcess,
+)
+from bayesdyn.core.description import Description, Meaning
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
-from bayesdyn.core.model import Run
+from bayesdyn.core.model import Data, given
 from bayesdyn.core.priors import Prior
 from bayesdyn.core.process import as_panel
+from bayesdyn.core.run import Run, Workers
+from bayesdyn.data import attrition
 from bayesdyn.data.errors import DataError, check_choice
 from bayesdyn.data.panel import Panel
-from bayesdyn.inference import distance
-from bayesdyn.inference.bayesian import BayesianModel, Problem
+from bayesdyn.inference.bayesian import BayesianModel
+from bayesdyn.inference.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LEAST_COUNT = 10  # households behind a moment
+_COMMON_SHARE = 0.02  # of the changes' second moment
+_MEANINGS = {
+    "phi": Meaning(r"\phi", "Share of a permanent shock that reaches consumption"),
+    "psi": Meaning(r"\psi", "Share of a transitory shock that reaches consumption"),
+    "theta": Meaning(r"\theta", "Moving-average coefficient"),
+    "var_permanent": Meaning(r"\sigma^2_z", "Variance of permanent shocks"),
+    "var_transitory": Meaning(r"\sigma^2_e", "Variance of transitory shocks"),
+    "var_error": Meaning(r"\sigma^2_u", "Variance of the error in consumption"),
+    "var_taste": Meaning(r"\sigma^2_\xi", "Variance of taste shocks"),
+}
 
 
 @dataclass(frozen=True, repr=False)
-class PartialInsurance(BayesianModel):
+class PartialInsurance(BayesianModel[InsuranceProcess]):
     r"""How much of a permanent and of a transitory income shock reaches consumption.
 
     .. math::
@@ -86,7 +102,7 @@ class PartialInsurance(BayesianModel):
         for name, value in values.items():
             if not np.isfinite(value) or (name.startswith("var_") and value < 0):
                 raise ValueError(f"Give a finite value for {name}, not negative if it is a variance.")
-        context = {
+        context: InsuranceContext = {
             "step": 1,
             "years": 1.0,
             "span": [1, 10],
@@ -95,14 +111,14 @@ class PartialInsurance(BayesianModel):
         }
         return InsuranceProcess(self, {k: [v] if k[4:] in SHOCKS else v for k, v in values.items()}, context)
 
-    def prepare(self, data: Any) -> Panel:
+    def prepare(self, data: Panel) -> Panel:
         as_panel(data).require_periods(4 - self.simple - (self.changes is not None), "PartialInsurance")
         return data
 
     def default_priors(self, data: Panel | None) -> dict[str, Prior]:
         income = consumption = 1.0
         if data is not None:
-            halves = np.hsplit(linear.read_changes(self, data, data.step)[1], 2)
+            halves = np.hsplit(linear.read_changes(self, data, data.step).values, 2)
             income, consumption = (float(np.nanmean(half**2)) for half in halves)
         share = Prior("Normal", mu=0, sigma=2 * np.sqrt(consumption / income))
         scales = {"permanent": income, "transitory": income, "error": consumption, "taste": consumption}
@@ -110,129 +126,150 @@ class PartialInsurance(BayesianModel):
         priors |= {f"var_{shock}": Prior("HalfNormal", sigma=scale) for shock, scale in scales.items()}
         return {k: v for k, v in priors.items() if not (self.simple and k in ("theta", "var_taste"))}
 
-    def _setting(self, panel: Panel, run: Run) -> tuple[InsuranceProcess, np.ndarray, dict[str, np.ndarray]]:
-        """A process to start from, the changes, and the sharing of variances between dates."""
-        dates, changes = linear.read_changes(self, panel, panel.step)
-        start: Any = run.start
-        if start is None:
-            income, consumption = np.hsplit((~np.isnan(changes)).sum(axis=0) >= _LEAST_COUNT, 2)
-            if not (consumption[:-1] & consumption[1:]).any() or not (income[:-1] & income[1:]).any():
-                raise DataError(
-                    f"PartialInsurance needs income and {self.consumption!r} in three periods in a row, for at least "
-                    f"{_LEAST_COUNT} people. If the waves are two years apart, keep only those."
-                )
-            count, index = len(dates), np.arange(len(dates))
-            twice = income & np.append(income[1:], False)
-            free = {
-                "permanent": twice & np.append(False, income[:-1]) & (index >= 2) & (index <= count - 3),
-                "transitory": twice & (index <= count - 3),
-                "error": consumption & np.append(consumption[1:], False),
-            }
-            context: dict[str, Any] = {
-                "step": panel.step,
-                "years": panel.years_per_period,
-                "span": [int(dates[0]), int(dates[-1])],
-                "spread": float(panel.frame["y"].std()),
-                "dates": {
-                    k: (dates[:1] if self.stationary or not v.any() else dates[v]).tolist()
-                    for k, v in free.items()
-                },
-            }
-            scale = [float(np.nanmean(half**2)) for half in np.hsplit(changes, 2)]
-            if not min(scale) > 0:
-                raise DataError("Income or consumption never changes, so there is nothing to estimate.")
-            guess: dict[str, Any] = {"phi": 0.5, "psi": 0.1, "theta": 0.0, "var_taste": 0.1 * scale[1]}
-            guess |= {
-                f"var_{k}": np.full(len(v), 0.3 * scale[k == "error"]) for k, v in context["dates"].items()
-            }
-            start = InsuranceProcess(self, {name: guess[name] for name in self.default_priors(None)}, context)
-        return start, changes, linear.sharing(start.context, dates)
+    def fit(
+        self,
+        data: Data,
+        *,
+        method: str | None = None,
+        seed: int | None = None,
+        workers: Workers = 1,
+        weights: str | None = None,
+        max_iterations: int | None = None,
+        robust: bool | None = None,
+        **options: Never,
+    ) -> Fit[InsuranceProcess]:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        data
+            A ``Panel`` whose income and consumption are net of period effects.
+        method
+            ``"md"``, minimum distance (the default), or ``"map"``, the posterior mode.
+        weights
+            ``md``: ``"equal"`` or ``"diagonal"``. The default is each paper's: diagonal, or equal if ``simple``.
+        max_iterations
+            ``map``: the most steps of the search.
+        robust
+            ``map``: if False, keep the plain normal approximation, which assumes normal shocks.
+        """
+        chosen = given(weights=weights, max_iterations=max_iterations, robust=robust)
+        return super().fit(data, method=method, seed=seed, workers=workers, **chosen, **options)
+
+    def honours(self, method: str) -> frozenset[str]:
+        return frozenset({"weights"})
+
+    def _free_dates(self, changes: Changes) -> dict[str, list[int]]:
+        """By shock, the dates whose variance the data can tell from their neighbours'."""
+        dates = changes.dates
+        income, consumption = np.hsplit((~np.isnan(changes.values)).sum(axis=0) >= LEAST_COUNT, 2)
+        if not (consumption[:-1] & consumption[1:]).any() or not (income[:-1] & income[1:]).any():
+            raise DataError(
+                f"PartialInsurance needs income and {self.consumption!r} in three periods in a row, for at least "
+                f"{LEAST_COUNT} people. If the waves are two years apart, keep only those."
+            )
+        index = np.arange(len(dates))
+        with_next = income & np.append(income[1:], False) & (index <= len(dates) - 3)
+        free = {
+            "permanent": with_next & np.append(False, income[:-1]) & (index >= 2),
+            "transitory": with_next,
+            "error": consumption & np.append(consumption[1:], False),
+        }
+        return {
+            k: (dates[:1] if self.stationary or not v.any() else dates[v]).tolist() for k, v in free.items()
+        }
+
+    def _start(self, panel: Panel, changes: Changes, run: Run) -> InsuranceProcess:
+        if isinstance(run.start, InsuranceProcess):
+            return run.start
+        context: InsuranceContext = {
+            "step": panel.step,
+            "years": panel.years_per_period,
+            "span": [int(changes.dates[0]), int(changes.dates[-1])],
+            "spread": float(panel.frame["y"].std()),
+            "dates": self._free_dates(changes),
+        }
+        income, consumption = (float(np.nanmean(half**2)) for half in np.hsplit(changes.values, 2))
+        if not min(income, consumption) > 0:
+            raise DataError("Income or consumption never changes, so there is nothing to estimate.")
+        guess: dict[str, float | np.ndarray] = {
+            "phi": 0.5,
+            "psi": 0.1,
+            "theta": 0.0,
+            "var_taste": 0.1 * consumption,
+        }
+        for shock, dates in context["dates"].items():
+            guess[f"var_{shock}"] = np.full(len(dates), 0.3 * (consumption if shock == "error" else income))
+        return InsuranceProcess(self, {name: guess[name] for name in self.default_priors(None)}, context)
 
     def estimate_md(self, data: Panel, run: Run, *, weights: str | None = None) -> Estimate:
         weights = weights or ("equal" if self.simple else "diagonal")
         check_choice("weights", weights, ("equal", "diagonal"))
-        start, changes, shares = self._setting(data, run)
-        seen, filled = 1.0 - np.isnan(changes), np.nan_to_num(changes)
-        rows, columns = np.nonzero(np.triu(seen.T @ seen >= _LEAST_COUNT))
-        counts = (seen.T @ seen)[rows, columns]
-        target = (filled.T @ filled)[rows, columns] / counts
-        variance = (((filled**2).T @ filled**2)[rows, columns] / counts - target**2) / counts
-        root = np.maximum(variance, 1e-300) ** -0.5 if weights == "diagonal" else np.ones(len(target))
-        first = flatten(start.label(start.params))
-        ends = np.cumsum([value.size for value in start.params.values()])[:-1]
-
-        def unpack(x: np.ndarray) -> dict[str, np.ndarray]:
-            parts = zip(start.params.items(), np.split(x, ends, axis=-1), strict=True)
-            return {name: part.reshape(x.shape[:-1] + value.shape) for (name, value), part in parts}
-
-        def misses(x: np.ndarray) -> np.ndarray:
-            return root * (linear.covariance(unpack(x), shares, self.simple)[rows, columns] - target)
-
-        is_variance, is_theta = first.index.str.startswith("var_"), first.index == "theta"
-        bounds = (np.where(is_variance, 0, np.where(is_theta, -1, -np.inf)), np.where(is_theta, 1, np.inf))
-        # The moments are polynomials, so complex steps give their derivatives exactly.
-        result = optimize.least_squares(
-            misses, first.to_numpy(), "cs", bounds, x_scale="jac", ftol=1e-13, xtol=1e-13, gtol=None
-        )
-        if flat := distance.collinear_parameters(result.jac, list(first.index)):
-            raise DataError(
-                f"These data cannot tell apart {', '.join(flat)}. Try stationary=True or simple=True."
-            )
-        estimate = Estimate(
-            start.with_params(unpack(result.x)), 2 * result.cost, details={"moments": len(target)}
-        )
-        if not result.success:
-            estimate.problems.append("The search did not converge. Try stationary=True or simple=True.")
+        changes = linear.read_changes(self, data, data.step)
+        start = self._start(data, changes, run)
+        estimate = insurance_distance.fit(start, changes, run, weights)
         if run.start is None:
-            sensitivity = distance.sensitivity(result.jac, np.ones(len(target))) * root / counts
-            spread = np.zeros((len(first), len(first)))
-            for people in np.array_split(np.arange(len(seen)), 1 + len(seen) * len(target) // 5_000_000):
-                products, both = (m[people][:, rows] * m[people][:, columns] for m in (filled, seen))
-                influence = (products - both * target) @ sensitivity.T
-                spread += influence.T @ influence
-            errors = np.sqrt(np.diag(spread))
-            on_bound = np.minimum(result.x - bounds[0], bounds[1] - result.x) < 1e-4 * errors
-            estimate.se, estimate.flags = unpack(errors), dict.fromkeys(first.index[on_bound], "on its bound")
-            estimate.draws = start.stack(
-                unpack(np.clip(distance.normal_draws(result.x, spread, run.rng()), *bounds))
-            )
-            estimate.notes.append(
-                f"Fitted with {weights} weights to {len(target)} second moments of the changes, with errors "
-                "clustered by household. A change across a gap is not used."
-            )
+            estimate.cautions += _cautions(data, changes)
+            if weights == "diagonal":
+                insurance_distance.check_weights(
+                    estimate, insurance_distance.fit(start, changes, run, "equal")
+                )
         return estimate
 
-    def problem(self, data: Panel, run: Run) -> Problem:
-        import pymc as pm
+    def problem(self, data: Panel, run: Run) -> Problem[InsuranceProcess]:
+        from bayesdyn.consumption import insurance_posterior
 
-        from bayesdyn.consumption.ops import NormalLoglik
+        changes = linear.read_changes(self, data, data.step)
+        problem = insurance_posterior.problem(self._start(data, changes, run), changes, self.priors_for(data))
+        problem.finish = lambda estimate: estimate.cautions.extend(_cautions(data, changes))
+        return problem
 
-        start, changes, shares = self._setting(data, run)
-        (order, values, seen), priors = linear.by_pattern(changes), self.priors_for(data)
-        with pm.Model(coords=start.parameter_coords()) as model:
-            params = {
-                name: priors[name].build(name, dims=start.parameter_dims().get(name)) for name in start.params
-            }
-            matrix = linear.covariance(params, shares, self.simple)
-            pm.Potential("y", NormalLoglik()(matrix, pm.Data("changes", values), pm.Data("seen", seen))[0])
-        first, back = {k: v for k, v in start.params.items() if k not in self.priors}, np.argsort(order)
-
-        def pointwise(process: InsuranceProcess) -> np.ndarray:
-            return normal_loglik(linear.covariance(process.params, shares, self.simple), values, seen)[2][
-                back
+    def description(self) -> Description:
+        if self.simple:
+            equations = [
+                r"\Delta y_t = z_t + \Delta e_t",
+                r"\Delta c_t = \phi z_t + \psi \Delta e_t + \Delta u_t",
             ]
-
-        return Problem(model, start, [first], pointwise=pointwise)
+        else:
+            equations = [
+                r"\Delta y_t = z_t + \Delta (e_t + \theta e_{t-1})",
+                r"\Delta c_t = \phi z_t + \psi e_t + \xi_t + \Delta u_t",
+            ]
+        legend = (
+            "$y$ and $c$ are a household's log income and log consumption, $z$ a permanent and $e$ a transitory "
+            "shock to income, and $u$ the error in measured consumption."
+        )
+        taste = "" if self.simple else r" $\xi$ is a shock to tastes."
+        return Description("Partial insurance of consumption", equations, legend + taste, _MEANINGS)
 
     def plots(self) -> Mapping[str, Callable[..., "Figure"]]:
         from bayesdyn.consumption import plots
 
         return {"variances": plots.variances, "covariances": plots.covariances}
 
-    def findings(self, fit: Fit) -> list[str]:
+    def findings(self, fit: Fit[InsuranceProcess]) -> list[str]:
         from bayesdyn.core.plotting import figures_in_words
 
         phi, psi = figures_in_words(fit, lambda p: [p.params["phi"], p.params["psi"]])
         return [
             f"Consumption takes a share {phi} of a permanent shock to income, and {psi} of a transitory one."
         ]
+
+
+def _cautions(panel: Panel, changes: Changes) -> list[str]:
+    """The model takes the changes to have mean zero, and who is seen to be unrelated to them."""
+    cautions = []
+    for name, half in zip(("income", "consumption"), np.hsplit(changes.values, 2), strict=True):
+        counts = (~np.isnan(half)).sum(axis=0)
+        common = np.sum(np.nansum(half, axis=0) ** 2 / np.maximum(counts, 1)) / np.nansum(half**2)
+        if common > _COMMON_SHARE + 4 * np.count_nonzero(counts) / counts.sum():
+            cautions.append(
+                f"Growth common to all households makes up {common:.0%} of the squared changes in {name}, and the "
+                f"model takes it for shocks. Remove period effects from {name} first."
+            )
+    if (leaving := attrition.measure(panel)).selective:
+        cautions.append(
+            f"{leaving} The changes of those who stay then hold too few bad shocks, which biases the variances. "
+            "Compare with a fit to the earlier waves, or use weights that correct for attrition."
+        )
+    return cautions

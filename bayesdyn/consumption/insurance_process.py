@@ -1,27 +1,49 @@
 """The linear model of income and consumption growth, and its covariances."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypedDict
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from bayesdyn.consumption import kernels
 from bayesdyn.consumption.basis import read_logs
+from bayesdyn.consumption.insurance_kernel import normal_loglik
 from bayesdyn.consumption.process import like_column
 from bayesdyn.core.process import Process
 from bayesdyn.data.errors import DataError, check_count
 from bayesdyn.data.panel import MAX_PERIODS, Panel
 from bayesdyn.nonlinear.process import as_ranks
 
+if TYPE_CHECKING:
+    from bayesdyn.consumption.insurance import PartialInsurance
+
+LEAST_COUNT = 10  # households behind a moment
 SHOCKS = ("permanent", "transitory", "error")
 MAX_CHANGES = 100
 
 
-def read_changes(model: Any, panel: Panel, step: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the dates of the changes, and each person's changes in income and then in consumption."""
+class InsuranceContext(TypedDict):
+    """The constants of a process."""
+
+    step: int  # units of `time` in a period
+    years: float  # in a period
+    span: list[int]  # the dates of the first and the last change
+    spread: float  # the s.d. of y, from which simulated levels start
+    dates: dict[str, list[int]]  # by shock, those that have a variance of their own
+
+
+class Changes(NamedTuple):
+    """Each person's changes in income and then in consumption, with NaN in gaps."""
+
+    dates: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray
+
+
+def read_changes(model: "PartialInsurance", panel: Panel, step: int) -> Changes:
+    """Return the changes of a panel."""
     wide = panel.wide()
     if panel.n_periods > MAX_CHANGES:
         raise DataError(f"PartialInsurance takes at most {MAX_CHANGES} periods, not {panel.n_periods}.")
@@ -30,19 +52,21 @@ def read_changes(model: Any, panel: Panel, step: int) -> tuple[np.ndarray, np.nd
             f"A period of this process is {step} units of time, but the panel's step is {panel.step}."
         )
     if model.changes is not None:
-        return wide.times, np.hstack([panel.wide_column(name) for name in model.changes])
+        values = np.hstack([panel.wide_column(name) for name in model.changes])
+        return Changes(wide.times, values, panel.person_weights)
     c = np.full(wide.y.shape, np.nan)
     c[panel.person_index, panel.period_index] = read_logs(panel, model.consumption)
-    return wide.times[1:], np.hstack([np.diff(wide.y), np.diff(c)])
+    return Changes(wide.times[1:], np.hstack([np.diff(wide.y), np.diff(c)]), panel.person_weights)
 
 
-def by_pattern(changes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Sort people by their gaps, as ``kernels.normal_loglik`` wants; return the order, the values and the mask."""
-    order = np.lexsort(np.isnan(changes).T)
-    return order, np.nan_to_num(changes[order]), ~np.isnan(changes[order])
+def by_pattern(changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the people in the order of their gaps, and where in it each pattern of gaps starts and ends."""
+    members = np.lexsort(np.isnan(changes).T)
+    gaps = np.isnan(changes[members])
+    return members, np.flatnonzero(np.r_[True, (gaps[1:] != gaps[:-1]).any(axis=1), True])
 
 
-def sharing(context: Mapping[str, Any], dates: np.ndarray) -> dict[str, np.ndarray]:
+def sharing(context: InsuranceContext, dates: np.ndarray) -> dict[str, np.ndarray]:
     """Return matrices that take each shock's free variances to its variance at each date that matters.
 
     A date beyond the free ones takes the nearest, and one between them takes their mean. Transitory shocks
@@ -87,6 +111,9 @@ def covariance(params: Mapping[str, Any], shares: Mapping[str, np.ndarray], simp
 class InsuranceProcess(Process):
     r"""Income growth :math:`z + \Delta(e + \theta e_{-1})`, of which consumption takes :math:`\phi z + \psi e`."""
 
+    model: "PartialInsurance"
+    context: InsuranceContext
+
     def impulse_response(
         self, tau_shock: ArrayLike = (0.1, 0.9), age: float = 37, periods: int = 12
     ) -> xr.DataArray:
@@ -112,11 +139,19 @@ class InsuranceProcess(Process):
     def outcome(self) -> str:
         return f"the changes in {' and '.join(self.model.changes or ('y', self.model.consumption))}"
 
+    def parameter_bounds(self) -> Mapping[str, tuple[float, float]]:
+        return {name: (0.0, np.inf) for name in self.params if name.startswith("var_")} | {
+            "theta": (-1.0, 1.0)
+        }
+
     def person_loglik(self, panel: Panel) -> np.ndarray:
-        dates, changes = read_changes(self.model, panel, self.context["step"])
-        order, values, seen = by_pattern(changes)
-        matrix = covariance(self.params, sharing(self.context, dates), self.model.simple)
-        return kernels.normal_loglik(matrix, values, seen)[2][np.argsort(order)]
+        return self.scorer(panel)(self)
+
+    def scorer(self, panel: Panel) -> Callable[[Self], np.ndarray]:
+        changes = read_changes(self.model, panel, self.context["step"])
+        shares = sharing(self.context, changes.dates)
+        data = (changes.values, *by_pattern(changes.values), np.zeros(panel.n_people))
+        return lambda process: normal_loglik(covariance(process.params, shares, self.model.simple), *data)[0]
 
     def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
         step = self.context["step"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, cast
@@ -319,9 +320,15 @@ class Fit[P: Process]:
         """Write one self-contained HTML file, and return its path.
 
         ``export`` names a folder that also receives each table as CSV and LaTeX, and each figure as PDF.
+        A fit without draws is bootstrapped for its bands, if that takes seconds.
         """
-        with self.keeping_draws():
-            return _registry.resolve("write_report")(self, path, export)
+        return _registry.resolve("write_report")(self, path, export)
+
+    def bare(self, keep_data: bool = True) -> "Fit[P]":
+        """The fit without its draws, which is less to send to a worker."""
+        return Fit(
+            replace(self.result, draws=None, groups={}), self.data if keep_data else None, self.provenance
+        )
 
     def point_estimator(self) -> tuple[str, dict[str, Any]]:
         """The method and options with which to refit on other data: for a posterior, its mode."""

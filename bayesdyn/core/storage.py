@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bayesdyn import _registry
-from bayesdyn.core import codec, disclosure, stored_data
+from bayesdyn.core import codec, disclosure, hdf5_guard, stored_data
 from bayesdyn.core.errors import FormatError
 from bayesdyn.core.estimate import PUBLIC_GROUPS, Estimate
 from bayesdyn.core.fit import Fit
@@ -78,6 +78,7 @@ def load(path: PathLike) -> Fit:
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
+    hdf5_guard.check_file(path)
     try:
         tree = xr.load_datatree(path, engine="h5netcdf", phony_dims="sort")
     except PermissionError:

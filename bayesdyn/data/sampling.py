@@ -5,6 +5,8 @@ import pandas as pd
 
 from bayesdyn.data.errors import DataError
 
+_MOST_COPIES = 10  # whole-number weights that average more are a survey's, not frequencies
+
 
 def scaled(weights: np.ndarray) -> np.ndarray:
     """Return read-only weights that average 1."""
@@ -16,6 +18,11 @@ def scaled(weights: np.ndarray) -> np.ndarray:
 def effective_size(weights: np.ndarray) -> float:
     """Return the size of an unweighted sample whose mean would be as precise."""
     return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def are_frequencies(weights: pd.Series) -> bool:
+    """Whether the weights are small whole numbers, which count people where a count matters."""
+    return bool((weights % 1 == 0).all() and weights.mean() <= _MOST_COPIES)
 
 
 def check_weights(frame: pd.DataFrame, name: str) -> None:

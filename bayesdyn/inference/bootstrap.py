@@ -49,8 +49,7 @@ def bootstrap(
     digest.update(fit.provenance["data"]["fingerprint"].encode())
     for value in fit.process.params.values():
         digest.update(value.tobytes())
-    bare: Fit = Fit(replace(fit.result, draws=None, groups={}), fit.data, fit.provenance)  # less to send
-    replicate = partial(_replicate, bare, kind)
+    replicate = partial(_replicate, fit.bare(), kind)
     results, failures, seed = run_replicates(
         replicate, n, seed, workers, "Bootstrap", checkpoint, digest.hexdigest()
     )

@@ -3,15 +3,18 @@
 import warnings
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.special import logsumexp
 
+from bayesdyn.core import refit
 from bayesdyn.core.errors import ConvergenceWarning
+from bayesdyn.core.estimate import PLAIN_POSTERIOR
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.process import as_panel
+from bayesdyn.core.run import Workers
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.workers import run_tasks
@@ -28,12 +31,13 @@ def compare(
     folds: int | None = None,
     by: str = "likelihood",
     seed: int = 0,
-    workers: Any = 1,
+    workers: Workers = 1,
 ) -> pd.DataFrame:
     r"""Rank fits of the same data, best first.
 
     The score is :math:`\sum_i \log p(y_i \mid \text{other people})`, the expected log predictive density of a
-    new person's whole history. If all fits are posteriors, it is estimated by Pareto-smoothed importance
+    new person's whole history. With survey weights, each term is weighted. If all fits are
+    unweighted posteriors, it is estimated by Pareto-smoothed importance
     sampling (PSIS-LOO); otherwise by refitting in five folds.
 
     Parameters
@@ -81,7 +85,7 @@ def compare(
         _require_unseen(fits, holdout)
         scores = pd.DataFrame({name: _score(fit, holdout) for name, fit in fits.items()})
         method = f"the log score on {holdout.n_people:,} held-out people"
-    elif holdout is None and folds is None and all(fit.draws_kind == "posterior" for fit in fits.values()):
+    elif holdout is None and folds is None and all(map(_allows_loo, fits.values())):
         scores, extra, notes = _leave_one_out(fits)
         method = f"leave-one-person-out cross-validation (PSIS-LOO) on {len(scores):,} people"
     else:
@@ -89,11 +93,20 @@ def compare(
     for name in scores.columns[~np.isfinite(scores).all()]:
         person = scores.index[~np.isfinite(scores[name])][0]
         raise DataError(f"{name!r} gives person {person} no finite log density, so it cannot be ranked.")
+    scores = _weighted(scores, holdout if isinstance(holdout, Panel) else next(iter(fits.values())).data)
     gaps, root = scores.sub(scores[scores.sum().idxmax()], axis=0), np.sqrt(len(scores))
     table = pd.DataFrame(
         {"elpd": scores.sum(), "se": root * scores.std(), "elpd_diff": gaps.sum(), "dse": root * gaps.std()}
     )
     return _ranked(table.join(extra).sort_values("elpd", ascending=False, kind="stable"), fits, method, notes)
+
+
+def _weighted(scores: pd.DataFrame, panel: object) -> pd.DataFrame:
+    """Multiply each person's scores by her survey weight."""
+    if not (isinstance(panel, Panel) and panel.weighted):
+        return scores
+    weights = pd.Series(panel.person_weights, panel.wide().ids.astype(str))
+    return scores.mul(weights[scores.index.astype(str)].to_numpy(), axis=0)
 
 
 def check_fits(fits: Mapping[str, Fit]) -> None:
@@ -156,8 +169,21 @@ def _score(fit: Fit, panel: Panel) -> pd.Series:
     """Each person's log predictive density: averaged over a posterior, else at the estimate."""
     if fit.draws_kind != "posterior":
         return fit.process.loglik(panel)
-    draws = np.array([process.loglik(panel) for process in fit.processes(_SCORED_DRAWS)])
+    draws = np.array([process.loglik(panel) for process in fit.processes(_SCORED_DRAWS, plain=True)])
     return pd.Series(logsumexp(draws, axis=0) - np.log(len(draws)), index=panel.wide().ids)
+
+
+def _allows_loo(fit: Fit) -> bool:
+    """Importance sampling leaves out one unit of weight, not a whole weighted person."""
+    return fit.draws_kind == "posterior" and "weights" not in fit.provenance["data"]
+
+
+def _as_sampled(fit: Fit) -> xr.DataTree:
+    """The sampler's own draws, not calibrated ones, with each person's log-likelihood."""
+    draws = fit.result.groups.get(PLAIN_POSTERIOR, fit.result.draws)
+    return xr.DataTree.from_dict(
+        {"posterior": draws, "log_likelihood": fit.idata["log_likelihood"].to_dataset()}
+    )
 
 
 def _leave_one_out(fits: Mapping[str, Fit]) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
@@ -171,7 +197,7 @@ def _leave_one_out(fits: Mapping[str, Fit]) -> tuple[pd.DataFrame, pd.DataFrame,
             )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*Pareto.*")  # said below, with the way out
-            result = az.loo(fit.idata, pointwise=True)
+            result = az.loo(_as_sampled(fit), pointwise=True)
         scores[name] = result.elpd_i.to_series()
         high = int((~(result.pareto_k <= result.good_k)).sum())
         rows[name] = {"p": float(result.p), "high_k": high}
@@ -183,17 +209,17 @@ def _leave_one_out(fits: Mapping[str, Fit]) -> tuple[pd.DataFrame, pd.DataFrame,
     return pd.DataFrame(scores), pd.DataFrame.from_dict(rows, orient="index"), notes
 
 
-def _fold(panel: Panel, task: tuple[Any, str, dict[str, Any], int, np.ndarray]) -> tuple[pd.Series, bool]:
-    model, method, options, seed, held = task
-    ids = panel.wide().ids
+def _fold(panel: Panel, task: tuple[Fit, np.ndarray]) -> tuple[pd.Series, bool]:
+    fit, held = task
+    training, held_out = refit.split(panel, held)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # failures are counted by the caller
-        fit = model.fit(panel.select(ids[~held]), method=method, seed=seed, **options)
-        return fit.process.loglik(panel.select(ids[held])), fit.converged
+        again = fit.refit(training)
+        return again.process.loglik(held_out), again.converged
 
 
 def _refit_and_score(
-    fits: Mapping[str, Fit], holdout: Any, folds: int | None, seed: int, workers: Any
+    fits: Mapping[str, Fit], holdout: float | None, folds: int | None, seed: int, workers: Workers
 ) -> tuple[pd.DataFrame, str, list[str]]:
     panel = shared_panel(fits)
     place = np.random.default_rng(seed).permutation(panel.n_people)
@@ -208,7 +234,7 @@ def _refit_and_score(
         raise ValueError("holdout must be a Panel of other people, or a share between 0 and 1.")
     tasks = []
     for fit in fits.values():
-        tasks += [(fit.model, *fit.point_estimator(), fit.seed, held) for held in masks]
+        tasks += [(fit.bare(keep_data=False), held) for held in masks]
     results = iter(run_tasks(partial(_fold, panel), tasks, workers, "Refitting"))
     scores, notes = {}, []
     for name in fits:

@@ -1,17 +1,17 @@
 """The comparison report."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
 
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.plotting import style
 from bayesdyn.core.provenance import versions
+from bayesdyn.core.run import Workers
 from bayesdyn.data.atomic import PathLike
 from bayesdyn.data.errors import DataError, check_choice
 from bayesdyn.data.panel import Panel
-from bayesdyn.reporting import check_plots, fit_page
+from bayesdyn.reporting import check_plots, fit_page, wording
 from bayesdyn.reporting.checks import distances, predictive_checks
 from bayesdyn.reporting.comparison import check_fits, compare, rank_by_simulation, require_comparable
 from bayesdyn.reporting.page import Page
@@ -27,7 +27,7 @@ def comparison_report(
     simulations: int = 100,
     export: PathLike | None = None,
     seed: int = 0,
-    workers: Any = 1,
+    workers: Workers = 1,
 ) -> pd.DataFrame:
     """Write one self-contained HTML file that compares fits, and return its ranking.
 
@@ -68,17 +68,13 @@ def comparison_report(
     page.text([*_verdict(ranking), *reason], "lead")
     page.text(ranking.attrs["notes"], "bad")
     with style():
-        _add_ranking(page, ranking)
+        _add_ranking(page, ranking, fits)
+        _add_main_figure(page, ranking.index[0], fits[ranking.index[0]])
+        page.contents()
         if checks is not None:
             _add_checks(page, checks, simulations)
     for name in ranking.index:
-        fit = fits[name]
-        page.heading(f"{name}: {type(fit.model).__name__} by {fit_page.method_name(fit)}")
-        page.text(fit.model.findings(fit))
-        fit_page.add_verdict(page, fit)
-        fit_page.add_figures(page, fit, fit.plot_names[:2], f"{name} ")
-        fit_page.add_estimates(page, fit, f"{name}: ")
-        page.facts(fit_page.settings(fit))
+        _add_fit(page, name, fits[name], shown=int(name == ranking.index[0]))
     page.heading("Data")
     fit_page.add_data(page, max(fits.values(), key=lambda fit: isinstance(fit.data, Panel)))
     page.heading("To reproduce this")
@@ -109,15 +105,39 @@ def _verdict(ranking: pd.DataFrame) -> list[str]:
     return sentences
 
 
-def _add_ranking(page: Page, ranking: pd.DataFrame) -> None:
-    page.heading("Ranking")
-    if "distance" in ranking:
-        page.table("Ranking", ranking[["distance", "converged"]])
-        return
-    names = {"elpd": "log score", "elpd_diff": "gap to best", "dse": "se of gap", "p": "effective parameters"}
-    page.table("Ranking", ranking.drop(columns=["rank", "converged"]).round(1).rename(columns=names))
-    caption = "Higher is better. A bar that reaches zero means the data cannot tell that model from the best."
-    page.figure("ranking", check_plots.ranking(ranking), caption)
+def _add_ranking(page: Page, ranking: pd.DataFrame, fits: Mapping[str, Fit]) -> None:
+    names = {"elpd": "log score", "elpd_diff": "gap to best", "dse": "se of gap"}
+    shown = ranking.filter(["distance", *names]).round(1).rename(columns=names)
+    shown["converged"] = ranking["converged"]
+    shown["cautions"] = [len(fits[name].cautions) for name in ranking.index]
+    page.table("Ranking", shown)
+    cautions = [
+        f"Caution for “{name}”: {caution}" for name in ranking.index for caution in fits[name].cautions
+    ]
+    page.text(cautions, "caution")
+    if "elpd" in ranking:
+        caption = (
+            "Higher is better. A bar that reaches zero means the data cannot tell that model from the best."
+        )
+        page.figure("ranking", check_plots.ranking(ranking), caption)
+
+
+def _add_main_figure(page: Page, name: str, fit: Fit) -> None:
+    fit_page.add_figures(page, fit, fit.plot_names[:1], f"{name} ")
+
+
+def _add_fit(page: Page, name: str, fit: Fit, shown: int) -> None:
+    """Add one model's section, without the figures that are ``shown`` already."""
+    description = fit.model.description()
+    page.heading(str(name))
+    page.text([f"{description.title}, estimated by {wording.method_name(fit)}."])
+    page.equations(description)
+    with fit.keeping_draws():
+        page.text(fit.model.findings(fit))
+        fit_page.add_verdict(page, fit)
+        fit_page.add_figures(page, fit, fit.plot_names[shown:2], f"{name} ")
+    fit_page.add_estimates(page, fit, f"{name}: ")
+    page.facts(fit_page.settings(fit))
 
 
 def _add_checks(page: Page, checks: pd.DataFrame, simulations: int) -> None:
@@ -127,7 +147,8 @@ def _add_checks(page: Page, checks: pd.DataFrame, simulations: int) -> None:
         "a model that fits has about nine in ten of them inside its band."
     )
     page.text([sentence])
-    for name, figure, caption in check_plots.check_figures(checks):
+    page.figure("legend", check_plots.legend(checks), "The colour of each model.", legend=True)
+    for name, figure, caption in check_plots.check_figures(checks, checks.attrs["years_per_period"]):
         page.figure(name, figure, caption)
     page.table("Typical miss, in standard errors of the data", distances(checks).T.round(1))
     page.table("Predictive checks", checks, folded=True)

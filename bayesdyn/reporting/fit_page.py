@@ -5,21 +5,17 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+from markupsafe import Markup
 
 from bayesdyn.core.fit import Fit
 from bayesdyn.data.atomic import PathLike
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
+from bayesdyn.reporting import wording
 from bayesdyn.reporting.page import Page
 
-_METHODS = {
-    "em": "stochastic EM",
-    "gmm": "the generalised method of moments",
-    "map": "the posterior mode (MAP)",
-    "md": "minimum distance",
-    "ml": "maximum likelihood",
-    "nuts": "posterior sampling (NUTS)",
-}
+_QUICK_BOOTSTRAP = 30.0  # seconds that a report may spend on bands for a fit without draws
+_REPLICATES = 100
 _DRAWS = {
     None: "This fit has no measure of uncertainty. Bootstrap it to get intervals and bands.",
     "posterior": "Intervals and bands hold 95% of the posterior draws.",
@@ -28,24 +24,37 @@ _DRAWS = {
 }
 
 
-def method_name(fit: Fit) -> str:
-    """Name the estimator in words."""
-    return _METHODS.get(fit.method, fit.method)
+def computation(fit: Fit) -> str:
+    """Say that the computation succeeded, and how that is known."""
+    if fit.draws_kind != "posterior" or "diagnostics" not in fit.tables:
+        return "Computation: the estimator converged."
+    table = fit.tables["diagnostics"]
+    return (
+        f"Computation: no draw diverged, the chains agree (R-hat at most {table['r_hat'].max():.3f}), "
+        f"and every parameter has at least {table['ess_bulk'].min():,.0f} effective draws."
+    )
 
 
 def add_verdict(page: Page, fit: Fit) -> None:
-    """Say whether the fit can be trusted."""
+    """Say whether the computation succeeded, and apart from that, why the answer may still mislead."""
     if fit.problems:
-        page.text(["Do not rely on this fit as it stands.", *fit.problems], "bad")
-    elif fit.draws_kind == "posterior" and "diagnostics" in fit.tables:
-        table = fit.tables["diagnostics"]
-        sentence = (
-            f"The sampler converged: no draw diverged, the chains agree (R-hat at most {table['r_hat'].max():.3f}) "
-            f"and every parameter has at least {table['ess_bulk'].min():,.0f} effective draws."
-        )
-        page.text([sentence], "good")
+        page.text(["Computation: it failed. Do not rely on this fit as it stands.", *fit.problems], "bad")
+    elif fit.cautions:
+        page.text([computation(fit)], "plain")
     else:
-        page.text(["The estimator converged and passed its checks."], "good")
+        page.text([computation(fit), "Cautions: none."], "good")
+    page.text([f"Caution: {caution}" for caution in fit.cautions], "caution")
+
+
+def with_bands(fit: Fit) -> Fit:
+    """Bootstrap a fit that has no draws, if it was quick enough for that to take seconds."""
+    quick = fit.provenance["seconds"] * _REPLICATES < _QUICK_BOOTSTRAP
+    if fit.n_draws or not (quick and fit.converged and isinstance(fit.data, Panel)):
+        return fit
+    try:
+        return fit.bootstrap(_REPLICATES, seed=fit.seed)
+    except ValueError:  # too many replicates failed
+        return fit
 
 
 def add_figures(page: Page, fit: Fit, names: Sequence[str], prefix: str = "") -> None:
@@ -64,8 +73,16 @@ def add_figures(page: Page, fit: Fit, names: Sequence[str], prefix: str = "") ->
 
 def add_estimates(page: Page, fit: Fit, prefix: str = "") -> None:
     """Add the parameters, what their intervals mean, and the estimator's notes."""
+    summary = fit.summary().dropna(axis="columns", how="all")
+    meanings = {label: meaning for label in summary.index if (meaning := wording.meaning_of(fit, label))}
+    if meanings:
+        form = Markup("{} {} <code>{}</code>")
+        labels = [form.format(m.words, wording.mathml(m.symbol), label) for label, m in meanings.items()]
+        page.table(f"{prefix}Parameters", summary.loc[list(meanings)], labels=labels)
+    if len(rest := summary.drop(list(meanings))):
+        described = bool(fit.model.description().equations)
+        page.table(prefix + ("Coefficients" if described else "Parameters"), rest, folded=described)
     page.text([*([_DRAWS[fit.draws_kind]] if fit.draws_kind in _DRAWS else []), *fit.notes])
-    page.table(f"{prefix}Parameters", fit.summary().dropna(axis="columns", how="all"))
 
 
 def add_data(page: Page, fit: Fit) -> None:
@@ -78,7 +95,13 @@ def add_data(page: Page, fit: Fit) -> None:
         summary["mean of y"] = round(summary["mean of y"], 8) + 0.0
     page.facts(summary)
     if isinstance(fit.data, Panel):
-        page.table("Growth of y by horizon, in periods", fit.data.describe().round(8) + 0)
+        if fit.data.steps:
+            page.table("Selection of the sample", fit.data.selection)
+        growth = fit.data.describe().round(8) + 0
+        growth.index = (growth.index * fit.data.years_per_period).rename("years")
+        page.table("Growth of y", growth)
+    if fit.first_stage is not None:
+        page.table("First stage", fit.first_stage.coefficients.to_frame(), folded=True)
 
 
 def settings(fit: Fit) -> dict[str, object]:
@@ -93,18 +116,25 @@ def settings(fit: Fit) -> dict[str, object]:
 
 def write_report(fit: Fit, path: PathLike, export: PathLike | None = None) -> Path:
     """Carry out :meth:`Fit.report`."""
-    page = Page(f"{type(fit.model).__name__}, estimated by {method_name(fit)}", path, export)
-    page.text(fit.model.findings(fit), "lead")
-    page.text(fit.cautions)
-    add_verdict(page, fit)
-    page.heading("Figures")
-    add_figures(page, fit, fit.plot_names)
+    description = fit.model.description()
+    page = Page(description.title, path, export)
+    fit = with_bands(fit)
+    page.text([f"Estimated by {wording.method_name(fit)}."])
+    with fit.keeping_draws():
+        page.text(fit.model.findings(fit), "lead")
+        add_verdict(page, fit)
+        page.contents()
+        if description.equations:
+            page.heading("The model")
+            page.equations(description)
+        page.heading("Figures")
+        add_figures(page, fit, fit.plot_names)
     if fit.data is None:
         page.text(["This fit was saved without its records, so figures that need them are left out."])
     page.heading("Estimates")
     add_estimates(page, fit)
     for name, table in fit.tables.items():
-        page.table(name.replace("_", " ").capitalize(), table)
+        page.table(name.replace("_", " ").capitalize(), table, folded="diagnostics" in name)
     page.heading("Data")
     add_data(page, fit)
     page.heading("To reproduce this")

@@ -3,7 +3,7 @@
 import base64
 import io
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,9 @@ import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.figure import Figure
 
+from bayesdyn.core.description import Description
 from bayesdyn.data.atomic import PathLike, atomic_path, check_writable
-from bayesdyn.reporting import tables
+from bayesdyn.reporting import tables, wording
 
 _OPEN_ROWS, _MAX_ROWS = 25, 400
 _PHONE_INCHES = 6.0
@@ -30,10 +31,23 @@ class Page:
 
     def heading(self, text: str, level: int = 2) -> None:
         """Start a section."""
-        self.blocks.append({"kind": "heading", "text": text, "level": level})
+        self.blocks.append(
+            {"kind": "heading", "text": text, "level": level, "anchor": f"part-{len(self.blocks)}"}
+        )
+
+    def contents(self) -> None:
+        """Add links to every section."""
+        self.blocks.append({"kind": "contents"})
+
+    def equations(self, description: Description) -> None:
+        """Add a model's equations, and the sentences that define their symbols."""
+        lines = [wording.mathml(line, display=True) for line in description.equations]
+        self.blocks.append(
+            {"kind": "equations", "lines": lines, "legend": wording.with_mathematics(description.legend)}
+        )
 
     def text(self, sentences: Iterable[str], style: str = "") -> None:
-        """Add a paragraph for each sentence; ``style`` is "lead", "good" or "bad"."""
+        """Add a paragraph for each sentence; ``style`` is "lead", "good", "plain", "caution" or "bad"."""
         if sentences := list(sentences):
             self.blocks.append({"kind": "text", "sentences": sentences, "style": style})
 
@@ -43,16 +57,18 @@ class Page:
             {"kind": "facts", "facts": {name: tables.cell(value) for name, value in facts.items()}}
         )
 
-    def table(self, name: str, table: pd.DataFrame, folded: bool = False) -> None:
-        """Add a table. A long one starts folded, and only its first rows are shown."""
+    def table(self, name: str, table: pd.DataFrame, folded: bool = False, labels: Sequence[str] = ()) -> None:
+        """Add a table. A long one starts folded, and only its first rows are shown. ``labels`` replace its index."""
         header, rows, numeric = tables.cells(table.head(_MAX_ROWS))
+        for row, label in zip(rows, labels, strict=False):
+            row[0] = label
         block = {"kind": "table", "name": name, "header": header, "rows": rows, "numeric": numeric}
         self.blocks.append(block | {"total": len(table), "open": len(table) <= _OPEN_ROWS and not folded})
         if self.export:
             self._keep(name, csv=tables.to_csv(table).encode(), tex=tables.to_latex(table).encode())
 
-    def figure(self, name: str, figure: Figure, caption: str) -> None:
-        """Add a figure, and close it. Small figures in a row share a line where the screen allows."""
+    def figure(self, name: str, figure: Figure, caption: str, *, legend: bool = False) -> None:
+        """Add a figure, and close it. Small figures share a line, and a ``legend`` stays in view above them."""
 
         def render(kind: str) -> bytes:
             buffer = io.BytesIO()
@@ -74,7 +90,7 @@ class Page:
         plt.close(figure)
         if self.blocks[-1]["kind"] != "figures":
             self.blocks.append({"kind": "figures", "figures": []})
-        self.blocks[-1]["figures"].append(item)
+        self.blocks[-1]["figures"].append(item | {"legend": legend})
 
     def _keep(self, name: str, **contents: bytes) -> None:
         stem = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:80] or "item"

@@ -4,8 +4,10 @@ import numbers
 import unicodedata
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+_MOST_DECIMALS = 6
 _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -62,10 +64,22 @@ def flat(table: pd.DataFrame) -> pd.DataFrame:
     return table if numbered else table.reset_index(names=names, allow_duplicates=True)
 
 
+def _column(values: pd.Series) -> list[str]:
+    """Format a column. Its fractions all get the same decimals: enough for three digits of the typical one."""
+    sizes = values.abs()[np.isfinite(values) & (values != 0)] if values.dtype.kind == "f" else pd.Series()
+    if sizes.empty or (sizes % 1 == 0).all():
+        return [cell(int(v) if isinstance(v, float) and v.is_integer() else v) for v in values]
+    decimals = int(np.clip(2 - np.floor(np.log10(sizes.quantile(0.25, "lower"))), 0, _MOST_DECIMALS))
+    if (sizes.round(1) == sizes).all():
+        decimals = min(decimals, 1)
+    return ["" if value != value else f"{value:z,.{decimals}f}" for value in values]
+
+
 def cells(table: pd.DataFrame) -> tuple[list[str], list[list[str]], list[bool]]:
     """Return the header, the formatted rows, and which columns hold numbers."""
     table = flat(table)
-    rows = [[cell(value) for value in row] for row in table.itertuples(index=False, name=None)]
+    columns = [_column(table.iloc[:, position]) for position in range(table.shape[1])]
+    rows = [list(row) for row in zip(*columns, strict=True)]
     return [cell(name) for name in table], rows, [pd.api.types.is_numeric_dtype(t) for t in table.dtypes]
 
 

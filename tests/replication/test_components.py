@@ -41,3 +41,19 @@ def test_hip_is_impossible_without_the_constraint_and_says_that_it_binds(psid):
         free[["var_alpha", "rho", "var_ar", "var_transitory"]], [0.021, 0.883, 0.024, 0.052], atol=6e-4
     )
     assert free["cov_alpha_beta"] == pytest.approx(0.0028, abs=6e-5)
+
+
+def test_the_first_example_of_gmmcovearn(reference):
+    moments = bd.read_moments(reference / "gmmcovearn" / "example_1_moments.csv")
+    params = bd.ErrorComponents.gmmcovearn().fit(moments).process.params
+    published = {
+        "var_alpha": 0.0683058,
+        "rho": 0.3130349,
+        "var_ar_initial": 0.201089,
+        "var_ar": 0.0588356,
+        "loading_persistent": [1.209775, 1.497133, 1.142064, 1.317238, 1.438042, 1.706241],
+        "loading_permanent": [0.9159306, 1.112308, 1.307378, 1.449588, 1.466273, 1.470464],
+    }
+    assert set(params) == set(published)
+    for name, value in published.items():
+        np.testing.assert_allclose(params[name], value, atol=1e-4)

@@ -82,7 +82,7 @@ def test_names_stay_text_in_every_output(fits, tmp_path):
     html = (tmp_path / "report.html").read_text()
     assert "<script" not in html
     assert "&lt;script&gt;" in html
-    assert not re.search(r'(src|href)="(?!data:)', html)
+    assert not re.search(r'(src|href)="(?!data:|#)', html)
     assert set(pd.read_csv(tmp_path / "out" / "ranking.csv")["model"]) == {f"'{names[0]}", names[1]}
     assert r"\input" not in (tmp_path / "out" / "ranking.tex").read_text()
     assert (tmp_path / "out" / "ranking.pdf").read_bytes().startswith(b"%PDF")

@@ -1,0 +1,181 @@
+"""Fits side by side, as a journal prints them."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdyn.core.description import Meaning
+from bayesdyn.core.fit import Fit
+from bayesdyn.data.atomic import PathLike, atomic_path
+from bayesdyn.data.errors import check_choice
+from bayesdyn.reporting import journal_formats, wording
+from bayesdyn.reporting.comparison import check_fits
+from bayesdyn.reporting.journal_formats import Entry, Layout, Row
+from bayesdyn.reporting.quantities import with_errors
+
+_COUNTS = {
+    "people": "People",
+    "effective people": "Effective people",
+    "rows": "Observations",
+    "moments": "Moments",
+}
+_FORMATS = {
+    ".tex": journal_formats.to_latex,
+    ".csv": journal_formats.to_csv,
+    ".xlsx": journal_formats.to_workbook,
+    ".html": journal_formats.to_page,
+}
+
+
+class Table:
+    """Estimates by model, from :func:`bayesdyn.table`. Print it, show it in a notebook, or save it."""
+
+    def __init__(self, layout: Layout, names: list[Hashable]) -> None:
+        self._layout = layout
+        self._names = names
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The numbers in full: a column for each fit, and rows by ``quantity`` and ``statistic``."""
+        rows = {}
+        for row in self._layout.rows:
+            for statistic in ("estimate", "se"):
+                rows[row.name, statistic] = [getattr(entry, statistic) for entry in row.entries]
+        rows |= {(name, "count"): counts for name, counts in self._layout.counts.items()}
+        index = pd.MultiIndex.from_tuples(rows, names=["quantity", "statistic"])
+        return pd.DataFrame(list(rows.values()), index, self._names, dtype=float)
+
+    @property
+    def notes(self) -> list[str]:
+        """The sentences under the table."""
+        return self._layout.notes
+
+    def save(self, path: PathLike) -> Path:
+        """Write a ``.tex``, ``.csv``, ``.xlsx`` or ``.html`` file. The LaTeX needs no package."""
+        path = Path(path).expanduser()
+        check_choice("file type", path.suffix.lower(), _FORMATS)
+        content = _FORMATS[path.suffix.lower()](self._layout)
+        with atomic_path(path) as temporary:
+            temporary.write_bytes(content)
+        return path
+
+    def __repr__(self) -> str:
+        return journal_formats.to_text(self._layout)
+
+    def _repr_html_(self) -> str:
+        return journal_formats.to_html(self._layout)
+
+
+def table(fits: Mapping[Any, Fit], quantities: Mapping[str, Callable[[Any], object]] | None = None) -> Table:
+    """Set fits side by side, with errors in brackets, the sizes of their samples, and notes.
+
+    Parameters
+    ----------
+    fits
+        By the heading of their column, as ``fit_by`` returns them.
+    quantities
+        Further rows by name, each a function of a process. One that returns an array gives a row for each
+        cell; one that a model does not have leaves its column blank. Coefficients without a meaning of their
+        own, such as those of the nonlinear model, get no row: give the quantities that matter here.
+
+    Examples
+    --------
+    >>> fits = bd.ErrorComponents.rip().fit_by(bd.datasets.nlsy(), "black", seed=1)
+    >>> result = bd.table(fits, {"Left after 10 years": lambda process: process.params["rho"] ** 10})
+    >>> result.frame.loc["People", "count"].tolist()
+    [482.0, 63.0]
+    """
+    check_fits(fits)
+    if quantities is not None and not (
+        isinstance(quantities, Mapping) and all(map(callable, quantities.values()))
+    ):
+        raise TypeError("quantities is a dict of functions of a process, such as {'Half-life': half_life}.")
+    rows = list(_parameter_rows(list(fits.values()), every=not quantities))
+    for name, fn in (quantities or {}).items():
+        rows += _quantity_rows(name, fn, list(fits.values()))
+    counts = {
+        label: [fit.provenance["data"].get(key, np.nan) for fit in fits.values()]
+        for key, label in _COUNTS.items()
+        if any(key in fit.provenance["data"] for fit in fits.values())
+    }
+    return Table(Layout([str(name) for name in fits], rows, counts, _notes(fits, rows)), list(fits))
+
+
+def _parameter_rows(fits: list[Fit], every: bool) -> Iterator[Row]:
+    """With ``every``, a fit none of whose parameters has a meaning shows them all."""
+    summaries = [fit.summary() for fit in fits]
+    meanings: dict[str, Meaning] = {}
+    for fit, summary in zip(fits, summaries, strict=True):
+        found = {label: meaning for label in summary.index if (meaning := wording.meaning_of(fit, label))}
+        if every and not found:
+            found = {label: Meaning("", label) for label in summary.index}
+        meanings |= {label: meaning for label, meaning in found.items() if label not in meanings}
+    for label, meaning in meanings.items():
+        yield Row(label, meaning, [_entry(summary, label) for summary in summaries])
+
+
+def _entry(summary: pd.DataFrame, label: Hashable) -> Entry:
+    if label not in summary.index:
+        return Entry()
+    row = summary.loc[label]
+    return Entry(row["estimate"], row["se"], "bound" in row.get("note", ""))
+
+
+def _quantity_rows(name: str, fn: Callable[[Any], object], fits: list[Fit]) -> list[Row]:
+    tables, failures = [], []
+    for fit in fits:
+        try:
+            tables.append(with_errors(fit, fn))
+        except (AttributeError, KeyError, NotImplementedError) as error:  # not a quantity of this family
+            failures.append(error)
+            tables.append(pd.DataFrame())
+    if len(failures) == len(fits):
+        raise failures[0]
+    if all(len(each) <= 1 for each in tables):
+        entries = [_entry(each, each.index[0]) if len(each) else Entry() for each in tables]
+        return [Row(name, Meaning("", name), entries)]
+    rows = []
+    for cell in dict.fromkeys(cell for each in tables for cell in each.index):
+        values = cell if isinstance(cell, tuple) else (cell,)
+        label = ", ".join(
+            [name, *(f"{value:.4g}" if isinstance(value, float) else str(value) for value in values)]
+        )
+        rows.append(Row(label, Meaning("", label), [_entry(each, cell) for each in tables]))
+    return rows
+
+
+def _notes(fits: Mapping[Any, Fit], rows: list[Row]) -> list[str]:
+    def for_whom(sentences: Mapping[Any, str]) -> list[str]:
+        """Each distinct sentence once, after the columns that it is about unless that is all of them."""
+        columns: dict[str, list[str]] = {}
+        for name, sentence in sentences.items():
+            columns.setdefault(sentence, []).append(str(name))
+        return [
+            sentence if len(names) == len(fits) else f"{', '.join(names)}: {sentence}"
+            for sentence, names in columns.items()
+            if sentence
+        ]
+
+    def method(fit: Fit) -> str:
+        errors = wording.errors_name(fit) + (" in brackets" if fit.draws_kind else "")
+        return f"Estimated by {wording.method_name(fit)}; {errors}."
+
+    def design(fit: Fit) -> str:
+        data = fit.provenance["data"]
+        parts = [f"Earnings are net of {', then '.join(data['controls'])}."] if data.get("controls") else []
+        return " ".join(parts + ([f"Weighted by {data['weights']}."] if "weights" in data else []))
+
+    notes = [
+        line for say in (method, design) for line in for_whom({name: say(fit) for name, fit in fits.items()})
+    ]
+    if any(entry.on_bound for row in rows for entry in row.entries):
+        notes.append("† On a bound of its possible values, where a normal interval does not hold.")
+    notes += for_whom(
+        {name: "Not converged. " + " ".join(fit.problems) for name, fit in fits.items() if fit.problems}
+    )
+    return notes + for_whom(
+        {name: "Caution. " + " ".join(fit.cautions) for name, fit in fits.items() if fit.cautions}
+    )
