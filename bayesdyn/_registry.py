@@ -51,6 +51,7 @@ EXPORTS = {
     "compare": "reporting.comparison",
     "comparison_report": "reporting.comparison_page",
     "difference": "reporting.difference",
+    "facts": "reporting.facts.result",
     "load": "core.storage",
     "monte_carlo": "inference.monte_carlo",
     "predictive_checks": "reporting.checks",

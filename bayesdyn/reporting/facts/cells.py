@@ -1,0 +1,163 @@
+"""The statistics of a measure in each cell of a table, with small cells blanked."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesdyn.data import statistics
+from bayesdyn.data.cells import MIN_CELL
+from bayesdyn.data.errors import DataError
+from bayesdyn.reporting.facts.measures import Measures, runs
+
+BY = ("time", "age", "rank", "age_group", "cohort")
+PERCENTILES = (1, 2.5, 5, 10, 12.5, 25, 37.5, 50, 62.5, 75, 87.5, 90, 95, 97.5, 99, 99.9, 99.99)
+AGE_GROUP_YEARS = 10
+_TOP_SHARES = (50, 10, 5, 1)
+_PARETO_TOPS = (5, 1)
+_PARETO_POINTS = 20
+
+
+class Cell(NamedTuple):
+    """The values of one cell: one array for each measure."""
+
+    values: list[np.ndarray]
+    weights: np.ndarray | None
+    size: float  # for the correction of the variance
+
+
+type Statistics = Callable[[Cell], dict[str, float]]
+
+
+def _in_order(cell: Cell) -> tuple[np.ndarray, np.ndarray | None]:
+    if cell.weights is None:
+        return np.sort(cell.values[0]), None
+    order = np.argsort(cell.values[0])
+    return cell.values[0][order], cell.weights[order]
+
+
+def _of_sorted(x: np.ndarray, weights: np.ndarray | None, size: float) -> dict[str, float]:
+    moments = statistics.shape(x, weights)
+    at = dict(
+        zip(PERCENTILES, statistics.sorted_quantiles(x, np.divide(PERCENTILES, 100), weights), strict=True)
+    )
+    found = {
+        "mean": moments.mean,
+        "sd": np.sqrt(moments.variance * size / (size - 1)) if size > 1 else np.nan,
+        "skewness": moments.skewness,
+        "kurtosis": moments.kurtosis,
+    }
+    for rank, value in at.items():
+        # A percentile with nobody beyond it would be one person's own value.
+        exposed = not 10 <= rank <= 90 and len(x) * min(rank, 100 - rank) / 100 < MIN_CELL
+        found[f"p{rank:g}"] = np.nan if exposed else value
+    return found | {
+        "p90_p10": at[90] - at[10],
+        "p90_p50": at[90] - at[50],
+        "p50_p10": at[50] - at[10],
+        "kelley": float(statistics.kelley([at[10], at[50], at[90]])),
+        "crow_siddiqui": float(statistics.crow_siddiqui([at[2.5], at[25], at[75], at[97.5]])),
+    }
+
+
+def distribution(cell: Cell) -> dict[str, float]:
+    """Return moments, percentiles, and the dispersion, skewness and kurtosis that percentiles give."""
+    return _of_sorted(*_in_order(cell), cell.size)
+
+
+def inequality(cell: Cell) -> dict[str, float]:
+    """Return the :func:`distribution` of log earnings, with the Gini, top shares and Pareto slopes of earnings."""
+    y, weights = _in_order(cell)
+    found = _of_sorted(y, weights, cell.size)
+    mass = np.ones(len(y)) if weights is None else weights
+    population = np.append(0, np.cumsum(mass)) / mass.sum()
+    lorenz = np.append(0, np.cumsum(mass * np.exp(y - y[-1])))
+    lorenz /= lorenz[-1]
+    found["gini"] = 1 - np.diff(population) @ (lorenz[1:] + lorenz[:-1])
+    for top in _TOP_SHARES:
+        enough = len(y) * top / 100 >= MIN_CELL
+        found[f"top{top}_share"] = 1 - np.interp(1 - top / 100, population, lorenz) if enough else np.nan
+    for top in _PARETO_TOPS:
+        above = 1 - population[:-1]  # the share who earn at least as much
+        tail = above <= top / 100 + 1e-12
+        enough = tail.sum() >= _PARETO_POINTS and np.ptp(y[tail]) > 0
+        slope = np.polyfit(y[tail], np.log(above[tail]), 1, w=np.sqrt(mass[tail]))[0] if enough else np.nan
+        found[f"pareto_top{top}"] = slope
+    return found
+
+
+def association(cell: Cell) -> dict[str, float]:
+    """Return the mean of a second measure, and its slope on and correlation with the first."""
+    (first, cross), (_, second) = np.cov(np.array(cell.values), aweights=cell.weights, ddof=0)
+    return {
+        "mean": np.average(cell.values[1], weights=cell.weights),
+        "slope": cross / first if first > 1e-20 else np.nan,
+        "correlation": cross / np.sqrt(first * second) if first * second > 1e-20 else np.nan,
+    }
+
+
+def _keys(
+    measures: Measures, by: str, periods: int, ranks: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The position of each value along one axis of the table, negative if it has none, and the axis's labels."""
+    histories = measures.histories
+    if by == "group":
+        assert histories.group is not None
+        return measures.groups()[None], histories.group.categories.to_numpy()
+    if by == "time":
+        return np.arange(periods, dtype=np.int16)[:, None], histories.times
+    if by == "rank":
+        return measures.past_rank[:periods] if ranks is None else ranks, measures.rank_cuts
+    if histories.first_age is None:
+        raise DataError(f"A table by {by} needs ages. Give read_panel age= or birth_year=.")
+    if by == "cohort":
+        born = np.round(
+            histories.times[0] * histories.years / np.diff(histories.times[:2]).item() - histories.ages(0)
+        )
+        return (born - born.min()).astype(np.int16)[None], np.arange(born.min(), born.max() + 1).astype(int)
+    ages = np.array([histories.ages(period) for period in range(periods)])
+    if by == "age":
+        return ages, np.arange(ages.max() + 1)
+    starts = np.arange(-AGE_GROUP_YEARS // 2, ages.max() + 1, AGE_GROUP_YEARS)  # so that one starts at 25
+    labels = [f"{max(start, 0)}-{start + AGE_GROUP_YEARS - 1}" for start in starts]
+    return (ages - starts[0].item()) // AGE_GROUP_YEARS, np.array(labels)
+
+
+def tabulate(
+    measures: Measures,
+    arrays: Sequence[np.ndarray],
+    by: Sequence[str],
+    describe: Statistics,
+    min_cell: int,
+    ranks: np.ndarray | None = None,
+) -> pd.DataFrame:
+    """Describe measures, dated from the first period on, in each cell. ``ranks`` replace those of past earnings."""
+    histories = measures.histories
+    periods, people = arrays[0].shape
+    names = [*(["group"] if histories.group is not None else []), *by]
+    axes = [_keys(measures, name, periods, ranks) for name in names]
+    known = ~np.isnan(arrays[0] if len(arrays) == 1 else sum(arrays))
+    if histories.weights is not None:
+        known &= histories.weights[:periods] > 0
+    cell = np.zeros((periods, people), dtype=np.int32)
+    for keys, labels in axes:
+        known &= keys >= 0
+        cell *= len(labels)
+        cell += keys
+    position = np.flatnonzero(known)
+    sizes = [len(labels) for _, labels in axes]
+    rows: dict[tuple[object, ...], dict[str, float]] = {}
+    for key, members in runs(cell.ravel()[position]):
+        members = position[members]
+        label = tuple(labels[at] for (_, labels), at in zip(axes, np.unravel_index(key, sizes), strict=True))
+        rows[label] = {}
+        # A cell pooled over periods may hold one person many times.
+        if len(members) >= min_cell * periods or len(np.unique(members % people)) >= min_cell:
+            weights = None if histories.weights is None else histories.weights.ravel()[members]
+            size = weights.sum() if weights is not None and histories.frequencies else len(members)
+            values = [array.ravel()[members] for array in arrays]
+            rows[label] = {"n": len(members), **describe(Cell(values, weights, size))}
+    columns = ["n", *describe(Cell([np.arange(3.0)] * len(arrays), None, 3))]
+    index = pd.MultiIndex.from_tuples(list(rows), names=names)
+    return pd.DataFrame(list(rows.values()), index, columns).astype(float)

@@ -1,0 +1,108 @@
+"""GRID's statistics against a direct computation in pandas."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesdyn as bd
+from benchmarks import facts_in_pandas as direct
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayesdyn.DataWarning", "ignore::bayesdyn.ModelWarning")
+MINIMUM = 12_000
+READ = {"time": "time", "y": "earnings", "log": True, "zeros": "keep"}
+
+
+@pytest.fixture(scope="module")
+def rows():
+    return direct.register(1501, 10).eval("w = 1 + id % 3").eval("sex = id % 2")
+
+
+@pytest.fixture(scope="module")
+def facts(rows):
+    return bd.facts(bd.read_panel(rows, **READ), MINIMUM, 10)
+
+
+@pytest.fixture(scope="module")
+def measured(rows):
+    return direct.measures(rows, MINIMUM, 10)
+
+
+@pytest.mark.parametrize("by", ["time", "age", "rank"])
+def test_distributions_match_pandas(facts, measured, by):
+    cases = {"log": facts.table("levels", by), "e": facts.table("residuals", by)}
+    cases |= {f"{name}{k}": facts.table(name, by).loc[k] for name in ("growth", "arc") for k in (1, 5)}
+    for column, ours in cases.items():
+        expected = direct.table(measured, column, by)
+        np.testing.assert_array_equal(ours.index, expected.index)
+        np.testing.assert_allclose(ours[expected.columns], expected, atol=1e-9, err_msg=column)
+
+
+def test_mobility_autocorrelation_and_inequality_match_pandas(facts, measured):
+    for years in (1, 3, 5):
+        np.testing.assert_allclose(
+            facts.table("mobility").loc[years, "mean"], direct.mobility(measured, years, 10)
+        )
+    year = measured.assign(
+        e2=direct.shifted(measured, "e", 2), g2=direct.shifted(measured, "growth1", 2)
+    ).query("time == 2003")
+    expected = [year["e"].corr(year["e2"]), year["growth1"].corr(year["g2"])]
+    np.testing.assert_allclose(
+        facts.table("autocorrelation").loc[(2, 2003), ["residuals", "changes"]], expected
+    )
+    earnings, row = np.sort(np.exp(year["log"].dropna())), facts.table("levels").loc[2003]
+    assert row["gini"] == pytest.approx(np.abs(earnings[:, None] - earnings).mean() / 2 / earnings.mean())
+    assert row["top10_share"] == pytest.approx(
+        earnings[-len(earnings) // 10 :].sum() / earnings.sum(), abs=0.002
+    )
+    top = earnings[-(len(earnings) // 20) :]
+    assert row["pareto_top5"] == pytest.approx(
+        np.polyfit(np.log(top), np.log(np.arange(len(top), 0, -1)), 1)[0]
+    )
+
+
+def test_whole_weights_are_copies(rows):
+    copies = pd.concat([rows[rows["w"] > k].eval(f"id = id + {k} * 10000") for k in range(3)])
+    weighted, copied = (
+        bd.facts(panel, MINIMUM, 5)
+        for panel in (bd.read_panel(rows, weights="w", **READ), bd.read_panel(copies, **READ))
+    )
+    for name, by in (("levels", "time"), ("growth", "rank"), ("arc", "age"), ("mobility", "rank")):
+        ours, theirs = (
+            each.table(name, by).filter(regex="^(mean|sd|p[159]0|gini|kurtosis)$")
+            for each in (weighted, copied)
+        )
+        np.testing.assert_allclose(ours, theirs, atol=1e-9)
+
+
+def test_blocks_give_the_tables_of_the_whole_and_groups_those_of_their_own(rows, tmp_path):
+    rows.to_parquet(tmp_path / "r.parquet", row_group_size=3000)
+    blocks = bd.read_blocks(tmp_path / "r.parquet", rows=4000, columns=["sex", "age"], **READ)
+    whole, in_blocks = (
+        bd.facts(data, MINIMUM, "sex", (27, 40)) for data in (bd.read_panel(rows, **READ), blocks)
+    )
+    assert len(blocks) > 2
+    for name, table in whole.all_tables().items():
+        pd.testing.assert_frame_equal(in_blocks.all_tables()[name], table)
+    alone = bd.facts(bd.read_panel(rows.query("sex == 1 and 27 <= age <= 40"), **READ), MINIMUM, 10)
+    pd.testing.assert_frame_equal(
+        whole.table("growth", "rank").xs(1, level="sex"), alone.table("growth", "rank")
+    )
+
+
+def test_small_cells_are_blank_and_biennial_horizons_are_the_nearest(rows):
+    loner = rows.head(1).assign(id=-1, age=70, earnings=123_456)
+    facts = bd.facts(bd.read_panel(pd.concat([rows[rows["time"] % 2 == 0], loner]), **READ))
+    assert facts.table("levels", "age").loc[70].isna().all()
+    assert facts.table("levels")["p99.99"].isna().all()
+    assert facts.table("growth").index.unique("horizon").tolist() == [2, 4]
+
+
+def test_a_process_is_drawn_over_the_data_and_everything_is_written(tmp_path):
+    panel = bd.datasets.nlsy()
+    facts, fit = bd.facts(panel), bd.ErrorComponents.rip().fit(panel.residualize("C(time) + age"), seed=1)
+    data, model = (each.table("growth").loc[1].mean() for each in (facts, facts.simulated(fit)))
+    assert model["crow_siddiqui"] == pytest.approx(2.91, abs=0.15)
+    assert data["crow_siddiqui"] > 5
+    assert facts.report(tmp_path / "facts.html", fit).read_text().count("<img") == len(facts.plot_names)
+    saved = pd.read_csv(facts.save(tmp_path / "tables") / "growth_by_time.csv")
+    np.testing.assert_allclose(saved["sd"], facts.table("growth")["sd"])
