@@ -68,6 +68,7 @@ MODULES = ("datasets", "prepare", "extend", "components", "consumption", "copula
 _SERVICES = {
     "bootstrap": "inference.bootstrap",
     "discretize": "core.discretize",
+    "fan_chart": "reporting.fan_chart",
     "save": "core.storage",
     "to_arviz": "inference.predictive",
     "write_report": "reporting.fit_page",

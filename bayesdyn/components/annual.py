@@ -1,4 +1,4 @@
-"""The mapping from quarterly or monthly parameters to annual ones (Hoffmann, appendix table 3)."""
+"""Annual parameters from quarterly or monthly ones (Hoffmann, appendix table 3), and from biennial ones."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -12,6 +12,7 @@ from bayesdyn.components.autocovariances import LEVELS
 from bayesdyn.components.criterion import Criterion, best
 from bayesdyn.components.parameters import ParameterVector
 from bayesdyn.components.targets import Targets, from_moments
+from bayesdyn.components.timeline import Context
 from bayesdyn.data.errors import check_count
 from bayesdyn.data.moments import Moments
 
@@ -32,7 +33,9 @@ def annualize(
     if periods is None:
         periods = round(1 / context["years"]) if "years" in context else 4
         if periods < 2:
-            raise ValueError("The periods of this process are a year or longer. If not, give periods=.")
+            raise ValueError(
+                "The periods of this process are a year or longer. Use annual(), or give periods=."
+            )
     periods = check_count("periods", periods, 1, 52)
     years = process.career() // (periods if "oldest" in context else 1)
     if years < 3:
@@ -64,3 +67,26 @@ def annualize(
         raise ArithmeticError("The annual model did not converge. Give a simpler one as model=.")
     values = vector.expand(minimum.x)[vector.free]
     return xr.DataArray(values, {"parameter": vector.labels}, "parameter", "annual")
+
+
+def from_waves(process: "ComponentsProcess") -> tuple[dict[str, np.ndarray], Context]:
+    """Carry out :meth:`ComponentsProcess.annual`."""
+    context = process.context.copy()
+    params = dict(process.params)
+    years = context.get("years", 1)
+    if years < 1 or years % 1:
+        raise ValueError("The waves of this process are not a whole number of years apart. Use annualize.")
+    hidden = [name for name in params if name == "theta" or params[name].ndim]
+    if years > 1 and (hidden or params.get("rho", 0) < 0):
+        raise ValueError(f"Waves {years:g} years apart do not identify the annual {(hidden or ['rho'])[0]}.")
+    for name, power in (("var_walk", 1), ("cov_alpha_beta", 1), ("var_beta", 2)):
+        if name in params:
+            params[name] = params[name] / years**power
+    if "rho" in params and years > 1:
+        params["rho"] = params["rho"] ** (1 / years)
+        params["var_ar"] = params["var_ar"] / np.sum(params["rho"] ** (2 * np.arange(years)))
+    if "oldest" in context:
+        context["oldest"] *= years
+    context["step"] = max(round(context.get("step", 1) / years), 1)
+    context["years"] = 1.0
+    return params, context

@@ -125,6 +125,21 @@ class ComponentsProcess(Process):
         }
         return xr.Dataset(variables, {"id": panel.wide().ids.to_numpy(), "time": people.times})
 
+    def annual(self) -> Self:
+        r"""Return the annual process of which this one, fitted to waves :math:`k` years apart, is every k-th year.
+
+        :math:`\rho` becomes :math:`\rho^{1/k}`, and the shocks of a period are shared among its years. Time
+        loadings, a moving average and variances that change with age are not identified between waves.
+
+        Examples
+        --------
+        >>> waves = bd.datasets.nlsy().where("time % 2 == 0")
+        >>> bd.ErrorComponents.canonical().fit(waves, seed=1).process.annual().context["years"]
+        1.0
+        """
+        params, context = annual.from_waves(self)
+        return type(self)(self.model, params, context)
+
     def annualize(
         self,
         periods: int | None = None,
@@ -241,20 +256,18 @@ class ComponentsProcess(Process):
     def life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
         steps, first = np.arange(self.career()), self._first_age()
         ages = (first or 0.0) + steps * self.context.get("years", 1)
-        variance, covariance = (
-            Levels(self.vector, h, _BEFORE_LOADINGS + h, np.full(len(h), lag))
-            .parts(self.theta)[:3]
-            .sum(axis=0)
+        variances, covariances = (
+            Levels(self.vector, h, _BEFORE_LOADINGS + h, np.full(len(h), lag)).parts(self.theta)
             for lag, h in ((0, steps), (1, steps[:-1]))
         )
-        traits = self._traits(n, rng)
-        paths = self.paths(np.zeros(n), _BEFORE_LOADINGS + steps, 1, rng, traits)
-        fixed = (
-            traits[0][:, None] + traits[1][:, None] * steps
-            if self.model.intercept or self.model.slope
-            else None
+        lasting, shocks = (
+            (np.zeros(len(steps)), variances[parts].sum(axis=0), covariances[parts].sum(axis=0))
+            for parts in (slice(0, 3), slice(1, 3))
         )
-        return LifeCycle(ages, *paths, exact=(np.zeros(len(steps)), variance, covariance), fixed=fixed)
+        alpha, beta = traits = self._traits(n, rng)
+        paths = self.paths(np.zeros(n), _BEFORE_LOADINGS + steps, 1, rng, traits)
+        fixed = alpha[:, None] + beta[:, None] * steps if self.model.intercept or self.model.slope else None
+        return LifeCycle(ages, *paths, exact=lasting, fixed=fixed, exact_rest=shocks)
 
     def _traits(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Each person's intercept and slope."""

@@ -1,6 +1,6 @@
 """An estimate with its draws, diagnostics and provenance."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from bayesdyn import _registry
 from bayesdyn.core import arviz_groups, bands, summary
@@ -226,6 +227,7 @@ class Fit[P: Process]:
         draws: int = 1000,
         seed: int | None = None,
         levels: bool = False,
+        people: ArrayLike | None = None,
     ) -> xr.DataArray:
         """Return :meth:`Process.forecast` with the uncertainty of the parameters added.
 
@@ -238,8 +240,11 @@ class Fit[P: Process]:
         levels
             Give earnings, not ``y``: the panel's first stage is put back, and the logarithm undone. People
             age and dates advance up to the last that the panel has; other covariates stay as they last were.
+        people
+            The ids to forecast; by default everybody.
         """
-        panel = self.records() if panel is None else as_panel(panel)
+        whole = self.records() if panel is None else as_panel(panel)
+        panel = whole if people is None else whole.select(people)
         forecasts.check_size(panel, horizon, draws)
         if not self.n_draws:
             warn(
@@ -253,9 +258,22 @@ class Fit[P: Process]:
         y = forecasts.labelled(paths, panel)
         if not levels:
             return y
-        return y.copy(data=np.exp(y.values + forecasts.removed_part(panel, horizon)[:, None])).rename(
+        return y.copy(data=np.exp(y.values + forecasts.removed_part(panel, whole, horizon)[:, None])).rename(
             "earnings"
         )
+
+    def plot_forecast(
+        self,
+        person: Hashable,
+        panel: Panel | None = None,
+        *,
+        horizon: int = 10,
+        levels: bool = False,
+        seed: int | None = 0,
+    ) -> "Figure":
+        """Draw one person's history and a fan of her future. The arguments are those of :meth:`forecast`."""
+        panel = self.records() if panel is None else as_panel(panel)
+        return _registry.resolve("fan_chart")(self, person, panel, horizon, levels, seed)
 
     def refit(self, data: Panel | Moments) -> "Fit[P]":
         """Estimate the same model on other data, by the same method, options and seed; a posterior by its mode."""

@@ -39,10 +39,10 @@ def labelled(paths: Sequence[np.ndarray], panel: Panel) -> xr.DataArray:
     return xr.DataArray(values, coords, tuple(coords), "y")
 
 
-def removed_part(panel: Panel, horizon: int) -> np.ndarray:
+def removed_part(panel: Panel, whole: Panel, horizon: int) -> np.ndarray:
     """Return what the first stage would explain of each person's future, by person and horizon.
 
-    She ages, up to the oldest age in the panel, and the date advances up to the panel's last. Her other
+    She ages, up to the oldest age in the ``whole`` panel, and the date advances up to its last. Her other
     covariates stay as they last were.
     """
     stage = panel.first_stage
@@ -50,8 +50,8 @@ def removed_part(panel: Panel, horizon: int) -> np.ndarray:
         return np.zeros((panel.n_people, horizon))
     frame = panel.frame
     last = frame.iloc[last_rows(panel)]
-    dates = np.unique(frame["time"])
-    ages = np.unique(frame["age"].dropna()) if panel.has_age else None
+    dates = np.unique(whole.frame["time"])
+    ages = np.unique(whole.frame["age"].dropna()) if panel.has_age else None
     parts = []
     for ahead in range(1, horizon + 1):
         future = last.assign(time=_seen_by(dates, last["time"] + ahead * panel.step))

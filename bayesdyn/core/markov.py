@@ -1,16 +1,38 @@
 """A finite Markov chain for a life-cycle model."""
 
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdyn.data.atomic import PathLike, atomic_path
-from bayesdyn.data.errors import check_choice
+from bayesdyn.core import chain_exports, stationary
+from bayesdyn.core.binning import Block
+from bayesdyn.data.atomic import PathLike
 
-_ARRAYS = ("grid", "transition", "initial", "transitory_grid", "transitory_weights")
+type Profile = pd.Series | Mapping[float, float] | Sequence[float] | np.ndarray
+
+_MOST_LOG_EARNINGS = 50
+
+
+def profile_at(profile: Profile, ages: np.ndarray) -> np.ndarray:
+    """Return mean log earnings at these ages: interpolated, and level beyond the ages of the profile."""
+    if isinstance(profile, pd.Series | Mapping):
+        by_age = pd.Series(profile, dtype=float).sort_index()
+        if by_age.empty or by_age.index[0] > ages[-1] or by_age.index[-1] < ages[0]:
+            raise ValueError(
+                f"The profile must be indexed by age, and reach the ages {ages[0]:g} to {ages[-1]:g}."
+            )
+        values = np.interp(ages, by_age.index, by_age)
+    else:
+        values = np.asarray(profile, dtype=float)
+    if values.shape != ages.shape or not (np.abs(values) < _MOST_LOG_EARNINGS).all():
+        raise ValueError(
+            f"The profile is mean log earnings, not levels: a Series by age, or {len(ages)} numbers."
+        )
+    return values
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -20,7 +42,8 @@ class MarkovChain:
     Attributes
     ----------
     grid
-        The value of each state, by (age, state).
+        The value of each state, by (age, state). States run through one type after another. Where people can
+        be without earnings, the second half of each type's states are theirs, at minus infinity.
     transition
         Probabilities by (age, state, next_state). The matrix at an age leads from its grid to that of the
         next age, so there is one matrix fewer than there are ages.
@@ -29,7 +52,12 @@ class MarkovChain:
     transitory_grid, transitory_weights
         The transitory values and their probabilities, by (age, node).
     error
-        Moments of the process and of the chain side by side, by age.
+        Moments of the process and of the chain side by side, by age, in logs. ``lifetime_variance`` is that
+        of the mean of the persistent part from that age on.
+    cautions
+        What the chain misses badly, with the remedy.
+    levels
+        Whether the values are earnings, which multiply, and not their logs, which add.
     """
 
     grid: xr.DataArray
@@ -38,42 +66,129 @@ class MarkovChain:
     transitory_grid: xr.DataArray
     transitory_weights: xr.DataArray
     error: pd.DataFrame
+    cautions: tuple[str, ...] = ()
+    levels: bool = False
+    _blocks: Sequence[Block] = field(default=(), kw_only=True)
+
+    @classmethod
+    def of_blocks(
+        cls, blocks: Sequence[Block], age: np.ndarray, points: np.ndarray, weights: np.ndarray
+    ) -> Self:
+        """Lay the chains of the types side by side."""
+        from scipy.linalg import block_diag
+
+        grid = np.hstack([block.values() for block in blocks])
+        state = np.arange(grid.shape[1])
+        by_type = zip(*(block.transition() for block in blocks), strict=True)
+        transition = np.reshape([block_diag(*matrices) for matrices in by_type], (-1, len(state), len(state)))
+        initial = np.concatenate([block.share * block.initial() for block in blocks])
+        by_node = {"age": age, "node": np.arange(points.shape[1])}
+        return cls(
+            xr.DataArray(grid, {"age": age, "state": state}, name="grid"),
+            xr.DataArray(
+                transition, {"age": age[:-1], "state": state, "next_state": state}, name="transition"
+            ),
+            xr.DataArray(initial, {"state": state}, name="initial"),
+            xr.DataArray(points, by_node, name="transitory_grid"),
+            xr.DataArray(weights, by_node, name="transitory_weights"),
+            pd.DataFrame(),
+            _blocks=blocks,
+        )
+
+    @property
+    def has_ages(self) -> bool:
+        """Whether this is a life-cycle chain, and not a stationary one."""
+        return "age" in self.grid.dims
 
     @property
     def distribution(self) -> xr.DataArray:
         """The probabilities of the states at each age."""
+        if not self.has_ages:
+            return self.initial.rename("distribution")
         shares = [self.initial.to_numpy()]
         for matrix in self.transition.to_numpy():
             shares.append(shares[-1] @ matrix)
         return self.grid.copy(data=np.array(shares)).rename("distribution")
 
-    def save(self, path: PathLike) -> None:
+    def in_levels(self, profile: Profile | None = None) -> Self:
+        """Return the chain of earnings, ``grid * transitory_grid``. The transitory factor has mean one.
+
+        Parameters
+        ----------
+        profile
+            Mean log earnings by age, such as ``panel.first_stage.profile()``, which is added before the
+            logarithm is undone. Without it, earnings have mean one at each age.
+        """
+        if self.levels:
+            raise ValueError("This chain is in levels already.")
+        noise = xr.ufuncs.exp(self.transitory_grid)
+        mean_noise = (noise * self.transitory_weights).sum("node")
+        grid = xr.ufuncs.exp(self.grid) * mean_noise
+        if profile is None:
+            grid = grid / (grid * self.distribution).sum("state")
+        elif self.has_ages:
+            grid = grid * np.exp(profile_at(profile, self.grid["age"].to_numpy()))[:, None]
+        else:
+            raise ValueError("A stationary chain has no ages, so it takes no profile.")
+        noise = (noise / mean_noise).rename("transitory_grid")
+        return replace(self, grid=grid.rename("grid"), transitory_grid=noise, levels=True)
+
+    def stationary(self) -> Self:
+        """Return one grid and one matrix, for a model without ages. ``initial`` is the stationary distribution.
+
+        The last step of the chain is repeated for ever. A random walk, or a process that changes with age,
+        has no such chain, and raises ``ValueError``. A chain in levels comes back with mean one.
+        """
+        if not self.has_ages:
+            return self
+        if not self._blocks:
+            raise ValueError("Only a chain made by discretize can be made stationary.")
+        blocks = [stationary.settle(block) for block in self._blocks]
+        points, weights = (
+            array.to_numpy()[[-1, -1]] for array in (self.transitory_grid, self.transitory_weights)
+        )
+        pair = self.of_blocks(blocks, np.arange(2), np.log(points) if self.levels else points, weights)
+        shares = np.concatenate(
+            [block.share * stationary.distribution(block.transition()[0]) for block in blocks]
+        )
+        arrays = {name: getattr(pair, name).isel(age=0, drop=True) for name in chain_exports.BY_AGE}
+        chain = replace(self, **arrays, initial=pair.initial.copy(data=shares), levels=False)
+        return chain.in_levels() if self.levels else chain
+
+    def _earnings(self) -> Self:
+        return self if self.levels else self.in_levels()
+
+    def to_hark(self) -> dict[str, object]:
+        """Return ``MrkvArray``, ``IncShkDstn`` and ``MrkvPrbsInit`` for HARK's ``MarkovConsumerType``.
+
+        There is an entry for each step from one age to the next. Earnings are in levels, with mean one unless
+        ``in_levels`` was given a profile, and enter as ``TranShk``. Set the constructors of these to None.
+        """
+        return chain_exports.to_hark(self._earnings())
+
+    def to_sequence_jacobian(self) -> dict[str, np.ndarray]:
+        """Return ``e_grid``, with mean one, and ``Pi`` of the stationary chain, for ``sequence-jacobian``.
+
+        The transitory shock is part of the state, and changes fastest along it. With types, ``Pi`` has
+        several stationary distributions, and ``pi_e`` is the one with the types' own shares.
+        """
+        return chain_exports.to_sequence_jacobian(self.stationary()._earnings())
+
+    def save(self, path: PathLike, layout: str = "bayesdyn") -> None:
         """Write the five arrays and ``age`` to a ``.npz``, ``.mat`` or ``.csv`` file.
 
         The CSV file is long, with columns ``array``, ``age``, ``state``, ``next_state`` and ``value``. States
         count from 0, and ``state`` also numbers the transitory nodes.
-        """
-        suffix = Path(path).suffix.lower()
-        check_choice("file type", suffix, (".npz", ".mat", ".csv"))
-        arrays = {name: getattr(self, name).to_numpy() for name in _ARRAYS} | {
-            "age": self.grid["age"].to_numpy()
-        }
-        with atomic_path(path) as temporary, temporary.open("wb") as file:
-            if suffix == ".npz":
-                np.savez(file, allow_pickle=False, **arrays)
-            elif suffix == ".mat":
-                from scipy.io import savemat
 
-                savemat(file, arrays, oned_as="column")
-            else:
-                parts = (
-                    getattr(self, name).to_series().reset_index(name="value").assign(array=name)
-                    for name in _ARRAYS
-                )
-                table = pd.concat(part.rename(columns={"node": "state"}) for part in parts)
-                columns = ["array", "age", "state", "next_state", "value"]
-                table[columns].astype({"next_state": "Int64"}).to_csv(file, index=False)
+        With ``layout="vfi"``, the arrays are those of the VFI Toolkit, with age last: ``z_grid`` (S, J),
+        ``pi_z`` (S, S, J), ``e_grid`` and ``pi_e`` (E, J), and ``pi_z_initial``. The last age's matrix, which
+        is never used, is the identity.
+        """
+        chain_exports.save(self, path, layout)
 
     def __repr__(self) -> str:
-        ages = self.grid["age"].to_numpy()
-        return f"MarkovChain({self.grid.sizes['state']} states, {len(ages)} ages from {ages[0]:g} to {ages[-1]:g})"
+        span = "stationary"
+        if self.has_ages:
+            ages = self.grid["age"].to_numpy()
+            span = f"{len(ages)} ages from {ages[0]:g} to {ages[-1]:g}"
+        return f"MarkovChain({self.grid.sizes['state']} states, {span}{', in levels' * self.levels})"

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 
 from bayesdyn import _registry
 from bayesdyn.core import forecast as forecasts
+from bayesdyn.core import lifetime
+from bayesdyn.core.markov import MarkovChain, Profile
 from bayesdyn.data.errors import check_choice, check_count
 from bayesdyn.data.panel import MAX_PERIODS, Panel
 
 if TYPE_CHECKING:
-    from bayesdyn.core.markov import MarkovChain
     from bayesdyn.core.model import Model
 
 MAX_SIMULATED = 200_000_000  # person-periods; each takes about 100 bytes while the panel is made
@@ -32,6 +33,8 @@ class LifeCycle(NamedTuple):
     out_of_work: np.ndarray | None = None
     # The part of `persistent` that is fixed at entry, by person and age, in a process that has one.
     fixed: np.ndarray | None = None
+    # As `exact`, for the rest of `persistent`, if that is independent of `fixed`.
+    exact_rest: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
 
 class Process:
@@ -156,8 +159,14 @@ class Process:
         return forecasts.labelled([paths], panel)
 
     def discretize(
-        self, states: int = 21, *, transitory_nodes: int = 9, n: int | None = None, seed: int = 0
-    ) -> "MarkovChain":
+        self,
+        states: int = 21,
+        *,
+        transitory_nodes: int = 9,
+        n: int | None = None,
+        seed: int = 0,
+        types: int = 1,
+    ) -> MarkovChain:
         """Return a finite Markov chain, with a grid for each age, for use in a life-cycle model.
 
         A simulated cohort is cut at each age into the bins that lose least variance, and its moves between
@@ -172,8 +181,60 @@ class Process:
             People to simulate; by default 200,000, or fewer if there are more than 100 ages.
         seed
             The default gives every posterior draw the same random numbers.
+        types
+            Fixed kinds of people, who differ in their fixed effect and slope and never change kind. ``state``
+            then runs over ``types * states``. With one type a fixed effect fades, and the chain cautions.
+
+        Examples
+        --------
+        >>> process = bd.ErrorComponents.rip().process(var_alpha=0.1, rho=0.9, var_ar=0.02, var_transitory=0.04)
+        >>> process.discretize(11, types=5, n=20_000)
+        MarkovChain(55 states, 40 ages from 0 to 39)
         """
-        return _registry.resolve("discretize")(self, states, transitory_nodes, n, seed)
+        return _registry.resolve("discretize")(self, states, transitory_nodes, n, seed, types)
+
+    def lifetime_earnings(
+        self, profile: Profile | None = None, *, interest: float = 0.0, n: int = 20_000, seed: int = 0
+    ) -> xr.DataArray:
+        r"""Return the distribution of :math:`L = \sum_a d_a Y_a / \sum_a d_a` over a simulated cohort.
+
+        Parameters
+        ----------
+        profile
+            Mean log earnings by age, such as ``panel.first_stage.profile()``; by default 0.
+        interest
+            The yearly rate at which :math:`d_a` discounts.
+        n, seed
+            The size of the cohort. The default seed gives every draw of a fit the same random numbers.
+
+        Returns
+        -------
+        xarray.DataArray
+            By ``statistic``: the ``mean``, percentiles, the ``gini`` and the ``variance_of_log``.
+
+        Examples
+        --------
+        >>> process = bd.ErrorComponents(ar=False).process(var_alpha=0.25, var_transitory=0)
+        >>> round(process.lifetime_earnings().sel(statistic="gini").item(), 1)
+        0.3
+        """
+        return lifetime.distribution(self, profile, interest, n, seed)
+
+    def lifetime_known(
+        self,
+        ages: ArrayLike | None = None,
+        profile: Profile | None = None,
+        *,
+        interest: float = 0.0,
+        n: int = 20_000,
+        seed: int = 0,
+    ) -> xr.DataArray:
+        r"""Return the share of the variance of :math:`\log L` that a person knows at each age.
+
+        She knows her earnings so far, her persistent part, and her fixed effect and slope. The share is the
+        :math:`R^2` of a flexible regression on these. The other arguments are those of :meth:`lifetime_earnings`.
+        """
+        return lifetime.known_share(self, ages, profile, interest, n, seed)
 
     # What a family supplies.
 

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import quantecon as qe
 from scipy.io import loadmat
+from scipy.stats import norm
 
 import bayesdyn as bd
 
@@ -63,3 +64,159 @@ def test_every_file_type_holds_the_same_numbers(chain, tmp_path):
             np.testing.assert_array_equal(table.loc[table["array"] == name, "value"], expected.ravel())
     with pytest.raises(ValueError, match="npz"):
         chain.save(tmp_path / "chain.xlsx")
+
+
+RIP = {"var_alpha": 0.09, "rho": 0.85, "var_ar": 0.03, "var_transitory": 0.04}
+
+
+def covariance_from_age_five(chain):
+    grid = chain.grid.to_numpy() - (chain.grid * chain.distribution).sum("state").to_numpy()[:, None]
+    carried, values = chain.distribution.to_numpy()[5] * grid[5], []
+    for age in range(5, 36):
+        values.append(carried @ grid[age])
+        carried = carried @ chain.transition.to_numpy()[age]
+    return np.array(values)
+
+
+@pytest.mark.parametrize(("slopes", "types"), [({}, 5), ({"var_beta": 0.0004, "cov_alpha_beta": -0.002}, 9)])
+def test_types_keep_long_autocovariances_and_their_absence_is_cautioned(slopes, types):
+    process = bd.ErrorComponents(slope=bool(slopes)).process(**RIP, **slopes)
+    chain, expected = (
+        process.discretize(11, types=types, n=60_000),
+        process.autocovariance([5], np.arange(31))[0],
+    )
+    assert not chain.cautions
+    assert chain.grid.sizes["state"] == 11 * types
+    np.testing.assert_allclose(covariance_from_age_five(chain)[1:], expected[1:], rtol=0.03)
+    np.testing.assert_allclose(*chain.error.filter(like="lifetime").iloc[0], rtol=0.03)
+    with pytest.warns(bd.ModelWarning, match="too low.*types=5"):
+        faded = process.discretize(11, n=60_000)
+    assert faded.error["autocovariance_30_chain"].iloc[5] == pytest.approx(
+        covariance_from_age_five(faded)[30]
+    )
+
+
+@pytest.fixture(scope="module")
+def young():
+    """A cohort that is still far from its stationary distribution when it retires."""
+    return (
+        bd.ErrorComponents.rip().process(first_age=25, **RIP | {"rho": 0.97}).discretize(7, types=2, n=40_000)
+    )
+
+
+def test_levels_have_mean_one_or_follow_the_profile(young):
+    levels = young.in_levels()
+    mean = (levels.grid * levels.transitory_grid * levels.distribution * levels.transitory_weights).sum(
+        ["state", "node"]
+    )
+    np.testing.assert_allclose(mean, 1)
+    profiled = young.in_levels(pd.Series({25: 10.0, 64: 10.78}))
+    expected = 10 + 0.02 * (young.grid["age"] - 25) + young.grid + young.transitory_grid
+    np.testing.assert_allclose(np.log(profiled.grid * profiled.transitory_grid), expected)
+    with pytest.raises(ValueError, match="not levels"):
+        young.in_levels(pd.Series({25: 20_000, 64: 50_000}))
+
+
+def test_the_stationary_chain_has_the_long_run_moments(young):
+    chain, within = young.stationary(), 0.03 / (1 - 0.97**2)
+    shares, grid, matrix = (array.to_numpy() for array in (chain.distribution, chain.grid, chain.transition))
+    np.testing.assert_allclose(shares @ matrix, shares, atol=1e-10)
+    expected = (0.09 + within, (0.09 + 0.97 * within) / (0.09 + within))
+    np.testing.assert_allclose(moments(shares, grid, matrix, grid), expected, rtol=0.003)
+    walk = bd.ErrorComponents.canonical(intercept=False).process(var_walk=0.01, var_transitory=0.01)
+    with pytest.raises(ValueError, match="random walk"):
+        walk.discretize(7, n=5000).stationary()
+
+
+def test_the_vfi_layout_has_age_last_and_only_doubles(young, tmp_path):
+    young.save(tmp_path / "c.mat", layout="vfi")
+    arrays = {name: value for name, value in loadmat(tmp_path / "c.mat").items() if name[0] != "_"}
+    assert {value.dtype for value in arrays.values()} == {np.dtype(float)}
+    assert [arrays[name].shape for name in ("z_grid", "pi_z", "e_grid", "pi_e")] == [
+        (14, 40),
+        (14, 14, 40),
+        (9, 40),
+        (9, 40),
+    ]
+    np.testing.assert_array_equal(arrays["pi_z"][:, :, 3], young.transition[3])
+
+
+@pytest.mark.slow
+def test_hark_agrees_with_our_own_solver(young):
+    from HARK.ConsumptionSaving.ConsMarkovModel import MarkovConsumerType
+
+    from benchmarks import savings
+
+    exported, steps, states = young.to_hark(), 39, 14
+    constructors = MarkovConsumerType.default_["params"]["constructors"] | {
+        "MrkvArray": None,
+        "IncShkDstn": None,
+    }
+    ones = [np.ones(states)] * steps
+    agent = MarkovConsumerType(
+        **exported,
+        constructors=constructors,
+        cycles=1,
+        T_cycle=steps,
+        CRRA=1.0 + 1e-6,
+        DiscFac=savings.PATIENCE,
+        Rfree=[savings.INTEREST * one for one in ones],
+        LivPrb=ones,
+        PermGroFac=ones,
+        BoroCnstArt=0.0,
+        aXtraMax=60,
+        aXtraCount=200,
+    )
+    agent.solve()
+    cash, spend = savings.solve(young.in_levels(), np.linspace(0, 8, 400) ** 2)[0]
+    ours = [np.interp(2.0, *rule) for rule in zip(cash, spend, strict=True)]
+    np.testing.assert_allclose([rule(2.0) for rule in agent.solution[0].cFunc], ours, rtol=0.001)
+
+
+@pytest.mark.slow
+def test_sequence_jacobian_solves_a_household_whose_budget_balances():
+    from sequence_jacobian import grids, hetblocks
+
+    process = bd.ErrorComponents(intercept=False).process(rho=0.9, var_ar=0.03, var_transitory=0.04)
+    exported = process.discretize(7, transitory_nodes=3, n=20_000).to_sequence_jacobian()
+    calibration = {"y": exported["e_grid"], "Pi": exported["Pi"], "r": 0.02, "beta": 0.96, "eis": 1.0}
+    steady = hetblocks.hh_sim.hh.steady_state(calibration | {"a_grid": grids.asset_grid(0, 300, 200)})
+    assert steady["A"] > 0.5
+    assert steady["C"] == pytest.approx(1 + 0.02 * steady["A"], abs=1e-5)
+
+
+def test_biennial_waves_give_the_annual_parameters():
+    model, truth = (
+        bd.ErrorComponents(slope=True, walk=True),
+        {"var_beta": 0.0004, "cov_alpha_beta": -0.002, "var_walk": 0.01},
+    )
+    annual = model.process(**RIP, **truth)
+    h = np.arange(12)
+    table = (
+        annual.autocovariance(2 * h, 2 * h)
+        .to_series()
+        .rename("value")
+        .reset_index()
+        .query("experience + lag < 24")
+    )
+    table = table.assign(
+        kind="autocovariance", cohort=0, period=table["experience"], lag=table["lag"] // 2, step=2
+    )
+    fit = bd.ErrorComponents(slope=True, walk=True, ar_initial=False).fit(
+        bd.Moments(table.drop(columns="experience"))
+    )
+    for name, value in fit.process.annual().params.items():
+        assert value == pytest.approx(annual.params[name], rel=1e-3)
+
+
+def test_lifetime_earnings_match_the_log_normal_and_become_known():
+    fixed = (
+        bd.ErrorComponents(ar=False).process(var_alpha=0.25, var_transitory=0).lifetime_earnings(n=100_000)
+    )
+    assert fixed.sel(statistic="gini") == pytest.approx(2 * norm.cdf(0.5 / np.sqrt(2)) - 1, abs=0.003)
+    assert fixed.sel(statistic="p90") == pytest.approx(np.exp(0.5 * norm.ppf(0.9)), rel=0.01)
+    # With small shocks the log of the mean is the mean of the logs, whose variance has a closed form.
+    walk = bd.ErrorComponents.canonical().process(var_alpha=1e-3, var_walk=1e-4, var_transitory=0)
+    effects = 1e-4 * (np.arange(39, 0, -1) / 40) ** 2
+    expected = [(1e-3 + effects[:age].sum()) / (1e-3 + effects.sum()) for age in (0, 10, 39)]
+    np.testing.assert_allclose(walk.lifetime_known([0, 10, 39]), expected, atol=0.015)

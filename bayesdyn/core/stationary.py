@@ -1,0 +1,56 @@
+"""The long run of a life-cycle chain."""
+
+import numpy as np
+
+from bayesdyn.core import binning
+from bayesdyn.core.binning import Block
+
+_MOST_PERSISTENT = 0.9995
+_DRIFT = 0.03  # standard deviations of the shock, in the mean of a type each period
+_AGE_EFFECT = 0.15
+
+
+def _autoregression(block: Block, age: int) -> tuple[float, float, float]:
+    """The intercept, the slope and the variance of the shock from one age to the next."""
+    joint = block.joint[age]
+    shares = (joint.sum(axis=1), joint.sum(axis=0))
+    means = [share @ grid for share, grid in zip(shares, block.grid[age:], strict=False)]
+    now, later = (grid - mean for grid, mean in zip(block.grid[age:], means, strict=False))
+    slope = now @ joint @ later / max(shares[0] @ now**2, 1e-300)
+    return means[1] - slope * means[0], slope, shares[1] @ later**2 - slope**2 * (shares[0] @ now**2)
+
+
+def settle(block: Block) -> Block:
+    """Return two ages of the chain that the last step of this one tends to, if it were repeated for ever."""
+    last = len(block.joint) - 1
+    if last < 1:
+        raise ValueError("A stationary chain needs a process that is followed over three ages or more.")
+    _, slope, shock = _autoregression(block, last)
+    if abs(slope) > _MOST_PERSISTENT:
+        raise ValueError("This process has a random walk, so it has no stationary distribution.")
+    shares = block.joint[last].sum(axis=0)
+    mean = shares @ block.grid[-1]
+    middle = last // 2
+    drift = (mean - block.joint[middle].sum(axis=1) @ block.grid[middle]) / (last + 1 - middle)
+    if (
+        abs(drift) > _DRIFT * np.sqrt(shock) + 1e-12
+        or abs(_autoregression(block, middle)[2] - shock) > _AGE_EFFECT * shock + 1e-12
+    ):
+        raise ValueError(
+            "This process changes with age, so no one matrix describes it. Fit a model without slopes or age "
+            "effects, and give discretize types= if it has a fixed effect."
+        )
+    variance = shock / (1 - slope**2)
+    centred = block.grid[-1] - mean
+    grid = mean + centred * np.sqrt(variance / max(shares @ centred**2, 1e-300))
+    joint = binning.tilt(
+        binning.restore_margins(block.joint[last], shares, shares), grid, grid, slope * variance
+    )
+    out = None if block.out is None else block.out[[-1, -1]]
+    return Block(block.share, np.array([grid, grid]), joint[None], shares, out)
+
+
+def distribution(matrix: np.ndarray) -> np.ndarray:
+    """Return the chances that an irreducible matrix keeps."""
+    equations = np.vstack([matrix.T - np.eye(len(matrix)), np.ones(len(matrix))])
+    return np.maximum(np.linalg.lstsq(equations, np.eye(len(equations))[-1])[0], 0)
