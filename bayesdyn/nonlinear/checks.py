@@ -5,9 +5,13 @@ import numpy as np
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.data.panel import Panel
 from bayesdyn.nonlinear.process import NonlinearProcess
+from bayesdyn.nonlinear.work_history import status_table, still_out
 
 _MAX_GRID_VARIANCE = 0.15  # as a share of the variance of the persistent shock
 _MAX_TIED = 0.25
+_SPELL_HORIZON = 5
+_MAX_SPELL_MISS = 0.05
+_SIMULATIONS = 4
 _EVEN_RANKS = (np.arange(400) + 0.5) / 400
 
 
@@ -43,3 +47,22 @@ def check_em_with_effect(estimate: Estimate) -> None:
         f"With an individual effect EM stays near its start, and so does its bootstrap: here average persistence "
         f"ends at {ends}, and it can be 0.1 or more from the maximum of the likelihood. Use method='map'."
     )
+
+
+def check_spells_out(estimate: Estimate, process: NonlinearProcess, panel: Panel) -> None:
+    """The model remembers one period without earnings, so it may miss people who stay out for long."""
+    table = status_table(panel, process.context)
+    observed = still_out(table).loc[:_SPELL_HORIZON]
+    if observed.empty:
+        return
+    horizon = observed.index[-1]
+    panels = (process.simulate(like=panel, seed=seed) for seed in range(_SIMULATIONS))
+    implied = np.mean([still_out(status_table(p, process.context)).get(horizon, 0.0) for p in panels])
+    # The standard error of a share, with each person concerned counted once, is at most 0.5 / sqrt(people).
+    people = table.loc[table["out"], "person"].nunique()
+    if abs(observed[horizon] - implied) > max(_MAX_SPELL_MISS, 3 * 0.5 / np.sqrt(people)):
+        estimate.cautions.append(
+            f"Of those without earnings, {observed[horizon]:.0%} have none {horizon} periods later in the data, and "
+            f"{implied:.0%} in the model, which therefore misstates long spells and their lifetime cost. Leave out "
+            "those who have left work for good, or use the model for short horizons only."
+        )

@@ -248,11 +248,34 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
             checks.check_em_with_effect(estimate)
         return estimate
 
+    def estimate_map(  # type: ignore[override]
+        self, data: Panel, run: Run, *, max_iterations: int = 2000, robust: bool = True
+    ) -> Estimate:
+        from bayesdyn.nonlinear.laplace import Laplace
+
+        check_count("max_iterations", max_iterations, 1)
+        check_choice("value of robust", robust, (True, False))
+        likelihood, chosen = self._likelihood_and_priors(data, run)
+        approximation = Laplace(
+            self._problem(data, run, likelihood, chosen), data, likelihood, chosen, max_iterations
+        )
+        if run.start is None:
+            approximation.allow_for_ripples()
+        return approximation.laplace(run, robust)
+
     def problem(self, data: Panel, run: Run) -> Problem[NonlinearProcess]:
+        return self._problem(data, run, *self._likelihood_and_priors(data, run))
+
+    def _likelihood_and_priors(self, data: Panel, run: Run) -> tuple[Likelihood, dict[str, Prior]]:
         context = self._context(data, "gaps", run)
-        template = self.prior_centre(context)
-        spells = Spells(data, context)
-        likelihood = Likelihood(template, spells)
+        likelihood = Likelihood(self.prior_centre(context), Spells(data, context))
+        return likelihood, self._priors_in(context) | dict(self.priors)
+
+    def _problem(
+        self, data: Panel, run: Run, likelihood: Likelihood, chosen: Mapping[str, Prior]
+    ) -> Problem[NonlinearProcess]:
+        template = likelihood.template
+        spells = likelihood.spells
         # A replaced prior may rule the default start out; PyMC then picks one.
         start = {name: value for name, value in template.params.items() if name not in self.priors}
 
@@ -261,18 +284,20 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
             estimate.details["loglik"] = float(process.on_grid.loglik(spells) @ spells.weights)
             checks.check_grid(estimate, process)
             checks.check_data(estimate, data)
+            if self.nonemployment and run.start is None:
+                checks.check_spells_out(estimate, process, data)
             if never := len(spells.ids) - data.n_people:
                 estimate.notes.append(
                     f"{never:,} people never earn. They count in the estimate, but not in scores or forecasts."
                 )
 
         return Problem(
-            partial(likelihood.build, self._priors_in(context) | dict(self.priors)),
+            partial(likelihood.build, chosen),
             template,
             [start if run.start is None else run.start.params],
             coords=likelihood.coords(data),
             gradient_noise=likelihood.gradient_noise,
-            metric=likelihood.information,
+            metric=likelihood.rough_information,
             spread=True,
             finish=finish,
         )

@@ -1,10 +1,13 @@
 """The gaps form of the process as a PyMC model."""
 
 from collections.abc import Mapping
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.special import expit
 
 from bayesdyn.core.arviz_groups import person_labels
 from bayesdyn.core.priors import Prior
@@ -12,8 +15,16 @@ from bayesdyn.data.panel import Panel
 from bayesdyn.inference import calibration
 from bayesdyn.inference.mode import Mode
 from bayesdyn.nonlinear import nonemployment
+from bayesdyn.nonlinear.kernels import loglik_and_gradient
 from bayesdyn.nonlinear.process import NonlinearProcess
-from bayesdyn.nonlinear.quantile_functions import BLOCKS, EFFECT_DEGREE, age_basis, gap_knots, tensor_basis
+from bayesdyn.nonlinear.quantile_functions import (
+    BLOCKS,
+    EFFECT_DEGREE,
+    age_basis,
+    gap_knots,
+    gap_knots_back,
+    tensor_basis,
+)
 from bayesdyn.nonlinear.simulation import draw_paths
 from bayesdyn.nonlinear.spells import Spells
 
@@ -22,6 +33,14 @@ if TYPE_CHECKING:
     from bayesdyn.inference.scope import Scope
 
 _SCORE_STEP = 1e-5
+_COARSE_NODES = 32
+_LAYOUT = ("grid", "effects", "steps", "batches", "blocks")  # the kernel's data after y
+
+
+def _bases(data: Mapping[str, Any], block: str) -> tuple[Any, Any]:
+    """The bases of a block's median and of its gaps."""
+    median, gap = (data.get(f"{block}_{kind}_basis", data["age_basis"]) for kind in ("median", "gap"))
+    return median, gap
 
 
 class Likelihood:
@@ -30,6 +49,9 @@ class Likelihood:
     def __init__(self, template: NonlinearProcess, spells: Spells) -> None:
         self.template = template
         self.spells = spells
+        self.y = spells.widen(spells.y)
+        self.count = template.functions.count
+        self.blocks = (*BLOCKS, "effect") if template.functions.has_effect else BLOCKS
 
     def coords(self, panel: Panel) -> dict[str, np.ndarray]:
         """Return the labels of y. Periods without earnings may add dates, and people, to those of the panel."""
@@ -44,10 +66,10 @@ class Likelihood:
         spells = self.spells
         dims = self.template.parameter_dims()
         params = {name: scope.parameter(name, priors[name], dims[name]) for name in self.template.params}
-        data = {name: scope.data(name, values) for name, values in self._arrays().items()}
+        data = {name: scope.data(name, values) for name, values in self.arrays.items()}
         scope.observe(
             "y",
-            spells.widen(spells.y),
+            self.y,
             ("person", "period"),
             params,
             logp=partial(self._logp, data),
@@ -55,7 +77,8 @@ class Likelihood:
             weights=spells.weights,
         )
 
-    def _arrays(self) -> dict[str, np.ndarray]:
+    @cached_property
+    def arrays(self) -> dict[str, np.ndarray]:
         """All that the likelihood takes from the data and the context, but for y."""
         context = self.template.context
         chain = self.template.on_grid
@@ -73,34 +96,48 @@ class Likelihood:
             arrays["status_basis"] = design.reshape(-1, design.shape[-1])
         return arrays | self.spells.schedule(len(chain.effects), self.spells.cells)._asdict()
 
+    def _parameters(self, data: Mapping[str, Any], params: Mapping[str, Any], xp: ModuleType) -> list[Any]:
+        """The kernel's parameters, from arrays if ``xp`` is NumPy and from tensors if it is PyTensor."""
+        knots = {"effect": xp.zeros((0, self.count))}
+        for block in self.blocks:
+            median, gap = _bases(data, block)
+            knots[block] = gap_knots(params, block, median, gap, self.count, xp.exp)
+            if f"{block}_gap_slope" not in params:  # the kernel wants a row for each age all the same
+                knots[block] = knots[block] + xp.zeros((median.shape[0], self.count))
+        chance_out = xp.zeros((0, 3, 0))
+        if self.spells.with_zeros:
+            coefficients = xp.concatenate([params[nonemployment.LATER], params[nonemployment.FIRST]])
+            chances = (expit if xp is np else xp.sigmoid)(data["status_basis"] @ coefficients)
+            chance_out = chances.reshape((-1, 3, data["grid"].shape[0]))
+        rates = xp.stack([params[f"{block}_tails"] for block in self.blocks])
+        return [*(knots[block] for block in (*BLOCKS, "effect")), rates, chance_out]
+
     def _logp(self, data: Mapping[str, Any], y: Any, params: Mapping[str, Any]) -> Any:
         import pytensor.tensor as pt
 
         from bayesdyn.nonlinear.ops import GridLoglik
 
-        count = self.template.functions.count
-        blocks = (*BLOCKS, "effect") if self.template.functions.has_effect else BLOCKS
-        knots = {"effect": pt.zeros((0, count))}
-        for block in blocks:
-            median, gap = (data.get(f"{block}_{kind}_basis", data["age_basis"]) for kind in ("median", "gap"))
-            values = gap_knots(params, block, median, gap, count, pt.exp)
-            # Without age terms epsilon has one row of knots, and the kernel wants one for each age.
-            constant = f"{block}_gap_slope" not in params
-            knots[block] = pt.broadcast_to(values, (median.shape[0], count)) if constant else values
-        chance_out = pt.zeros((0, 3, 0))
+        layout = (data[name] for name in _LAYOUT)
+        return GridLoglik().by_person(*self._parameters(data, params, pt), y, *layout, people=y.shape[0])
+
+    def _call_kernel(self, parameters: list[np.ndarray], weights: np.ndarray) -> tuple[np.ndarray, ...]:
+        layout = (self.arrays[name] for name in _LAYOUT)
+        return loglik_and_gradient(*parameters, self.y, *layout, np.array(weights))
+
+    def value_and_gradient(self, params: Mapping[str, np.ndarray]) -> tuple[float, dict[str, np.ndarray]]:
+        """Return the weighted log-likelihood and its gradient, without PyTensor."""
+        parameters = self._parameters(self.arrays, params, np)
+        values, *d_knots, d_rates, d_chance = self._call_kernel(parameters, self.spells.weights)
+        gradient = {}
+        for block, d_block, d_tails in zip(self.blocks, d_knots, d_rates, strict=False):
+            gradient |= gap_knots_back(params, block, *_bases(self.arrays, block), d_block)
+            gradient[f"{block}_tails"] = d_tails
         if self.spells.with_zeros:
-            coefficients = pt.concatenate([params[nonemployment.LATER], params[nonemployment.FIRST]])
-            chance_out = pt.sigmoid(data["status_basis"] @ coefficients).reshape(
-                (-1, 3, data["grid"].shape[0])
-            )
-        return GridLoglik().by_person(
-            *(knots[block] for block in (*BLOCKS, "effect")),
-            pt.stack([params[f"{block}_tails"] for block in blocks]),
-            chance_out,
-            y,
-            *(data[name] for name in ("grid", "effects", "steps", "batches", "blocks")),
-            people=y.shape[0],
-        )
+            chance = parameters[-1]
+            both = (d_chance * chance * (1 - chance)).ravel() @ self.arrays["status_basis"]
+            later = len(params[nonemployment.LATER])
+            gradient |= {nonemployment.LATER: both[:later], nonemployment.FIRST: both[later:]}
+        return float(values @ self.spells.weights), gradient
 
     def _draw(self, rng: np.random.Generator, params: Mapping[str, np.ndarray]) -> np.ndarray:
         paths = draw_paths(self.template.with_params(params).functions, self.spells, rng)
@@ -108,8 +145,8 @@ class Likelihood:
 
     def by_person(self, density: "Density", x: np.ndarray) -> np.ndarray:
         """Return each person's log-likelihood at an unconstrained vector."""
-        process = self.template.with_params(density.constrain(x, list(self.template.params)))
-        return process.on_grid.loglik(self.spells)
+        parameters = self._parameters(self.arrays, density.constrain(x, list(self.template.params)), np)
+        return self._call_kernel(parameters, np.zeros(len(self.y)))[0]
 
     def information(self, density: "Density", x: np.ndarray) -> np.ndarray:
         """Return the outer product of people's scores plus the prior's precision, which is diagonal."""
@@ -119,6 +156,16 @@ class Likelihood:
         scores -= np.average(scores, axis=1, weights=self.spells.weights)[:, None]
         prior = (density.prior(x)[1] - density.prior(x + _SCORE_STEP)[1]) / _SCORE_STEP
         return (scores * self.spells.weights) @ scores.T + np.diag(np.abs(prior))
+
+    @cached_property
+    def _coarse(self) -> "Likelihood":
+        template = self.template
+        model = replace(template.model, nodes=min(template.model.nodes, _COARSE_NODES))
+        return Likelihood(NonlinearProcess(model, template.params, template.context), self.spells)
+
+    def rough_information(self, density: "Density", x: np.ndarray) -> np.ndarray:
+        """Return :meth:`information` on a coarse grid, which is enough to guide the optimiser."""
+        return self._coarse.information(density, x)
 
     def gradient_noise(self, density: "Density", mode: Mode) -> np.ndarray:
         """Return the variance of the weighted gradient, people who never earn included."""

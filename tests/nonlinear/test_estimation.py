@@ -113,6 +113,17 @@ def test_the_scale_and_level_of_y_do_not_matter(by_map, panel):
     np.testing.assert_allclose(moved.process.persistence(), by_map.process.persistence(), atol=2e-3)
 
 
+def test_priors_of_another_kind_take_effect(by_map, panel):
+    model = bd.NonlinearPersistence(
+        1, 0, 3, nodes=16, priors={"epsilon_tails": bd.Prior("Uniform", lower=20, upper=30)}
+    )
+    assert (
+        by_map.process.params["epsilon_tails"].max()
+        < 20
+        < model.fit(panel, seed=1).process.params["epsilon_tails"].min()
+    )
+
+
 def test_unfinished_fits_warn(panel):
     model = bd.NonlinearPersistence(2, 1, 5, nodes=32)
     for options in ({"method": "em", "iterations": 3, "starts": 1}, {"max_iterations": 2}):

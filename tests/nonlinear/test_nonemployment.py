@@ -8,7 +8,10 @@ import pytest
 from scipy.special import expit
 
 import bayesdyn as bd
+from bayesdyn.inference.density import Density
 from bayesdyn.nonlinear.context import make_context
+from bayesdyn.nonlinear.laplace import DirectDensity
+from bayesdyn.nonlinear.posterior import Likelihood
 from bayesdyn.nonlinear.spells import Spells
 
 OUT = -np.inf
@@ -150,3 +153,26 @@ def test_what_cannot_be_modelled_is_refused(fit):
         fit.model.fit(fit.data, method="em")
     with pytest.raises(ValueError, match="nonemployment=True"):
         bd.NonlinearPersistence().prior_centre(make_context(fit.data, "gaps", 2)).nonemployment()
+
+
+def test_people_who_leave_for_good_are_cautioned():
+    rng = np.random.default_rng(0)
+    y = rng.normal(0, 0.3, (600, 1)) + rng.normal(0, 0.2, (600, 9)).cumsum(axis=1)
+    y[rng.random(y.shape) < 0.1] = OUT
+    y[:90, 1:] = OUT
+    with pytest.warns(bd.ModelWarning, match="have none 5 periods later"):
+        bd.NonlinearPersistence(1, 0, 3, nodes=24, nonemployment=True).fit(as_panel(y), seed=1)
+
+
+def test_the_optimisers_density_is_that_of_the_pymc_model():
+    frame, zeros = (rows.assign(w=1 + rows["id"] % 3) for rows in (simulate(60).frame, simulate(60).zeros))
+    panel = bd.Panel(frame, zeros=zeros, weights="w")
+    model = bd.NonlinearPersistence(2, 1, 5, individual_effect=True, nodes=12, nonemployment=True)
+    context = make_context(panel, "gaps", 1, nonemployment=True)
+    likelihood = Likelihood(model.prior_centre(context), Spells(panel, context))
+    direct, graph = DirectDensity(likelihood, model.priors_for(panel)), Density(model.to_pymc(panel))
+    x = direct.mean + 0.05 * np.random.default_rng(0).standard_normal(len(direct.mean))
+    assert direct(x)[0] == pytest.approx(graph(x)[0], rel=1e-10)
+    np.testing.assert_allclose(direct(x)[1], graph(x)[1], atol=1e-4)
+    numerical = [(direct(x + step)[0] - direct(x - step)[0]) / 2e-6 for step in 1e-6 * np.eye(len(x))]
+    np.testing.assert_allclose(direct(x)[1], numerical, rtol=1e-4, atol=1e-3)

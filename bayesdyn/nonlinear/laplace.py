@@ -1,0 +1,107 @@
+"""MAP and its normal approximation, for a likelihood whose curvature is rough."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayesdyn.core.priors import Prior
+from bayesdyn.data.panel import Panel
+from bayesdyn.inference import statement
+from bayesdyn.inference.density import Density
+from bayesdyn.inference.mode import find_mode
+from bayesdyn.inference.posterior import Posterior
+from bayesdyn.inference.problem import Problem
+from bayesdyn.nonlinear.posterior import Likelihood
+
+
+def _in_logs(name: str) -> bool:
+    return name.endswith("_tails")
+
+
+class DirectDensity:
+    """A ``Density`` in NumPy alone, for priors that are normal on the unconstrained scale.
+
+    Building a graph and interpreting it would take as long as all the work of the kernel.
+    """
+
+    def __init__(self, likelihood: Likelihood, priors: Mapping[str, Prior]) -> None:
+        self.likelihood = likelihood
+        self.shapes = {name: value.shape for name, value in likelihood.template.params.items()}
+        self.ends = np.cumsum([np.prod(shape) for shape in self.shapes.values()])
+        self.logged = self._ravel({name: _in_logs(name) for name in self.shapes}).astype(bool)
+        self.mean = self._ravel({name: prior.arguments.get("mu", 0.0) for name, prior in priors.items()})
+        self.sd = self._ravel({name: prior.arguments.get("sigma", 1.0) for name, prior in priors.items()})
+        np.empty(30_000_000, dtype=np.uint8)  # see `Density`
+
+    @staticmethod
+    def serves(priors: Mapping[str, Prior]) -> bool:
+        """Whether the priors are of the default kinds."""
+        return all(
+            p.distribution == ("LogNormal" if _in_logs(name) else "Normal") for name, p in priors.items()
+        )
+
+    def _ravel(self, values: Mapping[str, ArrayLike]) -> np.ndarray:
+        parts = [np.broadcast_to(values[name], shape).ravel() for name, shape in self.shapes.items()]
+        return np.concatenate(parts).astype(float)
+
+    def unconstrain(self, values: Mapping[str, ArrayLike]) -> np.ndarray:
+        x = self._ravel({**self.constrain(self.mean, list(self.shapes)), **values})
+        return np.log(x, out=x, where=self.logged)
+
+    def constrain(self, points: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
+        natural = np.exp(points, out=points.copy(), where=self.logged)
+        parts = dict(zip(self.shapes, np.split(natural, self.ends[:-1], axis=-1), strict=True))
+        return {name: parts[name].reshape(points.shape[:-1] + self.shapes[name]) for name in names}
+
+    def prior(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        z = (x - self.mean) / self.sd
+        return float(-0.5 * z @ z - np.log(np.sqrt(2 * np.pi) * self.sd).sum()), -z / self.sd
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        with np.errstate(all="ignore"):
+            value, by_name = self.likelihood.value_and_gradient(self.constrain(x, list(self.shapes)))
+            gradient = self._ravel(by_name) * np.exp(x * self.logged)
+        prior, d_prior = self.prior(x)
+        return value + prior, gradient + d_prior
+
+
+class Laplace(Posterior):
+    """The mode, and a normal approximation that is in no direction narrower than people's scores imply.
+
+    The likelihood ripples as the knots pass the data, and the mode sits on a crest, where the Hessian is sharper
+    than the posterior as a whole. The outer product of the scores has no such bias.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        data: Panel,
+        likelihood: Likelihood,
+        priors: Mapping[str, Prior],
+        max_iterations: int,
+    ) -> None:
+        self.likelihood = likelihood
+        if not DirectDensity.serves(priors):
+            super().__init__(problem, data, compiled=False, max_iterations=max_iterations)
+            return
+        self.problem = problem
+        self.data = data
+        self.model, self.observed_data = statement.standalone(problem, data, internal=True)
+        self.estimated = list(problem.template.params)
+        self.density = cast(Density, DirectDensity(likelihood, priors))
+        start = self.density.unconstrain(problem.starts[0])
+        self.mode = find_mode(
+            self.density, start, partial(likelihood.rough_information, self.density), max_iterations
+        )
+
+    def allow_for_ripples(self) -> None:
+        """Widen the approximation wherever the scores hold less information than the Hessian."""
+        factor = self.mode.factor
+        ratio = factor.T @ self.likelihood.information(self.density, self.mode.x) @ factor
+        if np.isfinite(ratio).all() and not self.mode.problems:
+            values, vectors = np.linalg.eigh(ratio)
+            wider = factor @ (vectors / np.sqrt(np.clip(values, 1e-10, 1))) @ vectors.T
+            self.mode = self.mode._replace(factor=wider)
