@@ -21,8 +21,6 @@ pytestmark = [
 
 # Those whose PyMC model is still a bare potential.
 PENDING = [
-    "NonlinearPersistence",
-    "Consumption",
     #
     "RankCopula",
     #

@@ -53,7 +53,7 @@ class DirectDensity:
 
     def constrain(self, points: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
         natural = np.exp(points, out=points.copy(), where=self.logged)
-        parts = dict(zip(self.shapes, np.split(natural, self.ends[:-1], axis=-1), strict=True))
+        parts = dict(zip(self.shapes, np.split(natural, self.ends[:-1].tolist(), axis=-1), strict=True))
         return {name: parts[name].reshape(points.shape[:-1] + self.shapes[name]) for name in names}
 
     def prior(self, x: np.ndarray) -> tuple[float, np.ndarray]:

@@ -128,7 +128,7 @@ class Likelihood:
         """Return the weighted log-likelihood and its gradient, without PyTensor."""
         parameters = self._parameters(self.arrays, params, np)
         values, *d_knots, d_rates, d_chance = self._call_kernel(parameters, self.spells.weights)
-        gradient = {}
+        gradient: dict[str, np.ndarray] = {}
         for block, d_block, d_tails in zip(self.blocks, d_knots, d_rates, strict=False):
             gradient |= gap_knots_back(params, block, *_bases(self.arrays, block), d_block)
             gradient[f"{block}_tails"] = d_tails

@@ -1,0 +1,115 @@
+"""Nonlinear persistence, on a process that forgets more after large shocks; and consumption's response to it."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import bayesdyn as bd
+from benchmarks.calibration.designs import DESIGNS, SHORT_FAT, shocks, to_panel
+from benchmarks.calibration.study import Cell, Outcome
+
+PEOPLE = 800
+COHORTS = 10
+RHO = 0.85
+BEND = 0.15
+RANKS = np.arange(1, 12) / 12
+ETA = np.linspace(-0.5, 0.5, 5)
+RESPONSE = 0.35
+_SAMPLE = 400_000
+
+
+def knots(design):
+    return np.quantile(shocks(np.random.default_rng(0), _SAMPLE, design), RANKS)
+
+
+def step(eta, shock, bend, ends):
+    """As in the model, the tails beyond the end knots have the same shape for every eta."""
+    return RHO * eta + 0.22 * shock - bend * np.tanh(eta) * np.log(np.cosh(np.clip(shock, *ends)))
+
+
+def summaries(surface):
+    """The mean of persistence, its value at the median shock, and two corners."""
+    return np.array([surface.mean(), surface[2, 5], surface[0, -1], surface[-1, 0]])
+
+
+NAMES = ["mean", "median shock", "low earner, good shock", "high earner, bad shock"]
+
+
+def truth(design, bend):
+    surface = RHO - bend * np.log(np.cosh(knots(design))) / np.cosh(ETA[:, None]) ** 2
+    return dict(zip(NAMES, summaries(surface), strict=True))
+
+
+def earnings(rng, design, bend):
+    """Return eta, epsilon and experience by person and period."""
+    ends = knots(design)[[0, -1]]
+    eta = [0.42 * rng.standard_normal(PEOPLE)]
+    for _ in range(design.earlier + design.periods - 1):
+        eta.append(step(eta[-1], shocks(rng, PEOPLE, design), bend, ends))
+    eta = np.array(eta[design.earlier :]).T
+    experience = rng.integers(0, COHORTS, (PEOPLE, 1)) + np.arange(design.periods)
+    return eta, 0.15 * shocks(rng, eta.shape, design), experience
+
+
+def outcome(fit, fn, names):
+    band = fit.interval(fn, draws=200)
+    return Outcome(pd.DataFrame({k: band[k].to_numpy() for k in ("estimate", "lower", "upper")}, names), fit)
+
+
+def persistence(method, design, rng, seed):
+    eta, epsilon, experience = earnings(rng, design, BEND)
+    panel = to_panel(rng, eta + epsilon, design, experience)
+    model = bd.NonlinearPersistence()
+    fit = model.sample(panel, seed=seed, cores=1) if method == "nuts" else model.fit(panel, seed=seed)
+    return outcome(fit, lambda p: summaries(p.persistence(ETA).to_numpy()), NAMES)
+
+
+def with_effect(design, rng, seed):
+    eta, epsilon, _ = earnings(rng, design, 0.0)
+    panel = to_panel(rng, eta + epsilon + 0.3 * rng.standard_normal((PEOPLE, 1)), design)
+    fit = bd.NonlinearPersistence(1, 0, 7, individual_effect=True, nodes=40).fit(panel, seed=seed)
+    return outcome(fit, lambda p: [p.persistence().mean().item()], ["mean"])
+
+
+def consumption(design, rng, seed):
+    eta, epsilon, experience = earnings(rng, design, 0.0)
+    c, a = np.empty((2, *eta.shape))
+    assets = 0.5 * eta[:, 0] + 0.8 * rng.standard_normal(PEOPLE)
+    for t in range(design.periods):
+        a[:, t] = assets
+        c[:, t] = (
+            RESPONSE * eta[:, t] + 0.1 * epsilon[:, t] + 0.15 * assets + 0.15 * shocks(rng, PEOPLE, design)
+        )
+        assets = (
+            0.7 * assets + 0.4 * (eta + epsilon)[:, t] - 0.2 * c[:, t] + 0.5 * shocks(rng, PEOPLE, design)
+        )
+    panel = to_panel(rng, eta + epsilon, design, experience, c=c, a=a)
+    fit = bd.Consumption(bd.NonlinearPersistence(1, 0, nodes=40).fit(panel, seed=seed))
+    return outcome(
+        fit.fit(panel, method="map", seed=seed), lambda p: [p.response().mean().item()], ["response"]
+    )
+
+
+CELLS = [
+    *(
+        Cell("nonlinear", "map", design.name, truth(design, BEND), partial(persistence, "map", design))
+        for design in DESIGNS
+    ),
+    Cell(
+        "nonlinear",
+        "nuts",
+        SHORT_FAT.name,
+        truth(SHORT_FAT, BEND),
+        partial(persistence, "nuts", SHORT_FAT),
+        50,
+    ),
+    *(
+        Cell("individual effect", "map", design.name, {"mean": RHO}, partial(with_effect, design), 50)
+        for design in DESIGNS
+    ),
+    *(
+        Cell("consumption", "map", design.name, {"response": RESPONSE}, partial(consumption, design), 50)
+        for design in DESIGNS
+    ),
+]
