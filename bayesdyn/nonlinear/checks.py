@@ -1,5 +1,7 @@
 """Reasons why a nonlinear fit may mislead, measured on its own data."""
 
+from typing import cast
+
 import numpy as np
 
 from bayesdyn.core.estimate import Estimate
@@ -9,6 +11,8 @@ from bayesdyn.nonlinear.work_history import status_table, still_out
 
 _MAX_GRID_VARIANCE = 0.15  # as a share of the variance of the persistent shock
 _MAX_TIED = 0.25
+_RIVAL_GAP = 4.0  # in log density; twice this is a likelihood ratio's 0.5% point
+_RIVAL_DISTANCE = 0.05  # in average persistence
 _SPELL_HORIZON = 5
 _MAX_SPELL_MISS = 0.05
 _SIMULATIONS = 4
@@ -65,4 +69,16 @@ def check_spells_out(estimate: Estimate, process: NonlinearProcess, panel: Panel
             f"Of those without earnings, {observed[horizon]:.0%} have none {horizon} periods later in the data, and "
             f"{implied:.0%} in the model, which therefore misstates long spells and their lifetime cost. Leave out "
             "those who have left work for good, or use the model for short horizons only."
+        )
+
+
+def check_rival(best: Estimate, rival: Estimate) -> None:
+    """A second peak that is nearly as high leaves persistence undecided between the two."""
+    first, second = (cast(NonlinearProcess, e.process).persistence().mean().item() for e in (best, rival))
+    gap = rival.objective - best.objective
+    if gap < _RIVAL_GAP and abs(first - second) > _RIVAL_DISTANCE:
+        best.cautions.append(
+            f"The posterior has two peaks, only {gap:.1f} apart in log density, with average persistence {first:.2f} "
+            f"and {second:.2f}: these data hardly tell an individual effect from persistence. The bands draw on "
+            "both. Report that range, or use a longer panel."
         )

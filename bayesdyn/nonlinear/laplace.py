@@ -5,15 +5,20 @@ from functools import partial
 from typing import cast
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
+from scipy.special import softmax
 
+from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.priors import Prior
+from bayesdyn.core.run import Run
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference import statement
 from bayesdyn.inference.density import Density
-from bayesdyn.inference.mode import find_mode
+from bayesdyn.inference.mode import Mode, find_mode
 from bayesdyn.inference.posterior import Posterior
 from bayesdyn.inference.problem import Problem
+from bayesdyn.nonlinear import checks
 from bayesdyn.nonlinear.posterior import Likelihood
 
 
@@ -84,6 +89,7 @@ class Laplace(Posterior):
         max_iterations: int,
     ) -> None:
         self.likelihood = likelihood
+        self.rivals: list[Mode] = []
         if not DirectDensity.serves(priors):
             super().__init__(problem, data, compiled=False, max_iterations=max_iterations)
             return
@@ -92,16 +98,42 @@ class Laplace(Posterior):
         self.model, self.observed_data = statement.standalone(problem, data, internal=True)
         self.estimated = list(problem.template.params)
         self.density = cast(Density, DirectDensity(likelihood, priors))
-        start = self.density.unconstrain(problem.starts[0])
-        self.mode = find_mode(
-            self.density, start, partial(likelihood.rough_information, self.density), max_iterations
-        )
+        metric = partial(likelihood.rough_information, self.density)
+        modes = [
+            find_mode(self.density, self.density.unconstrain(start), metric, max_iterations)
+            for start in problem.starts
+        ]
+        self.mode, *others = sorted(modes, key=lambda mode: -mode.logp)
+        self.rivals = [
+            mode
+            for mode in others
+            if not mode.problems
+            and np.linalg.norm(np.linalg.solve(self.mode.factor, mode.x - self.mode.x)) > 1
+        ]
 
-    def allow_for_ripples(self) -> None:
+    def _allowing_for_ripples(self, mode: Mode) -> Mode:
         """Widen the approximation wherever the scores hold less information than the Hessian."""
-        factor = self.mode.factor
-        ratio = factor.T @ self.likelihood.information(self.density, self.mode.x) @ factor
-        if np.isfinite(ratio).all() and not self.mode.problems:
-            values, vectors = np.linalg.eigh(ratio)
-            wider = factor @ (vectors / np.sqrt(np.clip(values, 1e-10, 1))) @ vectors.T
-            self.mode = self.mode._replace(factor=wider)
+        ratio = mode.factor.T @ self.likelihood.information(self.density, mode.x) @ mode.factor
+        if mode.problems or not np.isfinite(ratio).all():
+            return mode
+        values, vectors = np.linalg.eigh(ratio)
+        return mode._replace(factor=mode.factor @ (vectors / np.sqrt(np.clip(values, 1e-10, 1))) @ vectors.T)
+
+    def laplace(self, run: Run, robust: bool) -> Estimate:
+        """Return the highest mode, with draws from around each in proportion to its mass."""
+        if run.start is not None:
+            return super().laplace(run, robust)
+        modes = [self._allowing_for_ripples(mode) for mode in (self.mode, *self.rivals)]
+        shares = softmax([mode.logp + np.linalg.slogdet(mode.factor)[1] for mode in modes])
+        estimates = []
+        for mode in modes:
+            self.mode = mode
+            estimates.append(super().laplace(run, robust))
+        best, *others = estimates
+        if others:
+            assert best.draws is not None
+            source = run.draws_rng().choice(len(modes), best.draws.sizes["draw"], p=shares)
+            for number, other in enumerate(others, 1):
+                best.draws = best.draws.where(xr.DataArray(source != number, dims="draw"), other.draws)
+                checks.check_rival(best, other)
+        return best

@@ -259,8 +259,6 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
         approximation = Laplace(
             self._problem(data, run, likelihood, chosen), data, likelihood, chosen, max_iterations
         )
-        if run.start is None:
-            approximation.allow_for_ripples()
         return approximation.laplace(run, robust)
 
     def problem(self, data: Panel, run: Run) -> Problem[NonlinearProcess]:
@@ -276,8 +274,13 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
     ) -> Problem[NonlinearProcess]:
         template = likelihood.template
         spells = likelihood.spells
-        # A replaced prior may rule the default start out; PyMC then picks one.
-        start = {name: value for name, value in template.params.items() if name not in self.priors}
+        starts = [template.params]
+        if self.individual_effect:
+            starts.append(priors.with_large_effect(template.params, template.context))
+        # A replaced prior may rule a default start out; PyMC then picks one.
+        starts = [
+            {name: value for name, value in start.items() if name not in self.priors} for start in starts
+        ]
 
         def finish(estimate: Estimate) -> None:
             process = template.with_params(estimate.process.params)
@@ -294,7 +297,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
         return Problem(
             partial(likelihood.build, chosen),
             template,
-            [start if run.start is None else run.start.params],
+            [*starts] if run.start is None else [run.start.params],
             coords=likelihood.coords(data),
             gradient_noise=likelihood.gradient_noise,
             metric=likelihood.rough_information,

@@ -16,6 +16,8 @@ _SPREAD = {"initial": 0.8, "transition": 0.35, "epsilon": 0.35, "effect": 0.35}
 _MEDIAN_SCALE = {"initial": 0.5, "transition": 0.5, "effect": 0.25}
 _GAP_SLOPE_SCALE = 0.3
 _PERSISTENCE = 0.8
+_SPREAD_WITH_LARGE_EFFECT = {"effect": 0.75, "initial": 0.55}
+_PERSISTENCE_WITH_LARGE_EFFECT = 0.65
 _NORMAL_TAIL_RATE = 2.2  # one over a standard normal's mean excess beyond its 11/12 quantile
 # The mean and s.d. of each term of the log odds of no earnings.
 _LOG_ODDS = {"const": (-2, 2.5), "eta1": (0, 1.5), "age1": (0, 1), "eta1:age1": (0, 0.5), "was_out": (0, 2.5)}
@@ -75,4 +77,14 @@ def centre_of(priors: dict[str, Prior]) -> dict[str, np.ndarray]:
     for name, prior in priors.items():
         centre = np.broadcast_to(prior.arguments["mu"], np.shape(prior.arguments["sigma"]) or (2,))
         params[name] = np.exp(centre) if name.endswith("tails") else centre
+    return params
+
+
+def with_large_effect(centre: dict[str, np.ndarray], context: Context) -> dict[str, np.ndarray]:
+    """Return a start at the other end of the ridge: a large individual effect, and less persistence."""
+    params = {name: value.copy() for name, value in centre.items()}
+    for block, spread in _SPREAD_WITH_LARGE_EFFECT.items():
+        params[f"{block}_gap"][0] += np.log(spread / _SPREAD[block])
+        params[f"{block}_tails"] *= _SPREAD[block] / spread
+    params["transition_median"][context["age_degree"] + 1] = _PERSISTENCE_WITH_LARGE_EFFECT * context["y_sd"]
     return params
