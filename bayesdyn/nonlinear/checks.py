@@ -11,7 +11,6 @@ from bayesdyn.nonlinear.work_history import status_table, still_out
 
 _MAX_GRID_VARIANCE = 0.15  # as a share of the variance of the persistent shock
 _MAX_TIED = 0.25
-_RIVAL_GAP = 4.0  # in log density; twice this is a likelihood ratio's 0.5% point
 _RIVAL_DISTANCE = 0.05  # in average persistence
 _SPELL_HORIZON = 5
 _MAX_SPELL_MISS = 0.05
@@ -76,7 +75,7 @@ def check_rival(best: Estimate, rival: Estimate) -> None:
     """A second peak that is nearly as high leaves persistence undecided between the two."""
     first, second = (cast(NonlinearProcess, e.process).persistence().mean().item() for e in (best, rival))
     gap = rival.objective - best.objective
-    if gap < _RIVAL_GAP and abs(first - second) > _RIVAL_DISTANCE:
+    if abs(first - second) > _RIVAL_DISTANCE:
         best.cautions.append(
             f"The posterior has two peaks, only {gap:.1f} apart in log density, with average persistence {first:.2f} "
             f"and {second:.2f}: these data hardly tell an individual effect from persistence. The bands draw on "

@@ -7,7 +7,6 @@ from typing import cast
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.special import softmax
 
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.priors import Prior
@@ -20,6 +19,8 @@ from bayesdyn.inference.posterior import Posterior
 from bayesdyn.inference.problem import Problem
 from bayesdyn.nonlinear import checks
 from bayesdyn.nonlinear.posterior import Likelihood
+
+_RIVAL_GAP = 4.0  # in log density; twice this is a likelihood ratio's 0.5% point
 
 
 def _in_logs(name: str) -> bool:
@@ -108,6 +109,7 @@ class Laplace(Posterior):
             mode
             for mode in others
             if not mode.problems
+            and self.mode.logp - mode.logp < _RIVAL_GAP
             and np.linalg.norm(np.linalg.solve(self.mode.factor, mode.x - self.mode.x)) > 1
         ]
 
@@ -120,11 +122,13 @@ class Laplace(Posterior):
         return mode._replace(factor=mode.factor @ (vectors / np.sqrt(np.clip(values, 1e-10, 1))) @ vectors.T)
 
     def laplace(self, run: Run, robust: bool) -> Estimate:
-        """Return the highest mode, with draws from around each in proportion to its mass."""
+        """Return the highest mode, with as many draws from around each rival as from around it.
+
+        Their curvatures are too rough to say which holds more mass.
+        """
         if run.start is not None:
             return super().laplace(run, robust)
         modes = [self._allowing_for_ripples(mode) for mode in (self.mode, *self.rivals)]
-        shares = softmax([mode.logp + np.linalg.slogdet(mode.factor)[1] for mode in modes])
         estimates = []
         for mode in modes:
             self.mode = mode
@@ -132,7 +136,7 @@ class Laplace(Posterior):
         best, *others = estimates
         if others:
             assert best.draws is not None
-            source = run.draws_rng().choice(len(modes), best.draws.sizes["draw"], p=shares)
+            source = run.draws_rng().choice(len(modes), best.draws.sizes["draw"])
             for number, other in enumerate(others, 1):
                 best.draws = best.draws.where(xr.DataArray(source != number, dims="draw"), other.draws)
                 checks.check_rival(best, other)
