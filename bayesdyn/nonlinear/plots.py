@@ -136,7 +136,7 @@ def observed_persistence(fit: Fit) -> Figure:
 def observed_skewness(fit: Fit) -> Figure:
     """Data against model: the skewness of next period's earnings themselves, by the rank of this period's.
 
-    It is that of the 1/12, 1/2 and 11/12 quantiles. The shaded area holds 90% of panels simulated from the fit.
+    It is that of the 1/12, 1/2 and 11/12 quantiles. For a small panel, shading holds 90% of simulations.
     """
     panel = fit.records()
     lag = observed_horizons(panel.wide().y)[0]
