@@ -22,7 +22,6 @@ pytestmark = [
 # Those whose PyMC model is still a bare potential.
 PENDING = [
     #
-    "RankCopula",
     #
     "InfrequentShocks",
 ]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 from scipy.special import logsumexp, ndtr, ndtri
 
-from bayesdyn.copula import kernels, scoreless
+from bayesdyn.copula import kernels, parametric_kernels, sieve_numpy
 from bayesdyn.copula.kernels import RANK_LIMIT, SCORE_LIMIT, SOFT
 from bayesdyn.copula.marginal import normal_pdf
 
@@ -17,6 +17,9 @@ type Pair = tuple[np.ndarray, np.ndarray]
 SCALE_EXTRA = 2
 _FINEST = 0.01
 _TABLE = np.linspace(-6.5, 6.5, 261)
+# Where ``advance`` tabulates Lambda: at these ranks, and at scores so far apart.
+_COARSE = np.linspace(-6, 6, 61)
+_SCORE_SPACING = 0.375
 
 
 def _flat(*arrays: np.ndarray | float) -> list[np.ndarray]:
@@ -46,6 +49,10 @@ class Copula:
         """The next ranks of many people."""
         return self.quantile(rng.standard_normal(len(past)), past, score)[0]
 
+    def advance(self, past: np.ndarray, score: np.ndarray, shock: np.ndarray) -> np.ndarray:
+        """The next ranks of people with scores of their own: smooth in the parameters, given normal shocks."""
+        raise NotImplementedError
+
     def width(self, score: np.ndarray | float) -> float:
         """The width, in ranks, of the narrowest feature of the transition density at these scores."""
         raise NotImplementedError
@@ -59,8 +66,15 @@ class _Parametric(Copula):
         slope = self.coefficients[1] if len(self.coefficients) > 1 else 0.0
         return self.coefficients[0] + slope * np.clip(score, -SCORE_LIMIT, SCORE_LIMIT)
 
+    def advance(self, past: np.ndarray, score: np.ndarray, shock: np.ndarray) -> np.ndarray:
+        return self.quantile(shock, past, score if len(self.coefficients) > 1 else 0.0)[0]  # type: ignore[arg-type]
+
     def loglik(self, now: np.ndarray, past: np.ndarray, score: np.ndarray | float) -> np.ndarray:
-        kernel = kernels.gaussian_loglik if isinstance(self, Gaussian) else kernels.plackett_loglik
+        kernel = (
+            parametric_kernels.gaussian_loglik
+            if isinstance(self, Gaussian)
+            else parametric_kernels.plackett_loglik
+        )
         return kernel(*_flat(now, past, self.link(score)))[0].reshape(np.broadcast(now, past, score).shape)
 
 
@@ -113,6 +127,7 @@ class Sieve(Copula):
         self.weight = np.array(params.get("mixture_weight", [1.0]))
         self.sd = np.array(params.get("mixture_sd", [1.0]))
         self._tables: dict[float, np.ndarray] = {}
+        self._coarse_tables: dict[int, np.ndarray] = {}
 
     def _sieve(self, coefficients: np.ndarray, z: np.ndarray, score: float) -> Pair:
         orders, degree = coefficients.shape
@@ -143,13 +158,13 @@ class Sieve(Copula):
         return self.width(np.array([-2.0, 2.0] if len(self.rho) > 1 else [0.0]), 2.5)
 
     def steps(self, fineness: float = 1.0) -> np.ndarray:
-        """Spacings for ``kernels.sieve_loglik``, with the gradient switched on."""
+        """Spacings for ``kernels.sieve_loglik``."""
         step = np.clip(self._typical_width, 0.03, 0.45)
-        return np.array([step / fineness, 0.25 / fineness, 0.4 / fineness, 1.0])
+        return np.array([step / fineness, 0.25 / fineness, 0.4 / fineness])
 
-    def components(self, score: float) -> tuple[np.ndarray, ...]:
+    def components(self, score: float, step: float | None = None) -> tuple[np.ndarray, ...]:
         """The law of rho(Z) + sigma(Z) omega as a finite mixture of normals: centres, scales and masses."""
-        step = np.clip(0.7 * self.width(score, 5.0), _FINEST, 0.25)
+        step = step or np.clip(0.7 * self.width(score, 5.0), _FINEST, 0.25)
         z = step * np.arange(-int(9 / step), int(9 / step) + 1)
         mean, _, scale, _ = self.curves(z, score)
         mass = np.outer(step * normal_pdf(z), self.weight).ravel()
@@ -162,13 +177,16 @@ class Sieve(Copula):
         return y[position], kernels.lambda_map(y, *components)[1][position]
 
     def loglik(self, now: np.ndarray, past: np.ndarray, score: np.ndarray | float) -> np.ndarray:
-        steps = self.steps() * [1, 1, 1, 0]
+        steps = self.steps()
         arrays = _flat(now, past, score)
+        no_gradient = np.zeros(len(arrays[0]))
         if len(self.rho) == 1:
             with np.errstate(divide="ignore"):
-                values = scoreless.sieve_loglik(arrays[0], arrays[1], *self.arguments, steps)[0]
+                values = sieve_numpy.sieve_loglik(arrays[0], arrays[1], *self.arguments, steps, no_gradient)[
+                    0
+                ]
         else:
-            values = kernels.sieve_loglik(*arrays, *self.arguments, steps)[0]
+            values = kernels.sieve_loglik(*arrays, *self.arguments, steps, no_gradient)[0]
         # Where a wide component takes over the tail, Lambda bends so sharply that its spline may overshoot.
         # The estimator avoids such values on its own pairs, but new people can land there.
         failed = np.flatnonzero(~np.isfinite(values))
@@ -212,6 +230,39 @@ class Sieve(Copula):
             omega *= self.sd[np.searchsorted(np.cumsum(self.weight)[:-1], rng.random(len(past)))]
         mean, _, scale, _ = self.curves(past, score)
         return np.interp(mean + scale * omega, self._tables[score], _TABLE)
+
+    def _coarse_lambda(self, y: np.ndarray, node: int) -> np.ndarray:
+        if node not in self._coarse_tables:
+            mixture = self.components(node * _SCORE_SPACING, self.steps()[kernels.NODE_STEP])
+            self._coarse_tables[node] = kernels.lambda_inverse(_COARSE, *mixture)[0]
+        return np.interp(y, self._coarse_tables[node], _COARSE)
+
+    @cached_property
+    def _innovation_quantiles(self) -> np.ndarray:
+        return kernels.lambda_inverse(_TABLE, 0 * self.sd, self.sd, self.weight)[0]
+
+    def advance(self, past: np.ndarray, score: np.ndarray, shock: np.ndarray) -> np.ndarray:
+        score = np.clip(score, -SCORE_LIMIT, SCORE_LIMIT)
+        if len(self.sd) > 1:
+            log_scale = _by_row(self.kappa, SOFT * np.tanh(past / SOFT), score)
+            shock = np.exp(log_scale) * np.interp(shock, _TABLE, self._innovation_quantiles)
+        y = _by_row(self.rho, past, score) + shock
+        if len(self.rho) == 1:
+            return self._coarse_lambda(y, 0)
+        below, fraction = np.divmod(score / _SCORE_SPACING, 1)
+        now = np.empty(len(y))
+        for node in range(int(below.min()), int(below.max()) + 1):
+            if (rows := np.flatnonzero(below == node)).size:
+                lower = self._coarse_lambda(y[rows], node)
+                now[rows] = lower + fraction[rows] * (self._coarse_lambda(y[rows], node + 1) - lower)
+        return now
+
+
+def _by_row(coefficients: np.ndarray, z: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """A sieve at each row's own rank and score."""
+    orders, degree = coefficients.shape
+    by_rank = coefficients @ (hermevander(z, degree) - hermevander(0.0, degree))[:, 1:].T
+    return (hermevander(score, orders - 1).T * by_rank).sum(axis=0)
 
 
 def make_copula(kind: str, params: Mapping[str, np.ndarray]) -> Copula:

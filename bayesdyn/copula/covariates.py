@@ -2,20 +2,45 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from contextlib import suppress
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
 
 from bayesdyn.data.errors import DataError, DataWarning, suggestion
-from bayesdyn.data.formula import apply_design, formula_columns, formula_data, learn_design
+from bayesdyn.data.formula import DesignState, apply_design, formula_columns, formula_data, learn_design
 from bayesdyn.data.panel import Panel
+from bayesdyn.data.regression import group_means
 
 SCORES = ("marginal", "mobility")
 MAX_TERMS = 60
 _PROFILES: dict[str, np.ndarray] = {}
 
-type Context = Mapping[str, Any]
+
+class Design(TypedDict):
+    """What repeats a formula on other rows."""
+
+    formula: str
+    state: DesignState
+    terms: list[str]
+    mean: list[float]
+    whitener: NotRequired[list[list[float]]]  # of a score: takes the terms to unit covariance
+    distinct: NotRequired[int]  # of a score: how many values it can take
+    reference: NotRequired[list[float]]  # the centred terms of the default profile, if they are not 0
+
+
+class Context(TypedDict):
+    """The constants of a copula process."""
+
+    step: int
+    per_year: Any
+    years: float
+    times: list[int]
+    ages: list[float] | None
+    aliases: dict[str, str]
+    designs: dict[str, Design]  # by role: controls, marginal, mobility
+    typical: dict[str, list[list[Any]]]  # by column: values, and their shares
 
 
 def frame_of(panel: Panel) -> pd.DataFrame:
@@ -41,77 +66,101 @@ def _independent(x: np.ndarray) -> list[int]:
     return kept
 
 
-def _learn(role: str, formula: str, frame: pd.DataFrame, aliases: Mapping[str, str]) -> dict[str, Any]:
-    design, state = learn_design(formula, frame, aliases)
+def _learn(role: str, formula: str, frame: pd.DataFrame, panel: Panel) -> Design:
+    design, state = learn_design(formula, frame, panel.aliases)
+    weights = pd.Series(panel.row_weights, frame.index)[design.index].to_numpy()
     design = design.loc[:, design.max() > design.min()]
     if role in SCORES and design.shape[1] > MAX_TERMS:
         raise DataError(f"{role}={formula!r} has {design.shape[1]} terms, and the limit is {MAX_TERMS}.")
-    x = (design - design.mean()).to_numpy()
-    spread = x.std(axis=0)
+    mean = weights @ design.to_numpy() / weights.sum()
+    x = design.to_numpy() - mean
+    spread = np.sqrt(weights @ x**2 / weights.sum())
     kept = _independent(x / spread) if role in SCORES else list(range(x.shape[1]))
     if role in SCORES and not kept:
         raise DataError(f"No term of {role}={formula!r} varies in these data. Leave the formula out.")
     terms = design.columns[kept]
-    learnt = {"formula": formula, "state": state, "terms": list(terms), "mean": design[terms].mean().tolist()}
+    learnt: Design = {"formula": formula, "state": state, "terms": list(terms), "mean": mean[kept].tolist()}
     if role in SCORES:
         # x @ whitener has the identity as its covariance.
-        root = np.linalg.cholesky(np.atleast_2d(np.corrcoef(x[:, kept].T)))
+        standard = x[:, kept] / spread[kept]
+        root = np.linalg.cholesky(weights * standard.T @ standard / weights.sum())
         learnt["whitener"] = (np.linalg.inv(root).T / spread[kept, None]).tolist()
-        learnt["distinct"] = len(np.unique(np.round(x[:, kept] / spread[kept] @ np.cos(kept), 9)))
+        learnt["distinct"] = len(np.unique(np.round(standard @ np.cos(kept), 9)))
     return learnt
 
 
-def learn_context(formulas: Mapping[str, str | None], panel: Panel) -> dict[str, Any]:
-    """What a process must know of the data: the calendar, the formulas' constants and typical covariates."""
+def learn_context(formulas: Mapping[str, str | None], panel: Panel, pooled: Panel | None = None) -> Context:
+    """What a process must know of the data: the calendar, the formulas' constants and typical covariates.
+
+    One of several groups takes its ages, and its default profile, from the ``pooled`` panel of them all.
+    """
     frame = frame_of(panel)
     used = {role: f for role, f in formulas.items() if f is not None and formula_columns(f)}
-    context: dict[str, Any] = {
+    everyone = frame if pooled is None else frame_of(pooled)
+    context: Context = {
         "step": panel.step,
         "per_year": panel.per_year,
         "years": panel.years_per_period,
         "times": np.unique(frame["time"]).tolist(),
-        "ages": [float(frame["age"].min()), float(frame["age"].max())] if panel.has_age else None,
+        "ages": [float(everyone["age"].min()), float(everyone["age"].max())] if panel.has_age else None,
         "aliases": dict(panel.aliases),
-        "designs": {role: _learn(role, f, frame, panel.aliases) for role, f in used.items()},
+        "designs": {role: _learn(role, f, frame, panel) for role, f in used.items()},
         "typical": {},
     }
+    weights = pd.Series(panel.row_weights, frame.index)
     for formula in used.values():
         for name, column in formula_data(formula, frame, panel.aliases).items():
             source = panel.column(str(name)).name
             if source not in ("age", "time"):
-                context["typical"][str(source)] = _frequencies(column.dropna())
+                context["typical"][str(source)] = frequencies(column.dropna(), weights)
+    for design in context["designs"].values() if pooled is not None else ():
+        # A formula cannot be evaluated on categories, or a spline on values, that only other groups have.
+        with suppress(DataError):
+            design["reference"] = _centred(design, everyone, panel.aliases).mean().tolist()
     return context
 
 
-def _frequencies(column: pd.Series) -> list[list[Any]]:
-    """Values and their shares; for a continuous column, the means of twenty equal groups."""
+def frequencies(column: pd.Series, weights: pd.Series, groups: int = 20) -> list[list[Any]]:
+    """Values and their shares; for a continuous column, the means of groups of equally many rows."""
     numeric = pd.api.types.is_numeric_dtype(column)
+    mass = weights[column.index] / weights[column.index].sum()
     if numeric and column.nunique() > MAX_TERMS + 1:
-        groups = np.array_split(np.sort(column.to_numpy(dtype=float)), 20)
-        return [[float(group.mean()) for group in groups], [1 / 20] * 20]
-    shares = (column if numeric else column.astype(str)).value_counts(normalize=True).sort_index()
+        group = (column.rank(method="first").to_numpy(dtype=int) - 1) * groups // len(column)
+        means = group_means(column.to_numpy(dtype=float), group, mass.to_numpy())
+        return [means.tolist(), np.bincount(group, mass).tolist()]
+    shares = mass.groupby(column if numeric else column.astype(str)).sum()
     return [shares.index.tolist(), shares.tolist()]
 
 
-def _centred(design: Mapping[str, Any], frame: pd.DataFrame, aliases: Mapping[str, str]) -> pd.DataFrame:
+def _centred(design: Design, frame: pd.DataFrame, aliases: Mapping[str, str]) -> pd.DataFrame:
     aliases = {name: source for name, source in aliases.items() if source in frame}
     return apply_design(design["formula"], design["state"], frame, aliases)[design["terms"]] - design["mean"]
 
 
 def panel_designs(context: Context, panel: Panel) -> dict[str, np.ndarray]:
     """Centred design matrices by role. A row that lacks a covariate is put at the mean, with a warning."""
-    frame, matrices = frame_of(panel), {}
+    return frame_designs(context, frame_of(panel), panel.aliases)
+
+
+def frame_designs(context: Context, frame: pd.DataFrame, aliases: Mapping[str, str]) -> dict[str, np.ndarray]:
+    """:func:`panel_designs` of any rows."""
+    matrices = {}
     for role in ("controls", *SCORES):
         if role not in context["designs"]:
             matrices[role] = np.zeros((len(frame), 0))
             continue
         design = context["designs"][role]
-        rows = _centred(design, frame, context["aliases"] | panel.aliases)
+        rows = _centred(design, frame, context["aliases"] | dict(aliases))
         if lost := len(frame) - len(rows):
             message = f"{lost:,} rows lack a column of {design['formula']!r} and are given its mean."
-            warnings.warn(message, DataWarning, stacklevel=4)
+            warnings.warn(message, DataWarning, stacklevel=5)
         matrices[role] = rows.reindex(frame.index, fill_value=0.0).to_numpy()
     return matrices
+
+
+def whitener(context: Context, role: str) -> np.ndarray:
+    """The matrix that takes a unit vector to an index of unit variance."""
+    return np.array(context["designs"][role]["whitener"]) if role in context["designs"] else np.zeros((0, 0))
 
 
 def check_profile(context: Context, profile: Any) -> dict[str, Any]:
@@ -141,7 +190,7 @@ def profile_row(context: Context, role: str, profile: Mapping[str, Any]) -> np.n
     design = context["designs"][role]
     values = {k: v for k, v in profile.items() if k not in ("marginal_score", "mobility_score")}
     if not values:
-        return np.zeros(len(design["terms"]))
+        return np.array(design.get("reference", np.zeros(len(design["terms"]))))
     key = repr((design, context["aliases"], values))
     if key not in _PROFILES:
         if len(_PROFILES) > 5000:

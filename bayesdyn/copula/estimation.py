@@ -1,112 +1,59 @@
-"""The sequential estimator: ranks, then the marginal, then the copula."""
+"""The sequential estimator: ranks, then the marginal, then the copula, then its correction."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import pandas as pd
+import xarray as xr
 
-from bayesdyn.copula import covariates, first_stage, marginal_kernels, sieve_ml, single_index
+from bayesdyn.copula import checks, covariates, marginal_kernels, sieve_ml, single_index
+from bayesdyn.copula.indirect import Correction
 from bayesdyn.copula.marginal import Marginal
+from bayesdyn.copula.paths import DEMEANED
 from bayesdyn.copula.process import CopulaProcess
-from bayesdyn.core.estimate import Estimate
-from bayesdyn.core.process import Process
-from bayesdyn.data.errors import DataError
+from bayesdyn.copula.ranking import Ranked, rank_panel
+from bayesdyn.core.arviz_groups import processes_at
+from bayesdyn.core.estimate import PLAIN_POSTERIOR, Estimate
+from bayesdyn.core.run import Run
 from bayesdyn.data.panel import Panel
 
-MIN_PAIRS, _THIN = 30, 20
+if TYPE_CHECKING:
+    from bayesdyn.copula.model import RankCopula
+
 # How the problems begin that no other estimator would escape.
 OF_THE_DATA = ("Most ranks never change", "The copula is too sharp")
 
 
-class Ranked(NamedTuple):
-    """The rows that have a rank. Covariates of the scores are whitened."""
+class MarginalFit(NamedTuple):
+    """The tilted marginal's parameters and log-likelihood, and the pairs of ranks that it leaves."""
 
-    z: np.ndarray
-    person: np.ndarray
-    period: np.ndarray
-    later: np.ndarray  # rows whose predecessor is the same person one period earlier
-    x: dict[str, np.ndarray]
-    params: dict[str, Any]
-    notes: list[str]
+    params: dict[str, np.ndarray]
+    loglik: float
+    pairs: sieve_ml.Pairs
 
 
-def whitener(context: covariates.Context, role: str) -> np.ndarray:
-    """The matrix that takes a unit vector to an index of unit variance."""
-    return np.array(context["designs"][role]["whitener"]) if role in context["designs"] else np.zeros((0, 0))
-
-
-def score_orders(model: Any, context: covariates.Context) -> int:
+def score_orders(model: "RankCopula", context: covariates.Context) -> int:
     """The number of polynomials in the mobility score: no more than it has values."""
-    return min(model.degree + 1, context["designs"].get("mobility", {"distinct": 1})["distinct"])
+    design = context["designs"].get("mobility")
+    return 1 if design is None else min(model.degree + 1, design["distinct"])
 
 
-def rank_panel(model: Any, panel: Panel, context: covariates.Context, halves: bool = False) -> Ranked:
-    """Run the first stage. With ``halves``, each half of a person's record gets an effect of its own."""
-    frame, person, notes = panel.frame, panel.person_index.astype(np.int64), []
-    designs = covariates.panel_designs(context, panel)
-    if halves:
-        counts = np.bincount(person)
-        position = np.arange(len(person)) - (np.cumsum(counts) - counts)[person]
-        person = 2 * person + (position >= (counts[person] + person % 2) // 2)
-    kept = np.bincount(person)[person] > model.individual_effects
-    if not kept.all():
-        notes.append(
-            f"{(~kept).sum():,} people seen only once have no residual, and are left out of the ranks."
-        )
-    y, time, person = frame["y"].to_numpy()[kept], frame["time"].to_numpy()[kept], person[kept]
-    later = 1 + np.flatnonzero((np.diff(person) == 0) & (np.diff(time) == context["step"]))
-    if len(later) < MIN_PAIRS:
-        raise DataError(
-            f"RankCopula needs at least {MIN_PAIRS} pairs of consecutive periods, {context['step']} apart in "
-            f"column 'time', and the panel has {len(later)}. Keep evenly spaced waves, or add people."
-        )
-    dates, period = np.unique(time, return_inverse=True)
-    effects, slopes, residual, own = first_stage.regress(
-        y, designs["controls"][kept], period, person if model.individual_effects else None
-    )
-    z = first_stage.empirical_ranks(residual, period)
-    scale, mean = first_stage.period_scales(residual, period), np.bincount(period, y) / np.bincount(period)
-    spread = first_stage.period_scales(y - mean[period], period)
-    dated = {"period_effect": effects, "period_scale": scale, "wage_mean": mean, "wage_scale": spread}
-    params = {name: np.interp(context["times"], dates, values) for name, values in dated.items()}
-    params["residual_mixture"] = first_stage.fit_mixture(residual / scale[period])
-    params["wage_mixture"] = first_stage.fit_mixture((y - mean[period]) / spread[period])
-    if len(slopes):
-        params["control"] = slopes
-    if model.individual_effects:
-        params["effect_sd"] = own.std()
-    if gaps := int((np.diff(person) == 0).sum()) - len(later):
-        notes.append(
-            f"{len(later):,} pairs of consecutive periods are used; {gaps:,} that span a gap are not."
-        )
-    if thin := int((np.bincount(period) < _THIN).sum()):
-        notes.append(
-            f"{thin} of {len(dates)} periods have fewer than {_THIN} people, so their ranks are coarse."
-        )
-    x = {role: designs[role][kept] @ whitener(context, role) for role in covariates.SCORES}
-    return Ranked(z, person, period, later, x, params, notes)
-
-
-def direction_of(process: Process | None, role: str) -> np.ndarray | None:
-    """The index of a process in whitened covariates."""
-    if process is None or f"{role}_index" not in process.params:
-        return None
-    return np.linalg.solve(whitener(process.context, role), process.params[f"{role}_index"])
-
-
-def _pairs(ranked: Ranked, direction: np.ndarray | None) -> tuple[sieve_ml.Pairs, dict[str, Any], float]:
-    """Fit the tilted marginal along a direction; return the pairs, its parameters and its log-likelihood."""
-    rank, params, loglik = ranked.z, {}, 0.0
+def _fit_marginal(ranked: Ranked, direction: np.ndarray | None) -> MarginalFit:
+    rank = ranked.z
+    params = {}
+    loglik = 0.0
     if direction is not None:
         score = ranked.x["marginal"] @ direction
         params = {
-            "log_base": single_index.kernel_base(rank, score),
-            "score_share": marginal_kernels.score_shares(score),
+            "log_base": single_index.kernel_base(rank, score, ranked.row_weights),
+            "score_share": marginal_kernels.score_shares(
+                score, ranked.row_weights / ranked.row_weights.sum()
+            ),
         }
         ratio, rank = Marginal(*params.values()).evaluate(rank, score)
-        loglik = float(np.log(ratio).sum())
+        loglik = float(ranked.person_weights @ np.log(ratio))
     i = ranked.later
-    return sieve_ml.Pairs(rank[i], rank[i - 1], ranked.x["mobility"][i]), params, loglik
+    pairs = sieve_ml.Pairs(rank[i], rank[i - 1], ranked.x["mobility"][i], ranked.person_weights[i])
+    return MarginalFit(params, loglik, pairs)
 
 
 def _copula_problems(solution: sieve_ml.Solution, error: float, pairs: sieve_ml.Pairs) -> list[str]:
@@ -126,93 +73,118 @@ def _copula_problems(solution: sieve_ml.Solution, error: float, pairs: sieve_ml.
 
 
 def sequential(
-    model: Any, panel: Panel, start: Process | None, starts: int, iterations: int, jackknife: bool = False
+    model: "RankCopula", panel: Panel, run: Run, starts: int, iterations: int, jackknife: bool = False
 ) -> tuple[Estimate, Ranked]:
-    """Estimate every step in turn, from the values of ``start`` if there is one."""
-    context = start.context if start else covariates.learn_context(model._formulas(panel), panel)
-    ranked = rank_panel(model, panel, context)
-    params, notes, problems = dict(ranked.params), list(ranked.notes), []
-    details: dict[str, Any] = {"pairs": len(ranked.later), "observations": len(ranked.z)}
+    """The paper's estimator: every step in turn, from the values of ``run.start`` if there is one."""
+    start = run.start.demeaned() if isinstance(run.start, CopulaProcess) else None
+    context = start.context if start else covariates.learn_context(model.formulas(panel), panel, run.pooled)
+    ranked = rank_panel(panel, context, model.individual_effects)
+    params = ranked.parameters(context["times"])
+    notes = ranked.notes()
+    problems = []
+    details: dict[str, object] = {"pairs": len(ranked.later), "observations": len(ranked.z)}
 
     direction = None
     if "marginal" in context["designs"]:
+        x = ranked.x["marginal"]
+        along = sieve_ml.direction_of(start, "marginal")
         direction, criterion, trimmed, converged = single_index.fit_index(
-            ranked.x["marginal"], ranked.z, ranked.person, ranked.period, direction_of(start, "marginal")
+            x, ranked.z, ranked.person, ranked.period, ranked.row_weights, along
         )
-        if start is None and ranked.z @ (ranked.x["marginal"] @ direction) < 0:
+        if start is None and (ranked.row_weights * ranked.z) @ (x @ direction) < 0:
             direction = -direction
-        params["marginal_index"] = whitener(context, "marginal") @ direction
+        params["marginal_index"] = covariates.whitener(context, "marginal") @ direction
         details |= {"index_criterion": criterion, "trimmed": trimmed}
         if trimmed:
             notes.append(f"{trimmed:,} isolated observations are trimmed from the single-index criterion.")
         if not converged:
             problems.append("The marginal index did not converge. Use fewer terms in marginal=.")
-    pairs, marginal, details["marginal_loglik"] = _pairs(ranked, direction)
+    marginal, details["marginal_loglik"], pairs = _fit_marginal(ranked, direction)
 
     if start is None:
         points = sieve_ml.starting_values(model, pairs, score_orders(model, context))[:starts]
     else:
-        along = direction_of(start, "mobility")
-        points = [sieve_ml.unconstrained(start.params) | ({} if along is None else {"direction": along})]
+        points = [sieve_ml.free_of(start)]
     solutions = [sieve_ml.maximise(model.copula, point, pairs, iterations) for point in points]
     solution, error = min(solutions, key=lambda s: s[0].penalty - s[0].loglik)
     problems += _copula_problems(solution, error, pairs)
-    free = solution.free if start else sieve_ml.oriented(solution.free)
+    free = sieve_ml.turned(solution.free, 1.0 if start else sieve_ml.orientation(solution.free))
     details |= {"copula_loglik": solution.loglik, "integration_error": error}
 
     if jackknife:
         before = marginal | sieve_ml.natural(free)
         details["before_jackknife"] = {name: value.tolist() for name, value in before.items()}
-        half_pairs, half_marginal, _ = _pairs(rank_panel(model, panel, context, True), direction)
-        free = _jackknife(model, half_pairs, free, iterations, problems)
+        half = _fit_marginal(rank_panel(panel, context, True, halves=True), direction)
+        free = _jackknife(model.copula, half.pairs, free, iterations, problems)
         if marginal:
-            marginal["log_base"] = 2 * marginal["log_base"] - half_marginal["log_base"]
+            marginal["log_base"] = 2 * marginal["log_base"] - half.params["log_base"]
         notes.append("Estimates are corrected by the half-panel jackknife; log-likelihoods are before that.")
     if "direction" in free:
-        unit = free["direction"] / np.linalg.norm(free["direction"])
-        params["mobility_index"] = whitener(context, "mobility") @ unit
+        params["mobility_index"] = covariates.whitener(context, "mobility") @ free["direction"]
     process = CopulaProcess(model, params | marginal | sieve_ml.natural(free), context)
     estimate = Estimate(process, solution.penalty - solution.loglik, problems, notes, details=details)
     if start is None:
-        _describe(model, panel, ranked, estimate, jackknife)
+        checks.describe(panel, ranked, estimate)
     return estimate, ranked
 
 
 def _jackknife(
-    model: Any, pairs: sieve_ml.Pairs, free: sieve_ml.Free, iterations: int, problems: list[str]
+    kind: str, pairs: sieve_ml.Pairs, free: sieve_ml.Free, iterations: int, problems: list[str]
 ) -> sieve_ml.Free:
     """Twice the estimate less that with half as many periods to an effect. The index is held."""
     start = dict(free)
     if "direction" in free:
-        unit = free["direction"] / np.linalg.norm(free["direction"])
-        pairs, start["direction"] = pairs._replace(x=(pairs.x @ unit)[:, None]), np.ones(1)
-    solution, error = sieve_ml.maximise(model.copula, start, pairs, iterations)
+        pairs = pairs._replace(x=(pairs.x @ free["direction"])[:, None])
+        start["direction"] = np.ones(1)
+    solution, error = sieve_ml.maximise(kind, start, pairs, iterations)
     problems += [f"On half panels: {problem}" for problem in _copula_problems(solution, error, pairs)]
     return {k: v if k == "direction" else 2 * v - solution.free[k] for k, v in free.items()}
 
 
-def _describe(model: Any, panel: Panel, ranked: Ranked, estimate: Estimate, jackknife: bool) -> None:
-    i, context = ranked.later, estimate.process.context
-    now, past = ranked.z[i], ranked.z[i - 1]
-    estimate.tables["cubic rank regression"] = first_stage.cubic_regression(now, past, ranked.person[i])
-    cuts = [-0.8416212, -0.2533471, 0.2533471, 0.8416212]
-    counts = np.bincount(5 * np.digitize(past, cuts) + np.digitize(now, cuts), minlength=25).reshape(5, 5)
-    estimate.tables["quintile transitions in the data"] = pd.DataFrame(
-        counts / np.maximum(counts.sum(axis=1, keepdims=True), 1),
-        index=pd.Index(range(1, 6), name="origin"),
-        columns=[f"to {k}" for k in range(1, 6)],
-    )
-    if lost := panel.dropped.get("missing covariate"):
-        estimate.notes.append(f"{lost:,} rows that lack a covariate are left out.")
-    for role in covariates.SCORES:
-        design = context["designs"].get(role, {"state": {"columns": []}})
-        if spare := [c for c in design["state"]["columns"] if c != "Intercept" and c not in design["terms"]]:
-            estimate.notes.append(f"Constant or collinear terms of {role}= are left out: {', '.join(spare)}.")
-    length = len(ranked.z) / len(np.unique(ranked.person))
-    if model.individual_effects and not jackknife:
+def conclude(estimate: Estimate, ranked: Ranked, run: Run, jackknife: bool = False) -> None:
+    """Correct any estimator's result for the individual effects, and check it against the data, in place."""
+    process = estimate.process
+    assert isinstance(process, CopulaProcess)
+    if any(problem.startswith(OF_THE_DATA[0]) for problem in estimate.problems):
+        return
+    if isinstance(run.start, CopulaProcess):
+        if run.start.corrected:
+            estimate.process = Correction(process, ranked, run.rng(), run.start).process
+        return
+    if ranked.individual_effects and jackknife:
+        estimate.cautions += checks.jackknife_bias(process, ranked)
+        return
+    if ranked.individual_effects and process.model.correct_bias:
+        correction = Correction(process, ranked)
+        before = process.mobility(0.0).item()
+        estimate.process = process = correction.process
+        if estimate.draws is not None:
+            _correct_draws(estimate, estimate.draws, correction, run.draws_rng())
+        estimate.cautions += correction.cautions() + checks.selective_attrition(ranked)
         estimate.notes.append(
-            f"Individual effects estimated from {length:.1f} periods a person make ranks look more mobile "
-            "than they are, by an amount of order 1/T. method='ml' with jackknife=True corrects for that."
+            "The copula is corrected for the individual effects by indirect inference, which takes the slope of "
+            f"the expected rank at the median from {before:.2f} to {process.mobility(0.0).item():.2f}. "
+            "Log-likelihoods are those of the uncorrected estimate, which correct_bias=False gives."
         )
-    if (tied := 1 - len(np.unique(ranked.z + 20.0 * ranked.period)) / len(ranked.z)) > 0.5:
-        estimate.notes.append(f"{tied:.0%} of the ranks are tied, and the model takes y to be continuous.")
+    elif ranked.individual_effects:
+        estimate.cautions.append(checks.uncorrected_bias(ranked))
+    checks.compare_staying(process, ranked, estimate)
+
+
+def _correct_draws(
+    estimate: Estimate, draws: xr.Dataset, correction: Correction, rng: np.random.Generator
+) -> None:
+    process = correction.process
+    twins = [name.removeprefix(DEMEANED) for name in process.params if name.startswith(DEMEANED)]
+
+    def with_twins(uncorrected: xr.Dataset) -> xr.Dataset:
+        return uncorrected.assign({DEMEANED + name: uncorrected[name] for name in twins})
+
+    estimate.groups[PLAIN_POSTERIOR] = with_twins(estimate.groups.get(PLAIN_POSTERIOR, draws))
+    drawn = correction.draws(list(processes_at(correction.uncorrected, draws)), rng)
+    corrected = with_twins(draws)
+    for name in twins:
+        shape = draws[name].shape
+        values = drawn[name].reshape(shape) if name in drawn else np.broadcast_to(process.params[name], shape)
+        corrected[name] = draws[name].copy(data=values.copy())
+    estimate.draws = corrected

@@ -1,13 +1,17 @@
 """From earnings to ranks: the regression, the empirical ranks, and smooth distributions with tails."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from scipy import optimize, sparse
 from scipy.special import expit, log_expit, logsumexp, ndtri, ndtri_exp, softmax
 
 from bayesdyn.data.errors import DataError
+from bayesdyn.data.regression import group_means
 
 COMPONENTS = 4
+_TIED = 1e-10
 STANDARD_LOGISTIC = np.tile([[1 / COMPONENTS], [0.0], [np.sqrt(3) / np.pi]], COMPONENTS)
 
 
@@ -18,69 +22,98 @@ def _solve(gram: np.ndarray, moment: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return vectors[:, known] @ (moment @ vectors[:, known] / values[known]), vectors[:, ~known]
 
 
+class Regression(NamedTuple):
+    """The fitted first stage. ``effects`` is by row, and zero without individual effects."""
+
+    period_effects: np.ndarray
+    slopes: np.ndarray
+    residual: np.ndarray
+    effects: np.ndarray
+
+
 def regress(
-    y: np.ndarray, x: np.ndarray, period: np.ndarray, person: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    y: np.ndarray, x: np.ndarray, period: np.ndarray, person: np.ndarray | None, weights: np.ndarray
+) -> Regression:
     """Least squares with period effects, and with an effect of each person if ``person`` is given.
 
-    Returns the period effects, the slopes, the residuals and the people's effects. What those effects would
-    absorb, such as a trend in age, is given to the regressors as far as they can explain it.
+    Unlike ``data.regression``, it keeps the dummies sparse. And what people's effects would absorb, such as a
+    trend in age, is given to the regressors as far as they can explain it.
     """
-    n, periods, level = len(y), period.max() + 1, y.mean()
+    n = len(y)
+    periods = period.max() + 1
+    level = np.average(y, weights=weights)
+    y = y - level
     columns = sparse.hstack([sparse.csr_array((np.ones(n), (np.arange(n), period))), x], format="csr")
-    length = np.maximum(np.sqrt((columns**2).sum(axis=0)), 1e-300)
-    columns, y = columns @ sparse.diags_array(1 / length), y - level
-    gram, moment = (columns.T @ columns).toarray(), columns.T @ y
+    length = np.maximum(np.sqrt(weights @ columns**2), 1e-300)
+    columns = columns @ sparse.diags_array(1 / length)
+    weighted = columns.T @ sparse.diags_array(weights)
+    gram = (weighted @ columns).toarray()
+    moment = weighted @ y
     if person is None:
         solution = _solve(gram, moment)[0]
-        residual, effects = y - columns @ solution, np.zeros(1)
     else:
-        counts = np.bincount(person)
-        root = sparse.csr_array((counts[person] ** -0.5, (person, np.arange(n))))
+        root = sparse.csr_array(
+            (weights / np.sqrt(np.bincount(person, weights))[person], (person, np.arange(n)))
+        )
         between = (root @ columns).toarray()
         solution, free = _solve(gram - between.T @ between, moment - between.T @ (root @ y))
         solution += free @ _solve(free.T @ gram @ free, free.T @ (moment - gram @ solution))[0]
-        residual = y - columns @ solution
-        effects = np.bincount(person, residual) / np.maximum(counts, 1)
-        residual, effects = residual - effects[person], effects[counts > 0]
+    residual = y - columns @ solution
+    effects = np.zeros(n) if person is None else group_means(residual, person, weights)[person]
+    residual -= effects
     if residual.std() <= 1e-8 * y.std():
         raise DataError(
             "The period effects, individual effects and controls explain y exactly, so there is nothing to "
             "rank. Check the y column, or use fewer controls."
         )
     solution /= length
-    return solution[:periods] + level, solution[periods:], residual, effects
+    return Regression(solution[:periods] + level, solution[periods:], residual, effects)
 
 
-def empirical_ranks(residual: np.ndarray, period: np.ndarray) -> np.ndarray:
-    """probit(rank / (n + 1)) within each period. Values equal but for rounding share their mid-rank."""
-    order = np.lexsort((residual, period))
-    sorted_period = period[order]
-    fresh = (np.diff(residual[order]) > 1e-10 * residual.std()) | (np.diff(sorted_period) != 0)
-    tie, counts = np.concatenate([[0], np.cumsum(fresh)]), np.bincount(period)
-    position = np.arange(1, len(order) + 1) - (np.cumsum(counts) - counts)[sorted_period]
+def empirical_ranks(
+    residual: np.ndarray, period: np.ndarray, weights: np.ndarray | None = None, unit: float | None = None
+) -> np.ndarray:
+    """probit(rank / (n + 1)) within each period. Values equal but for rounding share their mid-rank.
+
+    A row counts as ``weights / unit`` people; by default the lightest row counts as one.
+    """
+    order = np.argsort(residual)
+    narrow = period.astype(np.min_scalar_type(period.max()))  # NumPy sorts small integers in linear time
+    order = order[np.argsort(narrow[order], kind="stable")]
+    period = period[order]
+    people = np.ones(len(order)) if weights is None else weights[order] / (unit or weights.min())
+    fresh = (np.diff(residual[order]) > _TIED * residual.std()) | (np.diff(period) != 0)
+    tie = np.concatenate([[0], np.cumsum(fresh)])
+    tied = np.bincount(tie, people)
+    totals = np.bincount(period, people)
+    below = (np.cumsum(tied) - tied / 2)[tie] - (np.cumsum(totals) - totals)[period]
     ranks = np.empty(len(order))
-    ranks[order] = ndtri((np.bincount(tie, position) / np.bincount(tie))[tie] / (counts[sorted_period] + 1))
+    ranks[order] = ndtri(np.clip((below + 0.5) / (totals[period] + 1), _TIED, 1 - _TIED))
     return ranks
 
 
-def period_scales(deviation: np.ndarray, period: np.ndarray) -> np.ndarray:
+def period_scales(
+    deviation: np.ndarray, period: np.ndarray, weights: np.ndarray, periods: int = 0
+) -> np.ndarray:
     """The mean absolute deviation by period, with ten observations' worth of the pooled one."""
-    size = np.abs(deviation)
-    return (np.bincount(period, size) + 10 * size.mean()) / (np.bincount(period) + 10)
+    size = weights * np.abs(deviation)
+    pooled = size.sum() / weights.sum()
+    return (np.bincount(period, size, periods) + 10 * pooled) / (np.bincount(period, weights, periods) + 10)
 
 
-def fit_mixture(values: np.ndarray) -> np.ndarray:
+def fit_mixture(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Fit a mixture of logistics to values of about unit spread; rows are weight, location and scale.
 
     Logistic tails keep the rank of an outlier moderate. A weak penalty keeps any component from closing in
     on a heap or on one person.
     """
-    x, n = np.sort(values), len(values)
+    n = len(values)
+    order = np.argsort(values)
+    mass = weights[order] / weights.mean()
     edges = np.unique(np.round(n * expit(np.linspace(-1, 1, 400) * np.log(2 * n))).astype(int))
     edges = np.union1d(edges, [0, n])
-    counts = np.diff(edges)
-    x = np.add.reduceat(x, edges[:-1]) / counts
+    counts = np.add.reduceat(mass, edges[:-1])
+    x = np.add.reduceat(mass * values[order], edges[:-1]) / counts
     start = np.array([[0.5, 0.5, 0.0, -1.5], [-0.3, 0.4, 0.0, -0.5], np.log([0.4, 0.4, 0.8, 1.6])])
 
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
@@ -124,11 +157,13 @@ def mixture_value(z: np.ndarray, mixture: np.ndarray) -> np.ndarray:
     return CubicSpline(ranks[rising], x[rising])(np.clip(z, -8.5, 8.5))
 
 
-def cubic_regression(now: np.ndarray, past: np.ndarray, person: np.ndarray) -> pd.DataFrame:
+def cubic_regression(
+    now: np.ndarray, past: np.ndarray, person: np.ndarray, weights: np.ndarray
+) -> pd.DataFrame:
     """Regress the rank on a cubic in the last one; errors are clustered by person and take ranks as known."""
     x = np.vander(past, 4, increasing=True)
-    inverse = np.linalg.pinv(x.T @ x)
-    estimate = inverse @ (x.T @ now)
-    scores = np.column_stack([np.bincount(person, column * (now - x @ estimate)) for column in x.T])
+    inverse = np.linalg.pinv(weights * x.T @ x)
+    estimate = inverse @ (weights * x.T @ now)
+    scores = np.column_stack([np.bincount(person, column * (now - x @ estimate)) for column in weights * x.T])
     index = pd.Index(["constant", "rank", "rank^2", "rank^3"], name="term")
     return pd.DataFrame({"estimate": estimate, "se": np.linalg.norm(scores @ inverse, axis=0)}, index=index)

@@ -1,14 +1,17 @@
-"""Compiled loops for the copulas.
+"""Compiled loops for the sieve copula.
 
-Ranks are Gaussian throughout: ``now`` and ``past`` are standard normal given the covariates.
+Ranks are Gaussian throughout: ``now`` and ``past`` are standard normal given the covariates. numba's cache
+watches one file only, so the likelihood and all that it calls stand together.
 """
 
 import math
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
 jit = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"arcp", "contract"})
+inline = numba.njit(inline="always", error_model="numpy")
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 # Scores, which have unit variance, are held within this, and past ranks within RANK_LIMIT.
@@ -17,6 +20,8 @@ SCORE_LIMIT, RANK_LIMIT = 3.75, 7.5
 SOFT = 2.5
 # Beyond this rank the inverse of Lambda is continued as a line.
 TABLE_EDGE = 6.0
+# Places in ``steps``: the spacing of the quadrature, and of the table of Lambda in the rank and in the score.
+NODE_STEP, RANK_STEP, SCORE_STEP = range(3)
 
 
 @jit
@@ -128,7 +133,7 @@ def lambda_pullback(
 
 
 @jit
-def _curves(z: float, hw: np.ndarray, coef: np.ndarray, zero: np.ndarray, hz: np.ndarray) -> float:
+def _curve(z: float, hw: np.ndarray, coef: np.ndarray, zero: np.ndarray, hz: np.ndarray) -> float:
     """A sieve at z, less its value at zero. Leaves the Hermite polynomials of z in ``hz``."""
     _hermite(z, hz)
     total = 0.0
@@ -151,8 +156,8 @@ def _components(
     _hermite(0.0, zero)
     for q in range(2 * half + 1):
         z = (q - half) * step
-        mean = _curves(z, hw, rho, zero, hz)
-        spread = math.exp(_curves(SOFT * math.tanh(z / SOFT), hw, kappa, zero, hz))
+        mean = _curve(z, hw, rho, zero, hz)
+        spread = math.exp(_curve(SOFT * math.tanh(z / SOFT), hw, kappa, zero, hz))
         for c in range(parts):
             i = q * parts + c
             centre[i], scale[i], mass[i] = mean, spread * sd[c], step * _pdf(z) * weight[c]
@@ -173,6 +178,197 @@ def _sharpen(table: np.ndarray) -> np.ndarray:
     return out
 
 
+class Coefficients(NamedTuple):
+    """The sieve's parameters, or a gradient in them. ``kappa`` gives log sigma, and has the shape of ``rho``."""
+
+    rho: np.ndarray
+    kappa: np.ndarray
+    weight: np.ndarray
+    sd: np.ndarray
+
+
+class Table(NamedTuple):
+    """The inverse of Lambda at nodes of the score (rows) and of the rank (columns)."""
+
+    first_row: int  # in steps from zero
+    first_column: int
+    ranks: np.ndarray
+    values: np.ndarray
+    rates: np.ndarray  # the slope of Lambda at each value
+
+
+@jit
+def _tabulate(now: np.ndarray, score: np.ndarray, sieve: Coefficients, steps: np.ndarray) -> Table:
+    """Cover the pairs, with the margin that cubic splines need."""
+    node_step = steps[NODE_STEP]
+    rank_step = steps[RANK_STEP]
+    score_step = steps[SCORE_STEP]
+    rank_low = rank_high = score_low = score_high = 0.0
+    for i in range(len(now)):
+        rank_low = min(rank_low, now[i])
+        rank_high = max(rank_high, now[i])
+        score_low = min(score_low, score[i])
+        score_high = max(score_high, score[i])
+    first_column = math.floor(max(rank_low, -TABLE_EDGE) / rank_step) - 2
+    first_row = math.floor(max(score_low, -SCORE_LIMIT) / score_step) - 2
+    columns = math.floor(min(rank_high, TABLE_EDGE) / rank_step) + 4 - first_column
+    rows = math.floor(min(score_high, SCORE_LIMIT) / score_step) + 4 - first_row if len(sieve.rho) > 1 else 1
+    ranks = np.empty(columns)
+    values = np.empty((rows, columns))
+    rates = np.empty((rows, columns))
+    for b in range(columns):
+        ranks[b] = (first_column + b) * rank_step
+    for a in range(rows):
+        centre, scale, mass = _components((first_row + a) * score_step, *sieve, node_step)
+        inverse, rate = lambda_inverse(ranks, centre, scale, mass)
+        for b in range(columns):
+            values[a, b] = inverse[b]
+            rates[a, b] = rate[b]
+    return Table(first_row, first_column, ranks, values, rates)
+
+
+@jit
+def _tabulate_pullback(
+    table: Table, d_values: np.ndarray, sieve: Coefficients, steps: np.ndarray, gradient: Coefficients
+) -> None:
+    """Add what reaches the parameters through the table.
+
+    Lambda(value) = rank holds whatever the parameters, so d value = -d Lambda / rate.
+    """
+    node_step = steps[NODE_STEP]
+    score_step = steps[SCORE_STEP]
+    orders, degree = sieve.rho.shape
+    parts = len(sieve.sd)
+    by_score = np.empty(orders)
+    by_rank = np.empty(degree + 1)
+    by_soft = np.empty(degree + 1)
+    at_zero = np.empty(degree + 1)
+    _hermite(0.0, at_zero)
+    bar = np.empty(len(table.ranks))
+    for a in range(len(table.values)):
+        score = (table.first_row + a) * score_step
+        centre, scale, mass = _components(score, *sieve, node_step)
+        for b in range(len(bar)):
+            bar[b] = -d_values[a, b] / table.rates[a, b]
+        d_centre, d_scale, d_mass = lambda_pullback(table.values[a], table.ranks, bar, centre, scale, mass)
+        _hermite(score, by_score)
+        for q in range(len(centre)):
+            z = (q // parts - int(RANK_LIMIT / node_step)) * node_step
+            c = q % parts
+            _hermite(z, by_rank)
+            _hermite(SOFT * math.tanh(z / SOFT), by_soft)
+            gradient.weight[c] += d_mass[q] * mass[q] / sieve.weight[c]
+            gradient.sd[c] += d_scale[q] * scale[q] / sieve.sd[c]
+            _curve_pullback(d_centre[q], by_score, sieve.rho, at_zero, by_rank, gradient.rho)
+            _curve_pullback(d_scale[q] * scale[q], by_score, sieve.kappa, at_zero, by_soft, gradient.kappa)
+
+
+@jit
+def _curve_pullback(
+    bar: float,
+    by_score: np.ndarray,
+    coefficients: np.ndarray,
+    at_zero: np.ndarray,
+    by_rank: np.ndarray,
+    gradient: np.ndarray,
+) -> tuple:
+    """Add ``bar`` times the gradient of ``_curve``, and return its like in the score and in the rank.
+
+    The derivative of the Hermite polynomial H_k is k H_(k-1).
+    """
+    d_score = d_rank = 0.0
+    for k in range(coefficients.shape[0]):
+        score_slope = k * by_score[k - 1] if k else 0.0
+        for m in range(coefficients.shape[1]):
+            term = bar * (by_rank[m + 1] - at_zero[m + 1])
+            gradient[k, m] += by_score[k] * term
+            d_score += coefficients[k, m] * score_slope * term
+            d_rank += bar * coefficients[k, m] * by_score[k] * (m + 1) * by_rank[m]
+    return d_score, d_rank
+
+
+class Patch(NamedTuple):
+    """The four by four spline coefficients around a point: their corner, weights and weights' slopes."""
+
+    row: int
+    column: int
+    fraction: float  # of the way across the cell, in the rank
+    score_weights: tuple
+    score_slopes: tuple
+    rank_weights: tuple
+    rank_slopes: tuple
+
+
+class Inverse(NamedTuple):
+    """The inverse of Lambda at a point, and its derivatives in the rank and the score."""
+
+    value: float
+    rise: float
+    bend: float
+    by_score: float
+    rise_by_score: float
+
+
+@inline
+def _locate(table: Table, rank: float, score: float, rank_step: float, score_step: float) -> Patch:
+    row = math.floor(score / score_step)
+    column = math.floor(rank / rank_step)
+    fraction = rank / rank_step - column
+    score_weights, score_slopes = _spline(score / score_step - row)
+    rank_weights, rank_slopes = _spline(fraction)
+    row -= table.first_row + 1
+    column -= table.first_column + 1
+    if len(table.values) == 1:
+        row = 0
+        score_weights = (1.0, 0.0, 0.0, 0.0)
+        score_slopes = (0.0, 0.0, 0.0, 0.0)
+    return Patch(row, column, fraction, score_weights, score_slopes, rank_weights, rank_slopes)
+
+
+@inline
+def _interpolate(spline: np.ndarray, at: Patch, rank_step: float, score_step: float) -> Inverse:
+    value = rise = bend = by_score = rise_by_score = 0.0
+    second_slopes = (1 - at.fraction, 3 * at.fraction - 2, 1 - 3 * at.fraction, at.fraction)
+    for k in range(min(len(spline), 4)):
+        level = slope = curve = 0.0
+        for m in range(4):
+            coefficient = spline[at.row + k, at.column + m]
+            level += at.rank_weights[m] * coefficient
+            slope += at.rank_slopes[m] * coefficient / rank_step
+            curve += second_slopes[m] * coefficient / rank_step**2
+        value += at.score_weights[k] * level
+        rise += at.score_weights[k] * slope
+        bend += at.score_weights[k] * curve
+        by_score += at.score_slopes[k] * level / score_step
+        rise_by_score += at.score_slopes[k] * slope / score_step
+    return Inverse(value, rise, bend, by_score, rise_by_score)
+
+
+@inline
+def _interpolate_pullback(at: Patch, d_value: float, d_slope: float, d_spline: np.ndarray) -> None:
+    for k in range(min(len(d_spline), 4)):
+        for m in range(4):
+            along = d_value * at.rank_weights[m] + d_slope * at.rank_slopes[m]
+            d_spline[at.row + k, at.column + m] += at.score_weights[k] * along
+
+
+@jit
+def _innovation(shock: float, weight: np.ndarray, sd: np.ndarray, share: np.ndarray) -> tuple:
+    """The mixture's log density, but for a constant, and minus its slope. Fills in each part's ``share``."""
+    widest = 0.0
+    for c in range(len(sd)):
+        widest = max(widest, sd[c])
+    offset = -0.5 * (shock / widest) ** 2  # taken out, so that the sum cannot underflow
+    total = pull = 0.0
+    for c in range(len(sd)):
+        share[c] = weight[c] / sd[c] * math.exp(-0.5 * (shock / sd[c]) ** 2 - offset)
+        total += share[c]
+    for c in range(len(sd)):
+        share[c] /= total
+        pull += share[c] * shock / sd[c] ** 2
+    return math.log(total) + offset, pull
+
+
 @jit
 def sieve_loglik(
     now: np.ndarray,
@@ -183,181 +379,93 @@ def sieve_loglik(
     weight: np.ndarray,
     sd: np.ndarray,
     steps: np.ndarray,
+    pair_weights: np.ndarray,
 ) -> tuple:
-    """Log density of the autoregressive copula by pair, then the gradient of its sum in each argument.
+    """Log density of the autoregressive copula by pair, then the gradient of its weighted sum in each argument.
 
-    The inverse of Lambda is tabulated, and the density uses the slope of the interpolant itself, so it
-    integrates to one whatever the table's error. ``steps`` holds the spacing of the quadrature, of the table
-    in the rank and in the score, and whether to differentiate.
+    With y the inverse of Lambda at ``now``, and f the density of the innovation,
+
+        shock = (y - rho(past)) / sigma(past),
+        log c = log f(shock) + log y' - log sigma(past) + now^2 / 2.
+
+    Let pull = -f' / f. Then log c has the slopes pull / sigma in rho, minus that in y, 1 / y' in y', and
+    pull * shock - 1 in log sigma. Those in y and y' are gathered on the table, and taken back through it once.
+
+    The density uses the slope of the interpolant itself, so it integrates to one whatever the table's error.
     """
-    n, parts, (orders, degree) = len(now), len(sd), rho.shape
-    step, dx, dw, differentiate = steps[0], steps[1], steps[2], steps[3] > 0
-    x_low = x_high = w_low = w_high = 0.0
-    for i in range(n):
-        x_low, x_high = min(x_low, now[i]), max(x_high, now[i])
-        w_low, w_high = min(w_low, score[i]), max(w_high, score[i])
-    x0 = math.floor(max(x_low, -TABLE_EDGE) / dx) - 2
-    w0 = math.floor(max(w_low, -SCORE_LIMIT) / dw) - 2
-    columns = math.floor(min(x_high, TABLE_EDGE) / dx) + 4 - x0
-    rows = math.floor(min(w_high, SCORE_LIMIT) / dw) + 4 - w0 if orders > 1 else 1
-    grid, values, rates = np.empty(columns), np.empty((rows, columns)), np.empty((rows, columns))
-    for b in range(columns):
-        grid[b] = (x0 + b) * dx
-    for a in range(rows):
-        centre, scale, mass = _components((w0 + a) * dw, rho, kappa, weight, sd, step)
-        inverse, rate = lambda_inverse(grid, centre, scale, mass)
-        for b in range(columns):
-            values[a, b], rates[a, b] = inverse[b], rate[b]
-    table, d_table = _sharpen(values), np.zeros((rows, columns))
+    rank_step = steps[RANK_STEP]
+    score_step = steps[SCORE_STEP]
+    orders, degree = rho.shape
+    mixed = len(sd) > 1
+    sieve = Coefficients(rho, kappa, weight, sd)
+    table = _tabulate(now, score, sieve, steps)
+    spline = _sharpen(table.values)
 
-    out, d_now, d_past, d_score = np.empty(n), np.zeros(n), np.zeros(n), np.zeros(n)
-    d_rho, d_kappa = np.zeros((orders, degree)), np.zeros((orders, degree))
-    d_weight, d_sd, share = np.zeros(parts), np.zeros(parts), np.ones(parts)
-    hw, hz, hs, zero = np.empty(orders), np.empty(degree + 1), np.empty(degree + 1), np.empty(degree + 1)
-    _hermite(0.0, zero)
-    widest = 0.0
-    for c in range(parts):
-        widest = max(widest, sd[c])
-    for i in range(n):
+    out = np.empty(len(now))
+    d_now = np.zeros(len(now))
+    d_past = np.zeros(len(now))
+    d_score = np.zeros(len(now))
+    d_spline = np.zeros(spline.shape)
+    d_rho = np.zeros(rho.shape)
+    d_kappa = np.zeros(rho.shape)
+    d_weight = np.zeros(len(sd))
+    d_sd = np.zeros(len(sd))
+    differentiated = False
+
+    share = np.ones(len(sd))
+    by_score = np.empty(orders)
+    by_rank = np.empty(degree + 1)
+    by_soft = np.empty(degree + 1)
+    at_zero = np.empty(degree + 1)
+    _hermite(0.0, at_zero)
+    for i in range(len(now)):
+        out[i] = -np.inf
         if not math.isfinite(now[i] + score[i]):
-            out[i] = -np.inf
             continue
-        w, x = min(max(score[i], -SCORE_LIMIT), SCORE_LIMIT), min(max(now[i], -TABLE_EDGE), TABLE_EDGE)
-        z, beyond = min(max(past[i], -RANK_LIMIT), RANK_LIMIT), now[i] - x
-        a, b = math.floor(w / dw), math.floor(x / dx)
-        f = x / dx - b
-        (bw, sw), (bx, sx) = _spline(w / dw - a), _spline(f)
-        a, b = a - w0 - 1, b - x0 - 1
-        if rows == 1:
-            a, bw, sw = 0, (1.0, 0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 0.0)
-        y = y_x = y_xx = y_w = y_xw = 0.0
-        for k in range(min(rows, 4)):
-            t0, t1, t2, t3 = table[a + k, b], table[a + k, b + 1], table[a + k, b + 2], table[a + k, b + 3]
-            level = bx[0] * t0 + bx[1] * t1 + bx[2] * t2 + bx[3] * t3
-            rise = (sx[0] * t0 + sx[1] * t1 + sx[2] * t2 + sx[3] * t3) / dx
-            y, y_x, y_w, y_xw = (
-                y + bw[k] * level,
-                y_x + bw[k] * rise,
-                y_w + sw[k] * level,
-                y_xw + sw[k] * rise,
-            )
-            y_xx += bw[k] * ((1 - f) * (t0 - 2 * t1 + t2) + f * (t1 - 2 * t2 + t3))
-        if not y_x > 0:
-            out[i] = -np.inf
+        held_score = min(max(score[i], -SCORE_LIMIT), SCORE_LIMIT)
+        held_past = min(max(past[i], -RANK_LIMIT), RANK_LIMIT)
+        held_now = min(max(now[i], -TABLE_EDGE), TABLE_EDGE)
+        beyond = now[i] - held_now
+        patch = _locate(table, held_now, held_score, rank_step, score_step)
+        y = _interpolate(spline, patch, rank_step, score_step)
+        if not y.rise > 0:
             continue
-        _hermite(w, hw)
-        e = y + beyond * y_x - _curves(z, hw, rho, zero, hz)
-        soft, spread, total, pull, kernel = 0.0, 1.0, 1.0, e, -0.5 * e * e
-        if parts > 1:
-            soft = math.tanh(z / SOFT)
-            spread = math.exp(_curves(SOFT * soft, hw, kappa, zero, hs))
-            e /= spread
-            total, pull, kernel = 0.0, 0.0, -0.5 * (e / widest) ** 2
-            for c in range(parts):
-                share[c] = weight[c] / sd[c] * math.exp(-0.5 * (e / sd[c]) ** 2 - kernel)
-                total += share[c]
-                pull += share[c] * e / sd[c] ** 2
-            pull /= total
-        out[i] = math.log(total * y_x / spread) + kernel + 0.5 * now[i] ** 2
-        if not differentiate:
-            continue
-        g_mean, g_log = pull / spread, pull * e - 1.0
-        g_rise = 1.0 / y_x - g_mean * beyond
-        d_now[i] = now[i] - g_mean * y_x + (y_xx / (dx * dx * y_x) if beyond == 0 else 0.0)
-        by_w, by_z = (g_rise * y_xw - g_mean * y_w) / dw, 0.0
-        for k in range(min(rows, 4)):
-            for m in range(4):
-                d_table[a + k, b + m] += bw[k] * (g_rise * sx[m] / dx - g_mean * bx[m])
-        for k in range(orders):
-            lower = k * hw[k - 1] if k else 0.0
-            for m in range(degree):
-                term = g_mean * (hz[m + 1] - zero[m + 1])
-                d_rho[k, m] += hw[k] * term
-                by_w += rho[k, m] * lower * term
-                by_z += g_mean * rho[k, m] * hw[k] * (m + 1) * hz[m]
-                if parts > 1:
-                    term = g_log * (hs[m + 1] - zero[m + 1])
-                    d_kappa[k, m] += hw[k] * term
-                    by_w += kappa[k, m] * lower * term
-                    by_z += g_log * kappa[k, m] * hw[k] * (m + 1) * hs[m] * (1 - soft * soft)
-        d_score[i], d_past[i] = by_w if w == score[i] else 0.0, by_z if z == past[i] else 0.0
-        for c in range(parts if parts > 1 else 0):
-            d_weight[c] += share[c] / (total * weight[c])
-            d_sd[c] += share[c] / total * ((e / sd[c]) ** 2 - 1.0) / sd[c]
 
-    d_values, bar = _sharpen(d_table), np.empty(columns)
-    for a in range(rows if differentiate else 0):
-        centre, scale, mass = _components((w0 + a) * dw, rho, kappa, weight, sd, step)
-        for b in range(columns):
-            bar[b] = -d_values[a, b] / rates[a, b]
-        d_centre, d_scale, d_mass = lambda_pullback(values[a], grid, bar, centre, scale, mass)
-        _hermite((w0 + a) * dw, hw)
-        for q in range(len(centre)):
-            z, c = (q // parts - int(RANK_LIMIT / step)) * step, q % parts
-            _hermite(z, hz)
-            _hermite(SOFT * math.tanh(z / SOFT), hs)
-            d_weight[c] += d_mass[q] * mass[q] / weight[c]
-            d_sd[c] += d_scale[q] * scale[q] / sd[c]
-            for k in range(orders):
-                for m in range(degree):
-                    d_rho[k, m] += d_centre[q] * hw[k] * (hz[m + 1] - zero[m + 1])
-                    d_kappa[k, m] += d_scale[q] * scale[q] * hw[k] * (hs[m + 1] - zero[m + 1])
+        _hermite(held_score, by_score)
+        shock = y.value + beyond * y.rise - _curve(held_past, by_score, rho, at_zero, by_rank)
+        soft = 0.0
+        sigma = 1.0
+        log_density = -0.5 * shock * shock
+        pull = shock
+        if mixed:
+            soft = math.tanh(held_past / SOFT)
+            sigma = math.exp(_curve(SOFT * soft, by_score, kappa, at_zero, by_soft))
+            shock /= sigma
+            log_density, pull = _innovation(shock, weight, sd, share)
+        out[i] = log_density + math.log(y.rise / sigma) + 0.5 * now[i] ** 2
+
+        bar = pair_weights[i]
+        if bar == 0:
+            continue
+        differentiated = True
+        d_mean = bar * pull / sigma
+        d_rise = bar / y.rise - d_mean * beyond
+        d_now[i] = bar * now[i] - d_mean * y.rise + (d_rise * y.bend if beyond == 0 else 0.0)
+        _interpolate_pullback(patch, -d_mean, d_rise / rank_step, d_spline)
+        score_slope, past_slope = _curve_pullback(d_mean, by_score, rho, at_zero, by_rank, d_rho)
+        score_slope += d_rise * y.rise_by_score - d_mean * y.by_score
+        if mixed:
+            d_log_sigma = bar * (pull * shock - 1.0)
+            via_score, via_soft = _curve_pullback(d_log_sigma, by_score, kappa, at_zero, by_soft, d_kappa)
+            score_slope += via_score
+            past_slope += via_soft * (1 - soft * soft)
+            for c in range(len(sd)):
+                d_weight[c] += bar * share[c] / weight[c]
+                d_sd[c] += bar * share[c] * ((shock / sd[c]) ** 2 - 1.0) / sd[c]
+        d_score[i] = score_slope if held_score == score[i] else 0.0
+        d_past[i] = past_slope if held_past == past[i] else 0.0
+
+    if differentiated:
+        gradient = Coefficients(d_rho, d_kappa, d_weight, d_sd)
+        _tabulate_pullback(table, _sharpen(d_spline), sieve, steps, gradient)
     return out, d_now, d_past, d_score, d_rho, d_kappa, d_weight, d_sd
-
-
-@jit
-def sieve_total(
-    now: np.ndarray,
-    past: np.ndarray,
-    score: np.ndarray,
-    rho: np.ndarray,
-    kappa: np.ndarray,
-    weight: np.ndarray,
-    sd: np.ndarray,
-    steps: np.ndarray,
-) -> tuple:
-    """``sieve_loglik`` with its first result summed, as a vector of one."""
-    out = sieve_loglik(now, past, score, rho, kappa, weight, sd, steps)
-    total = np.zeros(1)
-    for value in out[0]:
-        total[0] += value
-    return total, out[1], out[2], out[3], out[4], out[5], out[6], out[7]
-
-
-@jit
-def gaussian_loglik(now: np.ndarray, past: np.ndarray, link: np.ndarray) -> tuple:
-    """Log density of the Gaussian copula with correlation tanh(link), and its derivatives."""
-    out, d_now, d_past, d_link = (
-        np.empty(len(now)),
-        np.empty(len(now)),
-        np.empty(len(now)),
-        np.empty(len(now)),
-    )
-    for i in range(len(now)):
-        s = math.sinh(link[i])
-        c = math.sqrt(1.0 + s * s)
-        e = c * now[i] - s * past[i]
-        out[i] = math.log(c) + 0.5 * (now[i] ** 2 - e * e)
-        d_now[i], d_past[i], d_link[i] = now[i] - e * c, e * s, s / c - e * (s * now[i] - c * past[i])
-    return out, d_now, d_past, d_link
-
-
-@jit
-def plackett_loglik(now: np.ndarray, past: np.ndarray, link: np.ndarray) -> tuple:
-    """Log density of the Plackett copula with odds ratio exp(link), and its derivatives."""
-    out, d_now, d_past, d_link = (
-        np.empty(len(now)),
-        np.empty(len(now)),
-        np.empty(len(now)),
-        np.empty(len(now)),
-    )
-    for i in range(len(now)):
-        u, v, t = _cdf(now[i]), _cdf(past[i]), math.expm1(link[i])
-        cross, gap = u + v - 2 * u * v, u - v
-        top, bottom = 1 + t * cross, 1 + 2 * t * cross + (t * gap) ** 2
-        out[i] = link[i] + math.log(top / bottom**1.5)
-        by_cross, by_gap = t / top - 3 * t / bottom, -3 * t * t * gap / bottom
-        d_now[i] = (by_cross * (1 - 2 * v) + by_gap) * _pdf(now[i])
-        d_past[i] = (by_cross * (1 - 2 * u) - by_gap) * _pdf(past[i])
-        d_link[i] = 1 + (t + 1) * (cross / top - 3 * (cross + t * gap * gap) / bottom)
-    return out, d_now, d_past, d_link

@@ -11,12 +11,10 @@ from scipy.special import ndtr
 
 from bayesdyn.copula import marginal_kernels as kernels
 from bayesdyn.copula.kernels import SOFT
-from bayesdyn.copula.marginal_kernels import EDGE, NODES, SPACING
+from bayesdyn.copula.marginal_kernels import EDGE, FAR, NODES, SPACING
 
 GRID = np.linspace(-EDGE, EDGE, NODES)
 _MIDDLE = NODES // 2
-# Ranks beyond this have a probability that underflows.
-_FAR = 35.0
 
 
 def normal_pdf(z: np.ndarray) -> np.ndarray:
@@ -45,28 +43,6 @@ def _cumulation() -> tuple[np.ndarray, np.ndarray]:
 CUMULATE, MASS = _cumulation()
 
 
-def rank_parts(z: np.ndarray) -> np.ndarray:
-    """What the marginal needs to know of each rank, worked from the nearer tail for precision.
-
-    The columns are the outer node, the way to the inner one, the fraction of that way, the weights of the
-    two nodes in the tail probability, and whether the rank is within the grid.
-    """
-    low = -np.minimum(np.abs(z), _FAR)
-    cell = np.clip(np.floor((low + EDGE) / SPACING), 0, _MIDDLE - 1).astype(int)
-    inside = low >= -EDGE
-    outer, inner = _hats(GRID[cell], low)
-    return np.column_stack(
-        [
-            np.where(z > 0, NODES - 1 - cell, cell),
-            np.where(z > 0, -1, 1),
-            inside * (low - GRID[cell]) / SPACING,
-            np.where(inside, outer, ndtr(low)),
-            inside * inner,
-            inside,
-        ]
-    )
-
-
 def base_basis(orders: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Hermite polynomials of the score and of the rank at the nodes, without the constants.
 
@@ -87,13 +63,11 @@ class Marginal:
             self.ratio = kernels.tilt(np.array(log_base), np.array(shares), MASS)
             self._below = self.ratio @ CUMULATE
 
-    def evaluate(
-        self, z: np.ndarray, score: np.ndarray | float, parts: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(self, z: np.ndarray, score: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """Return g(z | score) / phi(z), and the rank among people of that score, probit(G(z | score))."""
         if self.ratio is None:
             return np.ones(np.shape(z)), z
-        parts = rank_parts(np.ravel(z)) if parts is None else parts
+        parts = kernels.rank_parts(np.array(z, dtype=float).ravel())
         scores = np.broadcast_to(score, np.shape(z)).astype(float).ravel()
         ratio, within = kernels.marginal(self.ratio, self._below, scores, parts)
         return ratio.reshape(np.shape(z)), within.reshape(np.shape(z))
@@ -101,12 +75,12 @@ class Marginal:
     def within(self, z: np.ndarray, score: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """Return the rank among people of that score, and its derivative in z."""
         ratio, within = self.evaluate(z, score)
-        return within, ratio * np.exp(0.5 * (within**2 - np.minimum(z**2, _FAR**2)))
+        return within, ratio * np.exp(0.5 * (within**2 - np.minimum(z**2, FAR**2)))
 
     def overall(self, within: np.ndarray, score: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """Invert :meth:`within` by guarded Newton steps; return z and its derivative."""
         z = within = np.clip(within, -20, 20)
-        low, high = np.full(z.shape, -_FAR), np.full(z.shape, _FAR)
+        low, high = np.full(z.shape, -FAR), np.full(z.shape, FAR)
         for _ in range(60):
             value, slope = self.within(z, score)
             error = within - value

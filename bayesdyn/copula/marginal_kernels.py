@@ -13,6 +13,8 @@ jit = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"arcp", 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 # The marginal lives on NODES by NODES points, SPACING apart, in the score and in the rank.
 NODES, SPACING, EDGE, SCORE_LIMIT = 41, 0.2, 4.0, 3.75
+# Ranks beyond this have a probability that underflows.
+FAR = 35.0
 
 
 @jit
@@ -55,30 +57,56 @@ def _locate(score: float) -> tuple:
 
 
 @jit
-def score_shares(score: np.ndarray) -> np.ndarray:
-    """The share of the sample at each node of the score."""
+def score_shares(score: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """The share of the sample at each node of the score; the rows' ``mass`` adds up to 1."""
     shares = np.zeros(NODES)
     for i in range(len(score)):
         a, weights, _, _ = _locate(score[i])
         for k in range(4):
-            shares[a + k] += weights[k] / len(score)
+            shares[a + k] += weights[k] * mass[i]
     return shares
 
 
 @jit
-def score_shares_pullback(score: np.ndarray, bar: np.ndarray) -> np.ndarray:
-    """The gradient of ``bar @ score_shares(score)``."""
+def score_shares_pullback(score: np.ndarray, mass: np.ndarray, bar: np.ndarray) -> np.ndarray:
+    """The gradient of ``bar @ score_shares(score, mass)``."""
     out = np.zeros(len(score))
     for i in range(len(score)):
         a, _, slopes, rate = _locate(score[i])
         for k in range(4):
-            out[i] += bar[a + k] * slopes[k] * rate / len(score)
+            out[i] += bar[a + k] * slopes[k] * rate * mass[i]
     return out
 
 
 @jit
+def rank_parts(z: np.ndarray) -> np.ndarray:
+    """What the marginal needs to know of each rank, worked from the nearer tail for precision.
+
+    The columns are the outer node, the way to the inner one, the fraction of that way, the weights of the
+    two nodes in the tail probability, and whether the rank is within the grid.
+    """
+    parts = np.zeros((len(z), 6))
+    for i in range(len(z)):
+        low = -abs(z[i]) if abs(z[i]) < FAR else -FAR
+        cell = min(max(math.floor((low + EDGE) / SPACING), 0), NODES // 2 - 1)
+        parts[i, 0] = NODES - 1 - cell if z[i] > 0 else cell
+        parts[i, 1] = -1 if z[i] > 0 else 1
+        if low < -EDGE:
+            parts[i, 3] = _cdf(low)
+            continue
+        left = cell * SPACING - EDGE
+        whole = _cdf(low) - _cdf(left)
+        rising = (_pdf(left) - _pdf(low) - left * whole) / SPACING
+        parts[i, 2] = (low - left) / SPACING
+        parts[i, 3] = whole - rising
+        parts[i, 4] = rising
+        parts[i, 5] = 1
+    return parts
+
+
+@jit
 def marginal(ratio: np.ndarray, below: np.ndarray, score: np.ndarray, parts: np.ndarray) -> tuple:
-    """g(z | score) / phi(z) and probit(G(z | score)); ``parts`` is from ``marginal.rank_parts``."""
+    """g(z | score) / phi(z) and probit(G(z | score)); ``parts`` is from ``rank_parts``."""
     density, rank = np.empty(len(score)), np.empty(len(score))
     for i in range(len(score)):
         a, weights, _, _ = _locate(score[i])

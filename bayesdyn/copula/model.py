@@ -3,21 +3,29 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, Never
 
 import numpy as np
 import xarray as xr
 
-from bayesdyn.copula import covariates, estimation, given
+from bayesdyn.copula import checks, covariates, estimation, from_values
 from bayesdyn.copula.copulas import SCALE_EXTRA
+from bayesdyn.copula.description import describe
+from bayesdyn.copula.indirect import Correction
 from bayesdyn.copula.process import CopulaProcess
+from bayesdyn.copula.ranking import rank_panel
+from bayesdyn.core import refit
+from bayesdyn.core.description import Description
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
-from bayesdyn.core.model import Run
+from bayesdyn.core.model import Data, given
 from bayesdyn.core.priors import Prior
 from bayesdyn.core.process import as_panel
+from bayesdyn.core.run import Run, Workers
 from bayesdyn.data.errors import DataError, DataWarning, check_choice, check_count
 from bayesdyn.data.formula import formula_columns, formula_data
+from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.bayesian import BayesianModel, Problem
 
@@ -27,8 +35,14 @@ if TYPE_CHECKING:
 MAX_DEGREE = 5
 
 
+@lru_cache(maxsize=1)
+def _corrected(fit: Fit[CopulaProcess]) -> CopulaProcess:
+    ranked = rank_panel(fit.records(), fit.process.context, True)
+    return Correction(fit.process.with_params(fit.details.get("before_jackknife", {})), ranked).process
+
+
 @dataclass(frozen=True, repr=False)
-class RankCopula(BayesianModel):
+class RankCopula(BayesianModel[CopulaProcess]):
     r"""Mobility of earnings ranks as a copula Markov chain (Naguib and Gagliardini, 2020).
 
     :math:`Z_{it}` is the Gaussian rank, within its period, of the residual in
@@ -55,6 +69,15 @@ class RankCopula(BayesianModel):
         The order of the sieve in the past rank and in the score, from 1 to 5.
     controls
         The formula of :math:`x_{it}`; by default a quadratic in age if there is one. ``"1"`` means none.
+    correct_bias
+        Whether to correct the copula, by indirect inference, for the bias that removing individual effects
+        causes. False gives the paper's estimator, which at six periods turns a persistence of 0.8 into 0.3.
+
+    Examples
+    --------
+    >>> fit = bd.RankCopula("gaussian").fit(bd.RankCopula("gaussian").process(correlation=0.6).simulate(3000, 8, seed=1))
+    >>> round(fit.process.mobility(0).item(), 1)
+    0.6
     """
 
     copula: str = "sieve"
@@ -64,6 +87,7 @@ class RankCopula(BayesianModel):
     individual_effects: bool = True
     degree: int = 2
     controls: str | None = None
+    correct_bias: bool = True
 
     methods = ("ml", "map")
     process_type = CopulaProcess
@@ -75,8 +99,9 @@ class RankCopula(BayesianModel):
         check_choice("innovations", self.innovations, ("normal", "flexible"))
         if self.innovations == "flexible" and self.copula != "sieve":
             raise ValueError(f"innovations='flexible' needs copula='sieve', not {self.copula!r}.")
-        if not isinstance(self.individual_effects, bool | np.bool_):
-            raise ValueError(f"individual_effects must be True or False, not {self.individual_effects!r}.")
+        for name in ("individual_effects", "correct_bias"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         object.__setattr__(self, "degree", check_count("degree", self.degree, 1, MAX_DEGREE))
         for role in ("marginal", "mobility", "controls"):
             formula = getattr(self, role)
@@ -87,18 +112,15 @@ class RankCopula(BayesianModel):
             object.__setattr__(self, role, formula)
         super().__post_init__()
 
-    @property
-    def _is_plain_sieve(self) -> bool:
-        return self.copula == "sieve" and self.innovations == "normal"
-
-    def _formulas(self, panel: Panel) -> dict[str, str | None]:
+    def formulas(self, panel: Panel) -> dict[str, str | None]:
+        """The formula of each role on this panel."""
         controls = self.controls or ("age + I(age**2)" if panel.has_age else None)
         return {"controls": controls, "marginal": self.marginal, "mobility": self.mobility}
 
     def prepare(self, data: Any) -> Panel:
         panel = as_panel(data)
         frame, complete = covariates.frame_of(panel), np.ones(len(panel), dtype=bool)
-        for role, formula in self._formulas(panel).items():
+        for role, formula in self.formulas(panel).items():
             if formula is None:
                 continue
             columns = formula_data(formula, frame, panel.aliases)
@@ -130,7 +152,60 @@ class RankCopula(BayesianModel):
             Formulas need ``mobility_index``, or ``marginal_index`` and ``marginal_shape``; an index is
             rescaled to unit variance. Any other parameter of a fitted process may be given too.
         """
-        return given.build(self, None if data is None else as_panel(data), params)
+        return from_values.build(self, None if data is None else as_panel(data), params)
+
+    def fit(
+        self,
+        data: Data,
+        *,
+        method: str | None = None,
+        seed: int | None = None,
+        workers: Workers = 1,
+        jackknife: bool | None = None,
+        starts: int | None = None,
+        max_iterations: int | None = None,
+        robust: bool | None = None,
+        **options: Never,
+    ) -> Fit[CopulaProcess]:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        data
+            A ``Panel``.
+        method
+            ``"ml"``, the sequential estimator (the default), whose errors come from ``bootstrap``; or ``"map"``,
+            the posterior mode, with draws from the normal approximation.
+        seed, workers
+            What fixes the draws. The estimate itself depends on neither.
+        jackknife
+            ``ml``: correct for individual effects by the half-panel jackknife, in place of indirect inference.
+        starts
+            ``ml``: starting directions of the mobility index, from 1 to 3; by default 2.
+        max_iterations
+            The most steps of each search.
+        robust
+            ``map``: if False, keep the plain normal approximation, which takes the ranks as data.
+        """
+        chosen = given(jackknife=jackknife, starts=starts, max_iterations=max_iterations, robust=robust)
+        return super().fit(data, method=method, seed=seed, workers=workers, **chosen, **options)
+
+    def honours(self, method: str) -> frozenset[str]:
+        return frozenset({"weights"})
+
+    def description(self) -> Description:
+        return describe(self)
+
+    def replicate_data(self, fit: Fit[CopulaProcess], kind: str, rng: np.random.Generator) -> Panel | Moments:
+        if (
+            kind == "people"
+            or not self.individual_effects
+            or fit.process.corrected
+            or not isinstance(fit.data, Panel)
+        ):
+            return super().replicate_data(fit, kind, rng)
+        # An uncorrected estimate holds the bias already, and refitting its simulations would add it again.
+        return refit.simulated(_corrected(fit), fit.data, rng)
 
     def estimate_ml(
         self, data: Panel, run: Run, *, jackknife: bool = False, starts: int = 2, max_iterations: int = 500
@@ -139,11 +214,11 @@ class RankCopula(BayesianModel):
             raise ValueError("The jackknife corrects for individual effects, and this model has none.")
         if jackknife:
             data.require_periods(6, "The half-panel jackknife")
-        starts, iterations = (
-            check_count("starts", starts, 1, 3),
-            check_count("max_iterations", max_iterations, 1),
-        )
-        return estimation.sequential(self, data, run.start, starts, iterations, bool(jackknife))[0]
+        starts = check_count("starts", starts, 1, 3)
+        iterations = check_count("max_iterations", max_iterations, 1)
+        estimate, ranked = estimation.sequential(self, data, run, starts, iterations, bool(jackknife))
+        estimation.conclude(estimate, ranked, run, bool(jackknife))
+        return estimate
 
     def default_priors(self, data: Any) -> dict[str, Prior]:
         # Ranks have no units, so nothing here scales with the data.
@@ -169,20 +244,20 @@ class RankCopula(BayesianModel):
             priors["mixture_gap"] = Prior("Normal", mu=0, sigma=0.5)
         return priors
 
-    def problem(self, data: Panel, run: Run) -> Problem:
+    def problem(self, data: Panel, run: Run) -> Problem[CopulaProcess]:
         from bayesdyn.copula.posterior import build_problem
 
         return build_problem(self, data, run)
 
-    def _profiles(self) -> dict[str, dict[str, float]]:
+    def profiles(self) -> dict[str, dict[str, float]]:
         """People one standard deviation apart in whichever scores the model has."""
         if not (self.marginal or self.mobility):
             return {"everyone": {}}
         levels = {"low scores": -1.0, "mean scores": 0.0, "high scores": 1.0}
         return {name: {"marginal_score": w, "mobility_score": w} for name, w in levels.items()}
 
-    def key_quantities(self, process: Any) -> Mapping[str, xr.DataArray]:
-        ranks, profiles = np.linspace(-1.5, 1.5, 5), self._profiles()
+    def key_quantities(self, process: CopulaProcess) -> Mapping[str, xr.DataArray]:
+        ranks, profiles = np.linspace(-1.5, 1.5, 5), self.profiles()
         curves = [process._mean(ranks, profile, None, 1) for profile in profiles.values()]
         return {"mobility": xr.DataArray(curves, {"profile": list(profiles), "rank": ranks})}
 
@@ -191,20 +266,31 @@ class RankCopula(BayesianModel):
 
         return plots.available(self)
 
-    def findings(self, fit: Fit) -> list[str]:
+    def findings(self, fit: Fit[CopulaProcess]) -> list[str]:
         process = fit.process
         low, middle, high = process.mobility([-1.2816, 0.0, 1.2816]).to_numpy()
         stay = process.stay_probability(horizon=5).to_numpy()
         who = "At average covariates, a" if self.marginal or self.mobility else "A"
-        net = ", net of each person's own average," if self.individual_effects else ""
+        net = ", net of each person's effect," if self.individual_effects else ""
         findings = [
             f"{who} difference in earnings rank{net} carries over to the next period by a factor of "
             f"{low:.2f} at the 10th percentile, {middle:.2f} at the median and {high:.2f} at the 90th.",
             f"Of people in the bottom fifth, {stay[0]:.0%} are still there one period later, and "
             f"{stay[-1]:.0%} stay for five periods running.",
         ]
+        if (table := fit.tables.get(checks.STAYING)) is not None:
+            first, last = table.iloc[0], table.iloc[-1]
+            measured = (
+                "Measured against their own average over the panel"
+                if process.corrected
+                else "For these people"
+            )
+            findings.append(
+                f"{measured}, the data show {first['data']:.0%} staying for one period and {last['data']:.0%} for "
+                f"{table.index[-1]}, where the model gives {first['model']:.0%} and {last['model']:.0%}."
+            )
         if self.marginal or self.mobility:
-            stay = process.stay_probability(self._profiles(), horizon=1).to_numpy()[:, 0]
+            stay = process.stay_probability(self.profiles(), horizon=1).to_numpy()[:, 0]
             findings.append(
                 f"That one-period chance is {stay[0]:.0%} with scores one standard deviation below the mean, "
                 f"and {stay[-1]:.0%} with scores as far above it."

@@ -11,9 +11,10 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply
 
-from bayesdyn.copula import kernels, marginal_kernels
-from bayesdyn.copula.marginal import CUMULATE, GRID, MASS, rank_parts
+from bayesdyn.copula import kernels, marginal_kernels, parametric_kernels
+from bayesdyn.copula.marginal import CUMULATE, GRID, MASS
 from bayesdyn.inference.kernel_op import KernelOp
+from bayesdyn.inference.person_op import PersonLoglik
 
 __all__ = [
     "GRID",
@@ -47,14 +48,18 @@ def _filled(outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
 
 
 class _SharesPullback(_ArrayOp):
-    kernel, takes, gives = staticmethod(marginal_kernels.score_shares_pullback), (1, 1), (1,)
+    kernel, takes, gives = staticmethod(marginal_kernels.score_shares_pullback), (1, 1, 1), (1,)
 
 
 class _Shares(_ArrayOp):
-    kernel, takes, gives = staticmethod(marginal_kernels.score_shares), (1,), (1,)
+    kernel, takes, gives = staticmethod(marginal_kernels.score_shares), (1, 1), (1,)
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        return [_SharesPullback()(inputs[0], cotangents[0])]
+        return [_SharesPullback()(*inputs, cotangents[0]), grad_not_implemented(self, 1, inputs[1])]
+
+
+class _RankParts(_ArrayOp):
+    kernel, takes, gives = staticmethod(marginal_kernels.rank_parts), (1,), (2,)
 
 
 class _TiltPullback(_ArrayOp):
@@ -103,23 +108,13 @@ class _LambdaInverse(_ArrayOp):
         return [bar, *_LambdaPullback()(outputs[0], inputs[0], -bar, *inputs[1:])]
 
 
-class _Sieve(_ArrayOp):
-    kernel, takes, gives = (
-        staticmethod(kernels.sieve_total),
-        (1, 1, 1, 2, 2, 1, 1, 1),
-        (1, 1, 1, 1, 2, 2, 1, 1),
-    )
-
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        self.require_first_order(cotangents[1:])
-        return [
-            *(cotangents[0][0] * slope for slope in outputs[1:]),
-            grad_not_implemented(self, 7, inputs[7]),
-        ]
+class _Sieve(PersonLoglik):
+    kernel = staticmethod(kernels.sieve_loglik)
+    n_parameters = 7
 
 
 class _Gaussian(_ArrayOp):
-    kernel, takes, gives = staticmethod(kernels.gaussian_loglik), (1, 1, 1), (1, 1, 1, 1)
+    kernel, takes, gives = staticmethod(parametric_kernels.gaussian_loglik), (1, 1, 1), (1, 1, 1, 1)
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         self.require_first_order(cotangents[1:])
@@ -127,7 +122,7 @@ class _Gaussian(_ArrayOp):
 
 
 class _Plackett(_Gaussian):
-    kernel = staticmethod(kernels.plackett_loglik)
+    kernel = staticmethod(parametric_kernels.plackett_loglik)
 
 
 def _vectors(*values: Any) -> list[Any]:
@@ -137,9 +132,10 @@ def _vectors(*values: Any) -> list[Any]:
     return [pt.specify_shape(t, (length,)) if t.ndim else pt.full((length,), t) for t in tensors]
 
 
-def score_shares(score: Any) -> Any:
+def score_shares(score: Any, weights: Any = 1.0) -> Any:
     """Return the share of a sample of scores, of unit variance, at each node of ``GRID``."""
-    return _Shares()(score)
+    score, weights = _vectors(score, weights)
+    return _Shares()(score, weights / weights.sum())
 
 
 def tilt(log_base: Any, shares: Any) -> Any:
@@ -152,7 +148,13 @@ def tilt(log_base: Any, shares: Any) -> Any:
     return _Tilt()(pt.specify_shape(log_base, (size, size)), pt.specify_shape(shares, (size,)), MASS)
 
 
-def _marginal_at(ratio: Any, score: Any, parts: Any) -> list[Any]:
+def rank_parts(z: Any) -> Any:
+    """Return a vector of observed Gaussian ranks in the form that :func:`marginal_at` takes."""
+    return _RankParts()(z)
+
+
+def marginal_at(ratio: Any, score: Any, parts: Any) -> list[Any]:
+    r"""Return :math:`g(z \mid w) / \phi(z)` and :math:`\Phi^{-1} G(z \mid w)`."""
     ratio = pt.specify_shape(ratio, CUMULATE.shape)
     return _Marginal()(ratio, ratio @ CUMULATE, pt.specify_shape(score, (parts.shape[0],)), parts)
 
@@ -165,7 +167,7 @@ def tilted_marginal(ratio: Any, score: Any, z: np.ndarray) -> tuple[Any, Any]:
     z = np.asarray(z, dtype=float)
     if z.ndim != 1 or not np.isfinite(z).all():
         raise ValueError("z must be a vector of finite Gaussian ranks.")
-    density, rank = _marginal_at(ratio, score, rank_parts(z))
+    density, rank = marginal_at(ratio, score, marginal_kernels.rank_parts(z))
     return density * np.exp(-0.5 * z**2 - kernels.LOG_ROOT_2PI), 0.5 * pt.erfc(-rank / np.sqrt(2))
 
 
@@ -205,11 +207,30 @@ def sieve_loglik(
     the rank and in the score. The first should not exceed the narrowest innovation's standard deviation
     over the slope of rho.
     """
+    return sieve_by_pair(now, past, score, rho, log_scale, weight, sd, steps).sum()
+
+
+def sieve_by_pair(
+    now: Any,
+    past: Any,
+    score: Any,
+    rho: Any,
+    log_scale: Any = None,
+    weight: Any = (1.0,),
+    sd: Any = (1.0,),
+    steps: Any = (0.1, 0.25, 0.4),
+) -> Any:
+    """Return the terms of :func:`sieve_loglik`, one for each pair."""
     rho = pt.as_tensor(rho)
+    if rho.ndim != 2:
+        raise TypeError(
+            f"rho must be a matrix, by order in the score and in the rank, not of {rho.ndim} dimensions."
+        )
     mixed = log_scale is not None
     log_scale = pt.specify_shape(log_scale, tuple(rho.shape)) if mixed else pt.zeros_like(rho)
-    steps = pt.concatenate([pt.specify_shape(pt.as_tensor(steps), (3,)), np.ones(1)])
-    return _Sieve()(*_vectors(now, past, score), rho, log_scale, *_vectors(weight, sd), steps)[0][0]
+    steps = pt.specify_shape(pt.as_tensor(steps).astype("float64"), (3,))
+    pairs = _vectors(now, past, score)
+    return _Sieve().by_person(*pairs, rho, log_scale, *_vectors(weight, sd), steps, people=pairs[0].shape[0])
 
 
 def gaussian_loglik(now: Any, past: Any, link: Any) -> Any:

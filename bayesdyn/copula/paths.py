@@ -1,25 +1,33 @@
 """The part of the process that concerns whole panels: likelihood and simulation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from bayesdyn.copula import covariates, first_stage
 from bayesdyn.copula.copulas import Copula, bridge, make_copula
 from bayesdyn.copula.kernels import SCORE_LIMIT
-from bayesdyn.copula.marginal import GRID, Marginal, base_basis, rank_parts
+from bayesdyn.copula.marginal import GRID, Marginal, base_basis
 from bayesdyn.core.process import LifeCycle, Process, as_panel
 from bayesdyn.data.errors import DataError, check_choice
 from bayesdyn.data.panel import Panel
+from bayesdyn.data.regression import group_means
 
+if TYPE_CHECKING:
+    from bayesdyn.copula.model import RankCopula
+
+#: A process corrected for its individual effects keeps each uncorrected parameter under this prefix.
+DEMEANED = "demeaned_"
 _REPORTED = (
     *("marginal_index", "marginal_shape", "mobility_index", "dependence"),
     *("rho", "log_scale", "mixture_weight", "mixture_sd"),
 )
+_FIRST_STAGE = ("period_effect", "control", "period_scale", "residual_mixture")
 _GAPS_AT_ONCE = 4000
 
 
@@ -29,13 +37,41 @@ class Rows(NamedTuple):
     person: np.ndarray
     lag: np.ndarray  # periods since the person's last row; 0 for her first
     z: np.ndarray
-    parts: np.ndarray
     jacobian: np.ndarray  # log density of y over that of the uniform rank
     designs: Mapping[str, np.ndarray]
 
 
 class PanelProcess(Process):
     """Parameters, likelihood and simulation; ``CopulaProcess`` adds the economic quantities."""
+
+    model: "RankCopula"
+    context: covariates.Context
+
+    @property
+    def corrected(self) -> bool:
+        """Whether the parameters are corrected, by indirect inference, for the individual effects."""
+        return any(name.startswith(DEMEANED) for name in self.params)
+
+    def demeaned(self) -> Self:
+        """Return the uncorrected process, which describes the ranks of residuals less each person's mean."""
+        if not self.corrected:
+            return self
+        own = {
+            k: self.params.get(DEMEANED + k, v) for k, v in self.params.items() if not k.startswith(DEMEANED)
+        }
+        return type(self)(self.model, own, self.context)
+
+    def replace(self, **params: ArrayLike) -> Self:
+        # No correction is known for a user's own value, so `loglik` takes it as it is.
+        twins = {DEMEANED + name: value for name, value in params.items() if DEMEANED + name in self.params}
+        return super().replace(**params | twins | params)
+
+    def parameter_bounds(self) -> Mapping[str, tuple[float, float]]:
+        positive = [
+            name for name in ("effect_sd", "mixture_sd", "period_scale", "wage_scale") if name in self.params
+        ]
+        shares = [name for name in ("mixture_weight",) if name in self.params]
+        return dict.fromkeys(positive, (0.0, np.inf)) | dict.fromkeys(shares, (0.0, 1.0))
 
     @cached_property
     def _copula(self) -> Copula:
@@ -53,7 +89,7 @@ class PanelProcess(Process):
 
     def parameter_dims(self) -> Mapping[str, tuple[str, ...]]:
         dated = dict.fromkeys(("period_effect", "period_scale", "wage_mean", "wage_scale"), ("time",))
-        return dated | {
+        dims = dated | {
             "control": ("controls_term",),
             "residual_mixture": ("property", "logistic"),
             "wage_mixture": ("property", "logistic"),
@@ -68,9 +104,12 @@ class PanelProcess(Process):
             "mixture_weight": ("component",),
             "mixture_sd": ("component",),
         }
+        return dims | {DEMEANED + name: value for name, value in dims.items()}
 
     def parameter_coords(self) -> Mapping[str, Sequence[Any] | np.ndarray]:
-        coords = {f"{role}_term": design["terms"] for role, design in self.context["designs"].items()}
+        coords: dict[str, Any] = {
+            f"{role}_term": design["terms"] for role, design in self.context["designs"].items()
+        }
         coords |= {"time": self.context["times"], "property": ["weight", "location", "scale"]}
         coords |= {"score_node": GRID.round(1), "rank_node": GRID.round(1)}
         for name, dims in self.parameter_dims().items():
@@ -110,20 +149,20 @@ class PanelProcess(Process):
         residual = panel.frame["y"].to_numpy() - self._dated("period_effect", time)
         residual = residual - self._score("controls", designs["controls"])
         if self.model.individual_effects:
-            residual = residual - (np.bincount(person, residual) / np.bincount(person))[person]
+            residual = residual - group_means(residual, person, panel.row_weights)[person]
         scale = self._dated("period_scale", time)
         z, density = first_stage.mixture_rank(residual / scale, self.params["residual_mixture"])
         if empirical:
             ranked = (np.bincount(person) > self.model.individual_effects)[person]
-            z[ranked] = first_stage.empirical_ranks(residual[ranked], panel.period_index[ranked])
+            z[ranked] = first_stage.empirical_ranks(
+                residual[ranked], panel.period_index[ranked], panel.row_weights[ranked]
+            )
         z = np.clip(z, -30, 30)
-        return Rows(person, lag, z, rank_parts(z), density - np.log(scale), designs)
+        return Rows(person, lag, z, density - np.log(scale), designs)
 
     def _terms(self, rows: Rows, gaps: bool) -> tuple[np.ndarray, np.ndarray]:
         """By row: the log of g / phi, and the log copula density that links the row to the one before."""
-        ratio, rank = self._marginal.evaluate(
-            rows.z, self._score("marginal", rows.designs["marginal"]), rows.parts
-        )
+        ratio, rank = self._marginal.evaluate(rows.z, self._score("marginal", rows.designs["marginal"]))
         score, link = self._score("mobility", rows.designs["mobility"]), np.zeros(len(rank))
         if (i := np.flatnonzero(rows.lag == 1)).size:
             link[i] = self._copula.loglik(rank[i], rank[i - 1], score[i])
@@ -137,7 +176,22 @@ class PanelProcess(Process):
         return "uniform ranks net of individual effects" if self.model.individual_effects else "y"
 
     def person_loglik(self, panel: Panel) -> np.ndarray:
-        return self._rows_loglik(self._rows(panel))
+        return self.scorer(panel)(self)
+
+    def scorer(self, panel: Panel) -> Callable[[Self], np.ndarray]:
+        def first_stage_of(process: PanelProcess) -> list[bytes]:
+            return [process.params[name].tobytes() for name in _FIRST_STAGE if name in process.params]
+
+        own = self.demeaned()
+        rows = own._rows(panel)
+
+        def score(process: Self) -> np.ndarray:
+            other = process.demeaned()
+            return other._rows_loglik(
+                rows if first_stage_of(other) == first_stage_of(own) else other._rows(panel)
+            )
+
+        return score
 
     def _rows_loglik(self, rows: Rows) -> np.ndarray:
         total = np.add(*self._terms(rows, gaps=True))
@@ -157,8 +211,9 @@ class PanelProcess(Process):
             the fitted distribution of residuals, which suits a small panel.
         """
         check_choice("ranks", ranks, ("empirical", "smooth"))
-        rows = self._rows(as_panel(panel), ranks == "empirical")
-        values = np.bincount(rows.person, self._terms(rows, gaps=False)[1])
+        demeaned = self.demeaned()
+        rows = demeaned._rows(as_panel(panel), ranks == "empirical")
+        values = np.bincount(rows.person, demeaned._terms(rows, gaps=False)[1])
         return pd.Series(values, index=panel.wide().ids, name="copula_loglik")
 
     def ranks(self, panel: Panel) -> pd.DataFrame:

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
-from bayesdyn.copula import covariates
+from bayesdyn.copula import checks, covariates
+from bayesdyn.copula.ranking import rank_panel
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.plotting import COLOURS, DATA, band, draw_band, literal, panels
 from bayesdyn.data.formula import formula_data
@@ -20,7 +21,7 @@ _RANKS = np.linspace(-2, 2, 33)
 
 def _named(fit: Fit, at: Any) -> Mapping[Any, Any]:
     if at is None:
-        return fit.model._profiles()
+        return fit.model.profiles()
     if isinstance(at, pd.DataFrame):
         return dict(zip(at.index, at.to_dict("records"), strict=True))
     if at and all(isinstance(profile, Mapping) for profile in at.values()):
@@ -87,12 +88,10 @@ def staying(fit: Fit, at: Any = None, horizon: int = 6) -> Figure:
 def transitions(fit: Fit) -> Figure:
     """Moves between fifths, in per cent: in the data, and simulated for the same people."""
     figure, all_axes = panels(2)
-    panel, counts = fit.records(), np.zeros(25)
-    later = np.flatnonzero(fit.process._calendar(panel)[1] == 1)
-    rng = np.random.default_rng(0)
-    for _ in range(min(1 + 100_000 // len(panel), 25)):
-        fifth = np.digitize(fit.process._draw(panel, rng)[0], ndtri([0.2, 0.4, 0.6, 0.8]))
-        counts += np.bincount(5 * fifth[later - 1] + fifth[later], minlength=25)
+    ranked = rank_panel(fit.records(), fit.process.context, fit.process.model.individual_effects)
+    rows, z = checks.simulated_ranks(fit.process, ranked)
+    fifth = np.digitize(z, ndtri([0.2, 0.4, 0.6, 0.8]))
+    counts = np.bincount(5 * fifth[rows.later - 1] + fifth[rows.later], rows.row_weights[rows.later], 25)
     model = counts.reshape(5, 5) / counts.reshape(5, 5).sum(axis=1, keepdims=True)
     tables = {"Data": fit.tables["quintile transitions in the data"].to_numpy(), "Model": model}
     for axes, (title, table) in zip(all_axes, tables.items(), strict=True):

@@ -81,7 +81,7 @@ class CopulaProcess(PanelProcess):
         return z, outer * middle * inner
 
     def _mean(self, past: np.ndarray, profile: Profile, before: Any, order: int) -> np.ndarray:
-        step = 0.25 if self.model.copula == "gaussian" or self.model._is_plain_sieve else 0.1
+        step = 0.1 if self.model.copula == "plackett" or self.model.innovations == "flexible" else 0.25
         shock = np.arange(-6, 6.01, step)
         return self._quantiles(past, shock, profile, before)[order] @ (step * normal_pdf(shock))
 

@@ -1,15 +1,20 @@
 """Maximum likelihood for the copula of consecutive ranks, with analytic gradients."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import optimize
 from scipy.special import softmax
 
-from bayesdyn.copula import kernels, scoreless
+from bayesdyn.copula import kernels, parametric_kernels, sieve_numpy
 from bayesdyn.copula.copulas import SCALE_EXTRA, Sieve
+from bayesdyn.copula.covariates import whitener
 from bayesdyn.copula.single_index import moment_directions
+from bayesdyn.core.process import Process
+
+if TYPE_CHECKING:
+    from bayesdyn.copula.model import RankCopula
 
 type Free = dict[str, np.ndarray]
 
@@ -26,11 +31,12 @@ GUARD_WEIGHT, GUARD_WIDTH = 1e-3, 6.0
 
 
 class Pairs(NamedTuple):
-    """Ranks given the marginal score in consecutive periods, and the whitened mobility covariates."""
+    """Ranks given the marginal score in consecutive periods, the whitened mobility covariates, and weights."""
 
     now: np.ndarray
     past: np.ndarray
     x: np.ndarray
+    weights: np.ndarray
 
 
 class Solution(NamedTuple):
@@ -66,6 +72,19 @@ def unconstrained(params: Mapping[str, np.ndarray]) -> Free:
     return free
 
 
+def direction_of(process: Process | None, role: str) -> np.ndarray | None:
+    """The index of a process in whitened covariates."""
+    if process is None or f"{role}_index" not in process.params:
+        return None
+    return np.linalg.solve(whitener(process.context, role), process.params[f"{role}_index"])
+
+
+def free_of(process: Process) -> Free:
+    """The copula of a process, and its index, as the search holds them."""
+    direction = direction_of(process, "mobility")
+    return unconstrained(process.params) | ({} if direction is None else {"direction": direction})
+
+
 def loglik(kind: str, free: Free, pairs: Pairs, steps: np.ndarray | None) -> tuple[float, Free]:
     """The log-likelihood and its gradient. ``free["direction"]``, of any length, gives the score."""
     vector = free.get("direction", np.zeros(0))
@@ -75,10 +94,12 @@ def loglik(kind: str, free: Free, pairs: Pairs, steps: np.ndarray | None) -> tup
         sieve = Sieve(natural(free))
         assert steps is not None
         if len(vector):
-            results = kernels.sieve_loglik(pairs.now, pairs.past, score, *sieve.arguments, steps)
+            results = kernels.sieve_loglik(
+                pairs.now, pairs.past, score, *sieve.arguments, steps, pairs.weights
+            )
             d_score = results[3]
         else:
-            results = scoreless.sieve_loglik(pairs.now, pairs.past, *sieve.arguments, steps)
+            results = sieve_numpy.sieve_loglik(pairs.now, pairs.past, *sieve.arguments, steps, pairs.weights)
         values, (d_rho, d_kappa, d_weight, d_sd) = results[0], results[-4:]
         gradient = {"rho": d_rho[:, : free["rho"].shape[1]]}
         if "mixture_gap" in free:
@@ -94,14 +115,15 @@ def loglik(kind: str, free: Free, pairs: Pairs, steps: np.ndarray | None) -> tup
             gradient["mixture_gap"] = np.cumsum(by_log_sd[::-1])[::-1][1:] * np.exp(free["mixture_gap"])
     else:
         link, bounded = free["dependence"], np.clip(score, -kernels.SCORE_LIMIT, kernels.SCORE_LIMIT)
-        kernel = kernels.gaussian_loglik if kind == "gaussian" else kernels.plackett_loglik
+        kernel = getattr(parametric_kernels, f"{kind}_loglik")
         values, _, _, d_link = kernel(pairs.now, pairs.past, link[0] + link[1:].sum() * bounded)
+        d_link *= pairs.weights
         gradient = {"dependence": np.array([d_link.sum(), d_link @ bounded])[: len(link)]}
         d_score = d_link * link[1:].sum() * (bounded == score)
     if len(vector):
         along = d_score @ pairs.x
         gradient["direction"] = (along - vector * (along @ vector) / length**2) / length
-    return float(values.sum()), gradient
+    return float(values @ pairs.weights), gradient
 
 
 def steps_for(kind: str, free: Free, fineness: float = 1.0) -> np.ndarray | None:
@@ -163,7 +185,7 @@ def maximise(kind: str, start: Free, pairs: Pairs, iterations: int) -> tuple[Sol
     return solution, error
 
 
-def starting_values(model: Any, pairs: Pairs, orders: int) -> list[Free]:
+def starting_values(model: "RankCopula", pairs: Pairs, orders: int) -> list[Free]:
     """The Gaussian copula of the data, with each direction along which covariates predict the changes."""
     correlation = np.clip(np.nan_to_num(np.corrcoef(pairs.now, pairs.past)[0, 1]), -0.99, 0.99)
     free: Free = {}
@@ -182,14 +204,20 @@ def starting_values(model: Any, pairs: Pairs, orders: int) -> list[Free]:
     return [free | {"direction": d} for d in moment_directions(pairs.x, targets)[: pairs.x.shape[1]]]
 
 
-def oriented(free: Free) -> Free:
-    """Give the index unit length, and the sign by which a higher score means more persistence."""
+def orientation(free: Free) -> float:
+    """The sign of the index by which a higher score means more persistence."""
+    if "direction" not in free:
+        return 1.0
+    slope = free["rho"][1, 0] if "rho" in free else free["dependence"][1]
+    return -1.0 if slope < 0 else 1.0
+
+
+def turned(free: Free, sign: float) -> Free:
+    """The same copula, with an index of unit length that is multiplied by ``sign``."""
     if "direction" not in free:
         return free
-    slope = free["rho"][1, 0] if "rho" in free else free["dependence"][1]
-    sign = -1.0 if slope < 0 else 1.0
-    turned = free | {"direction": sign * free["direction"] / np.linalg.norm(free["direction"])}
+    result = free | {"direction": sign * free["direction"] / np.linalg.norm(free["direction"])}
     for name in ("rho", "log_scale", "dependence"):
         if name in free:
-            turned[name] = np.ascontiguousarray((free[name].T * sign ** np.arange(len(free[name]))).T)
-    return turned
+            result[name] = np.ascontiguousarray((free[name].T * sign ** np.arange(len(free[name]))).T)
+    return result

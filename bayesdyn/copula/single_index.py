@@ -8,6 +8,7 @@ from scipy import optimize
 
 from bayesdyn.copula.marginal import GRID, normal_pdf
 from bayesdyn.copula.marginal_kernels import SCORE_LIMIT, SPACING
+from bayesdyn.data.sampling import effective_size
 
 # A Gaussian kernel is the convolution of two narrower ones, and the trapezoid rule at _STEP bandwidths does
 # that integral to 2e-6. So each point is spread on _SPAN nodes a side, and the sums are read back from them.
@@ -86,39 +87,50 @@ def _sums(
     return out
 
 
+def _bandwidth(weights: np.ndarray) -> float:
+    return effective_size(weights) ** (-1 / 6)
+
+
 class Criterion:
     """The mean log of the leave-out kernel density of each rank given its score, for rows sorted by person.
 
     Both bandwidths are n^(-1/6) standard deviations; scores are taken to have unit variance.
     """
 
-    def __init__(self, z: np.ndarray, person: np.ndarray, period: np.ndarray) -> None:
-        self.bandwidth = len(z) ** (-1 / 6)
+    def __init__(
+        self, z: np.ndarray, person: np.ndarray, period: np.ndarray, weights: np.ndarray | None = None
+    ) -> None:
+        self._weights = np.ones(len(z)) if weights is None else weights / weights.mean()
+        self.bandwidth = _bandwidth(self._weights)
         self._h_z = self.bandwidth * z.std()
         self._z = (z - z.min()) / self._h_z + 5
         ends = np.concatenate([[0], np.cumsum(np.unique(period, return_counts=True)[1])])
         self._layout = person.astype(np.int64), np.argsort(period, kind="stable"), ends
-        self._ones = np.ones((len(z), 2))
+        self._plain = np.column_stack([self._weights, self._weights])
 
     def sums(self, score: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
         """See ``_sums``."""
         w = (score - score.min()) / self.bandwidth + 5
-        return _sums(self._z, w, self._ones if weight is None else weight, *self._layout)
+        return _sums(self._z, w, self._plain if weight is None else weight, *self._layout)
 
-    def _mean(self, sums: np.ndarray) -> float:
-        return float(np.log(sums[:, 0] / sums[:, 1]).mean() - np.log(self._h_z * np.sqrt(2 * np.pi)))
+    def _mean(self, sums: np.ndarray, kept: np.ndarray) -> float:
+        weights = self._weights[kept]
+        mean = weights @ np.log(sums[kept, 0] / sums[kept, 1]) / weights.sum()
+        return float(mean - np.log(self._h_z * np.sqrt(2 * np.pi)))
 
     def __call__(self, score: np.ndarray) -> float:
         sums = self.sums(score)
-        return self._mean(sums[sums[:, 0] > TRIM])
+        return self._mean(sums, sums[:, 0] > TRIM)
 
     def with_gradient(self, score: np.ndarray, kept: np.ndarray) -> tuple[float, np.ndarray]:
         """The criterion over a fixed set of observations, and its gradient in the scores."""
         sums = self.sums(score)
         level = np.maximum(sums[:, :2], _FLOOR)
-        weight = (kept[:, None] & (level > _FLOOR)) / level
-        slopes = weight * sums[:, 2:] + self.sums(score, weight)[:, 2:]
-        return self._mean(level[kept]), (slopes[:, 0] - slopes[:, 1]) / (self.bandwidth * kept.sum())
+        weight = (kept[:, None] & (level > _FLOOR)) * self._plain / level
+        slopes = weight * sums[:, 2:] + self._plain * self.sums(score, weight)[:, 2:]
+        return self._mean(level, kept), (slopes[:, 0] - slopes[:, 1]) / (
+            self.bandwidth * (self._weights @ kept)
+        )
 
 
 def moment_directions(x: np.ndarray, targets: list[np.ndarray]) -> list[np.ndarray]:
@@ -128,13 +140,18 @@ def moment_directions(x: np.ndarray, targets: list[np.ndarray]) -> list[np.ndarr
 
 
 def fit_index(
-    x: np.ndarray, z: np.ndarray, person: np.ndarray, period: np.ndarray, start: np.ndarray | None
+    x: np.ndarray,
+    z: np.ndarray,
+    person: np.ndarray,
+    period: np.ndarray,
+    weights: np.ndarray,
+    start: np.ndarray | None,
 ) -> tuple[np.ndarray, float, int, bool]:
     """Maximise the criterion over unit vectors, for whitened covariates.
 
     Returns the vector, the criterion, the number of observations trimmed and whether the search converged.
     """
-    criterion = Criterion(z, person, period)
+    criterion = Criterion(z, person, period, weights)
 
     def objective(vector: np.ndarray, kept: np.ndarray) -> tuple[float, np.ndarray]:
         length = np.linalg.norm(vector)
@@ -156,18 +173,18 @@ def fit_index(
     return direction, criterion(x @ direction), int((~kept).sum()), bool(converged)
 
 
-def kernel_base(z: np.ndarray, score: np.ndarray) -> np.ndarray:
+def kernel_base(z: np.ndarray, score: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The log of the kernel density of the rank given the score, over phi, at the nodes.
 
     The spline between nodes smooths too, so its variance is taken off the score's bandwidth. Each node also
     gets one observation's worth of the pooled density, which decides the matter where there are no data.
     """
-    bandwidth = len(z) ** (-1 / 6)
+    bandwidth = _bandwidth(weights)
     h_z, h_w = bandwidth * z.std(), np.sqrt(max(bandwidth**2 - SPACING**2 / 3, 0.07**2))
     joint = np.zeros((len(GRID), len(GRID)))
     for rows in np.array_split(np.arange(len(z)), 1 + len(z) // 20_000):
         near = np.exp(-0.5 * ((GRID[:, None] - np.clip(score[rows], -SCORE_LIMIT, SCORE_LIMIT)) / h_w) ** 2)
-        joint += near @ normal_pdf((GRID - z[rows, None]) / h_z) / h_z
+        joint += (near * weights[rows]) @ normal_pdf((GRID - z[rows, None]) / h_z) / h_z
     # The same for ranks so extreme that nobody has them: there the score is taken not to matter.
     joint += np.outer(joint.sum(axis=1) / joint.sum(), np.full(len(GRID), 0.5))
     pooled = joint.sum(axis=0) / (joint.sum() * SPACING)

@@ -76,7 +76,12 @@ def test_the_index_criterion_matches_the_double_sum():
 def test_gradients_match_finite_differences(settings, covariates):
     rng, model = np.random.default_rng(0), bd.RankCopula(**settings)
     past = rng.normal(size=300)
-    pairs = sieve_ml.Pairs(0.7 * past + 0.7 * rng.normal(size=300), past, rng.normal(size=(300, covariates)))
+    pairs = sieve_ml.Pairs(
+        0.7 * past + 0.7 * rng.normal(size=300),
+        past,
+        rng.normal(size=(300, covariates)),
+        rng.uniform(0, 2, 300),
+    )
     pairs.now[0] = 6.3  # beyond the table
     start = sieve_ml.starting_values(model, pairs, 3 if covariates else 1)[0]
     free = {name: value + 0.005 * rng.normal(size=value.shape) for name, value in start.items()}

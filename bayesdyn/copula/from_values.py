@@ -1,17 +1,21 @@
 """A process from parameter values that the user supplies."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bayesdyn.copula import covariates, marginal_kernels
 from bayesdyn.copula.copulas import SCALE_EXTRA
-from bayesdyn.copula.estimation import whitener
 from bayesdyn.copula.first_stage import STANDARD_LOGISTIC
+from bayesdyn.copula.paths import DEMEANED
 from bayesdyn.copula.process import CopulaProcess
 from bayesdyn.data.errors import check_choice
 from bayesdyn.data.panel import Panel
+
+if TYPE_CHECKING:
+    from bayesdyn.copula.model import RankCopula
 
 _POSITIVE = ("period_scale", "wage_scale", "mixture_weight", "mixture_sd", "odds_ratio")
 
@@ -33,7 +37,7 @@ def _shaped(name: str, value: np.ndarray, shape: tuple[int, ...], pad: bool = Fa
     raise ValueError(f"{name} has shape {value.shape}, and this model needs {'at most ' * pad}{shape}.")
 
 
-def _copula(model: Any, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _copula(model: "RankCopula", values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     if model.copula != "sieve":
         if model.copula == "gaussian" and "correlation" in values:
             if not np.all(np.abs(values["correlation"]) < 1):
@@ -56,7 +60,7 @@ def _copula(model: Any, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return params
 
 
-def build(model: Any, data: Panel | None, given: Mapping[str, Any]) -> CopulaProcess:
+def build(model: "RankCopula", data: Panel | None, given: Mapping[str, ArrayLike]) -> CopulaProcess:
     """Carry out :meth:`RankCopula.process`. By default residuals and y are logistic with unit variance."""
     values = {name: np.asarray(value, dtype=float) for name, value in given.items()}
     for name, value in values.items():
@@ -67,11 +71,11 @@ def build(model: Any, data: Panel | None, given: Mapping[str, Any]) -> CopulaPro
     if data is None and (model.marginal or model.mobility or model.controls not in (None, "1")):
         raise ValueError("A model with formulas needs data=, a panel that holds their covariates.")
     panel = Panel.from_array([[0.0]]) if data is None else data
-    context = covariates.learn_context(model._formulas(panel), panel)
+    context = covariates.learn_context(model.formulas(panel), panel)
     params, dated = _copula(model, values), np.ones(len(context["times"]))
     for role in covariates.SCORES:
         if role in context["designs"]:
-            name, matrix = f"{role}_index", whitener(context, role)
+            name, matrix = f"{role}_index", covariates.whitener(context, role)
             index = _shaped(name, _required(values, name), (len(matrix),))
             if not index.any():
                 raise ValueError(f"{name} must not be all zeros. Leave {role}= out instead.")
@@ -85,7 +89,7 @@ def build(model: Any, data: Panel | None, given: Mapping[str, Any]) -> CopulaPro
     defaults |= {"residual_mixture": STANDARD_LOGISTIC, "wage_mixture": STANDARD_LOGISTIC}
     if "marginal_index" in params:
         score = covariates.panel_designs(context, panel)["marginal"] @ params["marginal_index"]
-        defaults["score_share"] = marginal_kernels.score_shares(score)
+        defaults["score_share"] = marginal_kernels.score_shares(score, panel.row_weights / len(panel))
         if "log_base" in values:
             defaults["log_base"] = np.zeros((marginal_kernels.NODES,) * 2)
         else:
@@ -95,6 +99,9 @@ def build(model: Any, data: Panel | None, given: Mapping[str, Any]) -> CopulaPro
         defaults["control"] = np.zeros(len(context["designs"]["controls"]["terms"]))
     if model.individual_effects:
         defaults["effect_sd"] = np.zeros(())
+    for name, value in (params | defaults).items():
+        if model.individual_effects and DEMEANED + name in values:
+            defaults[DEMEANED + name] = value
     for name in values:
         check_choice("parameter", name, [*params, *defaults])
     params |= {name: _shaped(name, values.get(name, value), value.shape) for name, value in defaults.items()}

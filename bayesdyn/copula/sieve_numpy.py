@@ -28,9 +28,12 @@ def sieve_loglik(
     weight: np.ndarray,
     sd: np.ndarray,
     steps: np.ndarray,
+    pair_weights: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    """The log density by pair and, if ``steps`` asks, the gradient of its sum in the four parameters."""
-    step, dx, degree = steps[0], steps[1], rho.shape[1]
+    """The log density by pair and, unless all weights are 0, the gradient of its weighted sum."""
+    step = steps[kernels.NODE_STEP]
+    dx = steps[kernels.RANK_STEP]
+    degree = rho.shape[1]
     z = step * np.arange(-int(RANK_LIMIT / step), int(RANK_LIMIT / step) + 1)
     node_mean, node_scale = _bases(z, degree)
     centre = np.repeat(node_mean @ rho[0], len(sd))
@@ -53,13 +56,13 @@ def sieve_loglik(
     share = (weight / sd)[:, None] * np.exp(0.5 * (widest - squares))
     total = share.sum(axis=0)
     out = np.log(total * np.maximum(rise, 0) / spread) + 0.5 * (now**2 - widest)
-    if not steps[3]:
+    if not pair_weights.any():
         return (out,)
 
-    share /= total
+    share *= pair_weights / total
     pull = e * (sd**-2 @ share)
     g_mean = pull / spread
-    g_rise = (1 / rise - g_mean * beyond) / dx
+    g_rise = (pair_weights / rise - g_mean * beyond) / dx
     by_power = [
         -g_mean,
         g_rise - g_mean * f,
@@ -73,7 +76,7 @@ def sieve_loglik(
     return (
         out,
         (g_mean @ by_mean + d_centre.sum(axis=1) @ node_mean)[None],
-        ((pull * e - 1) @ by_scale + (d_scale * scale).sum(axis=1) @ node_scale)[None],
+        ((pull * e - pair_weights) @ by_scale + (d_scale * scale).sum(axis=1) @ node_scale)[None],
         (share.sum(axis=1) + (d_mass * mass).sum(axis=0)) / weight,
         ((share * (squares - 1)).sum(axis=1) + (d_scale * scale).sum(axis=0)) / sd,
     )
