@@ -1,4 +1,4 @@
-"""Bias and spread of the estimated mobility curves, with and without the half-panel jackknife.
+"""Bias and spread of the estimated mobility curves: uncorrected, jackknifed, and by default.
 
 The truth is the posterior mode on the PSID, whose marginal is smooth where a kernel estimate carries its own
 noise. Each replication keeps the people, ages, schooling and gaps, and runs the whole sequential estimator.
@@ -25,7 +25,7 @@ def main(replications):
         Path(os.environ["BAYESDYN_REFERENCE_DATA"]) / "psid-heads" / "psid_heads.csv.gz"
     )
     model = bd.RankCopula(marginal=SCRIPT["INDEX"], mobility=SCRIPT["INDEX"])
-    truth = model.fit(panel, method="map", seed=0).process
+    truth = model.fit(panel, method="map", seed=0).process.demeaned()
     # The people at the quartiles of the mobility score, and the three profiles of the paper's Figure 5.
     ordered = panel.frame.iloc[np.argsort(truth.ranks(panel)["mobility_score"].to_numpy(), kind="stable")]
     profiles = {
@@ -33,13 +33,17 @@ def main(replications):
     }
     profiles |= SCRIPT["PROFILES"]
     target = truth.mobility(RANKS, profiles)
-    curves, failed = {"plain": [], "jackknife": []}, 0
+    curves, failed = {"plain": [], "jackknife": [], "default": []}, 0
     for seed in range(replications):
         data = truth.simulate(like=panel, seed=seed)
         fit = model.fit(data, jackknife=True)
         failed += not fit.converged
-        plain = model.process(data, **fit.process.params | fit.details["before_jackknife"])
-        for name, process in {"plain": plain, "jackknife": fit.process}.items():
+        default = model.fit(data).process
+        for name, process in {
+            "plain": default.demeaned(),
+            "jackknife": fit.process,
+            "default": default,
+        }.items():
             curves[name].append(process.mobility(RANKS, profiles).to_numpy())
         print(".", end="", file=sys.stderr, flush=True)
     print(f"{replications} replications, {failed} fits not converged (all are kept)\n{profiles}")

@@ -29,7 +29,7 @@ def likelihoods(panel):
     rows = {}
     for effects in (True, False):
         for name, settings in COPULAS.items():
-            model = bd.RankCopula(individual_effects=effects, **settings)
+            model = bd.RankCopula(individual_effects=effects, correct_bias=False, **settings)
             fit = model.fit(panel)
             rows["removed" if effects else "kept", name] = {
                 "in sample": fit.details["copula_loglik"],
@@ -48,7 +48,7 @@ def left_out(panel):
         for seed in (1, 2):
             folds, scores = np.array_split(np.random.default_rng(seed).permutation(ids), 5), {}
             for name in ("Plackett", "flexible, degree 2", "flexible, degree 3"):
-                model = bd.RankCopula(individual_effects=effects, **COPULAS[name])
+                model = bd.RankCopula(individual_effects=effects, correct_bias=False, **COPULAS[name])
                 fits = (model.fit(panel.select(np.setdiff1d(ids, fold))) for fold in folds)
                 scores[name] = pd.concat(
                     fit.process.loglik(panel.select(fold)) for fit, fold in zip(fits, folds, strict=True)

@@ -1,9 +1,11 @@
-"""The single-index criterion against the direct double sum, and at two sizes, in CPU time.
+"""The single-index criterion against the direct double sum, and the cost of the correction, in CPU time.
 
 OMP_NUM_THREADS=1 python benchmarks/copula_speed.py
 """
 
 import math
+import warnings
+from functools import partial
 
 import numba
 import numpy as np
@@ -65,6 +67,20 @@ def measure(people, baseline):
     return seconds
 
 
+def correction():
+    """The default fit beside the uncorrected one, on 1,000 people whose persistence is 0.8."""
+    warnings.simplefilter("ignore", bd.ModelWarning)
+    truth = bd.RankCopula("gaussian").process(correlation=0.8, effect_sd=1.3)
+    panel = truth.simulate(1000, 6, seed=0)
+    for settings in ({"copula": "gaussian"}, {"copula": "plackett"}, {}, {"innovations": "flexible"}):
+        plain, corrected = (
+            timed(partial(bd.RankCopula(**settings, correct_bias=switch).fit, panel), 2)[0]
+            for switch in (False, True)
+        )
+        print(f"{settings}: uncorrected {plain:.2f} s, default {corrected:.2f} s, x{corrected / plain:.1f}")
+
+
 if __name__ == "__main__":
+    correction()
     usual = measure(1480, baseline=True)
     print(f"ten times the data: x{measure(14_800, baseline=False) / usual:.1f}")

@@ -34,7 +34,7 @@ class Context(TypedDict):
     """The constants of a copula process."""
 
     step: int
-    per_year: Any
+    per_year: int | None
     years: float
     times: list[int]
     ages: list[float] | None
@@ -208,7 +208,7 @@ def profile_row(context: Context, role: str, profile: Mapping[str, Any]) -> np.n
 def template(context: Context, n: int, periods: int, rng: np.random.Generator) -> Panel:
     """A balanced panel from the first date, with covariates drawn one by one and constant within a person."""
     elapsed = np.tile(np.arange(periods), n)
-    columns = {
+    columns: dict[str, np.ndarray] = {
         "id": np.repeat(np.arange(n), periods),
         "time": context["times"][0] + context["step"] * elapsed,
     }

@@ -181,7 +181,7 @@ def _correct_draws(
         return uncorrected.assign({DEMEANED + name: uncorrected[name] for name in twins})
 
     estimate.groups[PLAIN_POSTERIOR] = with_twins(estimate.groups.get(PLAIN_POSTERIOR, draws))
-    drawn = correction.draws(list(processes_at(correction.uncorrected, draws)), rng)
+    drawn = correction.draws(processes_at(correction.uncorrected, draws), rng)
     corrected = with_twins(draws)
     for name in twins:
         shape = draws[name].shape

@@ -6,7 +6,7 @@ statistics. These are the gradient of the copula's likelihood at the uncorrected
 tail weight of the residuals. No simulation is ever refitted.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from bayesdyn.copula.process import CopulaProcess
 from bayesdyn.copula.ranking import Ranked
 from bayesdyn.copula.replicas import Replicas
 from bayesdyn.copula.sieve_ml import Free
+from bayesdyn.core.process import Process
 from bayesdyn.data.regression import group_means
 from bayesdyn.data.statistics import mid_ranks
 from bayesdyn.inference.mode import inverse_root
@@ -62,7 +63,7 @@ class Chart:
 
     def unravel(self, vector: np.ndarray) -> Free:
         """Undo :meth:`ravel`."""
-        ends = np.cumsum([np.prod(shape) for shape in self.shapes.values()])
+        ends = np.cumsum([np.prod(shape) for shape in self.shapes.values()]).tolist()
         pieces = zip(self.shapes.items(), np.split(vector.copy(), ends), strict=False)
         return {name: piece.reshape(shape) for (name, shape), piece in pieces}
 
@@ -331,7 +332,7 @@ class Correction:
             "copula or a longer panel."
         ]
 
-    def draws(self, uncorrected: list[CopulaProcess], rng: np.random.Generator) -> dict[str, np.ndarray]:
+    def draws(self, uncorrected: Iterable[Process], rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Carry draws of the uncorrected copula through the correction, to first order.
 
         A draw stands for other values of the statistics. To it are added the sampling error of the residuals'

@@ -24,6 +24,15 @@ TABLE_EDGE = 6.0
 NODE_STEP, RANK_STEP, SCORE_STEP = range(3)
 
 
+class Coefficients(NamedTuple):
+    """The sieve's parameters, or a gradient in them. ``kappa`` gives log sigma, and has the shape of ``rho``."""
+
+    rho: np.ndarray
+    kappa: np.ndarray
+    weight: np.ndarray
+    sd: np.ndarray
+
+
 @jit
 def _cdf(x: float) -> float:
     return 0.5 * math.erfc(-x * 0.7071067811865476)
@@ -144,10 +153,9 @@ def _curve(z: float, hw: np.ndarray, coef: np.ndarray, zero: np.ndarray, hz: np.
 
 
 @jit
-def _components(
-    w: float, rho: np.ndarray, kappa: np.ndarray, weight: np.ndarray, sd: np.ndarray, step: float
-) -> tuple:
+def _components(w: float, sieve: Coefficients, step: float) -> tuple:
     """rho(Z) + sigma(Z) omega as a finite mixture of normals, by the trapezoid rule over Z."""
+    rho, kappa, weight, sd = sieve
     half, parts = int(RANK_LIMIT / step), len(sd)
     size = (2 * half + 1) * parts
     centre, scale, mass = np.empty(size), np.empty(size), np.empty(size)
@@ -176,15 +184,6 @@ def _sharpen(table: np.ndarray) -> np.ndarray:
                 for j in range(max(b - 1, 0), min(b + 2, columns)):
                     out[a, b] += across * (4 / 3 if j == b else -1 / 6) * table[i, j]
     return out
-
-
-class Coefficients(NamedTuple):
-    """The sieve's parameters, or a gradient in them. ``kappa`` gives log sigma, and has the shape of ``rho``."""
-
-    rho: np.ndarray
-    kappa: np.ndarray
-    weight: np.ndarray
-    sd: np.ndarray
 
 
 class Table(NamedTuple):
@@ -219,7 +218,7 @@ def _tabulate(now: np.ndarray, score: np.ndarray, sieve: Coefficients, steps: np
     for b in range(columns):
         ranks[b] = (first_column + b) * rank_step
     for a in range(rows):
-        centre, scale, mass = _components((first_row + a) * score_step, *sieve, node_step)
+        centre, scale, mass = _components((first_row + a) * score_step, sieve, node_step)
         inverse, rate = lambda_inverse(ranks, centre, scale, mass)
         for b in range(columns):
             values[a, b] = inverse[b]
@@ -247,7 +246,7 @@ def _tabulate_pullback(
     bar = np.empty(len(table.ranks))
     for a in range(len(table.values)):
         score = (table.first_row + a) * score_step
-        centre, scale, mass = _components(score, *sieve, node_step)
+        centre, scale, mass = _components(score, sieve, node_step)
         for b in range(len(bar)):
             bar[b] = -d_values[a, b] / table.rates[a, b]
         d_centre, d_scale, d_mass = lambda_pullback(table.values[a], table.ranks, bar, centre, scale, mass)

@@ -75,7 +75,8 @@ class RankCopula(BayesianModel[CopulaProcess]):
 
     Examples
     --------
-    >>> fit = bd.RankCopula("gaussian").fit(bd.RankCopula("gaussian").process(correlation=0.6).simulate(3000, 8, seed=1))
+    >>> model = bd.RankCopula("gaussian")
+    >>> fit = model.fit(model.process(correlation=0.6).simulate(3000, 8, seed=1))
     >>> round(fit.process.mobility(0).item(), 1)
     0.6
     """

@@ -1,6 +1,9 @@
 """Figures of a fitted rank copula. Those that take ``at`` accept a dict of named profiles."""
 
+import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,7 @@ from scipy.special import ndtri
 
 from bayesdyn.copula import checks, covariates
 from bayesdyn.copula.ranking import rank_panel
+from bayesdyn.core.errors import ModelWarning
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.plotting import COLOURS, DATA, band, draw_band, literal, panels
 from bayesdyn.data.formula import formula_data
@@ -169,9 +173,52 @@ def wages(fit: Fit, at: Any = None) -> Figure:
     return figure
 
 
+def wage_ranks(fit: Fit, at: Any = None) -> Figure:
+    """The rank of earnings against that of the residual, for low, middling and high individual effects."""
+    profiles = _named(fit, at) if at is not None else {"": {}}
+    figure, all_axes = panels(len(profiles), sharey=True)
+    spread = float(fit.process.params.get("effect_sd", 0.0))
+    effects = (
+        {"effect +1 s.d.": spread, "mean effect": 0.0, "effect -1 s.d.": -spread} if spread else {"": 0.0}
+    )
+    for axes, (name, profile) in zip(all_axes, profiles.items(), strict=True):
+        for label, effect in effects.items():
+            curve = methodcaller("wage_rank", _RANKS, profile, effect=effect)
+            draw_band(axes, band(fit, curve), label=label)
+        axes.plot(_RANKS, _RANKS, color=DATA, lw=0.8, ls=":")
+        shown = np.array([1, 10, 25, 50, 75, 90, 99])
+        axes.set_yticks(ndtri(shown / 100), [str(p) for p in shown])
+        axes.set_title(literal(name))
+        _percentiles(axes, "Percentile of the residual")
+    all_axes[0].set_ylabel("Percentile of earnings")
+    if spread:
+        all_axes[0].legend()
+    return figure
+
+
+def plackett(fit: Fit, at: Any = None) -> Figure:
+    """Immobility beside that of a Plackett copula, which has one parameter, fitted to the same data."""
+    rival = replace(fit.process.model, copula="plackett", innovations="normal", priors={})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelWarning)  # it is drawn to show what it misses
+        other = rival.fit(fit.records(), jackknife=fit.provenance["options"].get("jackknife")).process
+    profiles = _named(fit, at)
+    figure, all_axes = panels(len(profiles), sharey=True)
+    for axes, (name, profile) in zip(all_axes, profiles.items(), strict=True):
+        curve = methodcaller("mobility", _RANKS, profile)
+        draw_band(axes, band(fit, curve), label="this model")
+        axes.plot(_RANKS, curve(other), color=DATA, ls="--", label="Plackett")
+        axes.set_title(literal(name) if len(profiles) > 1 or at else "")
+        _percentiles(axes)
+    all_axes[0].set_ylabel("Immobility")
+    all_axes[0].legend()
+    return figure
+
+
 def available(model: Any) -> dict[str, Callable[..., Figure]]:
     """The figures that make sense for a specification, the main one first."""
     figures: list[Any] = [mobility, quantiles, staying, transitions]
     figures += [marginal] * bool(model.marginal) + [scores] * bool(model.marginal or model.mobility)
-    figures += [autoregression] * (model.copula == "sieve") + [wages]
+    figures += [autoregression] * (model.copula == "sieve") + [wages, wage_ranks]
+    figures += [plackett] * (model.copula != "plackett")
     return {figure.__name__: figure for figure in figures}

@@ -166,8 +166,9 @@ class Statement:
         if model.innovations == "normal":
             return ops.sieve_by_pair(now, past, score, params["rho"], steps=steps)
         rho = params["rho"] @ np.eye(model.degree, self.template.params["log_scale"].shape[1])
-        mixture = (params[name] for name in ("log_scale", "mixture_weight", "mixture_sd"))
-        return ops.sieve_by_pair(now, past, score, rho, *mixture, steps)
+        return ops.sieve_by_pair(
+            now, past, score, rho, params["log_scale"], params["mixture_weight"], params["mixture_sd"], steps
+        )
 
     def gradient_noise(self, density: Density, mode: Mode) -> np.ndarray:
         """The covariance of the gradient over resamples of people, each with its own first stage and ranks."""

@@ -1,7 +1,7 @@
 """What a rank copula says about mobility, for any covariate profile."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,11 +9,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
-from bayesdyn.copula import covariates, first_stage
+from bayesdyn.copula import covariates, disclosure, first_stage, forecast
 from bayesdyn.copula.copulas import Sieve
 from bayesdyn.copula.marginal import normal_pdf
 from bayesdyn.copula.paths import PanelProcess
 from bayesdyn.data.errors import check_count
+from bayesdyn.data.panel import Panel
 
 type Profile = Mapping[str, Any]
 
@@ -47,6 +48,12 @@ class CopulaProcess(PanelProcess):
     named profiles, or a DataFrame with one in each row, adds a first dimension ``profile``. ``before`` is the
     last period's profile, by default the same person one period younger.
     """
+
+    def forecast_paths(self, panel: Panel, horizon: int, draws: int, rng: np.random.Generator) -> np.ndarray:
+        return forecast.paths(self, panel, horizon, draws, rng)
+
+    def disclosed(self, panel: Panel, min_cell: int) -> Self:
+        return type(self)(self.model, *disclosure.disclosed(self, panel, min_cell))
 
     def _each(self, at: Any, compute: Callable[[Profile], xr.DataArray]) -> xr.DataArray:
         if isinstance(at, pd.DataFrame):

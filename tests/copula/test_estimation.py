@@ -124,7 +124,10 @@ def test_the_jackknife_removes_most_of_the_bias_of_individual_effects():
     y = rng.normal(size=(1500, 16))
     for t in range(1, 16):
         y[:, t] = 0.5 * y[:, t - 1] + np.sqrt(0.75) * y[:, t]
-    panel, model = bd.Panel.from_array(y + rng.normal(size=(1500, 1))), bd.RankCopula("gaussian")
+    panel, model = (
+        bd.Panel.from_array(y + rng.normal(size=(1500, 1))),
+        bd.RankCopula("gaussian", correct_bias=False),
+    )
     plain, corrected = (model.fit(panel, jackknife=j).process.mobility(0).item() for j in (False, True))
     assert plain < 0.42
     assert corrected == pytest.approx(0.5, abs=0.03)

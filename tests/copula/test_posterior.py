@@ -65,8 +65,7 @@ def test_the_mode_recovers_the_truth_and_is_the_likelihood_of_the_process(truth,
     summary = fit.summary()
     for name in ("rho", "mobility_index", "marginal_index"):
         rows = summary[summary.index.str.startswith(name)]
-        # The errors take ranks as known and so are somewhat small, hence five of them.
-        assert (abs(rows["estimate"] - truth.params[name].ravel()) < 5 * rows["se"]).all()
+        assert (abs(rows["estimate"] - truth.params[name].ravel()) < 3 * rows["se"]).all()
     loglik = fit.details["copula_loglik"] + fit.details["marginal_loglik"]
     prior = sum(
         stats.norm.logpdf(

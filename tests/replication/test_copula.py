@@ -7,6 +7,8 @@ import pytest
 
 import bayesdyn as bd
 
+pytestmark = pytest.mark.filterwarnings("ignore::bayesdyn.ModelWarning")
+
 
 @pytest.fixture(scope="module")
 def panel(reference):
@@ -24,7 +26,7 @@ def panel(reference):
 )
 def test_log_likelihoods_are_matched(panel, settings, removed, kept):
     for effects, target, slope in ((True, removed, 0.65), (False, kept, 0.88)):
-        fit = bd.RankCopula(individual_effects=effects, **settings).fit(panel)
+        fit = bd.RankCopula(individual_effects=effects, correct_bias=False, **settings).fit(panel)
         assert (panel.n_people, fit.details["pairs"]) == (1095, 24474)
         assert fit.details["copula_loglik"] == pytest.approx(target, rel=0.001)
         assert fit.tables["cubic rank regression"].loc["rank", "estimate"] == pytest.approx(slope, abs=0.005)
@@ -32,11 +34,11 @@ def test_log_likelihoods_are_matched(panel, settings, removed, kept):
 
 @pytest.mark.parametrize(("effects", "bound"), [(True, 8700), (False, 21335)])
 def test_flexible_innovations_reach_the_bound_and_beat_plackett_on_new_people(panel, effects, bound):
-    flexible = bd.RankCopula(innovations="flexible", degree=3, individual_effects=effects)
+    flexible = bd.RankCopula(innovations="flexible", degree=3, individual_effects=effects, correct_bias=False)
     assert flexible.fit(panel).details["copula_loglik"] >= bound
     ids = panel.wide().ids
     ours, plackett = (
         model.fit(panel.select(ids[::2])).process.loglik(panel.select(ids[1::2])).sum()
-        for model in (flexible, bd.RankCopula("plackett", individual_effects=effects))
+        for model in (flexible, bd.RankCopula("plackett", individual_effects=effects, correct_bias=False))
     )
     assert ours > plackett

@@ -1,0 +1,98 @@
+"""Each person's future earnings, given her past."""
+
+import numpy as np
+
+from bayesdyn.copula import covariates, first_stage
+from bayesdyn.copula.paths import PanelProcess, Rows
+from bayesdyn.core.forecast import last_rows
+from bayesdyn.data.panel import Panel
+from bayesdyn.data.regression import group_means
+
+_NODES = np.linspace(-4.5, 4.5, 25)  # in standard deviations of a person's effect
+_PASSES = 2
+_ROWS_AT_ONCE = 200_000
+_FAR = 7.0  # no rank is taken to be further out
+
+
+def _log_likelihood(process: PanelProcess, rows: Rows, residual: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The log density of each person's residuals, net of a supposed effect, but for a constant."""
+    z, density = first_stage.mixture_rank(residual / scale, process.params["residual_mixture"])
+    marginal, copula = process._terms(rows._replace(z=np.clip(z, -_FAR, _FAR)), gaps=True)
+    return np.bincount(rows.person, density + marginal + copula)
+
+
+def _effects(
+    process: PanelProcess, panel: Panel, residual: np.ndarray, draws: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw each person's effect from its posterior, on a grid that closes in on it. The prior is normal."""
+    prior_sd = float(process.params.get("effect_sd", 0.0))
+    if prior_sd == 0:
+        return np.zeros((panel.n_people, draws))
+    rows = process._rows(panel)
+    scale = process._dated("period_scale", panel.frame["time"].to_numpy())
+    # The first grid is as wide as if her whole record were worth one observation.
+    weight, location, spread = process.params["residual_mixture"]
+    noise = group_means(scale**2, rows.person) * (weight @ (location**2 + (np.pi * spread) ** 2 / 3))
+    share = prior_sd**2 / (prior_sd**2 + noise)
+    centre = share * group_means(residual, rows.person)
+    width = np.sqrt(share * noise)
+    for _ in range(_PASSES):
+        grid = centre[:, None] + width[:, None] * _NODES
+        spacing = width * (_NODES[1] - _NODES[0])
+        logp = np.transpose(
+            [_log_likelihood(process, rows, residual - at[rows.person], scale) for at in grid.T]
+        )
+        logp -= 0.5 * (grid / prior_sd) ** 2
+        mass = np.exp(logp - logp.max(axis=1, keepdims=True))
+        mass /= mass.sum(axis=1, keepdims=True)
+        centre = (mass * grid).sum(axis=1)
+        width = np.sqrt((mass * (grid - centre[:, None]) ** 2).sum(axis=1) + spacing**2 / 12)
+    # Adding a person's number to her cumulative masses lets one search serve everyone.
+    number = np.arange(len(grid))[:, None]
+    node = np.searchsorted((mass.cumsum(axis=1) + number).ravel(), rng.random((len(grid), draws)) + number)
+    node = np.clip(node, number * len(_NODES), (number + 1) * len(_NODES) - 1)
+    return grid.ravel()[node] + spacing[:, None] * rng.uniform(-0.5, 0.5, node.shape)
+
+
+def _future_scores(process: PanelProcess, panel: Panel, ahead: int) -> dict[str, np.ndarray]:
+    """Each person's controls and scores, by role. Age and date advance, but not past those of the fit."""
+    context = process.context
+    frame = covariates.frame_of(panel).iloc[last_rows(panel)].copy()
+    if ahead:
+        dates = np.array(context["times"])
+        reached = np.searchsorted(dates, frame["time"] + ahead * context["step"], side="right") - 1
+        frame["time"] = np.maximum(frame["time"], dates[np.maximum(reached, 0)])
+        if context["ages"] and panel.has_age:
+            older = np.minimum(frame["age"] + ahead * context["years"], context["ages"][1])
+            frame["age"] = np.maximum(frame["age"], older)
+    designs = covariates.frame_designs(context, frame, panel.aliases)
+    return {role: process._score(role, design) for role, design in designs.items()}
+
+
+def paths(
+    process: PanelProcess, panel: Panel, horizon: int, draws: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw her effect, which fixes her last rank, and run the chain on from there."""
+    time = panel.frame["time"].to_numpy()
+    controls = process._score("controls", covariates.panel_designs(process.context, panel)["controls"])
+    residual = panel.frame["y"].to_numpy() - process._dated("period_effect", time) - controls
+    effects = _effects(process, panel, residual, draws, rng)
+    scores = [_future_scores(process, panel, ahead) for ahead in range(horizon + 1)]
+    mixture = process.params["residual_mixture"]
+    result = np.empty((panel.n_people, draws, horizon))
+    pieces = min(1 + panel.n_people * draws // _ROWS_AT_ONCE, panel.n_people)
+    for people in np.array_split(np.arange(panel.n_people), pieces):
+        person = np.repeat(people, draws)
+        last = last_rows(panel)[person]
+        effect = effects[people].ravel()
+        standard = (residual[last] - effect) / process._dated("period_scale", time[last])
+        z = np.clip(first_stage.mixture_rank(standard, mixture)[0], -_FAR, _FAR)
+        rank = process._marginal.within(z, scores[0]["marginal"][person])[0]
+        for ahead, score in enumerate(scores[1:], 1):
+            rank = process._copula.advance(rank, score["mobility"][person], rng.standard_normal(len(rank)))
+            z = process._marginal.overall(rank, score["marginal"][person])[0]
+            date = time[last] + ahead * process.context["step"]
+            y = process._dated("period_scale", date) * first_stage.mixture_value(z, mixture)
+            y += process._dated("period_effect", date) + score["controls"][person] + effect
+            result[people, :, ahead - 1] = y.reshape(-1, draws)
+    return result
