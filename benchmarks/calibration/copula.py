@@ -25,10 +25,11 @@ def earnings(rng, people, design, persistence):
 
 
 def outcome(model, method, panel, seed, name, quantity):
-    if method == "nuts":
-        fit = model.sample(panel, seed=seed, cores=1)
-    else:
-        fit = model.fit(panel, method=method, seed=seed)
+    fit = (
+        model.sample(panel, seed=seed, cores=1)
+        if method == "nuts"
+        else model.fit(panel, method=method, seed=seed)
+    )
     if method == "ml":
         fit = fit.bootstrap(REPLICATES, seed=seed)
     band = fit.interval(quantity, draws=400)

@@ -141,7 +141,7 @@ def test_the_errors_of_the_mode_are_those_of_the_bootstrap(effects):
 @pytest.mark.slow
 def test_the_posterior_is_corrected_and_keeps_its_own_draws_for_loo(tmp_path):
     panel = bd.Panel.from_array(earnings(np.random.default_rng(0), 1000, 6, 0.8))
-    fit = GAUSSIAN.sample(panel, draws=400, chains=2, seed=1)
+    fit = GAUSSIAN.sample(panel, seed=1)
     band = fit.interval(slope, draws=200)
     assert fit.converged
     assert 0.7 < band["lower"] < 0.8 < band["upper"] < 0.9
