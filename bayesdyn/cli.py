@@ -13,7 +13,7 @@ import typer
 from typer import Argument, Option
 
 from bayesdyn import __version__
-from bayesdyn._registry import COMMAND_LINE_MODELS
+from bayesdyn.registry import COMMAND_LINE_MODELS
 
 _app = typer.Typer(
     help="Estimate how people's earnings move over time.",
@@ -132,6 +132,29 @@ _Chain = Annotated[
     Path | None,
     Option("--out", help="A .npz, .mat or .csv file; by default named after the fit.", metavar="FILE"),
 ]
+_Groups = Annotated[
+    str | None, Option("--by", help="Estimate in each group of this column.", metavar="COLUMN")
+]
+_Split = Annotated[
+    str | None, Option("--by", help="Split everything by this column, e.g. sex.", metavar="COLUMN")
+]
+_MinCell = Annotated[
+    int | None, Option("--min-cell", help="The fewest people behind any figure kept.", metavar="N")
+]
+_Ages = Annotated[
+    str | None, Option("--ages", help="The youngest and the oldest age, e.g. 25,55.", metavar="A,B")
+]
+_Tables = Annotated[
+    Path | None, Option("--out", help="Write every table as CSV to this folder.", metavar="DIR")
+]
+_TableFile = Annotated[
+    Path | None, Option("--out", help="A .tex, .csv, .xlsx or .html file.", metavar="FILE")
+]
+_Types = Annotated[int, Option("--types", help="Fixed kinds of people, for a model with a fixed effect.")]
+_Layout = Annotated[str, Option("--layout", help="bayesdyn, or vfi for the VFI Toolkit.")]
+_Horizon = Annotated[int, Option("--horizon", help="Periods after each person's last observation.")]
+_Paths = Annotated[int, Option("--draws", help="Paths drawn for each person.")]
+_Levels = Annotated[bool, Option("--levels", help="Earnings, with the first stage put back, not y.")]
 
 
 def _run(command: str, arguments: dict[str, Any]) -> None:
@@ -180,8 +203,9 @@ def _fit(
     checkpoint: _Checkpoint = None, workers: _Workers = 1, scheduler: _Scheduler = None, seed: _Seed = None,
     out: _Out = None, microdata: _Microdata = True, report: _Report = None, json: _Json = False,
     birth_year: _Born = None, weights: _Weights = None, minimum: _Minimum = None, where: _Where = None,
+    by: _Groups = None, min_cell: _MinCell = None,
 ) -> None:
-    """Estimate a model."""
+    """Estimate a model. With --by, each group's files are named after it."""
     _run("fit", locals())
 
 
@@ -193,6 +217,7 @@ def _sample(
     chains: _Chains = None, seed: _Seed = None, out: _Out = None, microdata: _Microdata = True,
     report: _Report = None, json: _Json = False,
     birth_year: _Born = None, weights: _Weights = None, minimum: _Minimum = None, where: _Where = None,
+    min_cell: _MinCell = None,
 ) -> None:
     """Draw from a model's posterior."""
     _run("sample", locals())
@@ -223,9 +248,38 @@ def _simulate(fit: _Saved, n: _People = None, periods: _Periods = None, seed: _S
 
 
 @_app.command("discretize")
-def _discretize(fit: _Saved, states: _States = 21, seed: _Seed = 0, out: _Chain = None) -> None:
+def _discretize(
+    fit: _Saved, states: _States = 21, seed: _Seed = 0, out: _Chain = None,
+    types: _Types = 1, layout: _Layout = "bayesdyn",
+) -> None:
     """Turn a saved fit into a Markov chain for a life-cycle model."""
     _run("discretize", locals())
+
+
+@_app.command("facts")
+def _facts(
+    file: _File, id: _Id = "id", time: _Time = "year", y: _Y = "y", age: _Age = None, log: _Log = False,
+    missing: _Missing = None, read: _Read = None, birth_year: _Born = None, weights: _Weights = None,
+    minimum: _Minimum = None, where: _Where = None, by: _Split = None, ages: _Ages = None,
+    min_cell: _MinCell = None, out: _Tables = None, report: _Report = None, json: _Json = False,
+) -> None:
+    """Compute the standard facts of earnings dynamics, and print those of growth."""
+    _run("facts", locals())
+
+
+@_app.command("table")
+def _table(fits: _Fits, out: _TableFile = None) -> None:
+    """Set saved fits side by side, as a journal prints them."""
+    _run("table", locals())
+
+
+@_app.command("forecast")
+def _forecast(
+    fit: _Saved, horizon: _Horizon = 5, draws: _Paths = 1000, levels: _Levels = False, seed: _Seed = None,
+    out: _Csv = None,
+) -> None:
+    """Forecast each person of a saved fit: her mean, median and 90% interval at each horizon."""
+    _run("forecast", locals())
 # fmt: on
 
 

@@ -6,7 +6,6 @@ The names that need PyMC are loaded when they are first used.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from bayesdyn._registry import register
 from bayesdyn.core.description import Description, Meaning
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
@@ -17,6 +16,7 @@ from bayesdyn.core.run import Run
 from bayesdyn.inference.bayesian import BayesianModel
 from bayesdyn.inference.problem import Problem
 from bayesdyn.inference.workers import run_tasks
+from bayesdyn.registry import register
 
 _LAZY = {
     "KernelOp": "inference.kernel_op",

@@ -34,8 +34,9 @@ def hip_panel(n):
 def likelihood():
     panel, process = hip_panel(1000), bd.ErrorComponents.hip().process(**HIP)
     people = timeline.careers(panel, None, {})
-    kalman = Filter(process.vector, people)
-    ours, (loglik, _) = timed(lambda: kalman(process.theta), 20)
+    kalman = Filter.of(process.vector, people)
+    loglik = kalman.by_person(process.theta)
+    ours, _ = timed(lambda: kalman.gradient(process.theta), 20)
     filters = []  # built once and not timed, to the baseline's advantage
     for y, h in zip(people.y, people.experience, strict=True):
         one = KalmanFilter(1, 3, 1, design=[1, 0, 1], selection=[[0], [0], [1]], tolerance=0)

@@ -254,3 +254,17 @@ def test_latex_compiles_whatever_the_labels(tmp_path):
         (tmp_path / "t.tex").write_text(rf"\documentclass{{article}}\begin{{document}}{text}\end{{document}}")
         result = subprocess.run(["pdflatex", "-halt-on-error", "t.tex"], cwd=tmp_path, capture_output=True)
         assert result.returncode == 0, result.stdout[-500:]
+
+
+def test_groups_become_a_table_and_facts_and_forecasts_are_written(run):
+    data = "men.csv --y wage --log"
+    assert "black = 1" in run(f"fit canonical {data} --by black --seed 1 --out fit.nc").out
+    assert set(json.loads(run(f"fit gmmcovearn {data} --by black --set model=1 --json").out)) == {"0", "1"}
+    assert "Variance of permanent shocks" in run("table white=fit-0.nc fit-1.nc --out t.csv").out
+    assert pd.read_csv("t.csv")["white"].iloc[0] == pytest.approx(bd.load("fit-0.nc").summary()["estimate"].iloc[0])
+    forecast = pd.read_csv(io.StringIO(run("forecast fit-1.nc --horizon 2 --draws 50 --levels --seed 1").out))
+    assert len(forecast) == 63 * 2
+    assert (forecast["p5"] > 0).all()
+    growth = json.loads(run(f"facts {data} --ages 20,28 --out tables --json").out)["growth"]
+    assert growth["0"]["sd"] == pytest.approx(pd.read_csv("tables/growth_by_time.csv")["sd"].iloc[0])
+    assert "--no-microdata" in run(f"fit rip {data} --min-cell 5 --out x.nc", status=2).err

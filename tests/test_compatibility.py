@@ -13,7 +13,7 @@ import pytest
 import typer
 
 import bayesdyn as bd
-from bayesdyn import _commands, _registry, cli
+from bayesdyn import _commands, cli, registry
 
 RECORD = Path(__file__).with_name("released.txt")
 NEVER_CONSTRUCTED = ("Fit", "Model", "Process", "process", "PanelBlocks", "AutocovarianceSums")
@@ -88,7 +88,7 @@ def commands():
 
 
 def choices():
-    return {"MODEL": list(_registry.COMMAND_LINE_MODELS), "--read": list(_commands.inputs.READ_OPTIONS)}
+    return {"MODEL": list(registry.COMMAND_LINE_MODELS), "--read": list(_commands.inputs.READ_OPTIONS)}
 
 
 def attributes(cls):
@@ -115,7 +115,7 @@ def test_released_calls_are_still_valid():
     calls += [
         (heir, text)
         for name, text in calls
-        for model in _registry.MODEL_CLASSES
+        for model in registry.MODEL_CLASSES
         if (heir := re.sub(r"^Process\.", f"{model}.process.", re.sub(r"^Model\.", f"{model}.", name)))
         not in own
     ]
@@ -160,8 +160,8 @@ def record():
     """Yield the lines for all that is exported, with those members and Ops that the docs name."""
     docs = Path(bd.__file__).parents[1] / "docs"
     documented = set(re.findall(r"\w+", " ".join(page.read_text() for page in docs.glob("*.md"))))
-    names = [*_registry.EXPORTS, *(f"{model}.process" for model in _registry.MODEL_CLASSES), "datasets.nlsy"]
-    names += [f"{m}.{name}" for m in _registry.MODULES for name in getattr(resolve(m), "__all__", ())]
+    names = [*registry.EXPORTS, *(f"{model}.process" for model in registry.MODEL_CLASSES), "datasets.nlsy"]
+    names += [f"{m}.{name}" for m in registry.MODULES for name in getattr(resolve(m), "__all__", ())]
     for ops in ("copula.ops", "infrequent.ops"):
         own = [
             n for n, v in vars(resolve(ops)).items() if getattr(v, "__module__", "").startswith("bayesdyn")

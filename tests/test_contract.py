@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import bayesdyn as bd
-from bayesdyn import _registry
+from bayesdyn import registry
 from bayesdyn.inference.compilation import AS_WRITTEN, INTERPRETED
 from bayesdyn.inference.density import Density
 
@@ -86,7 +86,7 @@ def case(name):
 
 
 def test_every_model_has_a_case():
-    assert set(CASES) == set(_registry.MODEL_CLASSES)
+    assert set(CASES) == set(registry.MODEL_CLASSES)
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -5,10 +5,12 @@ the reader's own files: here they get small stand-ins. Of the commands that take
 the files and flags are checked.
 """
 
+import doctest
 import inspect
 import re
 import shlex
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import nbformat
@@ -25,16 +27,16 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PROGRAMS = ("bayesdyn", "python", "pytest", "bash", "pip")
+PROGRAMS = ("bayesdyn", "python", "pytest", "bash", "pip", "mkdocs")
 
 
 def examples(page, language="python"):
-    return [code for kind, code in FENCE.findall(page.read_text()) if kind == language]
+    return [code for kind, code in FENCE.findall(page.read_text("utf-8")) if kind == language]
 
 
 def shell_lines(page):
     """Lines of ``sh`` and indented blocks, and inline code that starts with a program."""
-    prose = FENCE.sub("", page.read_text())
+    prose = FENCE.sub("", page.read_text("utf-8"))
     indented = re.findall(r"(?<=\n\n)(?: {4}.*\n)+", prose)
     blocks = [*examples(page, "sh"), *(block for block in indented if "──" not in block)]  # not the diagram
     inline = re.findall(rf"`((?:uv run )?(?:{'|'.join(PROGRAMS)}) [^`]+)`", prose)
@@ -150,9 +152,9 @@ def test_fragments_run(page, tmp_path, monkeypatch):
 
 
 def test_no_block_escapes_these_tests():
-    assert {kind for page in PAGES for kind, _ in FENCE.findall(page.read_text())} <= {"python", "py", "sh"}
+    assert {kind for page in PAGES for kind, _ in FENCE.findall(page.read_text("utf-8"))} <= {"python", "py", "sh"}
     assert {words[0] for _, words in COMMANDS} == set(PROGRAMS)
-    assert "bayesdyn demo" in (ROOT / ".ci" / "run").read_text()
+    assert "bayesdyn demo" in (ROOT / ".ci" / "run").read_text("utf-8")
 
 
 def test_commands_name_scripts_that_exist():
@@ -172,7 +174,7 @@ def test_commands_and_their_page_name_flags_that_exist():
     for page, (program, *words) in COMMANDS:
         if program == "bayesdyn" and not words[0].startswith("-"):
             assert set(re.findall(r"--[\w-]+", " ".join(words))) <= flags[words[0]], (page.name, words)
-    documented = set(re.findall(r"--[a-z][\w-]*", (ROOT / "docs" / "command-line.md").read_text()))
+    documented = set(re.findall(r"--[a-z][\w-]*", (ROOT / "docs" / "command-line.md").read_text("utf-8")))
     assert documented == {flag for names in flags.values() for flag in names if flag[:2] == "--"} - {
         "--microdata"
     }
@@ -186,7 +188,18 @@ def test_notebooks_run(path, tmp_path):
 
 def test_links_lead_somewhere():
     links = [
-        (page, link) for page in PAGES for link in re.findall(r"\]\((?!http|#)([^)#\s]+)", page.read_text())
+        (page, link) for page in PAGES for link in re.findall(r"\]\((?!http|#)([^)#\s]+)", page.read_text("utf-8"))
     ]
     assert links
     assert not [(page.name, link) for page, link in links if not (page.parent / link).exists()]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesdyn.ModelWarning")
+def test_the_examples_in_docstrings_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    files = [file for file in (ROOT / "bayesdyn").rglob("*.py") if ">>> " in file.read_text("utf-8")]
+    modules = [".".join(file.relative_to(ROOT).with_suffix("").parts) for file in files]
+    results = {name: doctest.testmod(import_module(name), extraglobs={"bd": bd}) for name in modules}
+    assert sum(result.attempted for result in results.values()) > 40
+    assert not [name for name, result in results.items() if result.failed]

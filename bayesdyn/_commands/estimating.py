@@ -1,7 +1,9 @@
 """The commands that estimate."""
 
 import inspect
+import json
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,20 +11,24 @@ from types import SimpleNamespace as Arguments
 from typing import Any
 
 import bayesdyn as bd
-from bayesdyn import _registry
+from bayesdyn import registry
 from bayesdyn._commands.arguments import open_workers, parse_settings
 from bayesdyn._commands.inputs import input_files, read_data
-from bayesdyn._commands.output import check_folder, check_outputs, save_fit, say, show, show_fit
+from bayesdyn._commands.output import check_folder, check_outputs, fit_as_json, save_fit, say, show, show_fit
+from bayesdyn.core.fit import Fit
+from bayesdyn.core.run import Workers
 from bayesdyn.data.atomic import check_writable
 from bayesdyn.data.errors import check_choice, check_count
 
 
 def _model(a: Arguments) -> tuple[Any, dict[str, Any]]:
     """Build the model from those settings that it takes, and return the others."""
-    check_choice("model", a.model, _registry.COMMAND_LINE_MODELS)
-    name = _registry.COMMAND_LINE_MODELS[a.model]
-    factory, settings = _registry.resolve(name), parse_settings(a.set)
-    known = inspect.signature(_registry.resolve(name.split(".")[0])).parameters
+    check_choice("model", a.model, registry.COMMAND_LINE_MODELS)
+    name = registry.COMMAND_LINE_MODELS[a.model]
+    factory, settings = registry.resolve(name), parse_settings(a.set)
+    known = inspect.signature(factory).parameters
+    if "changes" in known and "." in name:  # a preset, which passes its arguments on to its class
+        known = inspect.signature(registry.resolve(name.split(".")[0])).parameters
     arguments = {key: settings.pop(key) for key in list(settings) if key in known}
     if "earnings" in known:
         if "earnings" not in arguments:
@@ -57,6 +63,8 @@ def _estimate(a: Arguments, estimator: Callable[[Any, Any, dict[str, Any]], Any]
     check_outputs(
         [a.out, a.report], [*input_files(a.file), a.replicates, Path(str(earnings)) if earnings else None]
     )
+    if a.min_cell is not None and a.microdata:
+        raise ValueError("--min-cell applies to a fit that is saved with --no-microdata.")
     model, options = _model(a)
     data = read_data(a)
     try:
@@ -66,12 +74,40 @@ def _estimate(a: Arguments, estimator: Callable[[Any, Any, dict[str, Any]], Any]
         if isinstance(data, bd.Moments):
             raise ValueError(f"The model {a.model!r} needs a panel, and this file holds moments.") from error
         raise
-    failure = save_fit(result, a.out, a.microdata) if a.out else None
+    if isinstance(result, dict):
+        _deliver_groups(a, result)
+        return
+    failure = save_fit(result, a.out, a.microdata, a.min_cell) if a.out else None
     show_fit(a.model, result, a.json)
     if failure:
         raise failure
     if a.report:
         say(f"Wrote the report to {result.report(a.report)}")
+
+
+def _deliver_groups(a: Arguments, fits: dict[object, Fit]) -> None:
+    """Print the groups side by side, and write each one's files."""
+    labels = [re.sub(r"[^\w.]+", "_", str(group)) for group in fits]
+    if len({label.casefold() for label in labels}) < len(labels):
+        labels = [f"{number}-{label}" for number, label in enumerate(labels, 1)]
+
+    def named(path: Path, label: str) -> Path:
+        own = path.with_stem(f"{path.stem}-{label}")
+        check_outputs([own], [*input_files(a.file)])
+        return own
+
+    pairs = list(zip(labels, fits.values(), strict=True))
+    failures = [
+        save_fit(each, named(a.out, label), a.microdata, a.min_cell) for label, each in pairs if a.out
+    ]
+    if a.json:
+        print(json.dumps({str(group): fit_as_json(a.model, each) for group, each in fits.items()}, indent=2))
+    else:
+        print(bd.table({f"{a.by} = {group}": each for group, each in fits.items()}))
+    for failure in filter(None, failures):
+        raise failure
+    for label, each in pairs if a.report else []:
+        say(f"Wrote the report to {each.report(named(a.report, label))}")
 
 
 def fit(a: Arguments) -> None:
@@ -84,14 +120,25 @@ def fit(a: Arguments) -> None:
         raise ValueError("--checkpoint needs --seed, so that the same command gives the same fit to resume.")
     check_folder(a.checkpoint, "--checkpoint")
 
-    def estimator(model: Any, data: Any, options: dict[str, Any]) -> Any:
+    if a.checkpoint and a.by:
+        raise ValueError(
+            "--checkpoint keeps the replicates of one fit. Use --where for each group instead of --by."
+        )
+
+    def with_draws(result: Fit, workers: Workers) -> Fit:
+        if not a.bootstrap:
+            return result
+        return result.bootstrap(a.bootstrap, seed=result.seed, workers=workers, checkpoint=a.checkpoint)
+
+    def estimator(model: Any, data: Any, options: dict[str, Any]) -> Fit | dict[object, Fit]:
         with open_workers(a) as workers:
-            result = model.fit(data, method=a.method, seed=a.seed, workers=workers, **options)
-            if a.bootstrap:
-                result = result.bootstrap(
-                    a.bootstrap, seed=result.seed, workers=workers, checkpoint=a.checkpoint
-                )
-        return result
+            settings = {"method": a.method, "seed": a.seed, "workers": workers, **options}
+            if a.by is None:
+                return with_draws(model.fit(data, **settings), workers)
+            return {
+                group: with_draws(each, workers)
+                for group, each in model.fit_by(data, a.by, **settings).items()
+            }
 
     _estimate(a, estimator)
 
@@ -108,9 +155,9 @@ def demo(a: Arguments) -> None:
     a.out.mkdir(parents=True, exist_ok=True)
     path = check_writable(a.out / "report.html")
     panel = bd.datasets.nlsy().residualize("C(time) + poly(age, 2) + educ + black + hisp")
-    models = {
+    models: dict[str, tuple[bd.Model, str]] = {
         "canonical": (bd.ErrorComponents.canonical(), "ml"),
-        "rip": (bd.ErrorComponents.rip(), "ml"),
+        "rip": (bd.ErrorComponents.rip(ar_initial=True), "nuts"),
         "copula": (bd.RankCopula(innovations="flexible", individual_effects=False), "ml"),
         "nonlinear": (bd.NonlinearPersistence(age_degree=1), "map"),
     }
@@ -120,7 +167,9 @@ def demo(a: Arguments) -> None:
     fits = {}
     for name, (model, method) in models.items():
         say(f"Fitting {name} ...")
-        fits[name] = model.fit(panel, method=method, seed=1)
+        fits[name] = (
+            model.sample(panel, seed=1) if method == "nuts" else model.fit(panel, method=method, seed=1)
+        )
         fits[name].save(a.out / f"{name}.nc")
     say("Comparing them on people left out of each fit ...")
     table = bd.comparison_report(fits, path, folds=4, simulations=50, workers=min(os.cpu_count() or 1, 4))

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayesdyn.core.fit import Fit
 from bayesdyn.data.atomic import check_writable
 from bayesdyn.reporting.tables import cell
 
@@ -41,12 +42,15 @@ def check_folder(folder: Path | None, option: str) -> None:
         raise PermissionError(f"The folder {nearest} is not writable.")
 
 
+def _as_json(table: pd.DataFrame, key: str, facts: dict[str, Any]) -> dict[str, object]:
+    rows = json.loads(table.to_json(orient="index", double_precision=15))
+    return json.loads(json.dumps(facts), parse_constant=lambda _: None) | {key: rows}
+
+
 def show(table: pd.DataFrame, as_json: bool, key: str, facts: dict[str, Any]) -> None:
     """Print some facts and a table, which JSON holds under ``key``."""
     if as_json:
-        rows = json.loads(table.to_json(orient="index", double_precision=15))
-        plain = json.loads(json.dumps(facts), parse_constant=lambda _: None)
-        print(json.dumps(plain | {key: rows}, indent=2))
+        print(json.dumps(_as_json(table, key, facts), indent=2))
         return
     for name, value in facts.items():
         for entry in value if isinstance(value, list) else [value]:
@@ -55,30 +59,24 @@ def show(table: pd.DataFrame, as_json: bool, key: str, facts: dict[str, Any]) ->
     print(table.dropna(axis="columns", how="all").map(cell).to_string())
 
 
-def show_fit(name: str, fit: Any, as_json: bool) -> None:
-    """Print the findings, then the verdict, then the estimates."""
-    findings = fit.model.findings(fit)
-    cautions = [str(caution) for caution in fit.cautions]
+def fit_as_json(name: str, fit: Fit) -> dict[str, object]:
+    """Return all that is printed of a fit, as plain values."""
     facts = {"model": name, "method": fit.method, "objective": fit.objective, "seed": fit.seed}
-    table = fit.summary()
+    facts |= {"findings": fit.model.findings(fit), "converged": fit.converged, "problems": fit.problems}
+    facts |= {"cautions": fit.cautions, "notes": fit.notes, "data": fit.provenance["data"]}
+    return _as_json(fit.summary(), "parameters", facts)
+
+
+def show_fit(name: str, fit: Fit, as_json: bool) -> None:
+    """Print the findings, then the verdict, then the estimates."""
     if as_json:
-        verdict = {
-            "converged": fit.converged,
-            "problems": fit.problems,
-            "cautions": cautions,
-            "notes": fit.notes,
-        }
-        show(
-            table,
-            True,
-            "parameters",
-            facts | {"findings": findings} | verdict | {"data": fit.provenance["data"]},
-        )
+        print(json.dumps(fit_as_json(name, fit), indent=2))
         return
+    table = fit.summary()
     sections = {
-        "Findings": findings,
+        "Findings": fit.model.findings(fit),
         f"Converged: {cell(bool(fit.converged))}": fit.problems,
-        "Cautions" if cautions else "Cautions: none": cautions,
+        "Cautions" if fit.cautions else "Cautions: none": fit.cautions,
         "Notes": fit.notes,
     }
     for title, entries in sections.items():
@@ -90,10 +88,10 @@ def show_fit(name: str, fit: Any, as_json: bool) -> None:
         print(f"... and {len(table) - _SHORT_TABLE:,} more parameters, which --json and --report show.")
 
 
-def save_fit(fit: Any, path: Path, microdata: bool) -> OSError | None:
+def save_fit(fit: Fit, path: Path, microdata: bool, min_cell: int | None) -> OSError | None:
     """Save a fit, in a private temporary folder if its own place fails. Return the failure, to raise later."""
     try:
-        fit.save(path, microdata=microdata)
+        fit.save(path, microdata, min_cell=min_cell)
     except Exception as error:  # whatever went wrong, the estimates must still be printed
         failure = f"Cannot save the fit to {path}: {error}."
     else:
@@ -101,7 +99,7 @@ def save_fit(fit: Any, path: Path, microdata: bool) -> OSError | None:
         return None
     try:
         rescue = Path(tempfile.mkdtemp(prefix="bayesdyn-"), path.name)
-        fit.save(rescue, microdata=microdata)
+        fit.save(rescue, microdata, min_cell=min_cell)
     except Exception:
         return OSError(f"{failure} Its estimates are printed above, and --seed {fit.seed} repeats it.")
     return OSError(f"{failure} It was saved to {rescue} instead.")

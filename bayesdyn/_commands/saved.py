@@ -4,6 +4,10 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace as Arguments
 
+import numpy as np
+import pandas as pd
+import xarray as xr
+
 import bayesdyn as bd
 from bayesdyn._commands.arguments import check_seed, open_workers, parse_value
 from bayesdyn._commands.inputs import read_panel
@@ -21,15 +25,30 @@ def report(a: Arguments) -> None:
     print(f"Wrote the report to {saved.report(out, export=a.export)}")
 
 
-def compare(a: Arguments) -> None:
-    """Rank saved fits."""
+def _named_files(texts: list[str]) -> dict[str, Path]:
     files: dict[str, Path] = {}
-    for text in a.fits:
+    for text in texts:
         name, _, file = ("", "", text) if Path(text).exists() else text.rpartition("=")
         name = name or (Path(file).stem if Path(file).stem not in files else file)
         if name in files:
             raise ValueError(f"Two fits are called {name!r}. Name them as NAME=FILE.")
         files[name] = Path(file)
+    return files
+
+
+def table(a: Arguments) -> None:
+    """Print, and save, saved fits side by side."""
+    files = _named_files(a.fits)
+    check_outputs([a.out], [*files.values()])
+    result = bd.table({name: bd.load(file) for name, file in files.items()})
+    print(result)
+    if a.out:
+        say(f"Wrote the table to {result.save(a.out)}")
+
+
+def compare(a: Arguments) -> None:
+    """Rank saved fits."""
+    files = _named_files(a.fits)
     if a.export and not a.report:
         raise ValueError("--export writes the tables and figures of a report. Add --report FILE.")
     check_folder(a.export, "--export")
@@ -50,11 +69,11 @@ def compare(a: Arguments) -> None:
             "workers": workers,
         }
         if a.report:
-            table = bd.comparison_report(fits, a.report, export=a.export, **options)
+            ranking = bd.comparison_report(fits, a.report, export=a.export, **options)
             say(f"Wrote the report to {a.report}")
         else:
-            table = bd.compare(fits, **options)
-    show(table, a.json, "ranking", dict(table.attrs))
+            ranking = bd.compare(fits, **options)
+    show(ranking, a.json, "ranking", dict(ranking.attrs))
 
 
 def simulate(a: Arguments) -> None:
@@ -67,15 +86,36 @@ def simulate(a: Arguments) -> None:
     like = saved.data if a.n is None and a.periods is None and isinstance(saved.data, bd.Panel) else None
     if like is None and None in (a.n, a.periods):
         raise ValueError("Give both --n and --periods, or neither if the fit holds its panel.")
-    frame = saved.process.simulate(a.n, a.periods, like=like, seed=a.seed).frame
-    frame = frame.drop(columns="year", errors="ignore").rename(columns={"time": "year"})
+    panel = saved.process.simulate(a.n, a.periods, like=like, seed=a.seed)
+    frame = panel.frame
+    if panel.has_zeros:
+        say(
+            "Periods without earnings have an empty y, and earnings of 0: use --y earnings --log --read zeros=keep."
+        )
+        frame = pd.concat([frame.assign(earnings=np.exp(frame["y"])), panel.zero_rows.assign(earnings=0.0)])
+        frame = frame.sort_values(["id", "time"])
+    _write_csv(frame.drop(columns="year", errors="ignore").rename(columns={"time": "year"}), a.out)
+
+
+def forecast(a: Arguments) -> None:
+    """Summarise each person's forecast."""
+    check_outputs([a.out], [a.fit])
+    check_seed(a)
+    paths = bd.load(a.fit).forecast(horizon=a.horizon, draws=a.draws, seed=a.seed, levels=a.levels)
+    columns = {"mean": paths.mean("draw")}
+    for rank in (5, 50, 95):
+        columns[f"p{rank}"] = paths.quantile(rank / 100, "draw", method="inverted_cdf").drop_vars("quantile")
+    _write_csv(xr.Dataset(columns).to_dataframe().reset_index().rename(columns={"person": "id"}), a.out)
+
+
+def _write_csv(frame: pd.DataFrame, out: Path | None) -> None:
     frame = inert(frame)
-    if a.out is None:
+    if out is None:
         frame.to_csv(sys.stdout, index=False, lineterminator="\n")  # the stream adds Windows' own line end
         return
-    with atomic_path(a.out) as temporary:
+    with atomic_path(out) as temporary:
         frame.to_csv(temporary, index=False)
-    say(f"Wrote {len(frame):,} rows to {a.out}")
+    say(f"Wrote {len(frame):,} rows to {out}")
 
 
 def discretize(a: Arguments) -> None:
@@ -86,7 +126,7 @@ def discretize(a: Arguments) -> None:
     check_seed(a)
     for problem in saved.problems:
         say(f"Warning: {problem}")
-    chain = saved.process.discretize(a.states, seed=a.seed)
-    chain.save(out)
-    show(chain.error, False, "", {})
+    chain = saved.process.discretize(a.states, seed=a.seed, types=a.types)
+    chain.save(out, a.layout)
+    show(chain.error.filter(regex="^(variance|autocorrelation|lifetime)"), False, "", {})
     say(f"Saved the chain to {out}")

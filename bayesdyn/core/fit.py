@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesdyn import _registry
+from bayesdyn import registry
 from bayesdyn.core import arviz_groups, bands, summary
 from bayesdyn.core import forecast as forecasts
 from bayesdyn.core.errors import ModelWarning, warn
@@ -130,7 +130,7 @@ class Fit[P: Process]:
         seed
             Fixes them.
         """
-        return _registry.resolve("to_arviz")(self, draws, seed)
+        return registry.resolve("to_arviz")(self, draws, seed)
 
     def processes(self, n: int | None = None, *, plain: bool = False) -> Iterator[P]:
         """Yield the process at each draw, or at ``n`` evenly spaced draws; with ``plain``, before calibration."""
@@ -273,7 +273,7 @@ class Fit[P: Process]:
     ) -> "Figure":
         """Draw one person's history and a fan of her future. The arguments are those of :meth:`forecast`."""
         panel = self.records() if panel is None else as_panel(panel)
-        return _registry.resolve("fan_chart")(self, person, panel, horizon, levels, seed)
+        return registry.resolve("fan_chart")(self, person, panel, horizon, levels, seed)
 
     def refit(self, data: Panel | Moments) -> "Fit[P]":
         """Estimate the same model on other data, by the same method, options and seed; a posterior by its mode."""
@@ -305,7 +305,7 @@ class Fit[P: Process]:
         checkpoint
             A folder that keeps each finished replicate. The same call then resumes where it stopped.
         """
-        return _registry.resolve("bootstrap")(self, n, kind, seed, workers, checkpoint)
+        return registry.resolve("bootstrap")(self, n, kind, seed, workers, checkpoint)
 
     def save(self, path: PathLike, microdata: bool = True, *, min_cell: int | None = None) -> None:
         """Write one netCDF file, which ``bayesdyn.load`` and ArviZ open.
@@ -318,7 +318,7 @@ class Fit[P: Process]:
             Without microdata, the fewest people behind any mean, extreme or category that is kept; 3 by
             default. Smaller cells are pooled or trimmed, and the saved fit's notes say so.
         """
-        _registry.resolve("save")(self, path, microdata, min_cell)
+        registry.resolve("save")(self, path, microdata, min_cell)
 
     @property
     def plot_names(self) -> list[str]:
@@ -340,7 +340,7 @@ class Fit[P: Process]:
         ``export`` names a folder that also receives each table as CSV and LaTeX, and each figure as PDF.
         A fit without draws is bootstrapped for its bands, if that takes seconds.
         """
-        return _registry.resolve("write_report")(self, path, export)
+        return registry.resolve("write_report")(self, path, export)
 
     def bare(self, keep_data: bool = True) -> "Fit[P]":
         """The fit without its draws, which is less to send to a worker."""

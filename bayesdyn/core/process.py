@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesdyn import _registry
+from bayesdyn import registry
 from bayesdyn.core import forecast as forecasts
 from bayesdyn.core import lifetime
 from bayesdyn.core.markov import MarkovChain, Profile
@@ -191,7 +191,7 @@ class Process:
         >>> process.discretize(11, types=5, n=20_000)
         MarkovChain(55 states, 40 ages from 0 to 39)
         """
-        return _registry.resolve("discretize")(self, states, transitory_nodes, n, seed, types)
+        return registry.resolve("discretize")(self, states, transitory_nodes, n, seed, types)
 
     def lifetime_earnings(
         self, profile: Profile | None = None, *, interest: float = 0.0, n: int = 20_000, seed: int = 0

@@ -6,7 +6,7 @@ from functools import cache
 from importlib import metadata
 from typing import Any
 
-import bayesdyn
+from bayesdyn import registry
 from bayesdyn.data.errors import check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
@@ -22,7 +22,7 @@ def fix_seed(seed: int | None) -> int:
 
 def versions() -> dict[str, str]:
     """Return the versions of the libraries that results depend on."""
-    return {"bayesdyn": bayesdyn.__version__} | {name: _version(name) for name in _LIBRARIES}
+    return {"bayesdyn": registry.VERSION} | {name: _version(name) for name in _LIBRARIES}
 
 
 def data_summary(data: Panel | Moments) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from bayesdyn import _registry
+from bayesdyn import registry
 from bayesdyn.core import codec, disclosure, hdf5_guard, stored_data
 from bayesdyn.core.errors import FormatError
 from bayesdyn.core.estimate import PUBLIC_GROUPS, Estimate
@@ -104,7 +104,7 @@ def _from_tree(tree: xr.DataTree) -> Fit:
         return tree.children[name].to_dataset()
 
     header = codec.decode(tree.attrs["bayesdyn"], {"$fit": lambda name: _from_tree(tree.children[name])})
-    model = _registry.model_class(header["model"])(**header["spec"])
+    model = registry.model_class(header["model"])(**header["spec"])
     params = {name: array.to_numpy() for name, array in group("estimate").items()}
     estimate = Estimate(
         model.process_type(model, params, header["context"]),

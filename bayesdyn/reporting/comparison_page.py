@@ -137,6 +137,7 @@ def _add_fit(page: Page, name: str, fit: Fit, shown: int) -> None:
         fit_page.add_verdict(page, fit)
         fit_page.add_figures(page, fit, fit.plot_names[shown:2], f"{name} ")
     fit_page.add_estimates(page, fit, f"{name}: ")
+    fit_page.add_diagnostics(page, fit, f"{name} ")
     page.facts(fit_page.settings(fit))
 
 

@@ -5,8 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
 from markupsafe import Markup
 
+from bayesdyn.core.estimate import PLAIN_POSTERIOR
 from bayesdyn.core.fit import Fit
 from bayesdyn.data.atomic import PathLike
 from bayesdyn.data.errors import DataError
@@ -16,6 +19,7 @@ from bayesdyn.reporting.page import Page
 
 _QUICK_BOOTSTRAP = 30.0  # seconds that a report may spend on bands for a fit without draws
 _REPLICATES = 100
+_MOST_TRACES = 6
 _DRAWS = {
     None: "This fit has no measure of uncertainty. Bootstrap it to get intervals and bands.",
     "posterior": "Intervals and bands hold 95% of the posterior draws.",
@@ -69,6 +73,26 @@ def add_figures(page: Page, fit: Fit, names: Sequence[str], prefix: str = "") ->
             continue
         caption = (inspect.getdoc(fit.model.plots()[name]) or name).split("\n\n")[0]
         page.figure(prefix + name, figure, " ".join(caption.split()))
+
+
+def add_diagnostics(page: Page, fit: Fit, prefix: str = "") -> None:
+    """Add ArviZ's plot of a posterior's chains, for the parameters that have a meaning."""
+    if fit.draws_kind != "posterior" or fit.result.draws is None:
+        return
+    draws = fit.result.groups.get(PLAIN_POSTERIOR, fit.result.draws)
+    scalars = [name for name in fit.model.description().parameters if name in draws and draws[name].ndim == 2]
+    if names := [name for name in scalars if np.ptp(draws[name].values)][:_MOST_TRACES]:
+        import arviz as az
+
+        tree = xr.DataTree.from_dict(
+            {"posterior": draws[names], "sample_stats": fit.result.groups["sample_stats"]}
+        )
+        size = {"figsize": (7.8, 1.5 * len(names)), "layout": "constrained"}
+        figure = az.plot_trace_dist(tree, backend="matplotlib", figure_kwargs=size).viz["figure"].item()
+        caption = (
+            "The sampler's chains, by ArviZ. They should overlap, and their traces should look like noise."
+        )
+        page.figure(f"{prefix}chains", figure, caption)
 
 
 def add_estimates(page: Page, fit: Fit, prefix: str = "") -> None:
@@ -133,6 +157,7 @@ def write_report(fit: Fit, path: PathLike, export: PathLike | None = None) -> Pa
         page.text(["This fit was saved without its records, so figures that need them are left out."])
     page.heading("Estimates")
     add_estimates(page, fit)
+    add_diagnostics(page, fit)
     for name, table in fit.tables.items():
         page.table(name.replace("_", " ").capitalize(), table, folded="diagnostics" in name)
     page.heading("Data")

@@ -8,6 +8,8 @@ from functools import reduce
 from importlib import import_module
 from typing import Any
 
+VERSION = "0.2.0"
+
 MODEL_CLASSES = {
     "NonlinearPersistence": "nonlinear.model",
     "ErrorComponents": "components.model",
@@ -59,7 +61,7 @@ EXPORTS = {
     "read_blocks": "data.blocks",
     "read_moments": "data.moments",
     "read_panel": "data.reading",
-    "register": "_registry",
+    "register": "registry",
     "table": "reporting.journal_table",
 }
 

@@ -1,0 +1,44 @@
+"""Draw the manual's pictures, all from the bundled panel or from simulations: python docs/figures.py [NAME...]"""
+
+import io
+import sys
+import warnings
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from PIL import Image
+
+import bayesdyn as bd
+
+FOLDER = Path(__file__).with_name("figures")
+PANEL = bd.datasets.nlsy()
+RESIDUALS = PANEL.residualize("C(time) + poly(age, 2)")
+
+
+def components() -> Figure:
+    return bd.ErrorComponents.rip(ar_initial=True).fit(RESIDUALS, seed=1).plot("lags")
+
+
+def facts() -> Figure:
+    return bd.facts(PANEL).plot("density", bd.ErrorComponents.canonical().fit(RESIDUALS, seed=1))
+
+
+def forecast() -> Figure:
+    panel = PANEL.residualize("C(time) + poly(age, 2) + educ")
+    fit = bd.ErrorComponents.rip(ar_initial=True).fit(panel, method="ml", seed=1)
+    return fit.plot_forecast(panel.wide().ids[0], horizon=5, levels=True)
+
+
+def nonlinear() -> Figure:
+    return bd.NonlinearPersistence(age_degree=1).fit(RESIDUALS, seed=1).plot()
+
+
+PICTURES = {draw.__name__: draw for draw in (components, facts, forecast, nonlinear)}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", bd.ModelWarning)
+    FOLDER.mkdir(exist_ok=True)
+    for name in sys.argv[1:] or PICTURES:
+        buffer = io.BytesIO()
+        PICTURES[name]().savefig(buffer, dpi=110)
+        Image.open(buffer).convert("RGB").quantize(128).save(FOLDER / f"{name}.png", optimize=True)
