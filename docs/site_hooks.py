@@ -29,6 +29,8 @@ class MarkdownDocstrings(griffe.Extension):
 
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
         if obj.docstring is not None:
-            text = _DIRECTIVE.sub(lambda m: f"$$\n{' '.join(textwrap.dedent(m[1]).split())}\n$$\n", obj.docstring.value)
+            text = _DIRECTIVE.sub(
+                lambda m: f"$$\n{' '.join(textwrap.dedent(m[1]).split())}\n$$\n", obj.docstring.value
+            )
             text = re.sub(r":math:`([^`]*)`", lambda m: f"${' '.join(m[1].split())}$", text)
             obj.docstring.value = re.sub(r":(?:meth|func|class|attr):`~?([^`]*)`", r"`\1`", text)

@@ -14,7 +14,9 @@ model, fits = bd.ErrorComponents.rip(ar_initial=True, entry_age=25), {}
 for name, condition in groups.items():
     men = panel.where(condition, min_periods=3)
     men.selection.to_csv(out / f"{name} sample.csv")
-    fits[name] = model.fit(men.residualize("C(time) + poly(age, 3)"), method="ml", seed=1)  # years absorb prices
+    fits[name] = model.fit(
+        men.residualize("C(time) + poly(age, 3)"), method="ml", seed=1
+    )  # years absorb prices
     fits[name].plot("variance").savefig(out / f"{name} variance.pdf")
     bd.facts(men).report(out / f"{name} facts.html", fits[name])
 table = bd.table(fits, {"Share of a shock left after 10 years": lambda process: process.params["rho"] ** 10})

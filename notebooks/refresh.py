@@ -25,7 +25,9 @@ def shrunk(png):
 def refresh(path):
     notebook = nbformat.read(path, 4)
     with tempfile.TemporaryDirectory() as folder:
-        NotebookClient(notebook, timeout=900, record_timing=False, resources={"metadata": {"path": folder}}).execute()
+        NotebookClient(
+            notebook, timeout=900, record_timing=False, resources={"metadata": {"path": folder}}
+        ).execute()
     for cell in notebook.cells:
         if "outputs" in cell:
             # Warnings and logs name the paths of the machine that ran them.

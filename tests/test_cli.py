@@ -261,7 +261,9 @@ def test_groups_become_a_table_and_facts_and_forecasts_are_written(run):
     assert "black = 1" in run(f"fit canonical {data} --by black --seed 1 --out fit.nc").out
     assert set(json.loads(run(f"fit gmmcovearn {data} --by black --set model=1 --json").out)) == {"0", "1"}
     assert "Variance of permanent shocks" in run("table white=fit-0.nc fit-1.nc --out t.csv").out
-    assert pd.read_csv("t.csv")["white"].iloc[0] == pytest.approx(bd.load("fit-0.nc").summary()["estimate"].iloc[0])
+    assert pd.read_csv("t.csv")["white"].iloc[0] == pytest.approx(
+        bd.load("fit-0.nc").summary()["estimate"].iloc[0]
+    )
     forecast = pd.read_csv(io.StringIO(run("forecast fit-1.nc --horizon 2 --draws 50 --levels --seed 1").out))
     assert len(forecast) == 63 * 2
     assert (forecast["p5"] > 0).all()

@@ -152,7 +152,11 @@ def test_fragments_run(page, tmp_path, monkeypatch):
 
 
 def test_no_block_escapes_these_tests():
-    assert {kind for page in PAGES for kind, _ in FENCE.findall(page.read_text("utf-8"))} <= {"python", "py", "sh"}
+    assert {kind for page in PAGES for kind, _ in FENCE.findall(page.read_text("utf-8"))} <= {
+        "python",
+        "py",
+        "sh",
+    }
     assert {words[0] for _, words in COMMANDS} == set(PROGRAMS)
     assert "bayesdyn demo" in (ROOT / ".ci" / "run").read_text("utf-8")
 
@@ -188,7 +192,9 @@ def test_notebooks_run(path, tmp_path):
 
 def test_links_lead_somewhere():
     links = [
-        (page, link) for page in PAGES for link in re.findall(r"\]\((?!http|#)([^)#\s]+)", page.read_text("utf-8"))
+        (page, link)
+        for page in PAGES
+        for link in re.findall(r"\]\((?!http|#)([^)#\s]+)", page.read_text("utf-8"))
     ]
     assert links
     assert not [(page.name, link) for page, link in links if not (page.parent / link).exists()]
