@@ -287,6 +287,11 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
             estimate.details["loglik"] = float(process.on_grid.loglik(spells) @ spells.weights)
             checks.check_grid(estimate, process)
             checks.check_data(estimate, data)
+            if self.individual_effect:
+                estimate.notes.append(
+                    "The shapes of the shocks help to tell the individual effect from persistence, and the posterior "
+                    "may have peaks that were not found. Compare with a lower degree, and with ErrorComponents."
+                )
             if self.nonemployment and run.start is None:
                 checks.check_spells_out(estimate, process, data)
             if never := len(spells.ids) - data.n_people:
