@@ -34,6 +34,7 @@ _SHAPE = 2  # the residuals' skewness and log tail weight end the vector of unkn
 _NUDGE = 0.03  # for derivatives, in units of `Chart.reach`
 _SETTLED = 0.01  # in squared standard errors
 _MAX_STEPS = 30
+_MAX_JACOBIANS = 3  # each costs a simulation for every unknown
 _MISSED = 3.0  # standard errors
 _RESAMPLES = 100
 
@@ -181,6 +182,7 @@ def _search(
     best = Root(start, miss(start), False)
     slopes = _jacobian(miss, best, chart)
     fresh = True
+    jacobians = 1
     damping = 0.0
     for _ in range(_MAX_STEPS):
         gradient = slopes.T @ best.miss + (best.point - centre) / chart.reach
@@ -199,11 +201,12 @@ def _search(
             best = trial
             fresh = False
             damping /= 4
-        elif fresh:
+        elif fresh or jacobians == _MAX_JACOBIANS:
             damping = max(6 * damping, 0.5 * step @ curvature @ step / (step @ step))
         else:
             slopes = _jacobian(miss, best, chart)
             fresh = True
+            jacobians += 1
     return best
 
 
@@ -315,7 +318,7 @@ class Correction:
         """Say so if no stationary process reproduces the data."""
         miss = float(np.linalg.norm(self.root.miss[:-_SHAPE]))
         at_bound = abs(self.root.point[0]) > MOST_PERSISTENT - 1e-6
-        if not at_bound and miss < _MISSED and self.root.settled:
+        if not at_bound and miss < (_MISSED if self.root.settled else _MISSED / 2):
             return []
         demeaned = self._simulated - self.replicas.person_means(self._simulated)
         seen = self.statistics.pairs(self.statistics.data, self.ranked.regression.residual)
