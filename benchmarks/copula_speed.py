@@ -15,7 +15,7 @@ import bayesdyn as bd
 from bayesdyn.copula.single_index import TRIM, Criterion
 
 PERIODS, INDEX = 25, "age + I(age**2) + skill + x"
-MODEL = bd.RankCopula(marginal=INDEX, mobility=INDEX)
+MODEL = bd.RankCopula(marginal=INDEX, mobility=INDEX, correct_bias=False)
 
 
 @numba.njit(fastmath=True)
@@ -72,6 +72,7 @@ def correction():
     warnings.simplefilter("ignore", bd.ModelWarning)
     truth = bd.RankCopula("gaussian").process(correlation=0.8, effect_sd=1.3)
     panel = truth.simulate(1000, 6, seed=0)
+    truth.model.fit(panel)  # loads the kernels
     for settings in ({"copula": "gaussian"}, {"copula": "plackett"}, {}, {"innovations": "flexible"}):
         plain, corrected = (
             timed(partial(bd.RankCopula(**settings, correct_bias=switch).fit, panel), 2)[0]
