@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 import bayesdyn as bd
 from bayesdyn.infrequent.design import Design, default_table
 from bayesdyn.infrequent.enumeration import enumerate_components
-from bayesdyn.infrequent.formulas import encode, evaluate
+from bayesdyn.infrequent.model_values import encode, evaluate
 
 
 def main():

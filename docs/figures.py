@@ -33,7 +33,16 @@ def nonlinear() -> Figure:
     return bd.NonlinearPersistence(age_degree=1).fit(RESIDUALS, seed=1).plot()
 
 
-PICTURES = {draw.__name__: draw for draw in (components, facts, forecast, nonlinear)}
+def copula() -> Figure:
+    return bd.RankCopula("gaussian").fit(RESIDUALS, seed=1).plot()
+
+
+def infrequent() -> Figure:
+    payroll = bd.infrequent.danish_baseline().simulate(n=3000, periods=96, seed=1)
+    return bd.InfrequentShocks(fixed={"rho": 0}).fit(payroll, seed=1).plot("cdf")
+
+
+PICTURES = {draw.__name__: draw for draw in (components, copula, facts, forecast, infrequent, nonlinear)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bd.ModelWarning)

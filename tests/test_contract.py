@@ -19,13 +19,6 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::bayesdyn.ConvergenceWarning", "ignore::bayesdyn.ModelWarning"),
 ]
 
-# Those whose PyMC model is still a bare potential.
-PENDING = [
-    #
-    #
-    "InfrequentShocks",
-]
-
 
 @cache
 def households():
@@ -65,19 +58,14 @@ def payroll():
 CASES = {
     "ErrorComponents": lambda: (bd.ErrorComponents.rip(), households()),
     "PooledComponents": lambda: (bd.ErrorComponents.gmmcovearn(), households()),
-    #
     "NonlinearPersistence": lambda: (small_nonlinear(), households()),
     "Consumption": lambda: (bd.Consumption(small_nonlinear().fit(households(), seed=1)), households()),
-    #
     "PartialInsurance": lambda: (bd.PartialInsurance(stationary=True), households()),
-    #
     "RankCopula": lambda: (bd.RankCopula("gaussian", individual_effects=False), households()),
-    #
     "InfrequentShocks": lambda: (bd.InfrequentShocks(fixed={"p_psi": 0, "p_xi": 0}), payroll()),
-    #
     "LatentMatching": lambda: (bd.LatentMatching.permanent_transitory(permutations=1), households()),
 }
-IN_PYMC = [name for name in CASES if "map" in getattr(bd, name).methods and name not in PENDING]
+IN_PYMC = [name for name in CASES if "map" in getattr(bd, name).methods]
 
 
 @cache

@@ -39,10 +39,11 @@ def without_microdata(fit: Fit, min_cell: int | None) -> Fit:
 
 
 def _follow(draws: xr.Dataset, before: Process, after: Process) -> xr.Dataset:
-    """Give every draw the new value of each entry that was changed."""
+    """Give every draw the new value of each entry that was changed, and each label that was withheld."""
     changed = {
         name: draws[name].copy(data=np.where(value == before.params[name], draws[name], value))
         for name, value in after.params.items()
         if name in draws
     }
-    return draws.assign(changed)
+    labels = {dim: np.asarray(new) for dim, new in after.parameter_coords().items() if dim in draws.coords}
+    return draws.assign(changed).assign_coords(labels)

@@ -1,7 +1,7 @@
 """Infrequent shocks: moments of a panel, closed forms, unemployment, annual income and PyTensor functions."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
 _HOMES = {
     "Unemployment": "unemployment",
@@ -15,14 +15,34 @@ _HOMES = {
     "model_moments": "ops",
     "panel_moments": "empirical",
 }
-__all__ = list(_HOMES)
+
+if TYPE_CHECKING:
+    from bayesdyn.infrequent.annual import annual_moments, annualize
+    from bayesdyn.infrequent.empirical import panel_moments
+    from bayesdyn.infrequent.lemmas import closed_form_probabilities, closed_form_sizes
+    from bayesdyn.infrequent.model import danish_baseline
+    from bayesdyn.infrequent.ops import growth_cdf, joint_growth_cdf, model_moments
+    from bayesdyn.infrequent.unemployment import Unemployment
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+__all__ = [
+    "Unemployment",
+    "annual_moments",
+    "annualize",
+    "closed_form_probabilities",
+    "closed_form_sizes",
+    "danish_baseline",
+    "growth_cdf",
+    "joint_growth_cdf",
+    "model_moments",
+    "panel_moments",
+]

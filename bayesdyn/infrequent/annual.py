@@ -5,6 +5,7 @@ import xarray as xr
 from scipy import special
 
 from bayesdyn.core.process import as_panel
+from bayesdyn.data import statistics
 from bayesdyn.data.errors import DataError, check_count
 from bayesdyn.data.panel import Panel
 from bayesdyn.infrequent.design import both_sides, periods_in_year
@@ -33,7 +34,10 @@ def annualize(panel: Panel) -> Panel:
     frame = Panel.from_array(np.where(np.isfinite(totals), totals, np.nan), times=times, age=age).frame
     lost = len(panel) - int((~np.isnan(y)).sum())
     dropped = panel.dropped | ({"in a year covered only in part": lost} if lost else {})
-    return Panel(frame.assign(id=wide.ids[frame["id"]]), step=1, per_year=1, dropped=dropped)
+    if panel.weights is not None:
+        frame[panel.weights] = panel.person_weights[frame["id"]]
+    frame["id"] = wide.ids[frame["id"]]
+    return Panel(frame, step=1, per_year=1, dropped=dropped, weights=panel.weights)
 
 
 def annual_moments(panel: Panel, horizons: int = 6) -> xr.Dataset:
@@ -47,21 +51,16 @@ def annual_moments(panel: Panel, horizons: int = 6) -> xr.Dataset:
     steps = np.arange(1, min(check_count("horizons", horizons, 1), y.shape[1] - 1) + 1)
     shape, cdf = np.full((4, len(steps)), np.nan), np.full((len(steps), len(_THRESHOLDS)), np.nan)
     growth, covariances = np.diff(y), np.full(len(steps), np.nan)
+    weights = np.broadcast_to(panel.person_weights[:, None], y.shape)
     for i, h in enumerate(steps):
         change = y[:, h:] - y[:, :-h]
-        if len(change := change[~np.isnan(change)]) > 1:
-            centred = change - change.mean()
-            square = centred * centred
-            scale = square.mean() or np.nan
-            shape[:, i] = (
-                change.mean(),
-                square.mean(),
-                np.mean(square * centred) / scale**1.5,
-                np.mean(square * square) / scale**2 - 3,
-            )
-            cdf[i] = [np.mean(change <= x) for x in _THRESHOLDS]
+        if (known := ~np.isnan(change)).sum() > 1:
+            mass = weights[:, h:][known]
+            shape[:, i] = np.subtract(statistics.shape(change[known], mass), [0, 0, 0, 3])
+            cdf[i] = [np.average(change[known] <= x, weights=mass) for x in _THRESHOLDS]
         if (pairs := ~np.isnan(growth[:, h:] + growth[:, :-h])).sum() > 1:
-            covariances[i] = np.cov(growth[:, h:][pairs], growth[:, :-h][pairs])[0, 1]
+            mass = weights[:, h + 1 :][pairs]
+            covariances[i] = np.cov(growth[:, h:][pairs], growth[:, :-h][pairs], aweights=mass)[0, 1]
     names = ("mean", "variance", "skewness", "kurtosis")
     moments = xr.Dataset({name: ("horizon", values) for name, values in zip(names, shape, strict=True)})
     moments = moments.assign(cdf=(("horizon", "x"), cdf), autocovariance=("lag", covariances))

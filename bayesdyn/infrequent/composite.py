@@ -1,12 +1,14 @@
 """The likelihood of a panel's growth rates, and its adjustment for their dependence within a person."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from bayesdyn.data.panel import Panel
 from bayesdyn.infrequent.design import Design, as_table, both_sides, share_rows
-from bayesdyn.infrequent.empirical import Plan
-from bayesdyn.infrequent.formulas import TOLERANCE, encode, evaluate
+from bayesdyn.infrequent.empirical import Plan, in_season
+from bayesdyn.infrequent.model_values import TOLERANCE, encode, evaluate
 
 # The middle bin holds the point mass.
 _EDGES = (1e-4, 0.002, 0.005, 0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.45, 0.65, 0.9, 1.3, 1.9)
@@ -17,7 +19,9 @@ _CHUNK = 20_000
 class Bins:
     """Bins of growth at each horizon, and of growth after a small change, which reveal the sign of mu_xi."""
 
-    def __init__(self, design: Design, periods: int) -> None:
+    def __init__(self, design: Design, periods: int, season: np.ndarray | None = None) -> None:
+        self.year = design.year
+        self.season = np.ones(periods, dtype=bool) if season is None else season
         edges = both_sides(_EDGES, design.scale)
         table = as_table(share_rows(design.unit, edges, edges), design.scale)
         self.rows = encode(table[table["horizon"] + table["lag"].fillna(0) < max(periods, 2)])
@@ -30,13 +34,23 @@ class Bins:
         self.matrix = np.kron(np.eye(self.sets), kept * steps)
         self.offset = np.tile(_FLOOR + kept * np.eye(self.size)[-1], self.sets)
 
+    @classmethod
+    def of(cls, design: Design, panel: Panel, months: Sequence[int] | None) -> Self:
+        """Return the bins of a panel, in which changes over less than a year must end in ``months``."""
+        return cls(design, panel.n_periods, in_season(design, panel.wide().times // panel.step, months))
+
     def counts(self, y: np.ndarray) -> np.ndarray:
         """Return each person's number of growth rates in each bin."""
         plan, cell = Plan(self.rows), np.zeros(y.shape[1], dtype=int)
-        usable, out = plan.usable(cell == 0, 1), np.empty((len(y), len(self.offset)), dtype=np.int16)
+        usable, out = (
+            plan.usable(self.season, self.year),
+            np.empty((len(y), len(self.offset)), dtype=np.int16),
+        )
         for first in range(0, len(y), _CHUNK):
             part = y[first : first + _CHUNK]
-            out[first : first + _CHUNK] = plan.add_up(part, np.arange(len(part)), cell, usable)[0][:, 0]
+            out[first : first + _CHUNK] = plan.add_up(
+                part, np.ones(len(part)), np.arange(len(part)), cell, usable
+            )[0][:, 0]
         return out
 
     def probabilities(self, theta: np.ndarray, slopes: bool = False, tol: float = TOLERANCE) -> np.ndarray:
@@ -64,20 +78,17 @@ class Composite:
 
     noise = 1e-5
 
-    def __init__(self, bins: Bins, y: np.ndarray) -> None:
-        self.bins, self.by_person = bins, bins.counts(y)
-        self.counts = self.by_person.sum(axis=0, dtype=float)
+    def __init__(self, bins: Bins, y: np.ndarray, weights: np.ndarray | None = None) -> None:
+        self.bins = bins
+        self.by_person = bins.counts(y)
+        self.weights = np.ones(len(y)) if weights is None else weights
+        self.counts = np.einsum("i,ij->j", self.weights, self.by_person)
         self.totals = bins.totals(self.counts)
         self.shares = self.counts / np.maximum(self.totals, 1)
 
     def __call__(self, theta: np.ndarray) -> float:
         seen = self.counts > 0
-        value = (
-            self.counts[seen]
-            @ np.log(self.shares / self.bins.probabilities(theta)[:, 0], where=seen, out=0 * self.shares)[
-                seen
-            ]
-        )
+        value = self.counts[seen] @ np.log(self.shares[seen] / self.bins.probabilities(theta)[seen, 0])
         return float(value) if np.isfinite(value) else np.inf
 
     def derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,6 +115,7 @@ class Composite:
         people = np.vstack(
             [self.by_person[i : i + _CHUNK] @ scores for i in range(0, len(self.by_person), _CHUNK)]
         )
+        people *= self.weights[:, None]
         people -= people.mean(axis=0)
         effects, rotation = np.linalg.eigh(people.T @ people)
         effects = np.maximum(effects, 1.0)  # no direction is trusted more than under independence

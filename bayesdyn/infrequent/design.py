@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdyn.data.panel import Panel
-from bayesdyn.infrequent.formulas import BAND
+from bayesdyn.infrequent.model_values import BAND
 
 _FEW = (0.0001, 0.001, 0.01, 0.05, 0.1, 0.3, 0.5)
 _MANY = (*_FEW, 0.005, 0.02, 0.03, 0.04, 0.2, 0.4)

@@ -8,15 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesdyn.core.errors import ModelWarning, warn
 from bayesdyn.core.process import as_panel
+from bayesdyn.core.run import Workers
+from bayesdyn.data import sampling
 from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, DataWarning, check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
+from bayesdyn.data.regression import group_means
 from bayesdyn.inference.workers import run_tasks
-from bayesdyn.infrequent import cumulants, kernels, sums
+from bayesdyn.infrequent import cumulants, kernels, payroll_checks
+from bayesdyn.infrequent import record_sums as sums
 from bayesdyn.infrequent.design import COLUMNS, Design, default_table, design_of
-from bayesdyn.infrequent.formulas import as_moments, encode
+from bayesdyn.infrequent.model_values import as_moments, encode
 
 _GROUPS, _MAX_SUMS = 2000, 30_000_000
 _LARGE_COHORT, _LEAST_PEOPLE, _LEAST_IN_CELL, _LEAST_IN_TAIL = 1000, 20, 4, 10
@@ -60,12 +65,23 @@ class Plan:
         return out
 
     def add_up(
-        self, y: np.ndarray, group: np.ndarray, cell: np.ndarray, usable: np.ndarray
+        self, y: np.ndarray, weights: np.ndarray, group: np.ndarray, cell: np.ndarray, usable: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the growth sums by group and cell, and the level sums by group and date."""
         growth = np.zeros((group.max() + 1, cell.max() + 1, self.widths[0]))
         levels = np.zeros((len(growth), y.shape[1], self.widths[1]))
-        sums.accumulate(np.array(y), group, cell, usable, self.steps, self.limits, self.edges, growth, levels)
+        sums.accumulate(
+            np.array(y),
+            np.array(weights),
+            group,
+            cell,
+            usable,
+            self.steps,
+            self.limits,
+            self.edges,
+            growth,
+            levels,
+        )
         return growth, levels
 
     def statistics(self, totals: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,12 +120,37 @@ def _statistic(kind: float, totals: np.ndarray) -> np.ndarray:
 class _Job(NamedTuple):
     """What a worker needs to reduce a block of people to sums."""
 
-    blocks: Any
+    blocks: PanelBlocks | list[Panel]
     times: np.ndarray
     years: np.ndarray  # the date of each period, in years
     plan: Plan
     usable: np.ndarray
     groups: int
+    unit_of_weight: float  # the survey weight that counts as one person
+
+
+def _weights(panel: Panel, unit: float) -> np.ndarray:
+    """Each person's mean weight, on a scale that all blocks share."""
+    if panel.weights is None:
+        return panel.person_weights
+    return group_means(panel.frame[panel.weights].to_numpy(dtype=float), panel.person_index) / unit
+
+
+def _unit_of_weight(panel: Panel) -> float:
+    if panel.weights is None or sampling.are_frequencies(panel.frame[panel.weights]):
+        return 1.0
+    return float(panel.frame[panel.weights].mean())
+
+
+def in_season(design: Design, index: np.ndarray, months: Sequence[int] | None) -> np.ndarray:
+    """Return which periods, numbered from a January, fall in the chosen calendar months."""
+    if months is None:
+        return np.ones(len(index), dtype=bool)
+    if design.year != 12 or not len(months):
+        raise DataError(
+            "months= needs at least one month, and a monthly panel. Leave it out, or check 'time'."
+        )
+    return np.isin(index % 12 + 1, [check_count("A month", month, 1, 12) for month in months])
 
 
 def _on_calendar(panel: Panel, times: np.ndarray) -> tuple[np.ndarray, int]:
@@ -134,12 +175,12 @@ def _block_sums(job: _Job, task: tuple[int, np.random.SeedSequence]) -> tuple[An
     return (
         np.repeat(cohorts, counts),
         np.bincount(group),
-        *job.plan.add_up(y, group, cell - cell[0], job.usable),
+        *job.plan.add_up(y, _weights(panel, job.unit_of_weight), group, cell - cell[0], job.usable),
     )
 
 
 def _block_tails(
-    job: _Job, horizons: list[int], share: float, year: int, season: Any, block: int
+    job: _Job, horizons: list[int], share: float, year: int, season: np.ndarray, block: int
 ) -> list[Any]:
     """For each horizon, the number of growth rates and the most extreme of them on each side."""
     y, out = _on_calendar(job.blocks[block], job.times)[0], []
@@ -151,7 +192,7 @@ def _block_tails(
     return out
 
 
-def _set_clipping(job: _Job, share: float, year: int, season: np.ndarray, workers: Any) -> None:
+def _set_clipping(job: _Job, share: float, year: int, season: np.ndarray, workers: Workers) -> None:
     """Find the exact pooled percentiles from the tails of each block, going deeper if a block runs out."""
     steps = job.plan.steps
     clipped = (steps[:, 0] <= sums.PAIR) & (steps[:, 1] < len(job.times))
@@ -205,8 +246,8 @@ def _reduce(plan: Plan, parts: list[Any], weights: np.ndarray, cells: bool) -> t
 def measure(
     data: Panel | PanelBlocks,
     seed: np.random.SeedSequence,
-    workers: Any = 1,
-    table: Any = None,
+    workers: Workers = 1,
+    table: Moments | pd.DataFrame | None = None,
     cells: bool | None = None,
     winsorize: float = 0.0,
     months: Sequence[int] | None = None,
@@ -216,17 +257,11 @@ def measure(
     check_count("replicates", replicates, 2, 2000)
     if not 0 <= winsorize <= 0.1:
         raise ValueError(f"winsorize is the share clipped in each tail, from 0 to 0.1, not {winsorize!r}.")
-    blocks: Any = data if isinstance(data, PanelBlocks) else [as_panel(data)]
+    blocks = data if isinstance(data, PanelBlocks) else [as_panel(data)]
     first = blocks[0]
     times = data.times if isinstance(data, PanelBlocks) else first.wide().times
     design, index = design_of(first, times), times // first.step
-    season = np.ones(len(times), dtype=bool)
-    if months is not None:
-        if design.year != 12 or not len(months):
-            raise DataError(
-                "months= needs at least one month, and a monthly panel. Leave it out, or check 'time'."
-            )
-        season = np.isin(index % 12 + 1, [check_count("A month", month, 1, 12) for month in months])
+    season = in_season(design, index, months)
     frame = default_table(design, len(times)) if table is None else as_moments(table).frame
     if frame.empty:
         raise DataError("Growth needs people observed in at least 2 periods. Check the id and time columns.")
@@ -235,7 +270,11 @@ def measure(
     years = index * (first.years_per_period if design.year == 1 and first.has_age else 1.0) / design.year
     size = (np.ptp(years) + 2) * plan.widths[0] + len(times) * plan.widths[1]
     groups = max(int(np.clip(_MAX_SUMS / size, 100, _GROUPS)) // len(blocks), 8)
-    job = _Job(blocks, times, years, plan, plan.usable(season, design.year), groups)
+    job = _Job(blocks, times, years, plan, plan.usable(season, design.year), groups, _unit_of_weight(first))
+    if winsorize and first.weighted:
+        raise DataError(
+            "winsorize cannot use survey weights. Leave it out: the model's moments are not clipped either."
+        )
     if winsorize:
         _set_clipping(job, winsorize, design.year, season, workers)
     *seeds, last = seed.spawn(len(blocks) + 1)
@@ -287,7 +326,7 @@ def panel_moments(
     months: Sequence[int] | None = None,
     replicates: int = 200,
     seed: int | None = None,
-    workers: Any = 1,
+    workers: Workers = 1,
 ) -> Moments:
     """Compute moments of growth and of levels, with a bootstrap over people.
 
@@ -321,7 +360,11 @@ def panel_moments(
         fewer than 10 observations on one side.
     """
     options = (table, cells, winsorize, months, replicates)
-    moments, _, notes = measure(data, np.random.SeedSequence(seed), workers, *options)
+    moments, design, notes = measure(data, np.random.SeedSequence(seed), workers, *options)
     for note in notes[1:]:
         warnings.warn(note, DataWarning, stacklevel=2)
+    # Whoever fits the moments will not see the records.
+    first = data[0] if isinstance(data, PanelBlocks) else data
+    for caution in payroll_checks.cautions(first, design, months, has_noise=True):
+        warn(caution, ModelWarning)
     return moments

@@ -1,23 +1,27 @@
 """The paper's estimator: weighted distance between moments, with sandwich errors."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayesdyn.core.estimate import Estimate
-from bayesdyn.core.model import Run
+from bayesdyn.core.run import Run
 from bayesdyn.data.errors import DataError, check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
-from bayesdyn.inference.distance import Minimum, collinear_parameters, normal_draws, sensitivity
-from bayesdyn.infrequent import cumulants, kernels
+from bayesdyn.inference import asymptotic
+from bayesdyn.inference.distance import Minimum, collinear_parameters, sensitivity
+from bayesdyn.infrequent import cumulants, kernels, misfit, payroll_checks
 from bayesdyn.infrequent.empirical import measure
-from bayesdyn.infrequent.formulas import encode, evaluate
+from bayesdyn.infrequent.model_values import encode, evaluate
 from bayesdyn.infrequent.parameters import AT, LOWER, NAMES, UPPER, checked, held
-from bayesdyn.infrequent.process import InfrequentProcess, context_of
+from bayesdyn.infrequent.process import InfrequentContext, InfrequentProcess, context_of
 from bayesdyn.infrequent.search import Distance, Space, descend, search, units_of
+
+if TYPE_CHECKING:
+    from bayesdyn.infrequent.model import InfrequentShocks
 
 STARTS = 8
 
@@ -25,12 +29,20 @@ STARTS = 8
 class Targets:
     """The moments to fit, with their weights, and the parameters to fit them with."""
 
-    def __init__(self, model: Any, data: Panel | Moments, run: Run, **options: Any) -> None:
-        self.model, self.context = model, {}
+    def __init__(self, model: "InfrequentShocks", data: Panel | Moments, run: Run, **options: Any) -> None:
+        self.model = model
+        self.context: InfrequentContext = {}
         self.notes: list[str] = []
+        self.cautions: list[str] = []
+        self.has_noise = held(model.fixed).get("sigma_epsilon") != 0
+        self.of_records = isinstance(data, Panel)
         if isinstance(data, Panel):
-            self.moments, design, self.notes = measure(data, run.seed.spawn(1)[0], **options)
+            self.moments, design, self.notes = measure(
+                data, run.seed.spawn(1)[0], months=model.months, **options
+            )
             self.context = context_of(data, design)
+            if run.start is None:
+                self.cautions = payroll_checks.cautions(data, design, model.months, self.has_noise)
         elif options:
             raise DataError(f"{', '.join(options)} can be set for a panel, but these are moments already.")
         else:
@@ -122,18 +134,31 @@ class Targets:
         """The sandwich covariance of the free parameters, if the moments' own is known."""
         if self.variance is None or not self.names:
             return None
-        influence = sensitivity(jacobian, self.distance.weights)
+        loadings = self.distance.weights[:, None] * jacobian
         if self.moments.replicates is None:
-            return influence * self.variance[self.used] @ influence.T
-        return np.atleast_2d(np.cov(influence @ self.moments.replicates[:, self.used].T))
+            noise = loadings.T * self.variance[self.used] @ loadings
+        else:
+            noise = np.atleast_2d(np.cov((self.moments.replicates[:, self.used] @ loadings).T))
+        return asymptotic.sandwich(jacobian.T @ loadings, noise)
 
-    def describe(self, estimate: Estimate) -> None:
-        """Set the model's moments beside the data's, and say how far apart they are."""
-        table = self.moments.frame.assign(model=evaluate(estimate.process._theta, self.rows)[:, 0])  # type: ignore[attr-defined]
-        table = table[
-            [c for c in ("kind", "horizon", "lag", "threshold", "band", "value", "model") if c in table]
-        ]
+    def _misfit(self, theta: np.ndarray, errors: np.ndarray) -> misfit.Misfit:
+        duals = evaluate(theta, self.distance.rows, True)
+        left = None
+        if self.moments.replicates is not None:
+            noise = self.moments.replicates[:, self.used]
+            left = noise = noise - noise.mean(axis=0)
+            if self.names:
+                jacobian = duals[:, 1:][:, self.space.free]
+                left = noise - noise @ sensitivity(jacobian, self.distance.weights).T @ jacobian.T
+        return misfit.measure(duals[:, 0] - self.distance.values, errors[self.used], left)
+
+    def describe(self, estimate: Estimate, nearest: np.ndarray) -> None:
+        """Set the model's moments beside the data's, and test the model at ``nearest``, which fits them best."""
+        theta = np.array([estimate.process.params[name] for name in NAMES])
+        table = self.moments.frame.assign(model=evaluate(theta, self.rows)[:, 0])
+        table = table.filter(["kind", "horizon", "lag", "threshold", "band", "value", "model"])
         estimate.notes[:0] = self.notes
+        estimate.cautions += self.cautions
         miss = (table["model"] - table["value"])[self.used]
         by_kind = pd.DataFrame({"moments": 1, "objective": self.distance.weights * miss**2})
         by_kind = by_kind.groupby(table["kind"], sort=False).sum()
@@ -141,28 +166,34 @@ class Targets:
             table = table.assign(se=np.sqrt(self.variance))
             squares = ((miss / table["se"].where(table["se"] > 0)) ** 2).dropna()
             by_kind["miss in s.e."] = np.sqrt(squares.groupby(table["kind"]).mean())
-            estimate.details["misfit"] = size = float(np.sqrt(squares.mean()))
-            verdict = (
-                "about what sampling error gives"
-                if size < 2
-                else "so it is an approximation, and a test rejects it"
-            )
-            estimate.notes.append(
-                f"The model misses the moments by {size:.3g} standard errors (root mean square), {verdict}."
-            )
-        estimate.tables["fit by kind"], estimate.tables["moments"] = by_kind, table
-        one = table[(self.rows[:, 0] == kernels.MARGINAL) & (self.rows[:, 1] == 1)]
-        if len(one) > 2:
-            near = one["value"].to_numpy()[np.argsort(np.abs(one["threshold"].to_numpy()))[:2]]
-            if np.ptp(near) < 0.005 and held(self.model.fixed).get("sigma_epsilon") == 0:
+            verdict = self._misfit(nearest, table["se"].to_numpy())
+            estimate.details |= {"misfit": float(np.sqrt(squares.mean())), "misfit p-value": verdict.p_value}
+            if verdict.rejects:
+                estimate.cautions.append(verdict.caution())
+            else:
                 estimate.notes.append(
-                    "Hardly any change in y is zero, and the point mass is what reveals how often shocks arrive. "
-                    "Use income that is not deflated or residualised, or free sigma_epsilon."
+                    f"The model misses the moments by {estimate.details['misfit']:.3g} standard errors (root mean "
+                    "square), which sampling error can explain."
                 )
+        estimate.tables["fit by kind"] = by_kind
+        estimate.tables["moments"] = table
+        self._check_point_mass(estimate, table)
+
+    def _check_point_mass(self, estimate: Estimate, table: pd.DataFrame) -> None:
+        one = table[(self.rows[:, 0] == kernels.MARGINAL) & (self.rows[:, 1] == 1)]
+        if len(one) < 3 or self.has_noise:
+            return
+        share = np.ptp(one["value"].to_numpy()[np.argsort(np.abs(one["threshold"].to_numpy()))[:2]])
+        if share < 0.005:
+            # Records have had a closer look, which names the cause.
+            (estimate.notes if self.of_records else estimate.cautions).append(
+                f"Hardly any change in y is zero ({share:.1%}), and the point mass is what reveals how often shocks "
+                "arrive. Use income that is not deflated or residualised, or free sigma_epsilon."
+            )
 
 
 def estimate_gmm(
-    model: Any,
+    model: "InfrequentShocks",
     data: Panel | Moments,
     run: Run,
     starts: int,
@@ -183,7 +214,7 @@ def estimate_gmm(
         estimate.problems.append(f"The search stopped short of a minimum. {remedy}")
     if run.start is not None:
         return estimate
-    targets.describe(estimate)
+    targets.describe(estimate, theta)
     estimate.flags = {name: "fixed" for name in NAMES if name not in names}
     if not names:
         return estimate
@@ -212,11 +243,15 @@ def estimate_gmm(
     if (covariance := targets.covariance(jacobian)) is None:
         estimate.notes.append("Standard errors need the moments' variances or, better, their replicates.")
         return estimate
-    errors = dict(zip(names, np.sqrt(np.diag(covariance)), strict=True))
-    estimate.se = {n: np.array(errors[n] if n in rest and n not in loose else np.nan) for n in NAMES}
-    draws = normal_draws(theta[space.free], covariance, run.rng())
-    draws = np.clip(draws, space.lower[space.free], space.upper[space.free])
-    estimate.draws = estimate.process.stack(dict(zip(names, draws.T, strict=True)))
+    asymptotic.attach(
+        estimate,
+        theta[space.free],
+        covariance,
+        run.draws_rng(),
+        unpack=lambda x: dict(zip(names, x.T, strict=True)),
+        repair=lambda x: np.clip(x, space.lower[space.free], space.upper[space.free]),
+    )
+    estimate.se |= {name: np.array(np.nan) for name in loose}
     estimate.notes.append(
         "Intervals are for the best-fitting parameters: they allow for sampling error, not misfit."
     )

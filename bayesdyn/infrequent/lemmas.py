@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesdyn.data.errors import DataError, check_count
 from bayesdyn.infrequent import cumulants
-from bayesdyn.infrequent.formulas import as_moments, encode
+from bayesdyn.infrequent.model_values import as_moments, encode
 from bayesdyn.infrequent.parameters import checked
 
 

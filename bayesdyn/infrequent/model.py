@@ -1,25 +1,27 @@
 """The specification of the infrequent-shocks model."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Never
 
 import numpy as np
 
+from bayesdyn.core.description import Description, Meaning
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
-from bayesdyn.core.model import Run
+from bayesdyn.core.model import Data, given
 from bayesdyn.core.priors import Prior
 from bayesdyn.core.process import as_panel
+from bayesdyn.core.run import Run, Workers
 from bayesdyn.data.blocks import PanelBlocks
-from bayesdyn.data.errors import DataError, check_choice
+from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.bayesian import BayesianModel, Problem
 from bayesdyn.infrequent.design import design_of
 from bayesdyn.infrequent.empirical import panel_moments
-from bayesdyn.infrequent.formulas import encode
 from bayesdyn.infrequent.gmm import STARTS, estimate_gmm
+from bayesdyn.infrequent.model_values import encode
 from bayesdyn.infrequent.parameters import AT, LOWER, NAMES, UPPER, checked, held
 from bayesdyn.infrequent.process import InfrequentProcess
 from bayesdyn.infrequent.search import units_of
@@ -29,10 +31,27 @@ if TYPE_CHECKING:
 
 _MEASURING = ("cells", "winsorize", "months", "replicates")
 _SHOCKS = {"phi": "permanent", "psi": "persistent", "eta": "mean-zero transitory", "xi": "second transitory"}
+_DESCRIPTION = Description(
+    "Monthly pay with infrequent shocks",
+    [
+        r"y_t = z_t + p_t + \pi^\xi_t \xi_t + \pi^\eta_t \eta_t + \epsilon_t",
+        r"z_t = z_{t-1} + \pi^\phi_t \phi_t",
+        r"p_t = p_{t-1} + \pi^\psi_t ((\rho - 1) p_{t-1} + \psi_t)",
+    ],
+    r"$y_t$ is log pay, $z_t$ its permanent and $p_t$ its persistent part. $\phi$, $\psi$, $\eta$ and $\xi$ are normal "
+    r"shocks, each $\pi$ is 1 if its shock arrives and else 0, and $\epsilon$ is noise.",
+    {
+        **{f"p_{s}": Meaning(rf"p_\{s}", f"Chance of a {name} shock") for s, name in _SHOCKS.items()},
+        **{f"sigma_{s}": Meaning(rf"\sigma_\{s}", f"S.d. of a {name} shock") for s, name in _SHOCKS.items()},
+        **{f"mu_{s}": Meaning(rf"\mu_\{s}", f"Mean of a {_SHOCKS[s]} shock") for s in ("phi", "xi")},
+        "rho": Meaning(r"\rho", "Share of the past that a persistent shock keeps"),
+        "sigma_epsilon": Meaning(r"\sigma_\epsilon", "S.d. of the noise"),
+    },
+)
 
 
 @dataclass(frozen=True, repr=False)
-class InfrequentShocks(BayesianModel):
+class InfrequentShocks(BayesianModel[InfrequentProcess]):
     r"""Monthly income with shocks that arrive only now and then (Druedahl, Graber and Jørgensen, 2021).
 
     .. math::
@@ -52,12 +71,21 @@ class InfrequentShocks(BayesianModel):
         ``sigma_epsilon`` is 0 unless it is given a value, or ``None`` to estimate it.
     bounds
         ``(lower, upper)`` by parameter, for GMM. By default any possible value is allowed.
+    months
+        The calendar months in which changes over less than a year may end, to keep seasonal pay out. The paper
+        uses ``(2, 3, 8, 9, 10, 11)``. ``fit`` and ``sample`` take it too.
     priors
         Replacements for default priors, by name.
+
+    Examples
+    --------
+    >>> round(float(bd.infrequent.danish_baseline().mass_at_zero()), 2)
+    0.46
     """
 
     fixed: Mapping[str, float | None] = field(default_factory=dict, hash=False)
     bounds: Mapping[str, Sequence[float]] = field(default_factory=dict, hash=False)
+    months: Sequence[int] | None = field(default=None, kw_only=True)
 
     methods: ClassVar[tuple[str, ...]] = ("gmm", "map")
     process_type: ClassVar[type[InfrequentProcess]] = InfrequentProcess
@@ -78,29 +106,108 @@ class InfrequentShocks(BayesianModel):
                 )
         object.__setattr__(self, "fixed", {k: None if v is None else checked(k, v) for k, v in fixed.items()})
         object.__setattr__(self, "bounds", {k: (float(a), float(b)) for k, (a, b) in bounds.items()})
+        if self.months is not None:
+            object.__setattr__(
+                self, "months", tuple(check_count("A month", month, 1, 12) for month in self.months)
+            )
         super().__post_init__()
 
     def process(self, **params: Any) -> InfrequentProcess:
         """Return the monthly process with the given values. Those of a shock whose probability is 0 may be omitted."""
-        given = {name: checked(name, value) for name, value in params.items()}
-        for name, value in given.items():
+        chosen = {name: checked(name, value) for name, value in params.items()}
+        for name, value in chosen.items():
             if self.fixed.get(name) not in (None, value):
                 raise ValueError(
                     f"{name} is fixed at {self.fixed[name]:g} in this model, so it cannot be {value:g}."
                 )
-        values = held({**self.fixed, **given})
+        values = held({**self.fixed, **chosen})
         if missing := [name for name in NAMES if name not in values]:
             raise ValueError(f"Give a value for {', '.join(missing)}.")
         return InfrequentProcess(self, {name: values[name] for name in NAMES})
 
-    def condense(self, blocks: PanelBlocks, seed: int, workers: Any, options: dict[str, Any]) -> Moments:
-        measuring = {name: options.pop(name) for name in _MEASURING if name in options}
-        given = {name: value for name, value in measuring.items() if value is not None}
-        return panel_moments(blocks, seed=seed, workers=workers, **given)
+    def fit(
+        self,
+        data: Data,
+        *,
+        method: str | None = None,
+        seed: int | None = None,
+        workers: Workers = 1,
+        months: Sequence[int] | None = None,
+        starts: int | None = None,
+        start: Mapping[str, float] | None = None,
+        cells: bool | None = None,
+        winsorize: float | None = None,
+        replicates: int | None = None,
+        max_iterations: int | None = None,
+        robust: bool | None = None,
+        **options: Never,
+    ) -> Fit[InfrequentProcess]:
+        """Estimate the model.
 
-    def prepare(self, data: Any) -> Panel | Moments:
+        Parameters
+        ----------
+        data
+            A ``Panel`` of nominal monthly log pay, the blocks of a register, or their ``Moments``.
+        method
+            ``"gmm"``, the paper's estimator and the default, or ``"map"``, the posterior mode.
+        seed, workers
+            What fixes the result, and the processes that read a register and search.
+        months
+            As in the model.
+        starts, start
+            ``gmm``: the random starts in each round of the search (8), and values for one further start.
+        cells, winsorize, replicates
+            ``gmm``: how the moments of records are taken; see ``bayesdyn.infrequent.panel_moments``.
+        max_iterations
+            ``map``: the most steps of the search.
+        robust
+            ``map``: has no effect here, since the likelihood is itself adjusted to clustered errors.
+        """
+        chosen = given(
+            months=months,
+            starts=starts,
+            start=start,
+            cells=cells,
+            winsorize=winsorize,
+            replicates=replicates,
+            max_iterations=max_iterations,
+            robust=robust,
+        )
+        return super().fit(data, method=method, seed=seed, workers=workers, **chosen, **options)
+
+    def sample(
+        self,
+        data: Data,
+        *,
+        draws: int = 1000,
+        tune: int | None = None,
+        chains: int | None = None,
+        seed: int | None = None,
+        cores: int | None = None,
+        target_accept: float | None = None,
+        robust: bool = True,
+        months: Sequence[int] | None = None,
+    ) -> Fit[InfrequentProcess]:
+        """Draw from the posterior. ``months`` is as in the model, and the rest as in ``BayesianModel.sample``."""
+        settings = given(tune=tune, chains=chains, seed=seed, cores=cores, target_accept=target_accept)
+        _require_records(data, months)
+        return BayesianModel.sample(self._in(months), data, draws=draws, robust=robust, **settings)
+
+    def _in(self, months: Sequence[int] | None) -> "InfrequentShocks":
+        return self if months is None else replace(self, months=months)
+
+    def honours(self, method: str) -> frozenset[str]:
+        return frozenset({"weights"})
+
+    def condense(self, blocks: PanelBlocks, seed: int, workers: Workers, options: dict[str, Any]) -> Moments:
+        measuring = {name: options.pop(name) for name in _MEASURING if name in options}
+        return panel_moments(
+            blocks, seed=seed, workers=workers, **given(months=self.months) | given(**measuring)
+        )
+
+    def prepare(self, data: Data) -> Panel | Moments:
         if isinstance(data, PanelBlocks):
-            return panel_moments(data, seed=0)
+            return panel_moments(data, months=self.months, seed=0)
         if not isinstance(data, Moments):
             as_panel(data).require_periods(3, "InfrequentShocks")
             if not np.nanmax(np.nanmax(data.wide().y, axis=1) - np.nanmin(data.wide().y, axis=1)) > 1e-12:
@@ -121,17 +228,35 @@ class InfrequentShocks(BayesianModel):
         months: Sequence[int] | None = None,
         replicates: int | None = None,
     ) -> Estimate:
-        options = {"cells": cells, "winsorize": winsorize, "months": months, "replicates": replicates}
-        return estimate_gmm(
-            self, data, run, starts, start, **{k: v for k, v in options.items() if v is not None}
+        _require_records(data, months)
+        options = given(cells=cells, winsorize=winsorize, replicates=replicates)
+        return estimate_gmm(self._in(months), data, run, starts, start, **options)
+
+    def estimate_map(
+        self,
+        data: Panel | Moments,
+        run: Run,
+        *,
+        max_iterations: int = 2000,
+        robust: bool = True,
+        months: Sequence[int] | None = None,
+    ) -> Estimate:
+        _require_records(data, months)
+        return BayesianModel.estimate_map(
+            self._in(months), data, run, max_iterations=max_iterations, robust=robust
         )
 
-    def problem(self, data: Any, run: Run) -> Problem:
+    def problem(self, data: Panel | Moments, run: Run) -> Problem[InfrequentProcess]:
         from bayesdyn.infrequent.posterior import problem
 
         return problem(self, data, run)
 
-    def replicate_data(self, fit: Fit, kind: str, rng: np.random.Generator) -> Any:
+    def description(self) -> Description:
+        return _DESCRIPTION
+
+    def replicate_data(
+        self, fit: Fit[InfrequentProcess], kind: str, rng: np.random.Generator
+    ) -> Panel | Moments:
         if not isinstance(fit.data, Moments):
             return super().replicate_data(fit, kind, rng)
         if kind != "people" or fit.data.replicates is None:
@@ -141,7 +266,7 @@ class InfrequentShocks(BayesianModel):
             )
         return Moments(fit.data.frame.assign(value=rng.choice(fit.data.replicates)), fit.data.replicates)
 
-    def default_priors(self, data: Any) -> dict[str, Prior]:
+    def default_priors(self, data: Panel | Moments | None) -> dict[str, Prior]:
         spread = 1.0
         if isinstance(data, Moments):
             spread = units_of(encode(data.frame), data.frame["value"].to_numpy())[AT["sigma_phi"]]
@@ -165,7 +290,7 @@ class InfrequentShocks(BayesianModel):
 
         return PLOTS
 
-    def findings(self, fit: Fit) -> list[str]:
+    def findings(self, fit: Fit[InfrequentProcess]) -> list[str]:
         v, sentences = fit.process.params, []
         period = "month" if fit.process._design.year == 12 else "period"
         for shock, name in _SHOCKS.items():
@@ -181,6 +306,11 @@ class InfrequentShocks(BayesianModel):
         if "misfit" in fit.details:
             sentences.append(f"The typical moment is missed by {fit.details['misfit']:.3g} standard errors.")
         return sentences
+
+
+def _require_records(data: Data, months: Sequence[int] | None) -> None:
+    if months is not None and isinstance(data, Moments):
+        raise DataError("months can be set for a panel, but these are moments already.")
 
 
 def danish_baseline() -> InfrequentProcess:

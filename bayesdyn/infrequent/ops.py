@@ -13,7 +13,7 @@ from bayesdyn.data.errors import check_choice, check_count
 from bayesdyn.inference.kernel_op import KernelOp
 from bayesdyn.infrequent import cumulants, kernels
 from bayesdyn.infrequent.enumeration import enumerate_components
-from bayesdyn.infrequent.formulas import MAX_HORIZON, TOLERANCE, as_moments, encode
+from bayesdyn.infrequent.model_values import MAX_HORIZON, TOLERANCE, as_moments, encode
 from bayesdyn.infrequent.parameters import NAMES
 
 
@@ -49,8 +49,8 @@ class ClosedForms(_Duals):
     kernel = staticmethod(cumulants.closed_forms)
 
 
-def graph(params: Mapping[str, Any], rows: np.ndarray, tol: float = TOLERANCE) -> Any:
-    """Return the symbolic values of the kernels' rows."""
+def graph(params: Mapping[str, Any], rows: np.ndarray, tol: float = TOLERANCE, data: Any = None) -> Any:
+    """Return the symbolic values of the kernels' rows. ``data`` is a variable that holds them, if there is one."""
     for name in params:
         check_choice("parameter", name, NAMES)
     values = {"sigma_epsilon": 0.0, **params}
@@ -60,10 +60,11 @@ def graph(params: Mapping[str, Any], rows: np.ndarray, tol: float = TOLERANCE) -
     if theta.ndim != 1:
         raise ValueError("Each parameter must be a scalar. Call this once for each group of people.")
     settings = np.array([tol, 13.0])
-    duals, left = FourierCdf()(theta, rows, settings)
+    data = rows if data is None else data
+    duals, left = FourierCdf()(theta, data, settings)
     total = duals[:, 0] + MixtureCdf()(theta, left, settings)[0][:, 0]
     if (rows[:, 0] >= cumulants.MEAN).any():
-        total += ClosedForms()(theta, rows, settings)[0][:, 0]
+        total += ClosedForms()(theta, data, settings)[0][:, 0]
     return total
 
 

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.plotting import DATA, band, draw_band, panels
 from bayesdyn.data.errors import DataError
-from bayesdyn.infrequent.formulas import BAND
+from bayesdyn.infrequent.annual import annual_moments, annualize
+from bayesdyn.infrequent.model_values import BAND
 
 _DRAWS = 60
 _TITLES = {
@@ -113,10 +114,56 @@ def plot_levels(fit: Fit) -> Figure:
     return _profiles(fit, "level_var_diff", "level_cov_diff")
 
 
+def plot_calendar(fit: Fit) -> Figure:
+    """Monthly growth by calendar month. The model is the same in all, so a peak in the data is seasonal pay."""
+    panel = fit.records()
+    if _period(fit) != "month":
+        raise DataError("Calendar months need a monthly panel.")
+    changes = np.diff(panel.wide().y)
+    month = (panel.wide().times // panel.step % 12 + 1)[1:]
+    weights = panel.person_weights[:, None] * ~np.isnan(changes)
+    process = fit.process
+    charts = {
+        "Mean growth": (np.nan_to_num(changes), process.growth_moments(1)["mean"]),
+        "Share with unchanged pay": (np.abs(changes) < 1e-4, process.cdf([-1e-4, 1e-4]).diff("x")),
+    }
+    figure, all_axes = panels(2)
+    for axes, (title, (values, expected)) in zip(all_axes, charts.items(), strict=True):
+        sums = (
+            pd.DataFrame({"value": (weights * values).sum(axis=0), "all": weights.sum(axis=0)})
+            .groupby(month)
+            .sum()
+        )
+        axes.plot(sums.index, sums["value"] / sums["all"], "o", color=DATA, ms=4, label="data")
+        axes.axhline(expected.item(), label="model")
+        axes.set_xticks(range(1, 13), list("JFMAMJJASOND"))
+        axes.set(title=title, xlabel="calendar month")
+    all_axes[0].legend()
+    return figure
+
+
+def plot_annual(fit: Fit) -> Figure:
+    """Growth of annual income, which was not a target: the data against one simulation with the same gaps."""
+    panel = fit.records()
+    data, model = (
+        annual_moments(annualize(each)) for each in (panel, fit.process.simulate(like=panel, seed=0))
+    )
+    figure, all_axes = panels(4)
+    for axes, name in zip(all_axes, ("mean", "variance", "kurtosis", "autocovariance"), strict=True):
+        (along,) = data[name].dims
+        axes.plot(data[along], model[name], label="model", marker="_")
+        axes.plot(data[along], data[name], "o", color=DATA, ms=4, label="data")
+        axes.set(title=_TITLES.get(name, name.capitalize()), xlabel=f"{along} in years", xticks=data[along])
+    all_axes[0].legend()
+    return figure
+
+
 PLOTS = {
     "cdf": plot_cdf,
     "conditional_cdf": plot_conditional_cdf,
     "growth": plot_growth,
     "autocovariances": plot_autocovariances,
     "levels": plot_levels,
+    "calendar": plot_calendar,
+    "annual": plot_annual,
 }

@@ -1,8 +1,8 @@
 """The process of Druedahl, Graber and Jørgensen (2021) at given parameter values."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesdyn.core.process import LifeCycle, Process
+from bayesdyn.data import cells, statistics
 from bayesdyn.data.errors import check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import MAX_CELLS, MAX_PERIODS, Panel
@@ -17,15 +18,27 @@ from bayesdyn.inference.autoregression import quantile_autoregression
 from bayesdyn.infrequent import annual, cumulants, kernels
 from bayesdyn.infrequent.composite import Bins
 from bayesdyn.infrequent.design import Design, default_table
-from bayesdyn.infrequent.formulas import BAND, MAX_HORIZON, as_moments, encode, evaluate
-from bayesdyn.infrequent.parameters import NAMES
+from bayesdyn.infrequent.model_values import BAND, MAX_HORIZON, as_moments, encode, evaluate
+from bayesdyn.infrequent.parameters import LOWER, NAMES, UPPER
 from bayesdyn.infrequent.unemployment import Unemployment
+
+if TYPE_CHECKING:
+    from bayesdyn.infrequent.model import InfrequentShocks
 
 _AGES = (35.0, 60.0)  # those of the paper, for a process that has seen no panel
 _MAX_POINTS = 1_000_000
 
 
-def context_of(panel: Panel, design: Design) -> dict[str, Any]:
+class InfrequentContext(TypedDict, total=False):
+    """The constants of a process. One made from given values, or fitted to moments, has none."""
+
+    design: list[Any]  # the fields of a `Design`
+    years_per_period: float
+    ages: list[float]  # the youngest and the oldest
+    level: list[float]  # the mean and variance of y, and then of the number of the period
+
+
+def context_of(panel: Panel, design: Design) -> InfrequentContext:
     """What a panel tells a process beside its parameters: the calendar, and where levels start."""
     y = panel.wide().y
     seen = ~np.isnan(y)
@@ -33,8 +46,8 @@ def context_of(panel: Panel, design: Design) -> dict[str, Any]:
     span = (0.0, (panel.n_periods - 1) * length)
     if panel.has_age:
         span = (float(panel.frame["age"].min()), float(panel.frame["age"].max()))
-    dates = np.nonzero(seen)[1]
-    level = [float(v) for v in (y[seen].mean(), y[seen].var(), dates.mean(), dates.var())]
+    weights = panel.row_weights if panel.weighted else None
+    level = [value for x in (y[seen], np.nonzero(seen)[1]) for value in statistics.shape(x, weights)[:2]]
     return {"design": list(design), "years_per_period": length, "ages": list(span), "level": level}
 
 
@@ -50,6 +63,9 @@ class InfrequentProcess(Process):
     Each :math:`\pi^x` is 1 with probability :math:`p_x`, the shocks are normal, and :math:`p_t` is stationary.
     Horizons are in periods, and :math:`\Delta_k y_t = y_t - y_{t-k}`.
     """
+
+    model: "InfrequentShocks"
+    context: InfrequentContext
 
     @cached_property
     def _theta(self) -> np.ndarray:
@@ -229,9 +245,22 @@ class InfrequentProcess(Process):
     def outcome(self) -> str:
         return "binned growth rates"
 
+    def parameter_bounds(self) -> Mapping[str, tuple[float, float]]:
+        return dict(zip(NAMES, zip(LOWER, UPPER, strict=True), strict=True))
+
     def person_loglik(self, panel: Panel) -> np.ndarray:
-        bins = Bins(self._design, panel.n_periods)
-        return bins.counts(panel.wide().y) @ np.log(bins.probabilities(self._theta)[:, 0])
+        return self.scorer(panel)(self)
+
+    def scorer(self, panel: Panel) -> Callable[[Self], np.ndarray]:
+        bins = Bins.of(self._design, panel, self.model.months)
+        counts = bins.counts(panel.wide().y)
+        return lambda process: counts @ np.log(bins.probabilities(process._theta)[:, 0])
+
+    def disclosed(self, panel: Panel, min_cell: int) -> Self:
+        if not panel.has_age:
+            return self
+        ages = cells.safe_range(panel.frame["age"].to_numpy(dtype=float), panel.person_index, min_cell)
+        return type(self)(self.model, self.params, self.context | {"ages": list(ages)})
 
 
 def _periods(label: str, values: ArrayLike, least: int) -> np.ndarray:

@@ -1,24 +1,37 @@
 """The global minimum of a weighted distance between model and data moments."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from bayesdyn.core.run import Workers
 from bayesdyn.inference.distance import ConvexSet, Minimum, minimise
 from bayesdyn.inference.workers import run_tasks
 from bayesdyn.infrequent import cumulants, kernels
-from bayesdyn.infrequent.formulas import TOLERANCE, evaluate
 from bayesdyn.infrequent.lemmas import implied_sizes, lemma_inputs
+from bayesdyn.infrequent.model_values import TOLERANCE, evaluate
 from bayesdyn.infrequent.parameters import AT, IN_UNITS_OF_Y, IS_MEAN, IS_SPREAD, NAMES
 
 _CANDIDATES, _ROUNDS, _FINALISTS, _ROUGH = 12, 3, 3, 1e-5
+_IS_CHANCE = np.array([name.startswith("p_") for name in NAMES])
 _IN_LOGS = ~IS_MEAN & (np.array(NAMES) != "rho")
 # Candidates are drawn between these, in units of the s.d. of growth where the parameter has units.
 _FROM = np.array([0.02, 0.005, 0.02, 0.02, 0.03, 0.15, 0.3, 0.1, 0.0, -0.05, 0.0, 0.02])
 _TO = np.array([0.5, 0.4, 0.4, 0.5, 0.4, 1.5, 3.0, 1.5, 1.0, 0.1, 1.3, 0.4])
+
+
+class Criterion(Protocol):
+    """A function to minimise, with its gradient and curvature, and the change in it that is only noise."""
+
+    @property
+    def noise(self) -> float: ...
+
+    def __call__(self, theta: np.ndarray) -> float: ...
+
+    def derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
 
 
 class Space(NamedTuple):
@@ -94,7 +107,7 @@ class Distance:
         )
 
 
-def descend(criterion: Any, space: Space, theta: np.ndarray, rough: bool = False) -> Minimum:
+def descend(criterion: Criterion, space: Space, theta: np.ndarray, rough: bool = False) -> Minimum:
     """Find a local minimum. A rough search works in the interior and in logs, where valleys are straighter."""
     space = space.interior() if rough else space
     free, units = space.free, space.units[space.free]
@@ -147,29 +160,45 @@ def _settle(distance: Distance, space: Space, theta: np.ndarray) -> Minimum:
     return end if np.array_equal(other, end.x) else descend(distance, space, other, rough=True)
 
 
-def _explore(distance: Distance, space: Space, given: Mapping[str, float], task: Any) -> Minimum:
-    """Descend from a point, or from the best of a few random ones, half of them completed by lemma 2."""
-    if isinstance(task, np.ndarray):
-        return _settle(distance, space, task)
-    rng, rows, interior = np.random.default_rng(task), distance.rows, space.interior()
-    k = int(rows[rows[:, 0] == cumulants.COVARIANCE, 1].max(initial=1))
-    inputs, candidates = lemma_inputs(rows, distance.values, k), []
-    frequent = rng.random() < (0.1 if k > 4 else 0.5)  # a long period seldom passes without a shock
+def _random_point(space: Space, rng: np.random.Generator, frequent: bool) -> np.ndarray:
+    """Draw between the usual limits: evenly in logs where a parameter is positive."""
+    u = rng.random(len(NAMES))
+    theta = np.where(_IN_LOGS, np.abs(_FROM) ** (1 - u) * _TO**u, _FROM + u * (_TO - _FROM)) * space.units
+    if frequent:
+        theta[_IS_CHANCE] = u[_IS_CHANCE]
+    return space.inside(theta)
+
+
+def _with_values(theta: np.ndarray, values: Mapping[str, float]) -> np.ndarray:
+    return np.array([values.get(name, value) for name, value in zip(NAMES, theta, strict=True)])
+
+
+def _candidates(distance: Distance, space: Space, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Random points. All take ``mu_phi`` from lemma 2, and every other one all the sizes that it implies."""
+    rows = distance.rows
+    horizon = int(rows[rows[:, 0] == cumulants.COVARIANCE, 1].max(initial=1))
+    inputs = lemma_inputs(rows, distance.values, horizon)
+    frequent = rng.random() < (0.1 if horizon > 4 else 0.5)  # a long period seldom passes without a shock
     for index in range(_CANDIDATES):
-        u = rng.random(len(NAMES))
-        theta = np.where(_IN_LOGS, np.abs(_FROM) ** (1 - u) * _TO**u, _FROM + u * (_TO - _FROM)) * space.units
-        theta[:4] = u[:4] if frequent else theta[:4]
-        theta = interior.inside(theta)
-        if inputs is not None:
-            for name, value in implied_sizes(inputs, dict(zip(NAMES, theta, strict=True)), k).items():
-                if (index % 2 or name == "mu_phi") and interior.lower[AT[name]] < value < interior.upper[
-                    AT[name]
-                ]:
-                    theta[AT[name]] = value
-        candidates.append(
-            interior.inside(np.array([given.get(n, v) for n, v in zip(NAMES, theta, strict=True)]))
-        )
-    return _settle(distance, space, min(candidates, key=distance))
+        theta = _random_point(space, rng, frequent)
+        sizes = {} if inputs is None else implied_sizes(inputs, dict(zip(NAMES, theta, strict=True)), horizon)
+        usable = {
+            name: value
+            for name, value in sizes.items()
+            if (index % 2 or name == "mu_phi") and space.lower[AT[name]] < value < space.upper[AT[name]]
+        }
+        yield _with_values(theta, usable)
+
+
+def _explore(
+    distance: Distance, space: Space, given: Mapping[str, float], seed: np.random.SeedSequence
+) -> Minimum:
+    """Descend from the best of a few random points, each with the ``given`` values."""
+    interior = space.interior()
+    candidates = _candidates(distance, interior, np.random.default_rng(seed))
+    return _settle(
+        distance, space, min((interior.inside(_with_values(c, given)) for c in candidates), key=distance)
+    )
 
 
 def mirrored(theta: np.ndarray, space: Space) -> list[np.ndarray]:
@@ -206,7 +235,7 @@ def search(
     starts: int,
     start: Mapping[str, float],
     seed: np.random.SeedSequence,
-    workers: Any,
+    workers: Workers,
 ) -> tuple[Minimum, list[Minimum], int]:
     """Return the minimum, the ends of all the rough descents, and how many of them agree with the best.
 
@@ -219,7 +248,7 @@ def search(
     for _ in range(_ROUNDS):
         ends += run_tasks(explore, seed.spawn(starts), workers, "Searching")
         found = min(ends, key=lambda end: end.value)
-        ends += [explore(point) for point in _neighbours(found.x, space)]
+        ends += [_settle(rough, smooth, point) for point in _neighbours(found.x, space)]
         ends.sort(key=lambda end: end.value)
         hits = sum(_agree(end.value, ends[0].value, rough) for end in ends)
         if hits >= 3 and _agree(found.value, ends[0].value, rough):

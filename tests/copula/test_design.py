@@ -87,10 +87,11 @@ def test_a_marked_person_is_not_in_a_fit_saved_without_microdata(people, job, tm
     model = bd.RankCopula(
         "gaussian", controls="bs(wealth, df=4) + C(job)", mobility="C(job)", individual_effects=False
     )
-    fit = model.fit(bd.Panel(pd.concat([frame, late])))
+    fit = model.fit(bd.Panel(pd.concat([frame, late])), method="map", seed=0)
     fit.save(tmp_path / "fit.nc", microdata=False)
-    process = bd.load(tmp_path / "fit.nc").process
-    text = json.dumps(process.context)
+    shared = bd.load(tmp_path / "fit.nc")
+    process = shared.process
+    text = json.dumps(process.context) + str(shared.result.draws.coords.to_dataset().to_dict())
     assert job not in text
     assert "1234567" not in text
     assert process.context["ages"][1] < 97

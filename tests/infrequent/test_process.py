@@ -7,7 +7,7 @@ import bayesdyn as bd
 from bayesdyn.infrequent import kernels
 from bayesdyn.infrequent.design import Design, default_table
 from bayesdyn.infrequent.enumeration import enumerate_components
-from bayesdyn.infrequent.formulas import encode, evaluate
+from bayesdyn.infrequent.model_values import encode, evaluate
 
 EDGES = {
     "interior": {},

@@ -10,6 +10,7 @@ _TIE = 1e-13
 @njit(cache=True, nogil=True)
 def accumulate(
     y: np.ndarray,
+    weights: np.ndarray,
     group: np.ndarray,
     cell: np.ndarray,
     usable: np.ndarray,
@@ -19,14 +20,16 @@ def accumulate(
     growth: np.ndarray,
     levels: np.ndarray,
 ) -> None:
-    """Add each person to the sums of her group: ``growth`` by cell of the date, and ``levels`` by date.
+    """Add each person, times her weight, to her group's sums: ``growth`` by cell, and ``levels`` by date.
 
     A row of ``plan`` holds a type of sum, a horizon, a lag and its first slot. For that row, ``usable`` says
     which dates count and ``limits`` gives the interval to clip to, or to condition on.
     """
     periods = y.shape[1]
     for person in range(len(y)):
-        path, g = y[person], group[person]
+        path = y[person]
+        g = group[person]
+        w = weights[person]
         for row in range(len(plan)):
             kind, h, lag, at = plan[row, 0], plan[row, 1], plan[row, 2], plan[row, 3]
             low, high = limits[row, 0], limits[row, 1]
@@ -43,20 +46,20 @@ def accumulate(
                 if np.isnan(a + b):
                     continue
                 if kind >= LEVEL_VARIANCE:
-                    levels[g, start, at] += 1
-                    levels[g, start, at + 1] += a
-                    levels[g, start, at + 2] += b
-                    levels[g, start, at + 3] += a * b
+                    levels[g, start, at] += w
+                    levels[g, start, at + 1] += w * a
+                    levels[g, start, at + 2] += w * b
+                    levels[g, start, at + 3] += w * a * b
                 elif kind <= PAIR:
                     a, b, c = min(max(a, low), high), min(max(b, low), high), cell[t]
-                    growth[g, c, at] += 1
-                    growth[g, c, at + 1] += a
-                    growth[g, c, at + 2] += b if kind == PAIR else a * a * a
-                    growth[g, c, at + 3] += a * b
+                    growth[g, c, at] += w
+                    growth[g, c, at + 1] += w * a
+                    growth[g, c, at + 2] += w * (b if kind == PAIR else a * a * a)
+                    growth[g, c, at + 3] += w * a * b
                     if kind == POWERS:
-                        growth[g, c, at + 4] += a * a * a * a
+                        growth[g, c, at + 4] += w * a * a * a * a
                 elif kind == BINS or low - _TIE <= b <= high + _TIE:
                     below = 0
                     for e in range(len(edges)):
                         below += edges[e] < a - _TIE
-                    growth[g, cell[t], at + below] += 1
+                    growth[g, cell[t], at + below] += w
