@@ -34,12 +34,17 @@ def nonlinear() -> Figure:
 
 
 def copula() -> Figure:
-    return bd.RankCopula("gaussian").fit(RESIDUALS, seed=1).plot()
+    model = bd.RankCopula(
+        "plackett", marginal="educ + black", mobility="age + educ", individual_effects=False
+    )
+    profiles = {"school": 10, "college": 16}
+    at = {name: {"age": 25, "educ": years, "black": 0} for name, years in profiles.items()}
+    return model.fit(PANEL).bootstrap(50, seed=1).plot("mobility", at=at)
 
 
 def infrequent() -> Figure:
     payroll = bd.infrequent.danish_baseline().simulate(n=3000, periods=96, seed=1)
-    return bd.InfrequentShocks(fixed={"rho": 0}).fit(payroll, seed=1).plot("cdf")
+    return bd.InfrequentShocks(fixed={"rho": 0}).fit(payroll, seed=1).plot("conditional_cdf")
 
 
 PICTURES = {draw.__name__: draw for draw in (components, copula, facts, forecast, infrequent, nonlinear)}

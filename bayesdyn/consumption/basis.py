@@ -3,10 +3,11 @@
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.polynomial import hermite_e
 
-from bayesdyn.data import statistics
+from bayesdyn.data import codes, plausibility, statistics
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.autoregression import knot_ranks
@@ -39,6 +40,7 @@ def read_logs(panel: Panel, name: str) -> np.ndarray:
             f"Column {name!r} reaches {np.abs(seen).max():,.0f}, so it holds levels or a code, not logs. Take "
             "logs first, and leave zero or negative values missing."
         )
+    plausibility.check_covariates(pd.DataFrame({name: seen}), panel.frame.attrs.get(codes.REFUSALS))
     return values
 
 

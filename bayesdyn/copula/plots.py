@@ -55,6 +55,8 @@ def mobility(fit: Fit, at: Any = None) -> Figure:
     _curves(median, fit, at, lambda p, who: p.mobility(_RANKS, who, tau=0.5), legend=False)
     mean.set(title="Slope of the expected rank", ylabel="Immobility")
     median.set(title="Slope of the median rank")
+    mean.update_datalim([(0, 0), (0, 1)])  # or a flat line is magnified to its rounding error
+    mean.autoscale_view()
     for axes in (mean, median):
         _percentiles(axes)
     return figure

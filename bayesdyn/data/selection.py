@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdyn.data import expressions
+from bayesdyn.data import codes, expressions, plausibility
 from bayesdyn.data.errors import DataError, check_count
 from bayesdyn.data.formula import named_columns
 
@@ -65,6 +65,11 @@ def apply(
             # No earnings is less than any earnings.
             zeros = zeros[_holds(name, part, zeros.reindex(columns=frame.columns).assign(y=-np.inf), aliases)]
         record(name)
+    # Only a code that the condition let through can mislead.
+    used = {column for _, part in _parts(condition) for column in part.columns.values()}
+    plausibility.check_covariates(
+        named_columns(sorted(used), frame, aliases, "condition"), frame.attrs.get(codes.REFUSALS)
+    )
     if check_count("min_periods", min_periods, 1) > 1:
         frame = frame[frame.groupby("id", observed=True)["time"].transform("size") >= min_periods]
         zeros = zeros[zeros["id"].isin(frame["id"])]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -54,7 +54,7 @@ class Problem[P: Process]:
         Adds the family's notes, problems, cautions, details and tables to a finished estimate, in place.
     """
 
-    build: Callable[["Scope"], None] | Any
+    build: Callable[["Scope"], None]
     template: P
     starts: list[Mapping[str, ArrayLike]] = field(default_factory=lambda: [{}])
     coords: Mapping[str, ArrayLike] = field(default_factory=dict)

@@ -35,8 +35,6 @@ def _scope(problem: Problem, data: Panel | Moments, **options: Any) -> Scope:
 
 def standalone(problem: Problem, data: Panel | Moments, *, internal: bool) -> Stated:
     """Return the problem as a new model, which is no part of any model in context."""
-    if isinstance(problem.build, pm.Model):
-        return Stated(problem.build, xr.Dataset())
     with pm.Model(model=None) as model:
         scope = _scope(problem, data, internal=internal)
         problem.build(scope)

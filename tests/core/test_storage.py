@@ -32,6 +32,15 @@ def test_files_of_every_released_format_still_open(name):
         assert fit.process.loglik(fit.data).sum() == pytest.approx(expected["loglik"], rel=1e-6)
 
 
+def test_format_3_keeps_weights_zeros_selection_first_stage_and_cautions():
+    fit = bd.load(SAVED / "v3-components-weighted.nc")
+    assert (fit.data.weights, len(fit.data.zero_rows)) == ("w", 27)
+    assert fit.data.selection["people"].tolist() == [80, 78]
+    assert fit.data.first_stage.formula == "C(time) + educ"
+    assert "4.4% of person-periods have no earnings" in fit.cautions[0]
+    assert fit.bootstrap(10, seed=1).summary().to_numpy() == pytest.approx(fit.summary().to_numpy(), rel=1e-3)
+
+
 def test_arviz_opens_a_saved_fit(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     assert "rho" in az.summary(az.from_netcdf(tmp_path / "fit.nc"), kind="stats").index

@@ -166,3 +166,10 @@ def test_a_category_in_two_spellings(clean):
     panel = bd.read_panel(clean.assign(job=np.array(["nurse", "clerk", "NURSE."])[clean["id"] % 3]))
     with pytest.raises(bd.DataWarning, match="both 'nurse' and 'NURSE.'"):
         panel.residualize("job")
+
+
+def test_a_code_that_passes_a_condition_is_found(clean):
+    clean.loc[::20, "educ"] = 99
+    panel = bd.read_panel(clean, y="pay", log=True)
+    assert advice(lambda: panel.where("educ >= 16"), "missing") == {"missing": {"educ": [99]}}
+    assert panel.where("16 <= educ < 99").frame["educ"].max() < 99

@@ -106,3 +106,13 @@ def test_a_process_is_drawn_over_the_data_and_everything_is_written(tmp_path):
     assert facts.report(tmp_path / "facts.html", fit).read_text().count("<img") == len(facts.plot_names)
     saved = pd.read_csv(facts.save(tmp_path / "tables") / "growth_by_time.csv")
     np.testing.assert_allclose(saved["sd"], facts.table("growth")["sd"])
+
+
+def test_thin_cells_are_cautioned_with_the_variance_that_they_absorb(facts):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"id": np.arange(3000) // 20, "time": np.arange(3000) % 20})
+    frame = frame.assign(age=25 + frame["id"] % 30 + frame["time"], y=rng.standard_normal(3000))
+    with pytest.warns(bd.ModelWarning, match="about 20% too small"):
+        thin = bd.facts(bd.Panel(frame))
+    assert thin.table("residuals")["sd"].pow(2).mean() == pytest.approx(0.8, abs=0.05)
+    assert not bd.facts(bd.Panel(frame.drop(columns="age"))).cautions

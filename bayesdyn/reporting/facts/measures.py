@@ -74,6 +74,12 @@ class Measures:
             means[period, known] = group_means(row[known], cells, self._weights(period, known))[cells]
         return means
 
+    def share_absorbed(self) -> float:
+        """Return the share of the variance that the cells' own means take: one value's worth in each cell."""
+        known = ~np.isnan(self.log_earnings())
+        cells = sum(np.count_nonzero(np.bincount(self._cells(t)[row])) for t, row in enumerate(known))
+        return cells / known.sum()
+
     def _residuals(self, values: np.ndarray) -> np.ndarray:
         return values - self.cell_means(values)
 

@@ -232,6 +232,7 @@ def report(facts: "Facts", simulated: "Facts | None", path: PathLike) -> Path:
         sentences + ["Dashed lines come from one simulation of the process."] * (simulated is not None),
         "lead",
     )
+    page.text([f"Caution: {caution}" for caution in facts.cautions], "caution")
     page.contents()
     for name in names(facts):
         if name in ("percentiles", "growth", "mobility"):

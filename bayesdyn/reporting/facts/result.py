@@ -1,12 +1,15 @@
 """The facts of one panel: its tables, figures and report."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from bayesdyn.core.errors import ModelWarning
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.process import Process, as_panel
 from bayesdyn.core.run import Workers
@@ -25,6 +28,7 @@ TABLES = ("levels", "residuals", "growth", "arc", "mobility", "autocorrelation")
 _GROWTH_YEARS = (1, 5)
 _MOBILITY_YEARS = (1, 3, 5)
 _AUTOCORRELATION_YEARS = (1, 2, 3, 4, 5)
+_MOST_ABSORBED = 0.05
 _PEOPLE_FOR_GROUPS = ((100_000, GRID_GROUPS), (500, 10), (0, 5))
 
 
@@ -37,6 +41,18 @@ class Facts:
         self._panel = panel
         self.group = group
         self._tables: dict[tuple[str, tuple[str, ...]], pd.DataFrame] = {}
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        """Reasons why the statistics may mislead on this panel."""
+        absorbed = self.measures.share_absorbed()
+        if absorbed <= _MOST_ABSORBED:
+            return []
+        return [
+            f"A mean by period and age rests on {1 / absorbed:.1f} people on average, so taking it out makes the "
+            f"variances of residuals and of growth about {absorbed:.0%} too small, and thins their tails. On so "
+            "small a panel, residualize on a polynomial in age and leave the ages out."
+        ]
 
     def table(self, name: str, by: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Return one table. A cell of fewer than ``min_cell`` people is blank.
@@ -233,9 +249,12 @@ def facts(
     measures = Measures(data, _floor(minimum, data.times), check_count("rank_groups", rank_groups, 2, 100))
     if np.isnan(measures.log_earnings()).all():
         raise DataError("Nobody has earnings of at least the minimum at these ages. minimum is not in logs.")
-    return Facts(
+    found = Facts(
         measures, check_count("min_cell", min_cell, 1), panel if isinstance(panel, Panel) else None, group
     )
+    for caution in found.cautions:
+        warnings.warn(caution, ModelWarning, stacklevel=2)
+    return found
 
 
 def _floor(minimum: float | Mapping[int, float] | pd.Series | None, times: np.ndarray) -> np.ndarray:
