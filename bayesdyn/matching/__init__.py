@@ -1,6 +1,6 @@
 """Latent variables by matching: income risk over the business cycle, and models beyond independent factors."""
 
-from bayesdyn.matching.cycle import Cyclicality, cyclicality
+from bayesdyn.matching.business_cycle import Cyclicality, cyclicality
 from bayesdyn.matching.extensions import block_factors, random_coefficients
 from bayesdyn.matching.heteroskedastic import heteroskedastic_deconvolution
 from bayesdyn.matching.latent_sample import LatentSample

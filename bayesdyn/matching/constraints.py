@@ -60,6 +60,13 @@ def variances(covariance: np.ndarray, loadings: np.ndarray) -> np.ndarray:
     return nnls(_products(loadings), covariance.ravel())[0]
 
 
+def rough_spread(covariance: np.ndarray, loadings: np.ndarray, noise: np.ndarray | None) -> np.ndarray:
+    """Return the factors' standard deviations that the covariances imply, kept away from zero."""
+    floor = 0.01 * np.trace(covariance) / (loadings**2).sum(axis=0) / loadings.shape[1]
+    known = 0.0 if noise is None else noise.var()
+    return np.sqrt(np.maximum(variances(covariance - known, loadings), floor))
+
+
 def check_loadings(loadings: Any) -> np.ndarray:
     """Return the loadings as a read-only matrix."""
     try:

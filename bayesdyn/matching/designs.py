@@ -31,7 +31,13 @@ class Design:
 
 
 def person_weights(panel: Panel, column: str | None) -> np.ndarray | None:
-    """Return each person's mean of a column of survey weights."""
+    """Return each person's survey weight: the panel's own, or her mean of a named column."""
+    if panel.weighted:
+        if column not in (None, panel.weights):
+            raise ValueError(
+                f"The panel already has the survey weights {panel.weights!r}. Leave out weights=."
+            )
+        return panel.person_weights
     if column is None:
         return None
     if not isinstance(column, str):
@@ -121,5 +127,5 @@ def rolling(model: "LatentMatching", panel: Panel, weights: np.ndarray, start: A
             "people, and inform only the means and the initial level."
         )
     params["initial"] = (y - mean)[np.arange(len(y)), seen.argmax(axis=1)]
-    sources = windows.layout(firsts, periods, panel.step)
+    sources = windows.factor_sources(firsts, periods, panel.step)
     return Design(samples, people, windows.loadings(periods, rho), sources, context, params, notes, problems)

@@ -12,7 +12,7 @@ from bayesdyn.matching.distributions import regrid
 
 _SWEEPS = 2
 TIES = 2.0
-_SMALL = 200  # below this, third moments are too noisy to start from, and one prediction each is too few
+SMALL = 200  # below this, third moments are too noisy to start from, and one prediction each is too few
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,9 @@ class Problem:
     tolerance: float = TOLERANCE
     iterations: int = 500
     exact_limit: int = transport.EXACT_LIMIT
+    first: np.ndarray | None = (
+        None  # the first start; by default one with the sample's second and third moments
+    )
 
 
 class Solution(NamedTuple):
@@ -44,18 +47,14 @@ class Solution(NamedTuple):
 
 def _observations(problem: Problem, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The centred sample to match, and first estimates of each factor's s.d. and third moment."""
-    loadings, small = problem.loadings, len(problem.y) < _SMALL
+    loadings, small = problem.loadings, len(problem.y) < SMALL
     repeats = problem.repeats or (2 if small else 1)
     if problem.weights is None:
         y = np.repeat(problem.y, repeats, axis=0)
     else:
         y = problem.y[draws.resample(problem.weights, repeats * len(problem.y), rng)]
     y = y - y.mean(axis=0)
-    covariance = y.T @ y / len(y)
-    floor = 0.01 * np.trace(covariance) / (loadings**2).sum(axis=0) / loadings.shape[1]
-    if problem.noise is not None:
-        covariance = covariance - problem.noise.var()
-    spread = np.sqrt(np.maximum(constraints.variances(covariance, loadings), floor))
+    spread = constraints.rough_spread(y.T @ y / len(y), loadings, problem.noise)
     return y, spread, np.zeros(len(spread)) if small else starts.third_moments(y, loadings, problem.noise)
 
 
@@ -79,7 +78,10 @@ def solve(problem: Problem, seed: np.random.SeedSequence) -> Solution:
 
     solutions, errors = [], []
     for number in range(problem.starts):
-        first = starts.dispersed(spread, points, rng) if number else starts.fitted(spread, third, points)
+        if number:
+            first = starts.dispersed(spread, points, rng)
+        else:
+            first = starts.fitted(spread, third, points) if problem.first is None else problem.first
         x = np.array([monotone.project(row, weight, limit) for row, limit in zip(first, limits, strict=True)])
         trace, converged = descend(partial(step, x), negligible, problem.tolerance, problem.iterations)
         solutions.append(Solution(x, trace, converged))

@@ -48,7 +48,7 @@ def random_coefficients(
         raise DataError(
             "Each covariate must take at least three values, and none be a combination of the rest."
         )
-    count, index = support.layout(n, uses, repeats, permutations)
+    count, index = support.allot_points(n, uses, repeats, permutations)
     mean = np.linalg.lstsq(regressors, values)[0]
     residual = values - regressors @ mean
     standard = np.column_stack([np.ones(n), (w - w.mean(axis=0)) / w.std(axis=0)])
@@ -103,7 +103,7 @@ def block_factors(
         [k] for k in range(factors) if k not in listed
     ]
     constraints.check_identified(matrix, groups)
-    count, index = support.layout(n, uses, repeats, permutations)
+    count, index = support.allot_points(n, uses, repeats, permutations)
     target = np.repeat(values - values.mean(axis=0), repeats, axis=0)
     # Start from normals with the covariances that the outcomes imply.
     rows, columns = np.transpose([(j, k) for group in groups for j in group for k in group])

@@ -1,32 +1,151 @@
 """Match each sample of a design, and turn the solutions into an estimate with a verdict."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayesdyn.core.estimate import Estimate
-from bayesdyn.core.model import Run
+from bayesdyn.core.run import Run
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
-from bayesdyn.inference.workers import run_tasks
-from bayesdyn.matching import constraints, designs, draws
+from bayesdyn.matching import averaging, constraints, designs, draws, pilot
+from bayesdyn.matching.averaging import Runs, Solver
+from bayesdyn.matching.designs import Design
 from bayesdyn.matching.distributions import blur, regrid
-from bayesdyn.matching.estimator import Problem, Solution
+from bayesdyn.matching.estimator import SMALL, Problem
 from bayesdyn.matching.process import FactorProcess
 
 if TYPE_CHECKING:
     from bayesdyn.matching.model import LatentMatching
 
-type Solver = Callable[[Problem, np.random.SeedSequence], Solution]
-
 _GROUP = 10  # pseudo-observations are blurred over this many where they could be people's own values
 _ROLLING_POINTS = 1000
 _LARGE = 20_000
 _MAX_CELLS = 200_000_000
+_TOO_NOISY = 0.5  # Monte Carlo error, in sampling errors
+
+
+class Effort(NamedTuple):
+    """The starts for each set of permutations, and the least and the most sets."""
+
+    starts: int = 1
+    least: int = 1
+    most: int = 1
+
+
+def estimate(
+    model: "LatentMatching",
+    panel: Panel,
+    run: Run,
+    solver: Solver,
+    survey: np.ndarray | None,
+    effort: Effort,
+    *,
+    start: str = "moments",
+    reweighting: np.ndarray | None = None,
+    rescale: bool = False,
+    exhaustive: bool = False,
+    **settings: Any,
+) -> Estimate:
+    """Match each sample under each set of permutations, and average. ``settings`` go to ``Problem``.
+
+    ``survey`` holds the people's survey weights, and ``reweighting`` those of a Bayesian bootstrap.
+    """
+    survey_mass = np.ones(panel.n_people) if survey is None else survey
+    mass = survey_mass if reweighting is None else survey_mass * reweighting
+    weighted = survey is not None or reweighting is not None
+    design = (designs.rolling if model._rolling else designs.static)(model, panel, mass, run.start)
+    predictions = max(map(len, design.samples)) * (settings.get("repeats") or 1)
+    _check_samples(design, predictions)
+    if not exhaustive:
+        effort = _affordable(effort, predictions, design)
+
+    noise = None if model.noise is None else model.noise - model.noise.mean()
+    samples = []
+    for y, rows in zip(design.samples, design.people, strict=True):
+        weights = mass[rows] if weighted else None
+        problem = Problem(y, design.loadings, model.constraint, noise, weights, effort.starts, **settings)
+        samples.append(_started(problem, start, survey_mass[rows]))
+    averaging.solve_all(solver, samples, run, effort.least, effort.most)
+
+    averages = [_rescaled(sample) if rescale else sample.mean() for sample in samples]
+    factors = _factors(design, samples, averages, _grid_size(model, samples, run))
+    process = _process(model, design, factors, panel.step, start, mass, run)
+    table = _sample_table(design, samples, averages)
+    result = Estimate(
+        process,
+        float(np.average(table["objective"], weights=table["people"])),
+        design.problems,
+        design.notes,
+        details={
+            "starts": effort.starts,
+            "permutations": int(table["permutations"].max()),
+            "trace": samples[0].solutions[0].trace.tolist(),
+        },
+        tables={"samples": table},
+    )
+    _judge_match(result, samples, predictions)
+    if run.start is None:
+        _judge_monte_carlo(result, design, samples)
+    return result
+
+
+def _check_samples(design: Design, predictions: int) -> None:
+    if not all(np.ptp(s, axis=0).max() > 1e-12 * np.abs(s).max() for s in design.samples):
+        raise DataError("Column 'y' does not vary across people, or its changes do not. Check the y column.")
+    if predictions * sum(design.loadings.shape) > _MAX_CELLS:
+        raise ValueError(
+            f"{predictions:,} predictions are too many to hold. Lower repeats=, or take a sample."
+        )
+
+
+def _affordable(effort: Effort, predictions: int, design: Design) -> Effort:
+    """Cut the effort for a large sample, and say so."""
+    if predictions <= _LARGE:
+        return effort
+    sets = min(effort.least, max(1, 5 * _LARGE // predictions))
+    fewer = Effort(1, sets, sets)
+    if fewer != effort:
+        design.notes.append(
+            f"With {predictions:,} predictions, one start and {sets} set(s) of permutations were used. "
+            "Pass exhaustive=True for all of them."
+        )
+    return fewer
+
+
+def _started(problem: Problem, start: str, survey: np.ndarray) -> Runs:
+    """Give the problem its pilot estimate, where there are people enough for one."""
+    if start == "moments" or len(problem.y) < SMALL:
+        return Runs(problem)
+    points = min(len(problem.y), problem.points)
+    effective = survey.sum() ** 2 / (survey**2).sum()
+    first = pilot.estimate(problem.y, problem.loadings, problem.noise, problem.weights, effective, points)
+    return Runs(replace(problem, first=first.x), first.errors)
+
+
+def _covariance(problem: Problem) -> np.ndarray:
+    return np.atleast_2d(np.cov(problem.y.T, aweights=problem.weights, ddof=0))
+
+
+def _noise_variance(problem: Problem) -> float:
+    return 0.0 if problem.noise is None else float(problem.noise.var())
+
+
+def _rescaled(sample: Runs) -> np.ndarray:
+    """The factors, stretched to the variances that the covariances imply."""
+    x = sample.mean()
+    problem = sample.problem
+    wanted = constraints.variances(_covariance(problem) - _noise_variance(problem), problem.loadings)
+    return x * np.sqrt(wanted / np.where(np.ptp(x, axis=1) > 0, x.var(axis=1), np.inf))[:, None]
+
+
+def _grid_size(model: "LatentMatching", samples: list[Runs], run: Run) -> int:
+    if run.start is not None:
+        return run.start.params["factors"].shape[1]
+    points = min(max(len(sample.problem.y) for sample in samples), samples[0].problem.points)
+    return min(points, _ROLLING_POINTS) if model._rolling else points
 
 
 def _exposed(problem: Problem, x: np.ndarray) -> np.ndarray:
@@ -37,91 +156,36 @@ def _exposed(problem: Problem, x: np.ndarray) -> np.ndarray:
     return np.diag(np.linalg.pinv(scaled, rtol=1e-10) @ scaled)[: len(x)] > 0.95
 
 
-def _task(solver: Solver, problems: list[Problem], task: tuple[int, np.random.SeedSequence]) -> Solution:
-    return solver(problems[task[0]], task[1])
+def _factors(design: Design, samples: list[Runs], averages: list[np.ndarray], points: int) -> np.ndarray:
+    """Put every sample's factors on one grid, and average those that estimate the same thing."""
+    gridded = []
+    for sample, x in zip(samples, averages, strict=True):
+        group = -(-_GROUP * x.shape[1] // len(sample.problem.y))
+        exposed = _exposed(sample.problem, x)
+        gridded.append([regrid(blur(row, group) if exposed[k] else row, points) for k, row in enumerate(x)])
+    return np.array([np.mean([gridded[w][k] for w, k in s], axis=0) for s in design.sources.values()])
 
 
-def estimate(
+def _process(
     model: "LatentMatching",
-    panel: Panel,
+    design: Design,
+    factors: np.ndarray,
+    step: int,
+    start: str,
+    mass: np.ndarray,
     run: Run,
-    solver: Solver,
-    weights: np.ndarray | None,
-    *,
-    starts: int = 1,
-    permutations: int = 1,
-    rescale: bool = False,
-    exhaustive: bool = False,
-    **settings: Any,
-) -> Estimate:
-    """Match each sample under each set of permutations, and average. ``settings`` go to ``Problem``."""
-    mass = np.ones(panel.n_people) if weights is None else weights
-    design = (designs.rolling if model._rolling else designs.static)(model, panel, mass, run.start)
-    sizes = [len(sample) for sample in design.samples]
-    if not all(np.ptp(s, axis=0).max() > 1e-12 * np.abs(s).max() for s in design.samples):
-        raise DataError("Column 'y' does not vary across people, or its changes do not. Check the y column.")
-    largest = max(sizes) * (settings.get("repeats") or 1)
-    if largest * sum(design.loadings.shape) > _MAX_CELLS:
-        raise ValueError(f"{largest:,} predictions are too many to hold. Lower repeats=, or take a sample.")
-    if largest > _LARGE and not exhaustive:
-        fewer = min(permutations, max(1, 5 * _LARGE // largest))
-        if (starts, permutations) != (1, fewer):
-            design.notes.append(
-                f"With {largest:,} predictions, one start and {fewer} set(s) of permutations were used. "
-                "Pass exhaustive=True for all of them."
-            )
-        starts, permutations = 1, fewer
-    noise = None if model.noise is None else model.noise - model.noise.mean()
-    common = Problem(design.samples[0], design.loadings, model.constraint, noise, None, starts, **settings)
-    problems = [
-        replace(common, y=sample, weights=None if weights is None else weights[rows])
-        for sample, rows in zip(design.samples, design.people, strict=True)
-    ]
-    seeds = run.seed.spawn(len(problems) * permutations)
-    tasks = [(number // permutations, seed) for number, seed in enumerate(seeds)]
-    solutions = run_tasks(partial(_task, solver, problems), tasks, run.workers, "Matching")
-    points = min(max(sizes), common.points, _ROLLING_POINTS if model._rolling else common.points)
-    points = points if run.start is None else run.start.params["factors"].shape[1]
-    averages, rows = [], []
-    for number, problem in enumerate(problems):
-        own = solutions[number * permutations : (number + 1) * permutations]
-        x = np.mean([solution.x for solution in own], axis=0)
-        covariance = np.atleast_2d(np.cov(problem.y.T, aweights=problem.weights, ddof=0))
-        known = 0.0 if noise is None else noise.var()
-        if rescale:
-            wanted = constraints.variances(covariance - known, design.loadings)
-            x = x * np.sqrt(wanted / np.where(np.ptp(x, axis=1) > 0, x.var(axis=1), np.inf))[:, None]
-        group = -(-_GROUP * x.shape[1] // len(problem.y))
-        hidden = [blur(row, group) if e else row for row, e in zip(x, _exposed(problem, x), strict=True)]
-        averages.append([regrid(row, points) for row in hidden])
-        implied = (design.loadings**2).sum(axis=0) @ x.var(axis=1) + known
-        rows.append(
-            {
-                "people": len(problem.y),
-                "objective": np.mean([solution.trace[-1] for solution in own]),
-                "iterations": np.mean([len(solution.trace) for solution in own]),
-                "share of variance": implied / np.trace(covariance),
-            }
-        )
-    table = pd.DataFrame(
-        rows, pd.Index(design.context.get("windows", design.context["times"][:1]), name="from")
-    )
-    factors = np.array([np.mean([averages[w][k] for w, k in s], axis=0) for s in design.sources.values()])
-    context = design.context | {"step": panel.step, "factors": list(design.sources)}
-    context["sizes"] = [max(sizes[w] for w, _ in source) for source in design.sources.values()]
+) -> FactorProcess:
     params = design.params | {"factors": factors}
     if model._form == "deconvolution":
         params |= {"factors": factors + params["mean"] - model.noise.mean(), "mean": np.zeros(1)}
     if model._rolling:
         transitory = [name.startswith("transitory") for name in design.sources]
         params["initial"] = _initial(params["initial"], mass, factors[transitory], run.rng())
-    _judge(design, table, solutions, common, largest)
-    process = FactorProcess(model, params, context if run.start is None else run.start.context)
-    details = {"starts": starts, "permutations": permutations, "trace": solutions[0].trace.tolist()}
-    objective = float(np.average(table["objective"], weights=table["people"]))
-    return Estimate(
-        process, objective, design.problems, design.notes, details=details, tables={"samples": table}
-    )
+    if run.start is not None:
+        return FactorProcess(model, params, run.start.context)
+    sizes = [max(len(design.samples[w]) for w, _ in source) for source in design.sources.values()]
+    context = {"step": step, "factors": list(design.sources), "sizes": sizes, "start": start}
+    return FactorProcess(model, params, design.context | context)
 
 
 def _initial(
@@ -133,21 +197,81 @@ def _initial(
     return points.mean() + (points - points.mean()) * np.sqrt(kept)
 
 
-def _judge(
-    design: designs.Design, table: pd.DataFrame, solutions: list[Solution], problem: Problem, largest: int
-) -> None:
+def _sample_table(design: Design, samples: list[Runs], averages: list[np.ndarray]) -> pd.DataFrame:
+    rows = []
+    for sample, x in zip(samples, averages, strict=True):
+        implied = (design.loadings**2).sum(axis=0) @ x.var(axis=1) + _noise_variance(sample.problem)
+        rows.append(
+            {
+                "people": len(sample.problem.y),
+                "objective": np.mean([solution.trace[-1] for solution in sample.solutions]),
+                "iterations": np.mean([len(solution.trace) for solution in sample.solutions]),
+                "share of variance": implied / np.trace(_covariance(sample.problem)),
+                "permutations": len(sample.solutions),
+            }
+        )
+    firsts = design.context.get("windows", design.context["times"][:1])
+    return pd.DataFrame(rows, pd.Index(firsts, name="from"))
+
+
+def _judge_match(result: Estimate, samples: list[Runs], predictions: int) -> None:
     """Add what the reader must know about the quality of the match."""
+    problem = samples[0].problem
+    table = result.tables["samples"]
+    solutions = [solution for sample in samples for solution in sample.solutions]
     if stalled := sum(not solution.converged for solution in solutions):
-        design.problems.append(
+        result.problems.append(
             f"{stalled} of {len(solutions)} runs were still improving after {problem.iterations} iterations. "
             "Raise iterations=."
         )
     share = float(np.average(table["share of variance"], weights=table["people"]))
     if not 0.9 <= share <= 1.1:
-        (design.notes if 0.6 <= share <= 1.5 else design.problems).append(
+        (result.notes if 0.6 <= share <= 1.5 else result.problems).append(
             f"The estimated factors imply {share:.0%} of the variance of the outcomes. Matching shrinks them "
             "with few people, many outcomes, fat tails or tight bounds, or if the loadings are wrong; "
             "rescale=True restores the variances that the covariances imply."
         )
-    if largest > problem.exact_limit and len(design.loadings) > 1:
-        design.notes.append(f"Samples of more than {problem.exact_limit:,} were matched in batches.")
+    if predictions > problem.exact_limit and len(problem.loadings) > 1:
+        result.notes.append(f"Samples of more than {problem.exact_limit:,} were matched in batches.")
+    if small := int((table["people"] < SMALL).sum()):
+        result.notes.append(
+            f"{small} of {len(table)} sample(s) have fewer than {SMALL} people. These start from normal factors, "
+            "and their skewness and kurtosis lean towards a normal's."
+        )
+
+
+def _error_table(design: Design, samples: list[Runs]) -> pd.DataFrame:
+    """Errors by factor and statistic. Subpanels have independent runs, but share most of their people."""
+    monte_carlo = [sample.monte_carlo_error() for sample in samples]
+    sampling = [sample.sampling_error() for sample in samples]
+    sources = design.sources.values()
+    columns = {
+        "monte carlo": [np.linalg.norm([monte_carlo[w][k] for w, k in s], axis=0) / len(s) for s in sources],
+        "sampling": [np.mean([sampling[w][k] for w, k in s], axis=0) for s in sources],
+    }
+    index = pd.MultiIndex.from_product([design.sources, averaging.JUDGED], names=["factor", "statistic"])
+    return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index)
+
+
+def _judge_monte_carlo(result: Estimate, design: Design, samples: list[Runs]) -> None:
+    """Say how far another seed would move the estimate."""
+    table = _error_table(design, samples)
+    skewness = table.xs("skewness", level="statistic").mean()
+    remedy = "Raise permutations=, or pass exhaustive=True if a note says that they were cut."
+    if result.details["permutations"] == 1:
+        if np.isfinite(skewness["sampling"]):
+            result.cautions.append(
+                "With one set of permutations the Monte Carlo error is not measured. It is usually as large as "
+                f"the sampling error, here about {skewness['sampling']:.2g} in a Bowley-Kelley skewness. {remedy}"
+            )
+        return
+    result.tables["errors"] = table.reset_index()
+    ratio = averaging.relative_error(table["monte carlo"].to_numpy(), table["sampling"].to_numpy())
+    sentence = f"The Monte Carlo error of a Bowley-Kelley skewness is about {skewness['monte carlo']:.2g}."
+    if np.isfinite(ratio):
+        result.details["monte_carlo_ratio"] = ratio
+        sentence += f" Over all factors, such errors are {ratio:.0%} of the sampling errors."
+    if ratio > _TOO_NOISY:
+        result.cautions.append(f"The estimate depends on the seed. {sentence} {remedy}")
+    else:
+        result.notes.append(sentence)

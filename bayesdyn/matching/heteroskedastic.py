@@ -75,7 +75,7 @@ def heteroskedastic_deconvolution(
     n = kept if subsample is None else check_count("subsample", subsample, LEAST, support.MAX_PREDICTIONS)
     check_choice("method", method, ("support", "paper"))
     check_count("permutations", permutations, 1, 1000)
-    size = n if method == "paper" else uses * support.layout(n, uses, repeats, permutations)[0]
+    size = n if method == "paper" else uses * support.allot_points(n, uses, repeats, permutations)[0]
     fine = normal_scores(100_000) if noise is None else noise.ppf((np.arange(100_000) + 0.5) / 100_000)
     signal = float(np.cov(values, aweights=mass) - np.average(errors**2, weights=mass) * fine.var())
     if signal <= 0:

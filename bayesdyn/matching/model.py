@@ -3,18 +3,28 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Never, Self
 
 import numpy as np
 
+from bayesdyn.core.description import Description
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
-from bayesdyn.core.model import Model, Run, announce
+from bayesdyn.core.model import Model, Run, announce, given
 from bayesdyn.core.process import Process
+from bayesdyn.core.run import Workers
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.replicates import run_replicates
-from bayesdyn.matching import constraints, designs, estimator, fitting, given, windows
+from bayesdyn.matching import (
+    constraints,
+    description,
+    designs,
+    estimator,
+    fitting,
+    supplied_distributions,
+    windows,
+)
 from bayesdyn.matching.process import FactorProcess, as_table
 from bayesdyn.matching.transport import EXACT_LIMIT
 
@@ -22,12 +32,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FORMS = ("permanent-transitory", "ar1", "repeated", "deconvolution")
+_STARTS = ("mixture", "moments")
 _POINTS = 2000
+_LEAST_PERMUTATIONS = 10
+_MOST_PERMUTATIONS = 60
 _MAX_DRAWN = 250_000_000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class LatentMatching(Model):
+class LatentMatching(Model[FactorProcess]):
     r"""The model :math:`Y = AX` with independent factors, after Arellano and Bonhomme.
 
     Each factor is a sorted vector of pseudo-observations. They minimise the Wasserstein distance
@@ -43,7 +56,8 @@ class LatentMatching(Model):
         Starting values: by default 10, or 1 for the two earnings processes. The best is kept, and averaged
         with any whose objective is within two standard errors of it.
     permutations
-        Draws of the :math:`\sigma_k` over which the estimates are averaged.
+        Draws of the :math:`\sigma_k` over which the estimates are averaged. By default 10, and for the
+        earnings processes as many more as it takes to make the Monte Carlo error small.
     constraint
         Bounds on each quantile function: ``"weak"``, ``"strong"``, ``"rule"`` or ``"none"``, which scale
         with the factor; or, in the factor's own units, the paper's pair (lower, upper) or
@@ -52,14 +66,23 @@ class LatentMatching(Model):
         The length of the balanced subpanels of an earnings process, 4 to 8.
     noise
         For a deconvolution, the noise: see :meth:`deconvolution`.
+    max_permutations
+        Draws are added, up to this number, until the Monte Carlo error is 15% of the sampling error. By default
+        60 for an earnings process whose ``permutations`` are not given; otherwise none are added.
+
+    Examples
+    --------
+    >>> bd.LatentMatching.permanent_transitory().max_permutations
+    60
     """
 
     loadings: Any = "permanent-transitory"
     starts: Any = None
-    permutations: int = 10
+    permutations: Any = None
     constraint: Any = "weak"
     periods: int = 4
     noise: Any = None
+    max_permutations: Any = None
 
     methods: ClassVar[tuple[str, ...]] = ("matching", "mallows")
     process_type = FactorProcess
@@ -74,11 +97,16 @@ class LatentMatching(Model):
             constraints.check_identified(self.loadings)
         default = 1 if self._rolling else 10
         put("starts", check_count("starts", default if self.starts is None else self.starts, 1, 1000))
-        check_count("permutations", self.permutations, 1, 1000)
+        adaptive = self._rolling and self.permutations is None
+        least = _LEAST_PERMUTATIONS if self.permutations is None else self.permutations
+        put("permutations", check_count("permutations", least, 1, 1000))
+        if self.max_permutations is None:
+            put("max_permutations", _MOST_PERMUTATIONS if adaptive else least)
+        check_count("max_permutations", self.max_permutations, least, 1000)
         check_count("periods", self.periods, 4, 8)
         put("constraint", constraints.check_constraint(self.constraint))
         if self._form == "deconvolution":
-            put("noise", given.noise_points(1.0 if self.noise is None else self.noise))
+            put("noise", supplied_distributions.noise_points(1.0 if self.noise is None else self.noise))
         elif self.noise is not None:
             raise ValueError("noise= belongs to a deconvolution. Use LatentMatching.deconvolution(noise).")
 
@@ -128,18 +156,21 @@ class LatentMatching(Model):
             raise ValueError(f"Give {' and '.join(missing)}.")
         context: dict[str, Any] = {"step": 1}
         if self._rolling:
-            v, e, first = given.factors(
+            v, e, first = supplied_distributions.factors(
                 [params["permanent"], params["transitory"], params.get("initial", [0, 0])]
             )
             rho, count, rng = float(params.get("rho", 1.0)), self.periods, np.random.default_rng(0)
             ends = [np.sort(v + sign * rng.permutation(e)) for sign in (-rho, 1)]
             factors = np.array([ends[0], *[v] * (count - 3), ends[1], *[e] * (count - 2)])
             values = {"initial": first} | ({"rho": rho} if self._form == "ar1" else {})
-            names = list(windows.layout([0], count, 1))
+            names = list(windows.factor_sources([0], count, 1))
             context |= {"windows": [0], "years": 1.0}
         else:
             samples = params["factors"]
-            factors, values = given.factors([samples] if np.ndim(samples[0]) == 0 else samples), {}
+            factors, values = (
+                supplied_distributions.factors([samples] if np.ndim(samples[0]) == 0 else samples),
+                {},
+            )
             count = len(self._matrix(len(factors) - 1))
             names = self._names(count)
             if len(names) != len(factors):
@@ -147,6 +178,77 @@ class LatentMatching(Model):
         values |= {"factors": factors, "mean": np.broadcast_to(params.get("mean", 0.0), count)}
         context |= {"times": list(range(count)), "factors": names, "sizes": [factors.shape[1]] * len(names)}
         return FactorProcess(self, values, context)
+
+    def fit(
+        self,
+        data: Any,
+        *,
+        method: str | None = None,
+        seed: int | None = None,
+        workers: Workers = 1,
+        start: str | None = None,
+        starts: int | None = None,
+        repeats: int | None = None,
+        weights: str | None = None,
+        rescale: bool | None = None,
+        tolerance: float | None = None,
+        iterations: int | None = None,
+        points: int | None = None,
+        exact_limit: int | None = None,
+        exhaustive: bool | None = None,
+        balanced: bool | None = None,
+        ties: float | None = None,
+        **options: Never,
+    ) -> Fit[FactorProcess]:
+        """Estimate the distribution of each factor.
+
+        Parameters
+        ----------
+        data
+            A ``Panel``, or an array with a row for each person and a column for each outcome.
+        method
+            ``"matching"`` (the default), or ``"mallows"``, which takes only ``weights`` and ``iterations``.
+        seed, workers
+            What fixes the permutations, and the processes that share them.
+        start
+            The first start, from 200 people on: ``"mixture"`` (the default), mixtures of normals fitted to the
+            characteristic function; or ``"moments"``, which has the sample's third moments and follows outliers.
+        starts
+            In place of the model's number of starts.
+        repeats
+            Predictions for each observation: 1, or 2 below 200 people.
+        weights
+            A column of survey weights, for a panel that was read without them.
+        rescale
+            Stretch each factor to the variance that the covariances imply.
+        tolerance, iterations
+            Stop when a step gains less than this share (0.001) of the objective, or after so many (500).
+        points
+            The most pseudo-observations for a factor (2,000).
+        exact_limit
+            Samples larger than this (5,000) are matched in batches.
+        exhaustive
+            Keep all the starts and permutations even above 20,000 predictions.
+        balanced
+            If False, draw independent permutations, as the paper does.
+        ties
+            Starts within this many standard errors (2) of the best objective are averaged.
+        """
+        chosen = given(
+            start=start,
+            starts=starts,
+            repeats=repeats,
+            weights=weights,
+            rescale=rescale,
+            tolerance=tolerance,
+            iterations=iterations,
+            points=points,
+            exact_limit=exact_limit,
+            exhaustive=exhaustive,
+            balanced=balanced,
+            ties=ties,
+        )
+        return super().fit(data, method=method, seed=seed, workers=workers, **chosen, **options)
 
     def sample(
         self,
@@ -156,11 +258,11 @@ class LatentMatching(Model):
         chains: int = 1,
         tune: int = 0,
         seed: int | None = None,
-        workers: Any = 1,
+        workers: Workers = 1,
         permutations: int = 2,
         weights: str | None = None,
         rescale: bool = False,
-    ) -> Fit:
+    ) -> Fit[FactorProcess]:
         """Return the estimate with Bayesian-bootstrap draws. There is no likelihood, and no Markov chain.
 
         Each draw gives the people Dirichlet(1, ..., 1) weights and matches again from one start.
@@ -195,7 +297,7 @@ class LatentMatching(Model):
             raise ValueError(f"{draws * chains:,} draws would not fit in memory. Ask for at most {most:,}.")
         survey = designs.person_weights(data, options["weights"])
         replicate = partial(_draw, data, process, survey, permutations, options["rescale"])
-        seed = int(run.rng().integers(2**31))
+        seed = int(run.draws_rng().integers(2**31))
         results, failures, _ = run_replicates(replicate, draws * chains, seed, run.workers, "Reweighting")
         each = len(results) // chains
         if each < 2:
@@ -221,6 +323,7 @@ class LatentMatching(Model):
         data: Panel,
         run: Run,
         *,
+        start: str | None = None,
         starts: int | None = None,
         repeats: int | None = None,
         weights: str | None = None,
@@ -238,14 +341,20 @@ class LatentMatching(Model):
         if not 0 <= ties < np.inf:
             raise ValueError(f"ties must be a number of standard errors, 0 or more, not {ties!r}.")
         starts = self.starts if starts is None else check_count("starts", starts, 1, 1000)
+        effort = fitting.Effort(starts, self.permutations, self.max_permutations)
+        if run.start is not None:  # a replicate starts as its fit did, and adds no permutations
+            effort = fitting.Effort(1, self.permutations, self.permutations)
+            start = run.start.context.get("start", "moments")
+        start = _STARTS[0] if start is None else start
+        check_choice("start", start, _STARTS)
         return fitting.estimate(
             self,
             data,
             run,
             estimator.solve,
             designs.person_weights(data, weights),
-            starts=starts if run.start is None else 1,
-            permutations=self.permutations,
+            effort,
+            start=start,
             rescale=rescale,
             exhaustive=exhaustive,
             repeats=None if repeats is None else check_count("repeats", repeats, 1, 100),
@@ -263,7 +372,7 @@ class LatentMatching(Model):
         check_count("iterations", iterations, 2, 100_000)
         survey = designs.person_weights(data, weights)
         result = fitting.estimate(
-            self, data, run, estimator.mallows, survey, repeats=1, iterations=iterations
+            self, data, run, estimator.mallows, survey, fitting.Effort(), repeats=1, iterations=iterations
         )
         result.notes.append(
             f"Mallows' algorithm is a random chain with no bounds and no test of convergence. The estimate is "
@@ -297,6 +406,12 @@ class LatentMatching(Model):
         known = self._form in ("given", "deconvolution")
         return as_table(data, len(self._matrix(0)) if known else None)
 
+    def honours(self, method: str) -> frozenset[str]:
+        return frozenset({"weights"})
+
+    def description(self) -> Description:
+        return description.BY_FORM[self._form]
+
     def plots(self) -> Mapping[str, Callable[..., "Figure"]]:
         from bayesdyn.matching import plots
 
@@ -317,6 +432,8 @@ class LatentMatching(Model):
         extra = f", periods={self.periods}" if self._rolling else ""
         if self.noise is not None:
             extra = f", noise=<mean {self.noise.mean():.3f}, s.d. {self.noise.std():.6g}>"
+        if self.max_permutations > self.permutations:
+            extra += f", max_permutations={self.max_permutations}"
         return (
             f"LatentMatching(loadings={loadings!r}, starts={self.starts}, permutations={self.permutations}, "
             f"constraint={self.constraint!r}{extra})"
@@ -339,9 +456,16 @@ def _draw(
     seed: np.random.SeedSequence,
 ) -> Mapping[str, np.ndarray]:
     run = Run(seed, start=process)
-    weights = run.rng().exponential(size=data.n_people) * (1.0 if survey is None else survey)
     result = fitting.estimate(
-        process.model, data, run, estimator.solve, weights, permutations=permutations, rescale=rescale
+        process.model,
+        data,
+        run,
+        estimator.solve,
+        survey,
+        fitting.Effort(1, permutations, permutations),
+        start=process.context["start"],
+        reweighting=run.rng().exponential(size=data.n_people),
+        rescale=rescale,
     )
     if result.problems:
         raise ArithmeticError(result.problems[0])

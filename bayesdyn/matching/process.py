@@ -1,18 +1,41 @@
 """Estimated distributions of independent factors."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NotRequired, Self, TypedDict
 
 import numpy as np
 import xarray as xr
 
 from bayesdyn.core.process import LifeCycle, Process
+from bayesdyn.data import cells
 from bayesdyn.data.errors import DataError, check_choice
 from bayesdyn.data.panel import Panel
 from bayesdyn.matching import distributions, windows
 from bayesdyn.matching.prediction import predict
 
 _REPORTED = (0.1, 0.5, 0.9)
+
+
+class Context(TypedDict):
+    """What gives the factors their meaning."""
+
+    times: list[int]
+    step: int
+    factors: list[str]
+    sizes: list[int]  # the people behind each factor
+    start: NotRequired[str]  # how a fit was started; without it, from moments
+    windows: NotRequired[list[int]]  # of an earnings process: the first date of each subpanel
+    years: NotRequired[float]  # the length of its period
+    ages: NotRequired[list[float]]  # its youngest and oldest age
+
+
+def _pool_tails(points: np.ndarray, people: int, min_cell: int) -> np.ndarray:
+    """Replace the points that stand for the ``min_cell`` most extreme people at each end by their mean."""
+    count = -(-min_cell * len(points) // people)
+    pooled = points.copy()
+    pooled[:count] = points[:count].mean()
+    pooled[-count:] = points[-count:].mean()
+    return pooled
 
 
 def as_table(data: Any, outcomes: int | None = None) -> Panel:
@@ -46,6 +69,8 @@ class FactorProcess(distributions.Marginals, Process):
     each outcome. An earnings process adds ``"initial"``, the persistent level at which people enter, and
     an AR(1) adds ``"rho"``.
     """
+
+    context: Context
 
     def expectation(self, y: Any, factor: str | int | None = None) -> xr.DataArray:
         r"""Return the best predictor :math:`E(X_k \mid Y = y)`, with dims (factor, person).
@@ -106,7 +131,7 @@ class FactorProcess(distributions.Marginals, Process):
             x[0] -= rho * x[changes]
             x[changes - 1] += x[-1]
             by_window.append(np.vstack([x[:changes], x[changes + 1 : -1]]))
-        sources = windows.layout(firsts, periods, step).values()
+        sources = windows.factor_sources(firsts, periods, step).values()
         return np.array([by_window[window][column] for (window, column), *_ in sources])
 
     @property
@@ -144,6 +169,26 @@ class FactorProcess(distributions.Marginals, Process):
         rows = {"rho": xr.DataArray(self._rho)} if "rho" in self.params else {}
         rows |= {name: moments.sel(moment=name) for name in names}
         return rows | {"quantile": self.quantiles(_REPORTED)}
+
+    def disclosed(self, panel: Panel, min_cell: int) -> Self:
+        """Pool each factor's outermost points, which follow outliers, and trim thin dates and ages."""
+        sizes = self.context["sizes"]
+        if 2 * min_cell > min(sizes):
+            raise DataError(
+                f"A factor rests on {min(sizes)} people, so min_cell can be at most half of that."
+            )
+        factors = zip(self.params["factors"], sizes, strict=True)
+        params = self.params | {"factors": np.array([_pool_tails(x, n, min_cell) for x, n in factors])}
+        context = self.context.copy()
+        if self.model._rolling:
+            wide = panel.wide()
+            seen = ~np.isnan(wide.y)
+            params["initial"] = _pool_tails(params["initial"], panel.n_people, min_cell)
+            params["mean"] = cells.interpolate_thin(params["mean"], seen.sum(axis=0), min_cell)
+            if wide.age is not None:
+                ages = cells.safe_range(wide.age[seen], np.nonzero(seen)[0], min_cell)
+                context["ages"] = np.floor(ages).tolist()
+        return type(self)(self.model, params, context)
 
     def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
         times, step = self.context["times"], self.context["step"]

@@ -48,7 +48,7 @@ def alternate(
     return float(trace[-1]), converged
 
 
-def layout(n: int, uses: int, repeats: int, permutations: int) -> tuple[int, np.ndarray]:
+def allot_points(n: int, uses: int, repeats: int, permutations: int) -> tuple[int, np.ndarray]:
     """The number of support points, and the point of each prediction."""
     check_count("permutations", permutations, 1, 1000)
     size = n * check_count("repeats", repeats, 1, max(MAX_PREDICTIONS // n, 1))

@@ -40,7 +40,7 @@ def find(y: np.ndarray, periods: int) -> list[int]:
     return [start for start, count in enumerate(counts) if count >= LEAST_PEOPLE]
 
 
-def layout(firsts: Sequence[int], periods: int, step: int) -> dict[str, list[tuple[int, int]]]:
+def factor_sources(firsts: Sequence[int], periods: int, step: int) -> dict[str, list[tuple[int, int]]]:
     """Return, for each factor by name, the windows and columns that estimate it. ``firsts`` are dates."""
     last = periods - 2
     permanent: dict[str, list[tuple[int, int]]] = {}

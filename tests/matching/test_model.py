@@ -193,10 +193,15 @@ def test_save_and_load(rolling, tmp_path):
         single,
         bd.LatentMatching(A, **QUICK).fit(measurements(60)[1], seed=0),
     ):
-        original.save(tmp_path / "fit.nc", microdata=False)
+        original.save(tmp_path / "fit.nc")
         loaded = bd.load(tmp_path / "fit.nc")
         assert loaded.model == original.model
         pd.testing.assert_frame_equal(loaded.summary(), original.summary())
+        original.save(tmp_path / "fit.nc", microdata=False)
+        public = bd.load(tmp_path / "fit.nc").summary()
+        pd.testing.assert_frame_equal(
+            *(s.filter(like="quantile", axis=0) for s in (public, loaded.summary()))
+        )
 
 
 @pytest.mark.parametrize("method", ["matching", "mallows"])

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bayesdyn.core.fit import Fit
+from bayesdyn.data import statistics
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.panel import Panel
-from bayesdyn.matching import distributions, windows
+from bayesdyn.matching import designs, distributions, windows
 from bayesdyn.matching.distributions import SHAPES
 from bayesdyn.matching.model import LatentMatching
 
@@ -156,14 +157,24 @@ def _regress(values: pd.DataFrame, series: pd.Series, lags: int, step: int) -> p
 
 
 def _subpanels(fit: Fit) -> pd.DataFrame:
-    wide, periods, rows = fit.records().wide(), fit.model.periods, {}
+    panel = fit.records()
+    wide = panel.wide()
+    periods = fit.model.periods
+    survey = designs.person_weights(panel, fit.provenance["options"].get("weights"))
+    rows = {}
     for first in fit.process.context["windows"]:
         start = int(np.searchsorted(wide.times, first))
-        growth = windows.changes(wide.y[windows.complete(wide.y, start, periods)], start, periods, 1.0)
-        centred = growth - growth.mean(axis=0)
+        people = windows.complete(wide.y, start, periods)
+        growth = windows.changes(wide.y[people], start, periods, 1.0)
+        weights = None if survey is None else survey[people]
+        centred = growth - np.average(growth, axis=0, weights=weights)
+        points = np.sort(growth, axis=None)
+        if weights is not None:
+            ranks = (np.arange(growth.size) + 0.5) / growth.size
+            points = statistics.quantiles(growth.ravel(), ranks, np.repeat(weights, periods - 1))
         rows[first] = {
             "people": len(growth),
-            **dict(zip(SHAPES, distributions.shape(np.sort(growth, axis=None)), strict=True)),
-            "autocovariance": np.mean(centred[:, 1:] * centred[:, :-1]),
+            **dict(zip(SHAPES, distributions.shape(points), strict=True)),
+            "autocovariance": np.average((centred[:, 1:] * centred[:, :-1]).mean(axis=1), weights=weights),
         }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("from")
