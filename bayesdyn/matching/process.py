@@ -193,7 +193,7 @@ class FactorProcess(distributions.Marginals, Process):
     def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
         times, step = self.context["times"], self.context["step"]
         if self.model._rolling:
-            times = times[0] + step * np.arange(periods)
+            times = [times[0] + step * period for period in range(periods)]
         elif periods != len(times):
             raise ValueError(f"This model has {len(times)} outcome(s), so periods must be {len(times)}.")
         ages = self.context.get("ages")

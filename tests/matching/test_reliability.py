@@ -117,18 +117,19 @@ def test_whole_weights_act_as_duplicated_people():
 
 
 def test_a_marked_person_is_not_disclosed(tmp_path):
-    y = walk(np.random.default_rng(0), 100)
+    y = walk(np.random.default_rng(0), 600)
     y[0, 2:] += 7
-    age = np.tile(30.0 + np.arange(4), (100, 1))
+    age = np.tile(30.0 + np.arange(4), (600, 1))
     age[0] += 47
     panel = bd.Panel.from_array(y, age=age)
     fit = bd.LatentMatching(permutations=2, constraint="none").fit(panel, seed=0)
-    assert fit.process.params["factors"].max() > 5
+    hers = fit.process.params["factors"].max()
+    assert hers > 3  # six times the s.d. of growth
     assert fit.process.context["ages"][1] == 80
     fit.save(tmp_path / "fit.nc", microdata=False, min_cell=5)
     saved = bd.load(tmp_path / "fit.nc").process
-    assert saved.params["factors"].max() < 2
+    assert saved.params["factors"].max() < hers / 2
     assert saved.context["ages"][1] < 45
     np.testing.assert_array_equal(saved.quantiles([0.1, 0.5, 0.9]), fit.process.quantiles([0.1, 0.5, 0.9]))
     with pytest.raises(bd.DataError, match="at most half"):
-        fit.save(tmp_path / "fit.nc", microdata=False, min_cell=60)
+        fit.save(tmp_path / "fit.nc", microdata=False, min_cell=301)
