@@ -52,6 +52,17 @@ def check_em_with_effect(estimate: Estimate) -> None:
     )
 
 
+def check_reversal_with_effect(estimate: Estimate, process: NonlinearProcess) -> None:
+    """An effect that takes too much leaves a persistent part in which higher earnings predict lower ones."""
+    surface = process.persistence()
+    if (lowest := surface.min().item()) < 0:
+        estimate.cautions.append(
+            f"With the individual effect, persistence averages {surface.mean().item():.2f} but falls to {lowest:.2f}, "
+            "so that higher earnings predict lower ones. The effect may be standing in for fat tails or lasting "
+            "shocks. Compare with rho in ErrorComponents.rip(ar_initial=True), which rests on autocovariances alone."
+        )
+
+
 def check_spells_out(estimate: Estimate, process: NonlinearProcess, panel: Panel) -> None:
     """The model remembers one period without earnings, so it may miss people who stay out for long."""
     table = status_table(panel, process.context)

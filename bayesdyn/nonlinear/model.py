@@ -288,6 +288,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
             checks.check_grid(estimate, process)
             checks.check_data(estimate, data)
             if self.individual_effect:
+                checks.check_reversal_with_effect(estimate, process)
                 estimate.notes.append(
                     "The shapes of the shocks help to tell the individual effect from persistence, and the posterior "
                     "may have peaks that were not found. Compare with a lower degree, and with ErrorComponents."

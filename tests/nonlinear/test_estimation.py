@@ -6,8 +6,9 @@ import pytest
 from scipy import stats
 
 import bayesdyn as bd
+from bayesdyn.core.estimate import Estimate
 from bayesdyn.inference import em_verdict
-from bayesdyn.nonlinear import em
+from bayesdyn.nonlinear import checks, em
 from bayesdyn.nonlinear.spells import Spells
 
 RANKS = np.arange(1, 12) / 12
@@ -78,6 +79,17 @@ def test_em_tells_an_individual_effect_from_a_low_persistence_and_cautions():
     assert without.process.persistence().mean() > 0.8
     assert any("method='map'" in caution for caution in fit.cautions)
     assert fit.process.persistence().mean() == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.parametrize("rho", [0.6, -0.2])
+def test_an_effect_that_reverses_persistence_is_cautioned(rho):
+    z, zero = stats.norm.ppf([0.25, 0.5, 0.75]), np.zeros(3)
+    knots = {"initial": [z], "transition": [z, zero + rho], "epsilon": [z], "effect": [z, zero, zero]}
+    tails = {f"{block}_tails": [2, 2] for block in knots}
+    process = bd.NonlinearPersistence(1, 0, 3, True).process(**knots, **tails)
+    estimate = Estimate(process, objective=0.0)
+    checks.check_reversal_with_effect(estimate, process)
+    assert ["falls to -0.20" in caution for caution in estimate.cautions] == [True] * (rho < 0)
 
 
 @pytest.fixture(scope="module")
