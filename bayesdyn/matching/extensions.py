@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from bayesdyn.core.provenance import fix_seed
 from bayesdyn.data.errors import DataError, check_count
-from bayesdyn.matching import constraints, support
+from bayesdyn.matching import coefficient_moments, constraints, support
 from bayesdyn.matching.distributions import normal_scores
-from bayesdyn.matching.latent_sample import LatentSample, finite, pooled
+from bayesdyn.matching.latent_sample import LatentSample, Recipe, announced, finite, pooled
 
 
 def random_coefficients(
@@ -20,6 +20,7 @@ def random_coefficients(
     permutations: int = 10,
     uses: int = 20,
     repeats: int = 1,
+    rescale: bool = True,
     seed: int | None = None,
 ) -> LatentSample:
     r"""Estimate the joint distribution of the coefficients in :math:`Y = X_1 + \sum_k W_k X_k`.
@@ -33,6 +34,9 @@ def random_coefficients(
         The outcome, and W, without a constant. Each covariate needs a wide, continuous range.
     penalty
         :math:`\lambda`.
+    rescale
+        Matching alone spreads the outcome's variance over all the coefficients, even a constant one. By default
+        the points are then mapped linearly to the covariance matrix that the squared residuals imply.
     permutations, uses, repeats, seed
         As in :func:`~bayesdyn.matching.heteroskedastic_deconvolution`.
     """
@@ -54,6 +58,7 @@ def random_coefficients(
     standard = np.column_stack([np.ones(n), (w - w.mean(axis=0)) / w.std(axis=0)])
     to_units = np.linalg.lstsq(regressors, standard)[0]
     target = np.repeat(np.column_stack([residual, penalty**0.5 * values.std() * standard[:, 1:]]), repeats, 0)
+    moments = coefficient_moments.estimate(residual, standard)
     seed, runs = fix_seed(seed), []
     for rng in np.random.default_rng(seed).spawn(permutations):
         # Dealt in order of the first covariate, so that each support point meets its whole range.
@@ -66,9 +71,21 @@ def random_coefficients(
         design[:, 0] = standard[dealt]
         known = target[dealt * repeats] * (np.arange(slopes + 1) > 0)
         verdict = support.alternate(target, [support.Block(design, index, x)], rng, known)
+        if rescale:
+            x = coefficient_moments.with_covariance(x, moments.covariance)
         runs.append((mean + x @ to_units.T, *verdict))
     names = getattr(covariates, "columns", [f"slope {k + 1}" for k in range(slopes)])
-    return pooled(["intercept", *map(str, names)], runs, n, seed)
+    sample = pooled(["intercept", *map(str, names)], runs, n, seed)
+    options = {
+        "penalty": penalty,
+        "permutations": permutations,
+        "uses": uses,
+        "repeats": repeats,
+        "rescale": rescale,
+    }
+    recipe = Recipe(random_coefficients, {"y": values, "covariates": w}, options)
+    cautions = coefficient_moments.constant_slopes(moments, w.std(axis=0), sample.points.iloc[:, 1:].std())
+    return announced(sample, "Random coefficients, by matching", recipe, cautions)
 
 
 def block_factors(
@@ -126,4 +143,12 @@ def block_factors(
         for group, part in zip(groups, parts, strict=True):
             points[:, group] = part.x - part.x.mean(axis=0)
         runs.append((points, *verdict))
-    return pooled([f"X{k + 1}" for k in range(factors)], runs, n, seed)
+    sample = pooled([f"X{k + 1}" for k in range(factors)], runs, n, seed)
+    options = {
+        "loadings": matrix,
+        "blocks": groups,
+        "permutations": permutations,
+        "uses": uses,
+        "repeats": repeats,
+    }
+    return announced(sample, "Blocks of factors, by matching", Recipe(block_factors, {"y": values}, options))

@@ -1,6 +1,7 @@
 """Deconvolution of estimates that each come with their own standard error."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from bayesdyn.matching import starts, support, transport
 from bayesdyn.matching.descent import descend
 from bayesdyn.matching.distributions import normal_scores, regrid
 from bayesdyn.matching.draws import resample
-from bayesdyn.matching.latent_sample import LEAST, LatentSample, finite, pooled
+from bayesdyn.matching.latent_sample import LEAST, LatentSample, Recipe, announced, finite, pooled
 
 
 def heteroskedastic_deconvolution(
@@ -69,6 +70,7 @@ def heteroskedastic_deconvolution(
             raise DataError(f"{name} must be positive, and is not in row {bad.argmax()}. Drop that row.")
     if not (0 <= trim < 0.5 and 0 < penalty < np.inf):
         raise ValueError(f"trim must be in [0, 0.5) and penalty positive, not {trim!r} and {penalty!r}.")
+    data = {"y": values, "se": errors, "weights": mass}
     mass = mass * (errors <= np.quantile(errors, 1 - trim))
     if (kept := int((mass > 0).sum())) < LEAST:
         raise DataError(f"Only {kept} observations have a positive weight, and {LEAST} are needed.")
@@ -78,9 +80,11 @@ def heteroskedastic_deconvolution(
     size = n if method == "paper" else uses * support.allot_points(n, uses, repeats, permutations)[0]
     fine = normal_scores(100_000) if noise is None else noise.ppf((np.arange(100_000) + 0.5) / 100_000)
     signal = float(np.cov(values, aweights=mass) - np.average(errors**2, weights=mass) * fine.var())
+    cautions: tuple[str, ...] = ()
     if signal <= 0:
         message = "y varies less than se implies, so the effects' spread is not reliable. Weight or trim."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        cautions = (message,)
     seed, runs = fix_seed(seed), []
     slices = regrid(fine, size)
     for rng in np.random.default_rng(seed).spawn(permutations):
@@ -91,7 +95,19 @@ def heteroskedastic_deconvolution(
             # Each point meets one draw from every stratum of the noise, so that its own noise averages out.
             strata = rng.permuted(slices.reshape(uses, -1), axis=1)
             runs.append(_on_support(values[rows], errors[rows], strata, penalty, signal, rng))
-    return pooled(["effect", "se"], runs, kept, seed)
+    options = {
+        "noise": noise,
+        "penalty": penalty,
+        "trim": trim,
+        "subsample": n,
+        "permutations": permutations,
+        "uses": uses,
+        "repeats": repeats,
+        "method": method,
+    }
+    sample = replace(pooled(["effect", "se"], runs, kept, seed), cautions=cautions)
+    recipe = Recipe(heteroskedastic_deconvolution, data, options)
+    return announced(sample, "Heteroskedastic deconvolution, by matching", recipe)
 
 
 def _on_support(

@@ -6,6 +6,8 @@ a solve, so the dearest entry, as it stood when the list was made, bounds every 
 full row is read again only when that bound is reached.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import njit
 
@@ -171,6 +173,132 @@ def _pop(heap: np.ndarray, place: np.ndarray, key: np.ndarray, size: int) -> int
     return top
 
 
+class _Market(NamedTuple):
+    """The state of :func:`assign`."""
+
+    z: np.ndarray  # the rows (n, T)
+    y: np.ndarray  # the columns (T, n)
+    price: np.ndarray  # by column
+    owner: np.ndarray  # by column: its row, or -1
+    column: np.ndarray  # by row
+    paid: np.ndarray  # by row: the distance to its column, plus that column's price
+    near: np.ndarray  # by row: its short list of columns
+    cost: np.ndarray  # by row: the distances to those
+    bound: np.ndarray  # by row: the least distance plus price off its list
+    row: np.ndarray  # distances plus prices of the row that was last read whole
+    free: np.ndarray  # a stack of the rows without a column
+
+
+class _Search(NamedTuple):
+    """Workspace of Dijkstra's search. Item j < n is a column; item n + i is all that is off the list of row i."""
+
+    key: np.ndarray  # by item: the length of the shortest path to it so far
+    heap: np.ndarray
+    place: np.ndarray  # by item: its position in the heap, or -1
+    via: np.ndarray  # by column: the row from which it was reached
+    done: np.ndarray  # the columns whose paths are settled
+    base: np.ndarray  # by row: the length of the path to it, less what it paid
+
+
+@_kernel
+def _read_row(market: _Market, i: int) -> None:
+    market.bound[i] = _shortlist(i, market.z, market.y, market.price, market.near, market.cost, market.row)
+
+
+@_kernel
+def _release_overpaying(market: _Market, slack: float, waiting: int) -> int:
+    """Free each row that pays over ``slack`` more than it need. Return the number of free rows."""
+    for i in range(len(market.z)):
+        first = _two_best(i, market.price, market.near, market.cost)[1]
+        fair = min(first, market.bound[i]) + slack + 1e-15 * abs(first)
+        if market.owner[market.column[i]] == i and market.paid[i] > fair:
+            market.owner[market.column[i]] = -1
+            market.free[waiting] = i
+            waiting += 1
+    return waiting
+
+
+@_kernel
+def _auction(market: _Market, increment: float, bids: int, waiting: int) -> int:
+    """Let free rows outbid the owners of their best columns. Return the number still free.
+
+    Bids are limited, since an outlier would be reached only after a long price war.
+    """
+    for _ in range(bids):
+        if not waiting:
+            break
+        i = market.free[waiting - 1]
+        j, first, second = _two_best(i, market.price, market.near, market.cost)
+        if first > market.bound[i]:
+            _read_row(market, i)
+            j, first, second = _two_best(i, market.price, market.near, market.cost)
+        market.paid[i] = min(second, market.bound[i]) + increment
+        market.price[j] += market.paid[i] - first
+        if market.owner[j] < 0:
+            waiting -= 1
+        else:
+            market.free[waiting - 1] = market.owner[j]
+        market.owner[j] = i
+        market.column[i] = j
+    return waiting
+
+
+@_kernel
+def _shortest_path(market: _Market, search: _Search, source: int) -> tuple[int, float, int]:
+    """Return the free column nearest to a free row, the length of the path, and how many columns were settled."""
+    n = len(market.z)
+    key, heap, place, via, done, base = search
+    i = source
+    base[i] = 0.0
+    size = settled = 0
+    reach = np.inf
+    end = -1
+    whole = False  # whether row i is to be read beyond its list
+    while True:
+        if whole:
+            _read_row(market, i)
+        for k in range(n if whole else market.near.shape[1]):
+            j = k if whole else market.near[i, k]
+            value = base[i] + (market.row[k] if whole else market.cost[i, k] + market.price[j])
+            if value < reach and value < key[j]:
+                if market.owner[j] < 0:
+                    reach = value
+                    end = j
+                    via[j] = i
+                elif place[j] >= 0 or key[j] == np.inf:
+                    key[j] = value
+                    via[j] = i
+                    size = _lift(heap, place, key, j, size)
+        if not whole and base[i] + market.bound[i] < reach:
+            key[n + i] = base[i] + market.bound[i]
+            size = _lift(heap, place, key, n + i, size)
+        if size == 0 or key[heap[0]] >= reach:
+            break
+        size -= 1
+        item = _pop(heap, place, key, size)
+        whole = item >= n
+        if whole:
+            i = item - n
+        else:
+            i = market.owner[item]
+            base[i] = key[item] - market.paid[i]
+            done[settled] = item
+            settled += 1
+    for item in heap[:size]:
+        key[item] = np.inf
+        place[item] = -1
+    return end, reach, settled
+
+
+@_kernel
+def _raise_prices(market: _Market, search: _Search, settled: int, reach: float) -> None:
+    """Make every settled column as far from the source as the free one, so that no owner wants to move."""
+    for j in search.done[:settled]:
+        market.price[j] += reach - search.key[j]
+        market.paid[market.owner[j]] += reach - search.key[j]
+        search.key[j] = np.inf
+
+
 @_kernel
 def assign(
     z: np.ndarray,
@@ -188,77 +316,40 @@ def assign(
     shortest augmenting paths then make the solution exact.
     """
     n = len(z)
-    cost, bound, row = np.empty(near.shape), np.empty(n), np.empty(n)
-    owner, free, paid = np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n)
+    market = _Market(
+        z=z,
+        y=y,
+        price=price,
+        owner=np.empty(n, np.int64),
+        column=column,
+        paid=np.empty(n),
+        near=near,
+        cost=np.empty(near.shape),
+        bound=np.empty(n),
+        row=np.empty(n),
+        free=np.empty(n, np.int64),
+    )
     for i in range(n):
-        bound[i] = _shortlist(i, z, y, price, near, cost, row)
-        owner[column[i]], paid[i] = i, row[column[i]]
-    waiting = 0
-    for phase in range(len(increments) + 1):
-        step = increments[phase] if phase < len(increments) else 0.0
-        for i in range(n):
-            j, first, second = _two_best(i, price, near, cost)
-            if owner[column[i]] == i and paid[i] > min(first, bound[i]) + step + 1e-15 * abs(first):
-                owner[column[i]], free[waiting] = -1, i
-                waiting += 1
-        # An outlier would be reached only after a long price war. The augmenting paths go straight to it.
-        for _ in range(bids * n if step > 0 else 0):
-            if not waiting:
-                break
-            i = free[waiting - 1]
-            j, first, second = _two_best(i, price, near, cost)
-            if first > bound[i]:
-                bound[i] = _shortlist(i, z, y, price, near, cost, row)
-                j, first, second = _two_best(i, price, near, cost)
-            paid[i] = min(second, bound[i]) + step
-            price[j] += paid[i] - first
-            if owner[j] < 0:
-                waiting -= 1
-            else:
-                free[waiting - 1] = owner[j]
-            owner[j], column[i] = i, j
+        _read_row(market, i)
+        market.owner[column[i]] = i
+        market.paid[i] = market.row[column[i]]
 
-    # Dijkstra's search. Item j < n is a column; item n + i stands for all that is off the list of row i.
-    key, via, done = np.full(2 * n, np.inf), np.empty(n, np.int64), np.empty(n, np.int64)
-    heap, place = np.empty(2 * n, np.int64), np.full(2 * n, -1)
-    base = np.empty(n)
-    for position in range(waiting):
-        source = free[position]
-        i, size, settled, reach, end = source, 0, 0, np.inf, -1
-        base[i] = 0.0
-        whole = False
-        while True:
-            if whole:
-                bound[i] = _shortlist(i, z, y, price, near, cost, row)
-            for k in range(n if whole else near.shape[1]):
-                j = k if whole else near[i, k]
-                value = base[i] + (row[k] if whole else cost[i, k] + price[j])
-                if value < reach and value < key[j]:
-                    if owner[j] < 0:
-                        reach, end, via[j] = value, j, i
-                    elif place[j] >= 0 or key[j] == np.inf:
-                        key[j], via[j] = value, i
-                        size = _lift(heap, place, key, j, size)
-            if not whole and base[i] + bound[i] < reach:
-                key[n + i] = base[i] + bound[i]
-                size = _lift(heap, place, key, n + i, size)
-            if size == 0 or key[heap[0]] >= reach:
-                break
-            size -= 1
-            item = _pop(heap, place, key, size)
-            whole = item >= n
-            if whole:
-                i = item - n
-            else:
-                i, done[settled] = owner[item], item
-                base[i] = key[item] - paid[i]
-                settled += 1
-        for k in range(settled):
-            j = done[k]
-            price[j] += reach - key[j]
-            paid[owner[j]] += reach - key[j]
-            key[j] = np.inf
-        for k in range(size):
-            key[heap[k]], place[heap[k]] = np.inf, -1
-        paid[source] = reach
-        _augment(source, end, via, owner, column)
+    waiting = 0
+    for increment in increments:
+        waiting = _release_overpaying(market, increment, waiting)
+        waiting = _auction(market, increment, bids * n, waiting)
+    waiting = _release_overpaying(market, 0.0, waiting)
+
+    search = _Search(
+        key=np.full(2 * n, np.inf),
+        heap=np.empty(2 * n, np.int64),
+        place=np.full(2 * n, -1),
+        via=np.empty(n, np.int64),
+        done=np.empty(n, np.int64),
+        base=np.empty(n),
+    )
+    for source in market.free[:waiting]:
+        end, reach, settled = _shortest_path(market, search, source)
+        _raise_prices(market, search, settled, reach)
+        market.paid[source] = reach
+        _augment(source, end, search.via, market.owner, column)

@@ -4,10 +4,13 @@
 on the absolute second difference. Every solution has a weighted mean of zero.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import njit
 
 _kernel = njit(cache=True, nogil=True, error_model="numpy")
+_INSIDE = 0.995  # the share of the way to a bound that a step may go
 
 
 @_kernel
@@ -70,75 +73,151 @@ def _newton(gains: np.ndarray, slope: np.ndarray, push: np.ndarray, dx: np.ndarr
     dv[0], dv[1] = dx[0], dx[n - 1]
 
 
+class _Iterate(NamedTuple):
+    """Each bounded quantity's distance from its two bounds, and their multipliers; laid out as ``stiff``."""
+
+    below: np.ndarray
+    above: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+class _Direction(NamedTuple):
+    """A change in the points, in the bounded quantities, and in the two multipliers of each."""
+
+    x: np.ndarray
+    bounded: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
 @_kernel
-def _interior_point(target: np.ndarray, weight: np.ndarray, bounds: np.ndarray, x: np.ndarray) -> None:
-    """Mehrotra's predictor-corrector method from a straight line, feasible at every step."""
-    n, m = len(x), 2 * len(x) - 1
-    mass, middle, square, span = 0.0, 0.0, 0.0, bounds[1] * n
+def _straight_start(
+    target: np.ndarray, weight: np.ndarray, bounds: np.ndarray, x: np.ndarray
+) -> tuple[_Iterate, float]:
+    """Set ``x`` to a line inside the bounds. Return its iterate, and the scale of the sum of squares."""
+    n = len(x)
+    m = 2 * n - 1
+    mass = middle = square = 0.0
+    span = bounds[1] * n
     for i in range(n):
-        mass, middle, square = mass + weight[i], middle + weight[i] * i, square + weight[i] * target[i] ** 2
+        mass += weight[i]
+        middle += weight[i] * i
+        square += weight[i] * target[i] ** 2
         span = max(span, abs(target[i]))
-    middle, far = middle / mass, 100 * span  # a bound this far away cannot bind
-    level, least, most, bend = min(bounds[0], far), bounds[1], min(bounds[2], far), min(bounds[3], far)
+    middle /= mass
+    far = 100 * span  # a bound this far away cannot bind
+    level = min(bounds[0], far)
+    least = bounds[1]
+    most = min(bounds[2], far)
+    bend = min(bounds[3], far)
     room = min(most, level / max(middle, n - 1 - middle)) - least
     rise = least + min(room / 2, (3 * np.sqrt(square / mass) + least) / n)
     for i in range(n):
         x[i] = rise * (i - middle)
         square += weight[i] * x[i] ** 2
-    work = np.zeros((11, m))
-    below, above, low, high, stiff, push = work[0], work[1], work[2], work[3], work[4], work[5]
-    dv, shift_v, d_low, d_high, nothing = work[6], work[7], work[8], work[9], work[10]
-    slope, dx, shift, gains = np.empty(n), np.empty(n), np.empty(n), np.empty((n, 4))
+    at = _Iterate(np.empty(m), np.empty(m), np.empty(m), np.empty(m))
     for j in range(m):
         if j < 2:
-            below[j], above[j] = level + x[-j], level - x[-j]
+            at.below[j] = level + x[-j]
+            at.above[j] = level - x[-j]
+        elif j <= n:
+            at.below[j] = rise - least
+            at.above[j] = most - rise
         else:
-            below[j], above[j] = (rise - least, most - rise) if j <= n else (bend, bend)
-        low[j], high[j] = 0.1 * square / (m * below[j]), 0.1 * square / (m * above[j])
-    gap = 0.2 * square
+            at.below[j] = at.above[j] = bend
+        at.low[j] = 0.1 * square / (m * at.below[j])
+        at.high[j] = 0.1 * square / (m * at.above[j])
+    return at, square
+
+
+@_kernel
+def _keep_mean(move: _Direction, weight: np.ndarray, shift: np.ndarray, shift_bounded: np.ndarray) -> None:
+    """Take from the move as much of ``shift``, the response to the mean's multiplier, as keeps the mean."""
+    moved = response = 0.0
+    for i in range(len(weight)):
+        moved += weight[i] * move.x[i]
+        response += weight[i] * shift[i]
+    multiplier = moved / response
+    for i in range(len(weight)):
+        move.x[i] -= multiplier * shift[i]
+    for j in range(len(shift_bounded)):
+        move.bounded[j] -= multiplier * shift_bounded[j]
+
+
+@_kernel
+def _longest_step(at: _Iterate, move: _Direction) -> tuple[float, float]:
+    """Complete the multipliers' move. Return the step that stays inside, and the duality gap after it."""
+    worst = _INSIDE
+    for j in range(len(at.low)):
+        move.low[j] -= at.low[j] * (1 + move.bounded[j] / at.below[j])
+        move.high[j] -= at.high[j] * (1 - move.bounded[j] / at.above[j])
+        primal = max(-move.bounded[j] / at.below[j], move.bounded[j] / at.above[j])
+        dual = max(-move.low[j] / at.low[j], -move.high[j] / at.high[j])
+        worst = max(worst, max(primal, dual))
+    step = _INSIDE / worst
+    gap = 0.0
+    for j in range(len(at.low)):
+        gap += (at.below[j] + step * move.bounded[j]) * (at.low[j] + step * move.low[j])
+        gap += (at.above[j] - step * move.bounded[j]) * (at.high[j] + step * move.high[j])
+    return step, gap
+
+
+@_kernel
+def _aim_corrector(at: _Iterate, move: _Direction, aim: float, push: np.ndarray) -> None:
+    """Set up the move that brings each slack times its multiplier to ``aim``, given the predictor's."""
+    for j in range(len(push)):
+        move.low[j] = (aim - move.bounded[j] * move.low[j]) / at.below[j]
+        move.high[j] = (aim + move.bounded[j] * move.high[j]) / at.above[j]
+        push[j] = move.high[j] - move.low[j]
+
+
+@_kernel
+def _advance(at: _Iterate, x: np.ndarray, move: _Direction, step: float) -> None:
+    for i in range(len(x)):
+        x[i] += step * move.x[i]
+    for j in range(len(at.low)):
+        at.below[j] += step * move.bounded[j]
+        at.above[j] -= step * move.bounded[j]
+        at.low[j] += step * move.low[j]
+        at.high[j] += step * move.high[j]
+
+
+@_kernel
+def _interior_point(target: np.ndarray, weight: np.ndarray, bounds: np.ndarray, x: np.ndarray) -> None:
+    """Mehrotra's predictor-corrector method from a straight line, feasible at every step."""
+    at, scale = _straight_start(target, weight, bounds, x)
+    n = len(x)
+    m = len(at.low)
+    move = _Direction(np.empty(n), np.empty(m), np.empty(m), np.empty(m))
+    stiff = np.empty(m)
+    push = np.empty(m)
+    slope = np.empty(n)
+    shift = np.empty(n)
+    shift_bounded = np.empty(m)
+    gains = np.empty((n, 4))
+    gap = 0.2 * scale
     for _ in range(100):
         for j in range(m):
-            stiff[j] = low[j] / below[j] + high[j] / above[j]
-            push[j] = d_low[j] = d_high[j] = 0.0
+            stiff[j] = at.low[j] / at.below[j] + at.high[j] / at.above[j]
+            push[j] = move.low[j] = move.high[j] = 0.0
         for i in range(n):
             slope[i] = weight[i] * (x[i] - target[i])
         _factorize(weight, stiff, gains)
-        _newton(gains, weight, nothing, shift, shift_v)  # the response to the multiplier of the mean
-        step = 1.0
-        for corrector in range(2):
-            _newton(gains, slope, push, dx, dv)
-            moved, response, worst = 0.0, 0.0, 0.995
-            for i in range(n):
-                moved, response = moved + weight[i] * dx[i], response + weight[i] * shift[i]
-            multiplier = moved / response
-            for i in range(n):
-                dx[i] -= multiplier * shift[i]
-            for j in range(m):
-                dv[j] -= multiplier * shift_v[j]
-                d_low[j] -= low[j] * (1 + dv[j] / below[j])
-                d_high[j] -= high[j] * (1 - dv[j] / above[j])
-                primal = max(-dv[j] / below[j], dv[j] / above[j])
-                worst = max(worst, max(primal, max(-d_low[j] / low[j], -d_high[j] / high[j])))
-            step, after = 0.995 / worst, 0.0
-            for j in range(m):
-                after += (below[j] + step * dv[j]) * (low[j] + step * d_low[j])
-                after += (above[j] - step * dv[j]) * (high[j] + step * d_high[j])
-            if corrector:
-                gap = after
-            else:
-                aim = (after / gap) ** 3 * gap / (2 * m)
-                for j in range(m):
-                    d_low[j] = (aim - dv[j] * d_low[j]) / below[j]
-                    d_high[j] = (aim + dv[j] * d_high[j]) / above[j]
-                    push[j] = d_high[j] - d_low[j]
+        _newton(gains, weight, push, shift, shift_bounded)
+
+        _newton(gains, slope, push, move.x, move.bounded)
+        _keep_mean(move, weight, shift, shift_bounded)
+        predicted = _longest_step(at, move)[1]
+
+        _aim_corrector(at, move, (predicted / gap) ** 3 * gap / (2 * m), push)
+        _newton(gains, slope, push, move.x, move.bounded)
+        _keep_mean(move, weight, shift, shift_bounded)
+        step, gap = _longest_step(at, move)
         if not np.isfinite(gap):
             break
-        for i in range(n):
-            x[i] += step * dx[i]
-        for j in range(m):
-            below[j], above[j] = below[j] + step * dv[j], above[j] - step * dv[j]
-            low[j], high[j] = low[j] + step * d_low[j], high[j] + step * d_high[j]
-        if gap < 1e-11 * square:
+        _advance(at, x, move, step)
+        if gap < 1e-11 * scale:
             break
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from scipy import stats
 from scipy.optimize import lsq_linear
 
@@ -89,3 +90,53 @@ def test_bad_input():
         matching.finite_mixture(np.c_[y, y])
     with pytest.warns(bd.ConvergenceWarning, match="varies less"):
         matching.heteroskedastic_deconvolution(y, np.full(60, 5.0), permutations=1, seed=0)
+
+
+def test_a_constant_slope_is_not_given_a_spread():
+    rng = np.random.default_rng(0)
+    w = rng.normal(size=1000)
+    y = 1 + 2 * w + rng.normal(size=1000)
+    with pytest.warns(bd.ModelWarning, match="cannot be told from a constant"):
+        found, paper = (
+            matching.random_coefficients(y, w, permutations=1, rescale=rescale, seed=0)
+            for rescale in (True, False)
+        )
+    np.testing.assert_allclose(found.points.std(), [1, 0], atol=0.15)
+    assert paper.points["slope 1"].std() > 0.3
+    varied = matching.random_coefficients(y + w * rng.normal(size=1000), w, permutations=1, seed=0)
+    assert not varied.cautions
+    np.testing.assert_allclose(varied.points.std(), [1, 1], atol=0.15)
+
+
+def test_bands_match_the_error_of_a_regression(tmp_path):
+    rng = np.random.default_rng(0)
+    w = rng.normal(size=200)
+    y = rng.normal(size=200) + w * rng.normal(2, 1.5, 200)
+    found = matching.random_coefficients(y, w, permutations=1, seed=0).bootstrap(80, seed=0)
+    _, lower, upper = found.summary().loc["mean of slope 1"]
+    robust = sm.OLS(y, sm.add_constant(w)).fit(cov_type="HC0").bse[1]
+    assert upper - lower == pytest.approx(2 * 1.96 * robust, rel=0.25)
+    page = found.report(tmp_path / "report.html").read_text()
+    assert "80 bootstrap replicates" in page and f"{upper:.3g}" in page
+
+
+@pytest.mark.filterwarnings("ignore::bayesdyn.ModelWarning")
+@pytest.mark.parametrize("kind", ["heteroskedastic", "blocks", "mixture"])
+def test_each_extension_is_bootstrapped_and_saved(kind, tmp_path):
+    rng = np.random.default_rng(0)
+    y = 4 * (rng.random((60, 1)) < 0.5) + rng.normal(size=(60, 3))
+    estimator, arguments = {
+        "heteroskedastic": (matching.heteroskedastic_deconvolution, (y[:, 0], rng.uniform(0.5, 1, 60))),
+        "blocks": (matching.block_factors, (y, np.c_[np.ones(3), np.eye(3)], [[1, 2]])),
+        "mixture": (matching.finite_mixture, (y,)),
+    }[kind]
+    found = estimator(*arguments, permutations=1, seed=0).bootstrap(3, seed=0)
+    found.save(tmp_path / "sample.nc")
+    loaded = matching.LatentSample.load(tmp_path / "sample.nc")
+    assert loaded.summary().equals(found.summary())
+    assert (loaded.summary().filter(like="s.d.", axis=0).eval("upper - lower") > 0).all()
+    with pytest.raises(bd.DataError, match="not saved"):
+        loaded.bootstrap(2)
+    (tmp_path / "other.nc").write_text("not a sample")
+    with pytest.raises(bd.FormatError):
+        matching.LatentSample.load(tmp_path / "other.nc")
