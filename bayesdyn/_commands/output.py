@@ -91,7 +91,7 @@ def show_fit(name: str, fit: Fit, as_json: bool) -> None:
 def save_fit(fit: Fit, path: Path, microdata: bool, min_cell: int | None) -> OSError | None:
     """Save a fit, in a private temporary folder if its own place fails. Return the failure, to raise later."""
     try:
-        fit.save(path, microdata, min_cell=min_cell)
+        fit.save(path, microdata=microdata, min_cell=min_cell)
     except Exception as error:  # whatever went wrong, the estimates must still be printed
         failure = f"Cannot save the fit to {path}: {error}."
     else:
@@ -99,7 +99,7 @@ def save_fit(fit: Fit, path: Path, microdata: bool, min_cell: int | None) -> OSE
         return None
     try:
         rescue = Path(tempfile.mkdtemp(prefix="bayesdyn-"), path.name)
-        fit.save(rescue, microdata, min_cell=min_cell)
+        fit.save(rescue, microdata=microdata, min_cell=min_cell)
     except Exception:
         return OSError(f"{failure} Its estimates are printed above, and --seed {fit.seed} repeats it.")
     return OSError(f"{failure} It was saved to {rescue} instead.")

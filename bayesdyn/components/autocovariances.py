@@ -1,6 +1,6 @@
 """Empirical autocovariances by cohort, period and lag, from sums that add up over blocks of people."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from math import comb
@@ -52,6 +52,12 @@ class AutocovarianceSums:
     def __radd__(self, other: object) -> "AutocovarianceSums":
         return self if other == 0 else NotImplemented
 
+    def _youngest(self, entry_age: float | None) -> float:
+        return origin.youngest(self._entries) if entry_age is None else entry_age / self._settings["years"]
+
+    def _has_anyone_before(self, reading: float) -> bool:
+        return self._settings["clock"] != "column" and self._entries.index[0] < reading
+
     def moments(self, mean: str = "period", *, entry_age: float | None = None) -> Moments:
         """Return the table that :func:`autocovariances` describes, under its ``mean`` and ``entry_age``."""
         check_choice("mean", mean, timeline.MEANS)
@@ -59,7 +65,7 @@ class AutocovarianceSums:
         table = tabulate(self._cells, step, mean)
         if entry_age is not None and settings["clock"] != "age":
             raise DataError("entry_age needs ages, and no column of experience.")
-        youngest = origin.youngest(self._entries) if entry_age is None else entry_age / settings["years"]
+        youngest = self._youngest(entry_age)
         if settings["clock"] != "column":
             table["cohort"] = np.round(table["cohort"] + youngest * step, 6)
         table.insert(0, "kind", GROWTH if settings["differences"] else LEVELS)
@@ -145,7 +151,7 @@ def autocovariances(
         What :math:`m_t` is: the mean of each ``"period"``, one ``"constant"`` mean, or ``"zero"``.
     entry_age
         The age at which careers start; by default the youngest at which a fair number of people are first
-        seen. Blocks leave out what is observed before it.
+        seen. Blocks that can be read only once leave out what is observed before it.
     workers
         For the blocks of ``read_blocks``: a number of local processes, or a ``dask.distributed.Client``.
 
@@ -157,25 +163,34 @@ def autocovariances(
         ``weight_sum``, ``step`` and ``years_per_period``.
     """
     check_choice("mean", mean, timeline.MEANS)
-    sums = partial(
-        autocovariance_sums,
-        experience=experience,
-        differences=differences,
-        survey_weights=survey_weights,
-        max_lag=max_lag,
-    )
-    total: AutocovarianceSums | int
+
+    def sums(youngest: float, panel: Panel) -> AutocovarianceSums:
+        return _sums(as_panel(panel), experience, differences, survey_weights, max_lag, youngest)
+
     if isinstance(data, Panel):
         unit = data.years_per_period if data.has_age else data.step
-        youngest = timeline.find_origin(data, experience, entry_age) / unit
-        total = _sums(data, experience, differences, survey_weights, max_lag, youngest)
-    elif isinstance(data, PanelBlocks):
-        total = sum(run_tasks(lambda block: sums(data[block]), range(len(data)), workers, "Autocovariances"))
+        total = sums(timeline.find_origin(data, experience, entry_age) / unit, data)
+        return total.moments(mean, entry_age=entry_age)
+    blocks = [data] if isinstance(data, pd.DataFrame) else data
+    total = _over_blocks(partial(sums, -np.inf), blocks, workers)
+    # Only the whole register tells where careers start, so it is read again if somebody is seen before that.
+    youngest = total._youngest(entry_age)
+    if total._has_anyone_before(youngest) and isinstance(blocks, PanelBlocks | Sequence):
+        total = _over_blocks(partial(sums, youngest), blocks, workers)
+    return total.moments(mean, entry_age=entry_age)
+
+
+def _over_blocks(
+    sums: Callable[[Panel], AutocovarianceSums], blocks: Iterable[Panel], workers: Workers
+) -> AutocovarianceSums:
+    total: AutocovarianceSums | int
+    if isinstance(blocks, PanelBlocks):
+        total = sum(run_tasks(lambda at: sums(blocks[at]), range(len(blocks)), workers, "Autocovariances"))
     else:
-        total = sum(map(sums, [data] if isinstance(data, pd.DataFrame) else data))
+        total = sum(map(sums, blocks))
     if not isinstance(total, AutocovarianceSums):
         raise DataError("There are no blocks of people to take autocovariances of.")
-    return total.moments(mean, entry_age=entry_age)
+    return total
 
 
 def growth(y: np.ndarray) -> np.ndarray:

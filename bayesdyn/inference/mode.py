@@ -1,6 +1,7 @@
 """The posterior mode and the normal approximation around it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,9 @@ type Metric = Callable[[np.ndarray], np.ndarray]
 
 # Converged when a Newton step would gain less than this in log density.
 _GAIN = 1e-3
+_TETHERS = (30, 5)  # in turn, as multiples of the prior's precision
+_TETHERED_ITERATIONS = 30
+_PRIOR_STEP = 1e-4
 
 
 class Mode(NamedTuple):
@@ -67,6 +71,31 @@ def _climb(
         callback=lambda _: advance(),
     )
     return x + factor @ result.x, result.nit < iterations
+
+
+def _tethered(
+    density: LogDensity, anchor: np.ndarray, precision: np.ndarray, x: np.ndarray
+) -> tuple[float, np.ndarray]:
+    value, gradient = density(x)
+    pull = precision * (x - anchor)
+    return value - pull @ (x - anchor) / 2, gradient - pull
+
+
+def ease_in(density: LogDensity, prior: LogDensity, start: np.ndarray, metric: Metric) -> np.ndarray:
+    """Climb while tied to the start, ever more loosely, and return a start for :func:`find_mode`.
+
+    A free climb leaps along directions that few people inform, and rounding error then decides on which of
+    several peaks it ends. Tied, it fits what everybody informs first. The prior's precision must be diagonal.
+    """
+    precision = np.abs(prior(start)[1] - prior(start + _PRIOR_STEP)[1]) / _PRIOR_STEP
+    if not np.isfinite(density(start)[0]):
+        return start
+    x = start
+    for tether in _TETHERS:
+        factor = inverse_root(metric(x) + tether * np.diag(precision))[0]
+        tied = partial(_tethered, density, start, tether * precision)
+        x = _climb(tied, x, factor, _TETHERED_ITERATIONS, lambda: None)[0]
+    return x
 
 
 def find_mode(

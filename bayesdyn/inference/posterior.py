@@ -14,7 +14,7 @@ from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference import calibration, nuts, statement
 from bayesdyn.inference.density import Density
-from bayesdyn.inference.mode import find_mode, inverse_root, spread_over_bulk
+from bayesdyn.inference.mode import Mode, ease_in, find_mode, inverse_root, spread_over_bulk
 from bayesdyn.inference.problem import Problem
 from bayesdyn.inference.progress import progress
 
@@ -35,10 +35,17 @@ class Posterior:
         self.model, self.observed_data = statement.standalone(problem, data, internal=True)
         self.density = Density(self.model, problem.starts[0], compiled)
         self.estimated = [name for name in problem.template.params if name in self.model.named_vars]
-        metric = None if problem.metric is None else partial(problem.metric, self.density)
         starts = [self.density.start, *map(self.density.unconstrain, problem.starts[1:])]
-        modes = (find_mode(self.density, start, metric, max_iterations) for start in starts)
-        self.mode = max(modes, key=lambda mode: mode.logp)
+        self.mode = self._modes(starts, max_iterations)[0]
+
+    def _modes(self, starts: list[np.ndarray], max_iterations: int) -> list[Mode]:
+        """The maximum that each start leads to, the highest first."""
+        problem, density = self.problem, self.density
+        metric = None if problem.metric is None else partial(problem.metric, density)
+        if problem.ease_in and metric is not None:
+            starts = [ease_in(density, density.prior, start, metric) for start in starts]
+        modes = (find_mode(density, start, metric, max_iterations) for start in starts)
+        return sorted(modes, key=lambda mode: -mode.logp)
 
     def _process_at(self, x: np.ndarray) -> Process:
         return self.problem.template.with_params(self.density.constrain(x, self.estimated))

@@ -44,6 +44,8 @@ class Problem[P: Process]:
     metric, sample_with_metric
         A cheap stand-in for minus the Hessian at an unconstrained vector (see ``find_mode``), and whether
         NUTS is whitened by it, not by the Hessian at the mode.
+    ease_in
+        Whether the density has several peaks, so that each climb should begin tied to its start. It needs a metric.
     spread
         Whether to refine that whitening first, for a posterior far from normal; see ``spread_over_bulk``.
     compile_for_map
@@ -64,6 +66,7 @@ class Problem[P: Process]:
     adjusted: bool = False
     metric: Callable[["Density", np.ndarray], np.ndarray] | None = None
     sample_with_metric: bool = False
+    ease_in: bool = False
     spread: bool = False
     compile_for_map: bool = False
     widen: Callable[[Estimate, "Density", Mode], None] | None = None

@@ -1,7 +1,6 @@
 """MAP and its normal approximation, for a likelihood whose curvature is rough."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import cast
 
 import numpy as np
@@ -14,7 +13,7 @@ from bayesdyn.core.run import Run
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference import statement
 from bayesdyn.inference.density import Density
-from bayesdyn.inference.mode import Mode, find_mode
+from bayesdyn.inference.mode import Mode
 from bayesdyn.inference.posterior import Posterior
 from bayesdyn.inference.problem import Problem
 from bayesdyn.nonlinear import checks
@@ -99,12 +98,8 @@ class Laplace(Posterior):
         self.model, self.observed_data = statement.standalone(problem, data, internal=True)
         self.estimated = list(problem.template.params)
         self.density = cast(Density, DirectDensity(likelihood, priors))
-        metric = partial(likelihood.rough_information, self.density)
-        modes = [
-            find_mode(self.density, self.density.unconstrain(start), metric, max_iterations)
-            for start in problem.starts
-        ]
-        self.mode, *others = sorted(modes, key=lambda mode: -mode.logp)
+        starts = [self.density.unconstrain(start) for start in problem.starts]
+        self.mode, *others = self._modes(starts, max_iterations)
         self.rivals = [
             mode
             for mode in others

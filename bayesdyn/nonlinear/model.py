@@ -307,6 +307,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
             coords=likelihood.coords(data),
             gradient_noise=likelihood.gradient_noise,
             metric=likelihood.rough_information,
+            ease_in=run.start is None,
             spread=True,
             finish=finish,
         )

@@ -70,4 +70,5 @@ def test_the_posterior_converges_around_the_mode():
     assert (abs(table["estimate"] - mode["estimate"]) < 0.4 * mode["se"]).all()
     np.testing.assert_allclose(table["se"], mode["se"], rtol=0.15)
     first = posterior.idata["log_likelihood"]["y"][0, 0]
-    np.testing.assert_allclose(first, next(posterior.processes()).loglik(panel))
+    plain = model.sample(panel, seed=1, robust=False)  # LOO scores the draws from before calibration
+    np.testing.assert_allclose(first, next(plain.processes()).loglik(panel))

@@ -76,3 +76,11 @@ def test_the_markov_chain_keeps_variance_persistence_and_skewness(by_map):
     quantiles = [grid[10, np.searchsorted(row.cumsum(), [1 / 12, 0.5, 11 / 12])] for row in matrices[9, ends]]
     signs = np.sign(np.array(quantiles) @ [1, -2, 1])
     assert list(signs) == list(np.sign(by_map.process.skewness().to_numpy()[[0, -1]])) == [1, -1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_rounding_error_does_not_choose_the_peak(psid, by_map, seed):
+    jitter = 1e-7 * np.random.default_rng(seed).standard_normal(len(psid))
+    fit = bd.NonlinearPersistence().fit(psid.with_y(psid.frame["y"] + jitter), seed=1)
+    np.testing.assert_allclose(fit.process.persistence(), by_map.process.persistence(), atol=0.03)
