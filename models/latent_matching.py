@@ -30,7 +30,7 @@ def main():
     parser.add_argument("file")
     parser.add_argument("gdp")
     parser.add_argument("--wages", action="store_true", help="use hourly wages")
-    parser.add_argument("--permutations", type=int, default=10, metavar="M")
+    parser.add_argument("--permutations", type=int, metavar="M", help="by default 10 to 60, as needed")
     parser.add_argument("--figure", help="where to draw dispersion and skewness against the cycle")
     options = parser.parse_args()
 
@@ -39,7 +39,7 @@ def main():
     result = bd.matching.cyclicality(prepare(options.file, options.wages), growth, model=model, seed=1)
     print("Growth in each four-year subpanel", result.subpanels.round(4).to_string(), sep="\n")
     print("\nSlopes in the growth of log GDP, with Newey-West errors", result.table.round(3), sep="\n")
-    print("", *result.fit.problems, *result.fit.notes, sep="\n")
+    print("", *result.fit.problems, *result.fit.cautions, *result.fit.notes, sep="\n")
     if options.figure:
         result.plot().savefig(options.figure)
 

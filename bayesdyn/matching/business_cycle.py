@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayesdyn.core.errors import ModelWarning, warn
 from bayesdyn.core.fit import Fit
 from bayesdyn.data import statistics
 from bayesdyn.data.errors import DataError, check_choice, check_count
@@ -20,6 +21,9 @@ if TYPE_CHECKING:
 
 _TAU = np.arange(1, 20) / 20
 _LEAST_DATES = 6
+_TOO_NOISY = (
+    0.35  # a Monte Carlo error, in standard errors, at which two seeds typically differ by half of one
+)
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,8 @@ class Cyclicality:
         ``coefficient`` and ``se`` of the cycle, by shock and statistic, and by shock and quantile.
     subpanels
         The size of each subpanel, the shape of its growth and its first autocovariance; None without records.
+    monte_carlo
+        The error that the seed leaves in the slopes of dispersion and skewness; None after a single run.
     """
 
     fit: Fit
@@ -44,6 +50,7 @@ class Cyclicality:
     table: pd.DataFrame
     quantiles: pd.DataFrame
     subpanels: pd.DataFrame | None
+    monte_carlo: pd.Series | None = None
 
     def plot(self, name: str = "series") -> "Figure":
         """Draw the ``"series"`` against the cycle, or the coefficients of the ``"quantiles"``."""
@@ -124,13 +131,24 @@ def cyclicality(
         shapes[shock] = pd.DataFrame(distributions.shape(points), dates, list(SHAPES))
         levels = pd.DataFrame(distributions.quantiles(points, _TAU), dates, _TAU)
         table[shock], quantiles[shock] = (_regress(v, series, lags, step) for v in (shapes[shock], levels))
+    slopes = pd.concat(table, names=["shock", "statistic"])
+    monte_carlo = _monte_carlo(fit, series) if "errors" in fit.tables else None
+    if monte_carlo is not None:
+        ratios = monte_carlo / slopes["se"].reindex(monte_carlo.index)
+        if ratios.max() > _TOO_NOISY:
+            warn(
+                f"The slope of {' '.join(ratios.idxmax())} depends on the seed: its Monte Carlo error is "
+                f"{ratios.max():.0%} of its standard error. Raise the model's permutations=.",
+                ModelWarning,
+            )
     return Cyclicality(
         fit,
         series,
         pd.concat(shapes, names=["shock", "time"]),
-        pd.concat(table, names=["shock", "statistic"]),
+        slopes,
         pd.concat(quantiles, names=["shock", "tau"]),
         _subpanels(fit) if isinstance(fit.data, Panel) else None,
+        monte_carlo,
     )
 
 
@@ -142,13 +160,30 @@ def _check_overlap(dates: np.ndarray, series: pd.Series) -> None:
         )
 
 
-def _regress(values: pd.DataFrame, series: pd.Series, lags: int, step: int) -> pd.DataFrame:
-    values = values[values.index.isin(series.index)]
-    dates = values.index.to_numpy()
+def _least_squares(dates: np.ndarray, series: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """The regressors, with the cycle first, and their pseudo-inverse."""
     x = np.column_stack([series[dates], np.ones(len(dates)), dates - dates.mean()])
     if np.linalg.matrix_rank(x) < 3:
         raise DataError("cycle is constant or a straight line, so it cannot be told from the trend.")
-    inverse = np.linalg.pinv(x)
+    return x, np.linalg.pinv(x)
+
+
+def _monte_carlo(fit: Fit, series: pd.Series) -> pd.Series:
+    """Carry each date's Monte Carlo error into the slopes, taking the dates as independent."""
+    errors = fit.tables["errors"].pivot(index="factor", columns="statistic", values="monte carlo")
+    by_shock = {}
+    for shock in ("permanent", "transitory"):
+        dates = fit.process._dated(shock)[1]
+        dates = dates[np.isin(dates, series.index)]
+        influence = _least_squares(dates, series)[1][0]
+        by_shock[shock] = (influence**2 @ errors.loc[[f"{shock} {date}" for date in dates]] ** 2) ** 0.5
+    return pd.concat(by_shock, names=["shock", "statistic"]).rename("monte carlo")
+
+
+def _regress(values: pd.DataFrame, series: pd.Series, lags: int, step: int) -> pd.DataFrame:
+    values = values[values.index.isin(series.index)]
+    dates = values.index.to_numpy()
+    x, inverse = _least_squares(dates, series)
     coefficients = inverse @ values.to_numpy()
     scores = inverse[0][:, None] * (values.to_numpy() - x @ coefficients)
     kernel = np.maximum(1 - np.abs(dates[:, None] - dates) / step / (lags + 1), 0)

@@ -271,6 +271,10 @@ def _judge_monte_carlo(result: Estimate, design: Design, samples: list[Runs]) ->
     if np.isfinite(ratio):
         result.details["monte_carlo_ratio"] = ratio
         sentence += f" Over all factors, such errors are {ratio:.0%} of the sampling errors."
+        result.notes.append(
+            f"A Bowley-Kelley skewness has a sampling error of roughly {skewness['sampling']:.2g}. Where the data "
+            "say little, the start leans towards a smooth, symmetric shape, and so does the estimate."
+        )
     if ratio > _TOO_NOISY:
         result.cautions.append(f"The estimate depends on the seed. {sentence} {remedy}")
     else:

@@ -88,6 +88,18 @@ def test_monte_carlo_error_is_the_spread_over_seeds():
     assert np.mean(stated / spread.ravel()) == pytest.approx(1, abs=0.2)
 
 
+def test_monte_carlo_error_of_a_slope_is_its_spread_over_seeds():
+    rng = np.random.default_rng(0)
+    panel = bd.Panel.from_array(walk(rng, 40, 9))
+    cycle = pd.Series(rng.normal(size=9))
+    model = bd.LatentMatching(permutations=3)
+    with pytest.warns(bd.ModelWarning, match="slope of .* depends on the seed"):
+        results = [bd.matching.cyclicality(panel, cycle, model=model, seed=seed) for seed in range(12)]
+    stated = pd.concat([result.monte_carlo for result in results], axis=1).mean(axis=1)
+    spread = pd.concat([result.table["coefficient"] for result in results], axis=1).std(axis=1)
+    assert (stated / spread).mean() == pytest.approx(1, abs=0.35)
+
+
 def test_permutations_are_added_until_the_seed_matters_little():
     y = walk(np.random.default_rng(0), 300)
     fit = bd.LatentMatching().fit(y, seed=0)
