@@ -156,6 +156,11 @@ def test_the_check_allows_additions_and_nothing_else(new, fault):
     assert list(breaks(recorded("a, b=..., *, c=..., **more"), recorded(new))) == [fault] * bool(fault)
 
 
+def test_every_exported_name_is_in_the_record():
+    known = {re.match(r"\w+", line)[0] for kind in ("call", "has", "is") for line in lines(kind)}
+    assert set(registry.EXPORTS) <= known
+
+
 def record():
     """Yield the lines for all that is exported, with those members and Ops that the docs name."""
     docs = Path(bd.__file__).parents[1] / "docs"
@@ -191,9 +196,9 @@ def members(name, cls, documented):
             f"{base.__name__}.{member}"
         ):
             yield f"call {spelt(f'{name}.{member}')}"
-    yield from (
-        f"call {spelt(f'{name}.fit.{m[9:]}')}" for m in dir(cls) if base is bd.Model and m[:9] == "estimate_"
-    )
+    for member in dir(cls) if base is bd.Model else ():
+        if member.startswith("estimate_") and callable(getattr(cls, member)):
+            yield f"call {spelt(name + member.replace('estimate_', '.fit.'))}"
     if plain:
         yield f"has {name} {' '.join(plain)}"
 

@@ -10,10 +10,13 @@ parser.add_argument("family", help="a module of this folder, such as components"
 parser.add_argument("--replications", type=int, help="instead of each cell's own number")
 parser.add_argument("--only", default="", help="text that a cell's label must hold")
 parser.add_argument("--workers", type=int, default=1)
+parser.add_argument(
+    "--checkpoints", help="a folder that keeps finished runs; use a new one after changing the code"
+)
 arguments = parser.parse_args()
 
 print(study.HEADER)
 for cell in import_module(f"benchmarks.calibration.{arguments.family}").CELLS:
     if arguments.only in cell.label:
-        result = study.run(cell, arguments.replications, arguments.workers)
+        result = study.run(cell, arguments.replications, arguments.workers, arguments.checkpoints)
         print(study.markdown_row(cell, result), flush=True)

@@ -1,7 +1,9 @@
 """Running the cells of the study, and its table."""
 
+import re
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -41,10 +43,15 @@ def _replication(cell, seed):
     return row
 
 
-def run(cell, replications=None, workers=1):
+def run(cell, replications=None, workers=1, checkpoints=None):
     """Return a cell's largest bias, its lowest and highest coverage, and the shares cautioned and failed."""
+    folder = checkpoints and Path(checkpoints, re.sub(r"\W+", "-", cell.label))
     rows = bd.monte_carlo(
-        partial(_replication, cell), replications or cell.replications, seed=0, workers=workers
+        partial(_replication, cell),
+        replications or cell.replications,
+        seed=0,
+        workers=workers,
+        checkpoint=folder,
     )
     errors = rows.filter(like="error ")
     coverage = rows.filter(like="covers ").mean()
