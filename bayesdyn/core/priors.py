@@ -72,7 +72,7 @@ class Prior:
     def __repr__(self) -> str:
         def show(value: Any) -> str:
             low, high = np.min(value), np.max(value)
-            return f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
+            return f"{low:z.3g}" if low == high else f"{low:z.3g} to {high:z.3g}"
 
         return f"{self.distribution}({', '.join(f'{k}={show(v)}' for k, v in self.arguments.items())})"
 

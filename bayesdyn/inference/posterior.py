@@ -36,9 +36,9 @@ class Posterior:
         self.density = Density(self.model, problem.starts[0], compiled)
         self.estimated = [name for name in problem.template.params if name in self.model.named_vars]
         starts = [self.density.start, *map(self.density.unconstrain, problem.starts[1:])]
-        self.mode = self._modes(starts, max_iterations)[0]
+        self.mode, *self.lower_modes = self.modes_from(starts, max_iterations)
 
-    def _modes(self, starts: list[np.ndarray], max_iterations: int) -> list[Mode]:
+    def modes_from(self, starts: list[np.ndarray], max_iterations: int) -> list[Mode]:
         """The maximum that each start leads to, the highest first."""
         problem, density = self.problem, self.density
         metric = None if problem.metric is None else partial(problem.metric, density)

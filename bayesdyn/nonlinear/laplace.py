@@ -89,20 +89,19 @@ class Laplace(Posterior):
         max_iterations: int,
     ) -> None:
         self.likelihood = likelihood
-        self.rivals: list[Mode] = []
-        if not DirectDensity.serves(priors):
+        if DirectDensity.serves(priors):
+            self.problem = problem
+            self.data = data
+            self.model, self.observed_data = statement.standalone(problem, data, internal=True)
+            self.estimated = list(problem.template.params)
+            self.density = cast(Density, DirectDensity(likelihood, priors))
+            starts = [self.density.unconstrain(start) for start in problem.starts]
+            self.mode, *self.lower_modes = self.modes_from(starts, max_iterations)
+        else:
             super().__init__(problem, data, compiled=False, max_iterations=max_iterations)
-            return
-        self.problem = problem
-        self.data = data
-        self.model, self.observed_data = statement.standalone(problem, data, internal=True)
-        self.estimated = list(problem.template.params)
-        self.density = cast(Density, DirectDensity(likelihood, priors))
-        starts = [self.density.unconstrain(start) for start in problem.starts]
-        self.mode, *others = self._modes(starts, max_iterations)
         self.rivals = [
             mode
-            for mode in others
+            for mode in self.lower_modes
             if not mode.problems
             and self.mode.logp - mode.logp < _RIVAL_GAP
             and np.linalg.norm(np.linalg.solve(self.mode.factor, mode.x - self.mode.x)) > 1
