@@ -22,12 +22,20 @@ def test_every_family_saves_simulates_discretizes_and_is_compared(tmp_path):
     panel, fits = bd.read_panel(frame.assign(id="man-" + frame["id"].astype(str))), {}
     for name, model in MODELS.items():
         fit = fits[name] = model.fit(panel, seed=1)
+        fit.save(tmp_path / "whole.nc")
+        pd.testing.assert_frame_equal(bd.load(tmp_path / "whole.nc").summary(), fit.summary())
         fit.save(tmp_path / "fit.nc", microdata=False)
         loaded = bd.load(tmp_path / "fit.nc")
         assert b"man-" not in (tmp_path / "fit.nc").read_bytes()
-        pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
         simulated = loaded.process.simulate(like=panel, seed=0).frame
-        assert simulated.equals(fit.process.simulate(like=panel, seed=0).frame)
+        if name == "matching":  # its outermost points are single people's, so they are pooled
+            assert "Hiding extremes" in loaded.cautions[-1]
+            loaded_whole = bd.load(tmp_path / "whole.nc").process.simulate(like=panel, seed=0).frame
+            assert loaded_whole.equals(fit.process.simulate(like=panel, seed=0).frame)
+        else:
+            assert loaded.cautions == fit.cautions
+            pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
+            assert simulated.equals(fit.process.simulate(like=panel, seed=0).frame)
         assert simulated[["id", "time", "age"]].equals(panel.frame[["id", "time", "age"]])
         chain = loaded.process.discretize(7, n=5000)
         np.testing.assert_allclose(chain.transition.sum("next_state"), 1)

@@ -167,9 +167,12 @@ def demo(a: Arguments) -> None:
     fits = {}
     for name, (model, method) in models.items():
         say(f"Fitting {name} ...")
-        fits[name] = (
-            model.sample(panel, seed=1) if method == "nuts" else model.fit(panel, method=method, seed=1)
-        )
+        if (
+            method == "nuts"
+        ):  # eight years hardly tell var_alpha from rho, and the chains cross that ridge slowly
+            fits[name] = model.sample(panel, draws=2000, seed=1)
+        else:
+            fits[name] = model.fit(panel, method=method, seed=1)
         fits[name].save(a.out / f"{name}.nc")
     say("Comparing them on people left out of each fit ...")
     table = bd.comparison_report(fits, path, folds=4, simulations=50, workers=min(os.cpu_count() or 1, 4))

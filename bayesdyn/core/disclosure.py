@@ -5,12 +5,15 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from bayesdyn.core.estimate import PUBLIC_GROUPS
+from bayesdyn.core import summary
+from bayesdyn.core.estimate import PUBLIC_GROUPS, Estimate
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.process import Process
 from bayesdyn.data.cells import MIN_CELL
 from bayesdyn.data.errors import DataError, check_count
 from bayesdyn.data.panel import Panel
+
+_NOTICEABLE = 0.01  # a relative change in an estimate
 
 
 def without_microdata(fit: Fit, min_cell: int | None) -> Fit:
@@ -33,9 +36,23 @@ def without_microdata(fit: Fit, min_cell: int | None) -> Fit:
             f"Saved without microdata: no mean, extreme or category rests on fewer than {min_cell} people.",
         ],
     )
+    estimate.cautions = [*fit.cautions, *_moved(fit.result, estimate)]
     stage = panel.first_stage
     published = None if stage is None else stage.published(min_cell)
     return Fit(estimate, None, fit.provenance | {"min_cell": min_cell}, published)
+
+
+def _moved(before: Estimate, after: Estimate) -> list[str]:
+    """A caution, if hiding extremes has changed the summary. It must not give away the values that were hidden."""
+    old, new = (summary.table(estimate, 0.95)["estimate"] for estimate in (before, after))
+    change = (new / old - 1).abs()
+    moved = change[change > _NOTICEABLE]
+    if moved.empty:
+        return []
+    return [
+        f"Hiding extremes and thin cells moved {len(moved)} of the {len(new)} estimates in the summary, such as "
+        f"{moved.idxmax()}, typically by {moved.median():.0%}. Publish those of the fit with its microdata."
+    ]
 
 
 def _follow(draws: xr.Dataset, before: Process, after: Process) -> xr.Dataset:

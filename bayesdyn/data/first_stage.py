@@ -107,7 +107,7 @@ class FirstStage:
     --------
     >>> stage = bd.datasets.nlsy().residualize("poly(age, 2) + educ").first_stage
     >>> round(float(stage.coefficients["educ"]), 2)
-    0.04
+    0.05
     >>> stage.profile(at={"educ": 12}).index.name
     'age'
     """

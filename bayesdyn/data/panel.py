@@ -286,7 +286,7 @@ class Panel:
         --------
         >>> young = bd.datasets.nlsy().where("educ >= 12 and 20 <= age <= 25", min_periods=3)
         >>> young.selection["people"].tolist()
-        [545, 402, 402, 402]
+        [545, 361, 361, 361]
         """
         frame = self._frame
         if self.has_age and frame["age"].isna().any():

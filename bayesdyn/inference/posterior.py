@@ -43,7 +43,8 @@ class Posterior:
         problem, density = self.problem, self.density
         metric = None if problem.metric is None else partial(problem.metric, density)
         if problem.ease_in and metric is not None:
-            starts = [ease_in(density, density.prior, start, metric) for start in starts]
+            # The others are there to find other peaks, and tied climbs all tend to the same one.
+            starts = [ease_in(density, density.prior, starts[0], metric), *starts[1:]]
         modes = (find_mode(density, start, metric, max_iterations) for start in starts)
         return sorted(modes, key=lambda mode: -mode.logp)
 

@@ -45,7 +45,7 @@ class Problem[P: Process]:
         A cheap stand-in for minus the Hessian at an unconstrained vector (see ``find_mode``), and whether
         NUTS is whitened by it, not by the Hessian at the mode.
     ease_in
-        Whether the density has several peaks, so that each climb should begin tied to its start. It needs a metric.
+        Whether the density has several peaks, so that the first climb should begin tied to its start. It needs a metric.
     spread
         Whether to refine that whitening first, for a posterior far from normal; see ``spread_over_bulk``.
     compile_for_map
