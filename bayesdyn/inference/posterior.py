@@ -21,6 +21,8 @@ from bayesdyn.inference.progress import progress
 type KeyQuantities = Callable[[Process], Mapping[str, xr.DataArray]]
 
 _LAPLACE_DRAWS = 1000
+_TYPICAL_DRAWS = 20
+_OFF_RIDGE = 3.0  # in log density; the mean of a normal posterior is above every draw
 _TOO_NARROW = 1.3  # a 95% interval then covers 87% of the time
 
 
@@ -72,7 +74,7 @@ class Posterior:
         if problem.spread:
             centre, factor = spread_over_bulk(self.density, centre, factor, run.rng())
         points, statistics = nuts.run_nuts(self.density, centre, factor, run.draws_rng(), settings)
-        estimate = self._checked(self._label(points), statistics, key)
+        estimate = self._checked(points, statistics, key)
         self._calibrate(estimate, points, robust)
         return self._finish(estimate)
 
@@ -94,7 +96,7 @@ class Posterior:
             free[name] = draws[name].values.reshape(-1, *start.shape)
         self._require_same_data(trace)
         points = self.density.unconstrain_draws(free).reshape(*sizes, -1)
-        estimate = self._checked(self._label(points), nuts.statistics_of(trace), key)
+        estimate = self._checked(points, nuts.statistics_of(trace), key)
         self._calibrate(estimate, points, robust)
         return self._finish(estimate)
 
@@ -125,9 +127,12 @@ class Posterior:
             draws[name] = xr.DataArray(values[name], dims=("chain", "draw", *dims), coords=coords)
         return draws
 
-    def _checked(self, draws: xr.Dataset, statistics: xr.Dataset, key: KeyQuantities) -> Estimate:
+    def _checked(self, points: np.ndarray, statistics: xr.Dataset, key: KeyQuantities) -> Estimate:
         """The posterior mean with its draws, and the verdict on them."""
+        draws = self._label(points)
         means = {str(name): values.to_numpy() for name, values in draws.mean(("chain", "draw")).items()}
+        if self.problem.average is not None:
+            means |= self.problem.average(draws)
         process = self.problem.template.with_params(means)
         estimate = Estimate(process, -self.mode.logp, draws=draws, draws_kind="posterior")
         estimate.groups["sample_stats"] = statistics
@@ -136,7 +141,20 @@ class Posterior:
         if quantities := _at_every_draw(key, process, draws):
             tables["key diagnostics"] = nuts.diagnostics_table(quantities)
         estimate.problems += nuts.verdict(tables["diagnostics"], tables.get("key diagnostics"), statistics)
+        estimate.cautions += self._off_the_ridge(means, points)
         return estimate
+
+    def _off_the_ridge(self, means: Mapping[str, np.ndarray], points: np.ndarray) -> list[str]:
+        """Caution if the mean is less likely than the draws, as between two peaks or inside a curved ridge."""
+        centre = self.density.unconstrain_draws({name: value[None] for name, value in means.items()})[0]
+        every = points.reshape(-1, points.shape[-1])
+        typical = np.median([self.density(x)[0] for x in every[:: max(len(every) // _TYPICAL_DRAWS, 1)]])
+        if not (gap := typical - self.density(centre)[0]) > _OFF_RIDGE:
+            return []
+        return [
+            f"The mean of the draws fits the data worse than a typical draw, by {gap:.0f} in log density, so "
+            "fit.process may mislead. Use the bands of fit.interval, fit.processes(), or method='map'."
+        ]
 
     def _calibrate(self, estimate: Estimate, points: np.ndarray, robust: bool) -> None:
         """Stretch the draws to errors clustered by person, or say by how much they fall short."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesdyn.core.estimate import Estimate
@@ -45,7 +46,7 @@ class Problem[P: Process]:
         A cheap stand-in for minus the Hessian at an unconstrained vector (see ``find_mode``), and whether
         NUTS is whitened by it, not by the Hessian at the mode.
     ease_in
-        Whether the density has several peaks, so that the first climb should begin tied to its start. It needs a metric.
+        Whether the density has several peaks, so that the first climb should begin tied to its start. Needs a metric.
     spread
         Whether to refine that whitening first, for a posterior far from normal; see ``spread_over_bulk``.
     compile_for_map
@@ -54,6 +55,8 @@ class Problem[P: Process]:
         Adds uncertainty from outside the model to the draws, in place, after they have been checked.
     finish
         Adds the family's notes, problems, cautions, details and tables to a finished estimate, in place.
+    average
+        The parameters that stand for a posterior's draws, where their plain means would not.
     """
 
     build: Callable[["Scope"], None]
@@ -71,3 +74,4 @@ class Problem[P: Process]:
     compile_for_map: bool = False
     widen: Callable[[Estimate, "Density", Mode], None] | None = None
     finish: Callable[[Estimate], None] | None = None
+    average: Callable[[xr.Dataset], Mapping[str, np.ndarray]] | None = None

@@ -16,8 +16,9 @@ from bayesdyn.inference.density import Density
 from bayesdyn.inference.mode import Mode
 from bayesdyn.inference.posterior import Posterior
 from bayesdyn.inference.problem import Problem
-from bayesdyn.nonlinear import checks
+from bayesdyn.nonlinear import averaging, checks
 from bayesdyn.nonlinear.posterior import Likelihood
+from bayesdyn.nonlinear.process import NonlinearProcess
 
 _RIVAL_GAP = 4.0  # in log density; twice this is a likelihood ratio's 0.5% point
 
@@ -126,7 +127,12 @@ class Laplace(Posterior):
         estimates = []
         for mode in modes:
             self.mode = mode
-            estimates.append(super().laplace(run, robust))
+            estimate = super().laplace(run, robust)
+            assert estimate.draws is not None
+            estimate.draws = averaging.centred(
+                cast(NonlinearProcess, estimate.process).functions, estimate.draws
+            )
+            estimates.append(estimate)
         best, *others = estimates
         if others:
             assert best.draws is not None

@@ -20,7 +20,7 @@ from bayesdyn.core.run import Run, Workers
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.bayesian import BayesianModel, Problem
-from bayesdyn.nonlinear import checks, em, nonemployment, priors
+from bayesdyn.nonlinear import averaging, checks, em, nonemployment, priors
 from bayesdyn.nonlinear.context import Constants, Context, make_context, stated_context
 from bayesdyn.nonlinear.posterior import Likelihood
 from bayesdyn.nonlinear.process import NonlinearProcess
@@ -310,6 +310,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
             ease_in=run.start is None,
             spread=True,
             finish=finish,
+            average=partial(averaging.average, template.functions),
         )
 
     def key_quantities(self, process: NonlinearProcess) -> Mapping[str, xr.DataArray]:

@@ -66,17 +66,18 @@ def gap_matrices(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (shapes * np.sign(np.diag(triangle))).T * np.sqrt(count - 1), steps * normal_gaps[:, None]
 
 
-def _log_gaps(params: Mapping[str, Any], block: str, bounded: Any, count: int) -> Any:
+def log_gaps(params: Mapping[str, Any], block: str, bounded: Any, count: int) -> Any:
+    """Return the logs of the gaps (row, gap), in one row if nothing moves them."""
     shapes = gap_matrices(count)[0]
-    log_gaps = (params[f"{block}_gap"] @ shapes)[None, :]
+    constant = (params[f"{block}_gap"] @ shapes)[None, :]
     if f"{block}_gap_slope" not in params:
-        return log_gaps
-    return log_gaps + bounded[:, 1:] @ (params[f"{block}_gap_slope"] @ shapes[:SHAPE_ORDERS])
+        return constant
+    return constant + bounded[:, 1:] @ (params[f"{block}_gap_slope"] @ shapes[:SHAPE_ORDERS])
 
 
 def gap_knots(params: Mapping[str, Any], block: str, basis: Any, bounded: Any, count: int, exp: Any) -> Any:
     """Return the knots (row, knot) of the gaps form, from NumPy arrays or PyTensor variables alike."""
-    knots = exp(_log_gaps(params, block, bounded, count)) @ gap_matrices(count)[1]
+    knots = exp(log_gaps(params, block, bounded, count)) @ gap_matrices(count)[1]
     if block == "epsilon":
         return knots
     if block == "effect":  # a constant in its median could not be told from one in eta
@@ -90,7 +91,7 @@ def gap_knots_back(
     """Carry a derivative in the knots back through :func:`gap_knots`, to the block's coefficients."""
     count = d_knots.shape[1]
     shapes, cumulate = gap_matrices(count)
-    d_log_gaps = (d_knots @ cumulate.T) * np.exp(_log_gaps(params, block, bounded, count))
+    d_log_gaps = (d_knots @ cumulate.T) * np.exp(log_gaps(params, block, bounded, count))
     by_term = bounded.T @ d_log_gaps @ shapes.T  # the first term is the constant
     d_median = basis.T @ (d_knots @ np.ones(count))
     gradient = {

@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 
 import bayesdyn as bd
 from bayesdyn.extend import BayesianModel, Estimate, PersonLoglik, Problem
@@ -257,6 +258,33 @@ def test_the_users_own_tools_work(panel, exact):
     assert az.loo(tree).p == pytest.approx(2, abs=0.6)
     with pytest.raises(ValueError, match="other values of y"):
         Line().from_trace(tree, panel.with_y(panel.frame["y"] + 1))
+
+
+@dataclass(frozen=True, repr=False)
+class Unsigned(Line):
+    """The data cannot tell the sign of beta, so the posterior has two peaks with nothing between them."""
+
+    def problem(self, data, run):
+        def build(scope):
+            scope.observe(
+                "y",
+                data.wide().y,
+                ("person", "period"),
+                {"beta": scope.parameter("beta", self.priors_for(data)["beta"], "term")},
+                logp=lambda y, params: LineLoglik().by_person(abs(params["beta"]), y, people=y.shape[0]),
+                draw=lambda rng, params: data.wide().y,
+                weights=data.person_weights,
+            )
+
+        return Problem(build, self.process([0, 0]), starts=[{"beta": [1.0, 1.0]}])
+
+
+def test_a_mean_between_two_peaks_is_cautioned(posterior, panel):
+    assert not posterior.cautions
+    draws = posterior.result.draws
+    signs = xr.DataArray(np.random.default_rng(0).choice([-1, 1], draws.sizes["draw"]), dims="draw")
+    with pytest.warns(bd.ModelWarning, match="fits the data worse than a typical draw"):
+        Unsigned().from_trace(xr.DataTree.from_dict({"posterior": draws * signs}), panel)
 
 
 def test_to_arviz_has_every_group(posterior):
