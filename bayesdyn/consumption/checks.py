@@ -1,14 +1,20 @@
 """Reasons why a consumption fit may mislead, measured on its own data."""
 
 import numpy as np
+import pandas as pd
 from scipy.stats import chi2
 
 from bayesdyn.consumption import basis
+from bayesdyn.consumption.households import Households
+from bayesdyn.consumption.process import ConsumptionProcess
 from bayesdyn.data.panel import Panel
 from bayesdyn.data.regression import group_means, least_squares
+from bayesdyn.inference.asymptotic import sandwich
 
 _LEVEL = 0.005
 _LEAST_SHARE = 0.05  # of the s.d. within households
+_LARGEST_GAP = 2.5  # in standard errors
+WITHOUT_NORMALITY = "mean responses without normality"
 
 
 def period_effects(panel: Panel, name: str) -> list[str]:
@@ -44,4 +50,48 @@ def period_effects(panel: Panel, name: str) -> list[str]:
         f"Column {name!r} still holds period effects: its mean moves by {np.ptp(effects[usable]):.2f} between "
         f"periods, and their s.d. is {spread / within:.0%} of its s.d. within households. The rules have no term "
         "for them, so the responses may be biased. Subtract each period's mean from it first."
+    ]
+
+
+def responses_without_normality(process: ConsumptionProcess, households: Households) -> pd.DataFrame:
+    """Return the mean responses of the fit, beside those that do not rest on normal errors.
+
+    The likelihood lets consumption inform eta, so it reads an outlier in consumption as a large eta, offset by
+    epsilon. Given earnings alone, the rule's expected error is zero whatever its distribution. That error's slopes
+    in the expected eta and epsilon are therefore what the fitted responses miss.
+    """
+    spells = households.spells
+    rows = households.rows["consumption"]
+    eta, sd, _ = process.earnings.on_grid.smooth(spells)
+    # Two points give the expectation of a quadratic in eta.
+    design = (households.design("consumption", eta - sd) + households.design("consumption", eta + sd)) / 2
+    errors = households.outcome["consumption"] - design @ process.params["consumption"]
+    x = np.column_stack([eta, spells.y - eta, households.a, households.age, np.ones(len(eta))])[rows]
+    weights = households.weights_of("consumption")
+    missed = least_squares(errors, x, weights)
+    scores = np.zeros((len(spells.ids), x.shape[1]))
+    np.add.at(scores, spells.person[rows], x * (weights * missed.residuals)[:, None])
+    covariance = sandwich((x.T * weights) @ x, scores.T @ scores)
+    names = pd.Index(["eta", "epsilon"], name="to")
+    fitted = np.array([process.response(name).mean().item() for name in names])
+    columns = {
+        "fit": fitted,
+        "estimate": fitted + missed.coefficients[:2],
+        "se": np.sqrt(np.diag(covariance)[:2]),
+    }
+    return pd.DataFrame(columns, names)
+
+
+def normal_errors(responses: pd.DataFrame) -> list[str]:
+    """Return a caution if :func:`responses_without_normality` disagrees with the fit."""
+    if not ((responses["estimate"] - responses["fit"]).abs() > _LARGEST_GAP * responses["se"]).any():
+        return []
+    eta, epsilon = (
+        f"{row.estimate:.3f} (s.e. {row.se:.3f}) against the fit's {row.fit:.3f}"
+        for row in responses.itertuples()
+    )
+    return [
+        "The responses rest on normal errors, and outliers in consumption or assets can pass for shocks to earnings. "
+        f"Without that assumption the mean response to eta is {eta}, and that to epsilon {epsilon}. "
+        f"Quote fit.tables[{WITHOUT_NORMALITY!r}]."
     ]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, Never
+from typing import TYPE_CHECKING, Any, Literal, Never, cast
 
 import numpy as np
 import xarray as xr
@@ -251,6 +251,12 @@ class Consumption(BayesianModel[ConsumptionProcess]):
             )
         for column in self.columns:
             estimate.cautions += checks.period_effects(panel, column)
+        if not self.heterogeneity:
+            responses = checks.responses_without_normality(
+                cast(ConsumptionProcess, estimate.process), households
+            )
+            estimate.tables[checks.WITHOUT_NORMALITY] = responses
+            estimate.cautions += checks.normal_errors(responses)
         if not self.earnings.converged:
             estimate.problems.append("The earnings fit that this one builds on has not converged.")
 

@@ -15,14 +15,15 @@ from bayesdyn.core.run import Run
 from bayesdyn.inference.density import Density
 
 
-def simulate(effect=0.0, n=1500):
+def simulate(effect=0.0, n=1500, fat_tails=False):
     """Consumption takes 0.4 - 0.1 a of eta, 0.1 of epsilon and 0.15 of assets. A tenth of each column is missing."""
     rng = np.random.default_rng(0)
     eta, xi, rows = 0.45 * rng.standard_normal(n), effect * rng.standard_normal(n), []
     a, age = 0.5 * eta + 0.8 * rng.standard_normal(n), rng.integers(25, 50, n)
     for t in range(6):
         epsilon = rng.laplace(0, 0.12, n)
-        c = (0.4 - 0.1 * a) * eta + 0.1 * epsilon + 0.15 * a + xi + 0.15 * rng.standard_normal(n)
+        error = 0.15 * rng.standard_normal(n) * (np.where(rng.random(n) < 0.1, 2.6, 0.6) if fat_tails else 1)
+        c = (0.4 - 0.1 * a) * eta + 0.1 * epsilon + 0.15 * a + xi + error
         rows.append(
             pd.DataFrame({"id": range(n), "year": t, "age": age + t, "y": eta + epsilon, "c": c, "a": a})
         )
@@ -73,6 +74,20 @@ def test_responses_are_recovered(name, request):
     assert fit.converged
     assert_recovered(fit.process)
     assert any("lack consumption or assets" in note for note in fit.notes)
+    assert not [caution for caution in fit.cautions if "normal errors" in caution]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["em", "map"])
+def test_outliers_in_consumption_are_cautioned_with_the_right_responses(method):
+    panel = simulate(fat_tails=True)
+    earnings = bd.NonlinearPersistence(1, 0, nodes=40).fit(panel, seed=1)
+    with pytest.warns(bd.ModelWarning, match="rest on normal errors"):
+        fit = bd.Consumption(earnings).fit(panel, method=method, seed=1)
+    table = fit.tables["mean responses without normality"]
+    truth = [0.4 - 0.1 * fit.process.response()["assets"].mean().item(), 0.1]
+    assert (abs(table["estimate"] - truth) < 3 * table["se"]).all()
+    assert abs(table.loc["epsilon", "fit"] - 0.1) > 3 * table.loc["epsilon", "se"]
 
 
 @pytest.mark.slow
