@@ -16,7 +16,7 @@ from bayesdyn.copula.indirect import Correction
 from bayesdyn.copula.process import CopulaProcess
 from bayesdyn.copula.ranking import rank_panel
 from bayesdyn.core import refit
-from bayesdyn.core.description import Description
+from bayesdyn.core.description import Description, duration
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.model import Data, given
@@ -271,13 +271,14 @@ class RankCopula(BayesianModel[CopulaProcess]):
         process = fit.process
         low, middle, high = process.mobility([-1.2816, 0.0, 1.2816]).to_numpy()
         stay = process.stay_probability(horizon=5).to_numpy()
+        years = process.context["years"]
         who = "At average covariates, a" if self.marginal or self.mobility else "A"
         net = ", net of each person's effect," if self.individual_effects else ""
         findings = [
-            f"{who} difference in earnings rank{net} carries over to the next period by a factor of "
+            f"{who} difference in earnings rank{net} carries over {duration(years)} by a factor of "
             f"{low:.2f} at the 10th percentile, {middle:.2f} at the median and {high:.2f} at the 90th.",
-            f"Of people in the bottom fifth, {stay[0]:.0%} are still there one period later, and "
-            f"{stay[-1]:.0%} stay for five periods running.",
+            f"Of people in the bottom fifth, {stay[0]:.0%} are still there {duration(years)} later, and "
+            f"{stay[-1]:.0%} stay for {duration(5 * years)} running.",
         ]
         if (table := fit.tables.get(checks.STAYING)) is not None:
             first, last = table.iloc[0], table.iloc[-1]
@@ -287,8 +288,9 @@ class RankCopula(BayesianModel[CopulaProcess]):
                 else "For these people"
             )
             findings.append(
-                f"{measured}, the data show {first['data']:.0%} staying for one period and {last['data']:.0%} for "
-                f"{table.index[-1]}, where the model gives {first['model']:.0%} and {last['model']:.0%}."
+                f"{measured}, the data show {first['data']:.0%} staying for {duration(years)} and "
+                f"{last['data']:.0%} for {duration(table.index[-1] * years)}, "
+                f"where the model gives {first['model']:.0%} and {last['model']:.0%}."
             )
         if self.marginal or self.mobility:
             stay = process.stay_probability(self.profiles(), horizon=1).to_numpy()[:, 0]

@@ -31,3 +31,10 @@ class Description(NamedTuple):
     equations: Sequence[str] = ()
     legend: str = ""
     parameters: Mapping[str, Meaning] = {}
+
+
+def duration(years: float) -> str:
+    """Return a length of time in words, such as "2 years" or "3 months"."""
+    count, unit = (years, "year") if years >= 1 else (12 * years, "month")
+    number = f"{count:.3g}"
+    return f"{number} {unit}{'s' * (number != '1')}"

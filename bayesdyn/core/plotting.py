@@ -57,9 +57,9 @@ def figures_in_words(fit: "Fit", fn: Callable[[Any], Any]) -> list[str]:
     """Return each number of ``fn`` to two decimals, with its 95% interval if the fit has draws."""
     values = band(fit, fn, draws=400)
     if "lower" not in values:
-        return [f"{value:.2f}" for value in values["estimate"].to_numpy()]
+        return [f"{value:z.2f}" for value in values["estimate"].to_numpy()]
     rows = values[["estimate", "lower", "upper"]].to_dataarray().to_numpy().T
-    return ["{:.2f} (95% interval {:.2f} to {:.2f})".format(*row) for row in rows]
+    return ["{:z.2f} (95% interval {:z.2f} to {:z.2f})".format(*row) for row in rows]
 
 
 def draw_band(axes: Axes, values: xr.Dataset, x: np.ndarray | None = None, **options: Any) -> None:

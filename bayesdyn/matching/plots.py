@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.stats import norm
 
+from bayesdyn.core.description import duration
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.plotting import COLOURS, DATA, band, draw_band, figures_in_words, panels
 from bayesdyn.data.errors import DataError
@@ -78,7 +79,9 @@ def outcomes(fit: Fit) -> Figure:
     if fit.model._rolling:
         lags = [h for h in (1, 3) if not np.isnan(observed[:, h:] - observed[:, :-h]).all()]
         pairs = {
-            f"Change over {h} period{'s' * (h > 1)}": [y[:, h:] - y[:, :-h] for y in (observed, simulated)]
+            f"Change over {duration(h * panel.years_per_period)}": [
+                y[:, h:] - y[:, :-h] for y in (observed, simulated)
+            ]
             for h in lags
         }
     else:

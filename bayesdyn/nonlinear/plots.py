@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from numpy.polynomial.hermite_e import hermevander
 from scipy.stats import norm
 
+from bayesdyn.core.description import duration
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.plotting import COLOURS, DATA, band, draw_band, figures_in_words, panels
 from bayesdyn.data import statistics
@@ -111,7 +112,8 @@ def growth_density(fit: Fit) -> Figure:
         panel.plot(middle, np.where(heights[0] > 0, heights[0], np.nan), "o", ms=3, color=DATA, label="data")
         panel.plot(middle, heights[1], label="model")
         panel.plot(middle, norm.pdf(middle, data.mean(), data.std()), ":", color="grey", label="normal")
-        panel.set(yscale="log", xlabel=f"Growth over {horizon} period{'s' * (horizon > 1)}", ylabel="Density")
+        span = duration(horizon * fit.records().years_per_period)
+        panel.set(yscale="log", xlabel=f"Growth over {span}", ylabel="Density")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure
 
@@ -245,8 +247,10 @@ def findings(fit: Fit) -> list[str]:
         return [surface.mean(), surface[0, -1], surface[-1, 0]]
 
     mean, lucky, unlucky = figures_in_words(fit, cells)
+    context = fit.process.context
+    period = duration(context["years"]) if context["has_age"] else "one period"
     sentences = [
-        f"The persistent part of earnings has an average persistence of {mean} from one period to the next.",
+        f"The persistent part of earnings has an average persistence of {mean} over {period}.",
         f"Persistence is {lucky} when a low earner has a very good shock, and {unlucky} when a high earner has "
         "a very bad one. In a linear process these three figures would be equal.",
     ]
