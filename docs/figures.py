@@ -30,7 +30,8 @@ def forecast() -> Figure:
 
 
 def nonlinear() -> Figure:
-    return bd.NonlinearPersistence(age_degree=1).fit(RESIDUALS, seed=1).plot()
+    panel = PANEL.residualize("C(time) + poly(age, 2) + educ")
+    return bd.NonlinearPersistence(age_degree=1).fit(panel, seed=1).plot("persistence")
 
 
 def copula() -> Figure:
@@ -47,7 +48,29 @@ def infrequent() -> Figure:
     return bd.InfrequentShocks(fixed={"rho": 0}).fit(payroll, seed=1).plot("conditional_cdf")
 
 
-PICTURES = {draw.__name__: draw for draw in (components, copula, facts, forecast, infrequent, nonlinear)}
+def consumption() -> Figure:
+    earnings = bd.NonlinearPersistence(age_degree=0, nodes=32).fit(PANEL.residualize("C(time)"), seed=1)
+    model = bd.Consumption(earnings)
+    truth = model.process(
+        consumption={"eta1": 0.2, "a1": 0.1, "a1:eta1": -0.03},
+        assets={"a1": 0.8, "y1": 0.2},
+        initial_assets={"eta1": 0.4},
+        consumption_sd=0.2,
+        assets_sd=0.5,
+        initial_assets_sd=0.9,
+    )
+    return model.fit(truth.simulate(like=earnings.data, seed=1), seed=1).plot("response")
+
+
+def matching() -> Figure:
+    model = bd.LatentMatching.permanent_transitory(permutations=8)
+    return model.fit(PANEL.residualize("C(time)"), seed=1).plot("densities")
+
+
+PICTURES = {
+    draw.__name__: draw
+    for draw in (components, consumption, copula, facts, forecast, infrequent, matching, nonlinear)
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bd.ModelWarning)
