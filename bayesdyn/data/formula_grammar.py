@@ -122,6 +122,8 @@ class _Reader:
         elif token.kind != "number":
             self.position -= 1
             raise self.unreadable()
+        elif not token.text.replace(".", "").isdigit():  # formulaic takes 1_000 or 1e3 for a column
+            self.columns.append(token.text)
         return 1
 
     def matching(self, opening: str) -> Token:

@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import bayesdyn as bd
+
 FUZZ = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "fuzz.py"))
 TOKENS = [
     *(bytes([b]) for b in b"\"'`,;\t\n\r ()[]{}*:+-/.09e\0\xff"),
@@ -35,3 +37,12 @@ def test_mutations(name, count):
     samples = FUZZ["SAMPLES"][target]
     for number in range(count):
         target(mutated(samples[number % len(samples)], rng))
+
+
+@pytest.mark.parametrize("term", ["1_", "1_000", "1e3"])
+def test_a_term_that_looks_like_a_number_is_a_column(term):
+    panel = bd.datasets.nlsy()
+    with pytest.raises(bd.DataError, match="not a column"):
+        panel.residualize(f"age + {term}")
+    renamed = bd.Panel(panel.frame.rename(columns={"educ": term}))
+    np.testing.assert_allclose(renamed.residualize(term).frame["y"], panel.residualize("educ").frame["y"])
