@@ -1,6 +1,6 @@
 """Years without earnings: the nonlinear model against data, and against a simpler account of them.
 
-    python benchmarks/nonlinear_nonemployment.py [nlsy79] [holdout] [gkos] [posterior]
+    python benchmarks/nonlinear_nonemployment.py [nlsy79] [holdout] [gkos] [posterior] [posterior-biennial]
 
 BAYESDYN_REFERENCE_DATA names the folder that holds nlsy79/young_men.csv.gz. ``gkos`` is a panel simulated from
 the benchmark of Guvenen, Karahan, Ozkan and Song (2021).
@@ -32,6 +32,12 @@ def nlsy79():
     paid = men["Choice"].isin(["blue_collar", "white_collar"]) & (men["Wage"] > 0)
     panel = bd.Panel(rows[paid].assign(y=np.log(men["Wage"][paid])), zeros=rows[men["Choice"] == "home"])
     return panel.residualize("poly(age, 3)")
+
+
+def biennial(panel):
+    """Every second age. The survey became biennial, and many wages in between repeat a neighbour's."""
+    earning, without = (rows[rows["time"] % 2 == 0] for rows in (panel.frame, panel.zeros))
+    return bd.Panel(earning, zeros=without)
 
 
 def gkos(n=1000):
@@ -92,18 +98,21 @@ def two_state_loglik(training, held_out, context):
 
 
 def holdout(panel):
+    """Each half of the men is scored by fits to the other half."""
     ids = pd.Index(pd.concat([panel.frame["id"], panel.zeros["id"]]).unique())
-    training, held_out = (
+    halves = [
         bd.Panel(panel.frame[panel.frame["id"].isin(half)], zeros=panel.zeros[panel.zeros["id"].isin(half)])
         for half in (ids[::2], ids[1::2])
-    )
-    joint = JOINT.fit(training, seed=1).process
-    plain = bd.NonlinearPersistence().fit(training, seed=1).process
-    gain = (
-        joint.loglik(held_out) - plain.loglik(held_out) - two_state_loglik(training, held_out, joint.context)
-    )
+    ]
+    gains = []
+    for training, held_out in (halves, halves[::-1]):
+        joint = JOINT.fit(training, seed=1).process
+        plain = bd.NonlinearPersistence().fit(training, seed=1).process
+        chain = two_state_loglik(training, held_out, joint.context)
+        gains.append(joint.loglik(held_out) - plain.loglik(held_out) - chain)
+    gain = np.concatenate(gains)
     se = gain.std() * np.sqrt(len(gain))
-    print(f"Held-out gain over the plain model and a two-state chain: {gain.sum():.0f} (s.e. {se:.0f})")
+    print(f"{panel}: gain over the plain model and a two-state chain {gain.sum():.0f} (s.e. {se:.0f})")
 
 
 def posterior(panel):
@@ -115,9 +124,10 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     parts = {
         "nlsy79": lambda: beside_the_data(nlsy79()),
-        "holdout": lambda: holdout(nlsy79()),
+        "holdout": lambda: [holdout(panel) for panel in (nlsy79(), biennial(nlsy79()))],
         "gkos": lambda: beside_the_data(gkos()),
         "posterior": lambda: posterior(nlsy79()),
+        "posterior-biennial": lambda: posterior(biennial(nlsy79())),
     }
     for name in sys.argv[1:] or parts:
         parts[name]()

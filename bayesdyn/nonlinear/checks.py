@@ -6,11 +6,16 @@ import numpy as np
 
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.data.panel import Panel
+from bayesdyn.nonlinear.chain import Chain
 from bayesdyn.nonlinear.process import NonlinearProcess
+from bayesdyn.nonlinear.spells import Spells
 from bayesdyn.nonlinear.work_history import status_table, still_out
 
 _MAX_GRID_VARIANCE = 0.15  # as a share of the variance of the persistent shock
 _MAX_TIED = 0.25
+_MAX_FINER_GAIN = 0.01  # in log-likelihood for each observation; smooth data give about a tenth of this
+_SPIKE_HALF_WIDTH = 0.02  # in standard deviations of the changes in y
+_LEAST_SPIKE = 0.1  # normal changes put 1.6% in such a window
 _RIVAL_DISTANCE = 0.05  # in average persistence
 _SPELL_HORIZON = 5
 _MAX_SPELL_MISS = 0.05
@@ -28,6 +33,47 @@ def check_grid(estimate: Estimate, process: NonlinearProcess) -> None:
             f"The grid is too coarse for persistent shocks this small: it adds {share:.0%} to their variance. "
             f"Raise nodes from {len(grid)}."
         )
+
+
+def check_spike(estimate: Estimate, process: NonlinearProcess, spells: Spells) -> None:
+    """Pay that is carried over leaves a spike in the changes, which deflating moves away from zero.
+
+    The likelihood then gains most by fitting the spike, and the shocks narrow until the grid stops them. So a
+    moderate spike has done harm if the likelihood is much higher on a finer grid.
+    """
+    share, half_width = _spike(spells)
+    if share < _LEAST_SPIKE or (share < _MAX_TIED and _gain_on_finer_grid(process, spells) < _MAX_FINER_GAIN):
+        return
+    noise = process.functions.quantile("epsilon", _EVEN_RANKS, process.context["age_mean"]).std()
+    estimate.cautions.append(
+        f"Changes in y have a spike, as when last period's pay is carried over: {share:.0%} lie within "
+        f"{half_width:.2g} of their date's commonest value. The shocks narrow to fit it, so the transitory s.d., "
+        f"here {noise:.2g}, may be far too low and persistence too high, and EM or a posterior may not converge. "
+        "Keep only the periods in which pay was measured afresh, such as every second one."
+    )
+
+
+def _gain_on_finer_grid(process: NonlinearProcess, spells: Spells) -> float:
+    """What twice the nodes add to the log-likelihood, for each observation."""
+    finer = Chain(process.functions, 2 * len(process.on_grid.grid))
+    gain = (finer.loglik(spells) - process.on_grid.loglik(spells)) @ spells.weights
+    return gain / spells.weights[spells.person[spells.observed]].sum()
+
+
+def _spike(spells: Spells) -> tuple[float, float]:
+    """The share of changes in y that lie in their date's fullest narrow window, and half that window's width."""
+    changes = np.diff(spells.widen(np.where(np.isfinite(spells.y), spells.y, np.nan)))
+    by_date = [np.sort(column[~np.isnan(column)]) for column in changes.T]
+    every = np.concatenate(by_date)
+    if not len(every):
+        return 0.0, 0.0
+    half_width = _SPIKE_HALF_WIDTH * every.std()
+    inside = 0
+    for ordered in by_date:
+        # The change at which a window starts is not counted, lest a thin date look like a spike.
+        ends = np.searchsorted(ordered, ordered + 2 * half_width, side="right")
+        inside += (ends - np.arange(len(ordered)) - 1).max(initial=0)
+    return inside / len(every), half_width
 
 
 def check_data(estimate: Estimate, panel: Panel) -> None:

@@ -244,6 +244,9 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
         template = NonlinearProcess(self, params, self._context(data, "series", run))
         estimate = em.fit_em(template, data, run, starts, iterations, sweeps)
         checks.check_data(estimate, data)
+        if run.start is None:
+            process = NonlinearProcess(self, estimate.process.params, template.context)
+            checks.check_spike(estimate, process, Spells(data, template.context))
         if self.individual_effect:
             checks.check_em_with_effect(estimate)
         return estimate
@@ -293,6 +296,8 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
                     "The shapes of the shocks help to tell the individual effect from persistence, and the posterior "
                     "may have peaks that were not found. Compare with a lower degree, and with ErrorComponents."
                 )
+            if run.start is None:
+                checks.check_spike(estimate, process, spells)
             if self.nonemployment and run.start is None:
                 checks.check_spells_out(estimate, process, data)
             if never := len(spells.ids) - data.n_people:

@@ -1,5 +1,7 @@
 """Recovery of processes simulated apart from the package, and what a fit can do."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,6 +81,31 @@ def test_em_tells_an_individual_effect_from_a_low_persistence_and_cautions():
     assert without.process.persistence().mean() > 0.8
     assert any("method='map'" in caution for caution in fit.cautions)
     assert fit.process.persistence().mean() == pytest.approx(0.5, abs=0.05)
+
+
+def carried_over(share):
+    """In every second period some pay is the last one's, less 3% of inflation."""
+    y = simulate(0.0, 0.0, 800).wide().y.copy()
+    carried = np.random.default_rng(1).random(y[:, 1::2].shape) < share
+    y[:, 1::2] = np.where(carried, y[:, :-1:2] - 0.03, y[:, 1::2])
+    return y
+
+
+@pytest.mark.parametrize(
+    ("carried", "options"),
+    [(0.4, {}), (0.6, {}), (0.6, {"method": "em", "starts": 1, "iterations": 20, "sweeps": 2})],
+)
+def test_deflated_pay_that_is_carried_over_is_cautioned(carried, options):
+    fit = bd.NonlinearPersistence(1, 0).fit(bd.Panel.from_array(carried_over(carried)), seed=1, **options)
+    (caution,) = [caution for caution in fit.cautions if "spike" in caution]
+    share = float(re.search(r"(\d+)% lie within", caution)[1])
+    assert share == pytest.approx(100 * carried / 2, abs=3)
+
+
+def test_the_remedy_for_pay_that_is_carried_over_gives_the_truth():
+    fit = bd.NonlinearPersistence(1, 0).fit(bd.Panel.from_array(carried_over(0.6)[:, ::2]), seed=1)
+    assert not fit.cautions
+    assert fit.process.persistence().mean() == pytest.approx(0.8**2, abs=0.05)
 
 
 @pytest.mark.parametrize("rho", [0.6, -0.2])
