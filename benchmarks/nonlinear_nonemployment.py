@@ -115,8 +115,8 @@ def holdout(panel):
     print(f"{panel}: gain over the plain model and a two-state chain {gain.sum():.0f} (s.e. {se:.0f})")
 
 
-def posterior(panel):
-    seconds, fit = timed(lambda: JOINT.sample(panel, seed=1))
+def posterior(panel, draws=1000):
+    seconds, fit = timed(lambda: JOINT.sample(panel, draws=draws, seed=1))
     print(f"Posterior: {seconds:.0f} s", fit.problems, fit.tables["key diagnostics"].describe(), sep="\n")
 
 
@@ -127,7 +127,7 @@ if __name__ == "__main__":
         "holdout": lambda: [holdout(panel) for panel in (nlsy79(), biennial(nlsy79()))],
         "gkos": lambda: beside_the_data(gkos()),
         "posterior": lambda: posterior(nlsy79()),
-        "posterior-biennial": lambda: posterior(biennial(nlsy79())),
+        "posterior-biennial": lambda: posterior(biennial(nlsy79()), draws=2000),
     }
     for name in sys.argv[1:] or parts:
         parts[name]()
