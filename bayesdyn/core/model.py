@@ -195,6 +195,10 @@ class Model[P: Process]:
         estimator = getattr(self, f"estimate_{method}")
         return estimator(self.prepare(data), Run(seed, start=fit.process), **options)
 
+    def correct_draws(self, estimate: Estimate) -> list[str]:
+        """Correct a bootstrap's draws in place, for a bias that each replicate repeats, and return notes on it."""
+        return []
+
     def specification(self) -> dict[str, Any]:
         """The arguments that rebuild this model."""
         return {f.name: getattr(self, f.name) for f in fields(self) if f.init}

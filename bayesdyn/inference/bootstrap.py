@@ -85,6 +85,7 @@ def bootstrap(
         cautions=earlier(fit.cautions),
         tables=tables,
     )
+    estimate.notes += [_PREFIX + note for note in fit.model.correct_draws(estimate)]
     if caution := bands.exclusion(summary.estimates(fit.process).to_numpy(), summary.drawn(estimate)):
         estimate.cautions.append(_PREFIX + caution)
         warn(_PREFIX + caution, ModelWarning)

@@ -1,7 +1,7 @@
 """Linear models with independent factors of unknown distribution, estimated by matching."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Never, Self
 
@@ -22,6 +22,7 @@ from bayesdyn.matching import (
     designs,
     estimator,
     fitting,
+    shrinkage,
     supplied_distributions,
     windows,
 )
@@ -314,9 +315,15 @@ class LatentMatching(Model[FactorProcess]):
         }
         point.notes.append(
             f"Intervals come from {len(kept):,} Bayesian-bootstrap draws, which reweight the people and match "
-            "again. They are not the posterior of a likelihood, and do not correct the estimator's bias."
+            "again. They are not the posterior of a likelihood."
         )
-        return replace(point, draws=process.label(arrays, ("chain", "draw")), draws_kind="bayesian bootstrap")
+        point.draws = process.label(arrays, ("chain", "draw"))
+        point.draws_kind = "bayesian bootstrap"
+        point.notes += self.correct_draws(point)
+        return point
+
+    def correct_draws(self, estimate: Estimate) -> list[str]:
+        return shrinkage.reflect(estimate)
 
     def estimate_matching(
         self,

@@ -297,3 +297,20 @@ def test_command_line(tmp_path):
     there = bd.load(tmp_path / "f.nc")
     here = bd.LatentMatching(permutations=2).sample(there.data, draws=3, seed=1)
     pd.testing.assert_frame_equal(there.summary(), here.summary())
+
+
+@pytest.mark.parametrize("kind", ["bayesian", "people", "parametric"])
+def test_bands_do_not_repeat_the_shrinkage_of_the_estimate(kind):
+    """In five measurements of 150 people the estimate is too narrow, and plain replicates are narrower still."""
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(150, 1)) + rng.normal(size=(150, 5))
+    model = bd.LatentMatching.repeated_measurements(**QUICK)
+    if kind == "bayesian":
+        fit = model.sample(y, draws=20, seed=0)
+    else:
+        fit = model.fit(y, seed=0).bootstrap(20, kind=kind, seed=0)
+    truth = 2 * stats.norm.ppf(0.9)
+    estimated = fit.process.shape().sel(statistic="dispersion").mean()
+    drawn = np.mean([p.shape().sel(statistic="dispersion") for p in fit.processes()])
+    assert abs(drawn - truth) < truth - estimated
+    assert sum("shrinks P90 - P10 by" in note for note in fit.notes) == 1
