@@ -226,7 +226,7 @@ def _judge_match(result: Estimate, samples: list[Runs], predictions: int) -> Non
         )
     share = float(np.average(table["share of variance"], weights=table["people"]))
     if not 0.9 <= share <= 1.1:
-        (result.notes if 0.6 <= share <= 1.5 else result.problems).append(
+        (result.cautions if 0.6 <= share <= 1.5 else result.problems).append(
             f"The estimated factors imply {share:.0%} of the variance of the outcomes. Matching shrinks them "
             "with few people, many outcomes, fat tails or tight bounds, or if the loadings are wrong; "
             "rescale=True restores the variances that the covariances imply."

@@ -314,3 +314,14 @@ def test_bands_do_not_repeat_the_shrinkage_of_the_estimate(kind):
     drawn = np.mean([p.shape().sel(statistic="dispersion") for p in fit.processes()])
     assert abs(drawn - truth) < truth - estimated
     assert sum("shrinks P90 - P10 by" in note for note in fit.notes) == 1
+
+
+def test_factors_that_fall_short_of_the_variance_are_cautioned_and_rescaling_mends_them():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(150, 1)) + rng.normal(size=(150, 8))
+    model = bd.LatentMatching.repeated_measurements(**QUICK)
+    fit = model.fit(y, seed=0)
+    variances = fit.process.params["factors"].var(axis=1)
+    share = (8 * variances[0] + variances[1:].sum()) / y.var(axis=0).sum()
+    assert any(f"imply {share:.0%} of the variance" in caution for caution in fit.cautions)
+    assert not model.fit(y, seed=0, rescale=True).cautions
