@@ -5,10 +5,7 @@ import numpy as np
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.matching import distributions
 
-
-def _dispersion(points: np.ndarray) -> np.ndarray:
-    low, high = np.moveaxis(distributions.quantiles(points, [0.1, 0.9]), -1, 0)
-    return high - low
+_DISPERSION = distributions.SHAPES.index("dispersion")
 
 
 def reflect(estimate: Estimate) -> list[str]:
@@ -20,8 +17,10 @@ def reflect(estimate: Estimate) -> list[str]:
     assert estimate.draws is not None
     factors = estimate.draws["factors"]
     points = factors.to_numpy()
-    drawn = _dispersion(points).mean(axis=(0, 1))
-    shortfall = np.maximum(_dispersion(estimate.process.params["factors"]) - drawn, 0)
+    # Dispersion is linear in the sorted points, so that of their mean is the draws' mean dispersion.
+    drawn = distributions.shape(points.mean(axis=(0, 1)))[:, _DISPERSION]
+    estimated = distributions.shape(estimate.process.params["factors"])[:, _DISPERSION]
+    shortfall = np.maximum(estimated - drawn, 0)
     share = np.divide(shortfall, drawn, out=np.zeros(len(drawn)), where=drawn > 0)
     centres = points.mean(axis=-1, keepdims=True)
     estimate.draws["factors"] = factors.copy(data=centres + (points - centres) * (1 + 2 * share[:, None]))

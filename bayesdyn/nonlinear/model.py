@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Literal, Never
+from typing import TYPE_CHECKING, Literal, Never, cast
 
 import numpy as np
 import xarray as xr
@@ -245,7 +245,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
         estimate = em.fit_em(template, data, run, starts, iterations, sweeps)
         checks.check_data(estimate, data)
         if run.start is None:
-            process = NonlinearProcess(self, estimate.process.params, template.context)
+            process = cast(NonlinearProcess, estimate.process)
             checks.check_spike(estimate, process, Spells(data, template.context))
         if self.individual_effect:
             checks.check_em_with_effect(estimate)
@@ -298,8 +298,8 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
                 )
             if run.start is None:
                 checks.check_spike(estimate, process, spells)
-            if self.nonemployment and run.start is None:
-                checks.check_spells_out(estimate, process, data)
+                if self.nonemployment:
+                    checks.check_spells_out(estimate, process, data)
             if never := len(spells.ids) - data.n_people:
                 estimate.notes.append(
                     f"{never:,} people never earn. They count in the estimate, but not in scores or forecasts."
