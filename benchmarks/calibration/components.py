@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 import bayesdyn as bd
-from benchmarks.calibration.designs import DESIGNS, shocks, to_panel
-from benchmarks.calibration.study import Cell, Outcome
+from benchmarks.calibration.designs import CLEAN, COMBINED, DESIGNS, shocks, to_panel
+from benchmarks.calibration.study import Cell, Outcome, fitted
 
 TRUTH = {"var_alpha": 0.05, "rho": 0.9, "var_ar": 0.02, "var_transitory": 0.04}
 PEOPLE = 3000
@@ -29,18 +29,12 @@ def careers(rng, design, people=PEOPLE):
 
 def replicate(method, design, rng, seed):
     y, experience = careers(rng, design)
-    panel = to_panel(rng, y, design, experience)
-    model = bd.ErrorComponents.rip()
-    fit = (
-        model.sample(panel, seed=seed, cores=1)
-        if method == "nuts"
-        else model.fit(panel, method=method, seed=seed)
-    )
+    fit = fitted(bd.ErrorComponents.rip(), method, to_panel(rng, y, design, experience), seed)
     return Outcome(fit.summary(), fit)
 
 
 CELLS = [
     Cell("rip", method, design.name, TRUTH, partial(replicate, method, design))
-    for method in ("md", "ml", "map", "nuts")
-    for design in DESIGNS
+    for method, designs in {"md": DESIGNS, "ml": DESIGNS, "map": (CLEAN, *COMBINED), "nuts": COMBINED}.items()
+    for design in designs
 ]

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import stats
 
 import bayesdyn as bd
-from benchmarks.calibration.designs import CLEAN, RAGGED, SELECTIVE, SHORT_FAT, to_panel
-from benchmarks.calibration.study import Cell, Outcome
+from benchmarks.calibration.designs import CLEAN, COMBINED, to_panel
+from benchmarks.calibration.study import RUNS, SLOW_RUNS, Cell, Outcome, fitted
 
 PERSISTENCE = 0.8
 GROUP_PERSISTENCE = 0.7
@@ -25,11 +25,7 @@ def earnings(rng, people, design, persistence):
 
 
 def outcome(model, method, panel, seed, name, quantity):
-    fit = (
-        model.sample(panel, seed=seed, cores=1)
-        if method == "nuts"
-        else model.fit(panel, method=method, seed=seed)
-    )
+    fit = fitted(model, method, panel, seed)
     if method == "ml":
         fit = fit.bootstrap(REPLICATES, seed=seed)
     band = fit.interval(quantity, draws=400)
@@ -61,9 +57,9 @@ CELLS = [
         design.name,
         {"persistence": PERSISTENCE},
         partial(persistence, copula, method, design),
-        50 if method == "ml" else 200,
+        RUNS if method == "map" else SLOW_RUNS,
     )
     for copula in ("gaussian", "sieve")
     for method in ("map", "nuts", "ml")
-    for design in (CLEAN, SHORT_FAT, RAGGED, SELECTIVE)
+    for design in COMBINED
 ] + [Cell("gaussian copula", "map", "two groups, unequal attrition", {"gap": 0.0}, partial(group_gap, "map"))]

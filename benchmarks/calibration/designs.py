@@ -31,7 +31,10 @@ RAGGED = Design("attrition, gaps, strays", fat_tails=True, leaving=0.06, gaps=0.
 SELECTIVE = Design("attrition on earnings", leaving=0.03, leaving_low=0.3)
 MID_CAREER = Design("mid-career entry", periods=10, earlier=10)
 AGELESS = Design("mid-career, no age", periods=10, earlier=10, has_age=False)
-DESIGNS = (CLEAN, SHORT_FAT, RAGGED, SELECTIVE, MID_CAREER, AGELESS)
+LATE = Design("short, selective, no age", periods=6, leaving=0.03, leaving_low=0.3, earlier=10, has_age=False)
+# Between them these two have every blemish, so they are all that the slow estimators go through.
+COMBINED = (RAGGED, LATE)
+DESIGNS = (CLEAN, SHORT_FAT, RAGGED, SELECTIVE, MID_CAREER, AGELESS, LATE)
 
 
 def shocks(rng, shape, design):

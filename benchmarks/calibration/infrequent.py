@@ -6,18 +6,16 @@ import numpy as np
 
 import bayesdyn as bd
 from benchmarks.calibration.designs import Design, to_panel
-from benchmarks.calibration.study import Cell, Outcome
+from benchmarks.calibration.study import RUNS, SLOW_RUNS, Cell, Outcome, fitted
 
 BASELINE = {"p_phi": 0.146, "p_psi": 0.008, "p_eta": 0.071, "p_xi": 0.206, "mu_phi": 0.012, "mu_xi": 0.085}
 BASELINE |= {"sigma_phi": 0.015, "sigma_psi": 0.198, "sigma_eta": 0.646, "sigma_xi": 0.122}
 TRUTH = {name: BASELINE[name] for name in ("p_phi", "p_psi", "p_eta", "p_xi")}
 PEOPLE = 2000
 MONTHS = 96
-DESIGNS = (
-    Design("clean", MONTHS),
-    Design("attrition, gaps", MONTHS, leaving=0.005, gaps=0.05),
-    Design("t(5) shocks", MONTHS, fat_tails=True),
-)
+CLEAN = Design("clean", MONTHS)
+GAPS = Design("attrition, gaps", MONTHS, leaving=0.005, gaps=0.05)
+FAT_SELECTIVE = Design("t(5), selective", MONTHS, fat_tails=True, leaving=0.003, leaving_low=0.03)
 
 
 def log_pay(rng, people=PEOPLE, months=MONTHS, fat_tails=False):
@@ -40,12 +38,16 @@ def log_pay(rng, people=PEOPLE, months=MONTHS, fat_tails=False):
 
 def replicate(method, design, rng, seed):
     panel = bd.Panel(to_panel(rng, log_pay(rng, fat_tails=design.fat_tails), design).frame, per_year=12)
-    fit = bd.InfrequentShocks(fixed={"rho": 0}).fit(panel, method=method, seed=seed)
+    fit = fitted(bd.InfrequentShocks(fixed={"rho": 0}), method, panel, seed)
     return Outcome(fit.summary(), fit)
 
 
 CELLS = [
-    Cell("infrequent shocks", method, design.name, TRUTH, partial(replicate, method, design))
-    for method in ("gmm", "map")
-    for design in DESIGNS
+    Cell("infrequent shocks", method, design.name, TRUTH, partial(replicate, method, design), runs)
+    for method, designs, runs in (
+        ("gmm", (CLEAN, GAPS, FAT_SELECTIVE), RUNS),
+        ("map", (GAPS, FAT_SELECTIVE), RUNS),
+        ("nuts", (GAPS, FAT_SELECTIVE), SLOW_RUNS),
+    )
+    for design in designs
 ]

@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 import bayesdyn as bd
-from benchmarks.calibration.designs import CLEAN, RAGGED, SELECTIVE, SHORT_FAT, shocks, to_panel
-from benchmarks.calibration.study import Cell, Outcome
+from benchmarks.calibration.designs import CLEAN, COMBINED, SELECTIVE, SHORT_FAT, shocks, to_panel
+from benchmarks.calibration.study import RUNS, SLOW_RUNS, Cell, Outcome, fitted
 
 TRUTH = {"phi": 0.6, "psi": 0.1}
 PEOPLE = 2000
@@ -18,12 +18,16 @@ def replicate(method, design, rng, seed):
     level = 0.3 * rng.standard_normal((PEOPLE, 1))
     y = level + permanent.cumsum(axis=1) + transitory + 0.2 * np.roll(transitory, 1, axis=1)
     c = (TRUTH["phi"] * permanent + TRUTH["psi"] * transitory + taste).cumsum(axis=1) + error
-    fit = bd.PartialInsurance().fit(to_panel(rng, y[:, 1:], design, c=c[:, 1:]), method=method, seed=seed)
+    fit = fitted(bd.PartialInsurance(), method, to_panel(rng, y[:, 1:], design, c=c[:, 1:]), seed)
     return Outcome(fit.summary(), fit)
 
 
 CELLS = [
-    Cell("partial insurance", method, design.name, TRUTH, partial(replicate, method, design))
-    for method in ("md", "map")
-    for design in (CLEAN, SHORT_FAT, RAGGED, SELECTIVE)
+    Cell("partial insurance", method, design.name, TRUTH, partial(replicate, method, design), runs)
+    for method, designs, runs in (
+        ("md", (CLEAN, SHORT_FAT, SELECTIVE, *COMBINED), RUNS),
+        ("map", COMBINED, RUNS),
+        ("nuts", COMBINED, SLOW_RUNS),
+    )
+    for design in designs
 ]

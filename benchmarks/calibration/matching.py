@@ -9,8 +9,8 @@ import numpy as np
 from scipy import stats
 
 import bayesdyn as bd
-from benchmarks.calibration.designs import CLEAN, FIRST_YEAR, RAGGED, SELECTIVE, SHORT_FAT, shocks, to_panel
-from benchmarks.calibration.study import Cell, Outcome
+from benchmarks.calibration.designs import CLEAN, COMBINED, FIRST_YEAR, SELECTIVE, SHORT_FAT, shocks, to_panel
+from benchmarks.calibration.study import SLOW_RUNS, Cell, Outcome
 
 PEOPLE = 600
 DRAWS = 40
@@ -31,6 +31,6 @@ def permanent_shape(design, rng, seed):
 
 
 CELLS = [
-    Cell("matching", "bayesian bootstrap", design.name, TRUTH, partial(permanent_shape, design))
-    for design in (CLEAN, SHORT_FAT, RAGGED, SELECTIVE)
+    Cell("matching", "bayesian bootstrap", design.name, TRUTH, partial(permanent_shape, design), SLOW_RUNS)
+    for design in (CLEAN, SHORT_FAT, SELECTIVE, *COMBINED)
 ]

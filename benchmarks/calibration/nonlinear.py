@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 import bayesdyn as bd
-from benchmarks.calibration.designs import DESIGNS, SHORT_FAT, shocks, to_panel
-from benchmarks.calibration.study import Cell, Outcome
+from benchmarks.calibration.designs import CLEAN, COMBINED, shocks, to_panel
+from benchmarks.calibration.study import RUNS, SLOW_RUNS, Cell, Outcome, fitted
 
 PEOPLE = 800
 COHORTS = 10
@@ -60,8 +60,7 @@ def outcome(fit, fn, names):
 def persistence(method, design, rng, seed):
     eta, epsilon, experience = earnings(rng, design, BEND)
     panel = to_panel(rng, eta + epsilon, design, experience)
-    model = bd.NonlinearPersistence()
-    fit = model.sample(panel, seed=seed, cores=1) if method == "nuts" else model.fit(panel, seed=seed)
+    fit = fitted(bd.NonlinearPersistence(), method, panel, seed)
     return outcome(fit, lambda p: summaries(p.persistence(ETA).to_numpy()), NAMES)
 
 
@@ -93,23 +92,20 @@ def consumption(design, rng, seed):
 
 CELLS = [
     *(
-        Cell("nonlinear", "map", design.name, truth(design, BEND), partial(persistence, "map", design))
-        for design in DESIGNS
-    ),
-    Cell(
-        "nonlinear",
-        "nuts",
-        SHORT_FAT.name,
-        truth(SHORT_FAT, BEND),
-        partial(persistence, "nuts", SHORT_FAT),
-        50,
+        Cell(
+            "nonlinear", method, design.name, truth(design, BEND), partial(persistence, method, design), runs
+        )
+        for method, designs, runs in (("map", (CLEAN, *COMBINED), RUNS), ("nuts", COMBINED, SLOW_RUNS))
+        for design in designs
     ),
     *(
-        Cell("individual effect", "map", design.name, {"mean": RHO}, partial(with_effect, design), 50)
-        for design in DESIGNS
+        Cell("individual effect", "map", design.name, {"mean": RHO}, partial(with_effect, design), SLOW_RUNS)
+        for design in COMBINED
     ),
     *(
-        Cell("consumption", "map", design.name, {"response": RESPONSE}, partial(consumption, design), 50)
-        for design in DESIGNS
+        Cell(
+            "consumption", "map", design.name, {"response": RESPONSE}, partial(consumption, design), SLOW_RUNS
+        )
+        for design in (CLEAN, *COMBINED)
     ),
 ]

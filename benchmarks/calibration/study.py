@@ -11,6 +11,12 @@ import pandas as pd
 
 import bayesdyn as bd
 
+RUNS = 200
+SLOW_RUNS = 50  # where a fit takes over 10 seconds
+# The same posterior, from fewer draws than the convergence checks ask for.
+SHORT_CHAINS = {"chains": 1, "draws": 400}
+_OPENING_WORDS = 8
+
 
 class Outcome(NamedTuple):
     """One replication: ``estimate``, ``lower`` and ``upper`` by quantity, and the fit behind them."""
@@ -27,32 +33,50 @@ class Cell(NamedTuple):
     design: str
     truth: dict[str, float]
     replicate: Callable[[np.random.Generator, int], Outcome]
-    replications: int = 200
+    replications: int = RUNS
 
     @property
     def label(self):
         return f"{self.model}, {self.estimator}, {self.design}"
 
 
+def fitted(model, method, panel, seed):
+    """Fit by any estimator, the posterior's included."""
+    if method == "nuts":
+        return model.sample(panel, seed=seed, **SHORT_CHAINS)
+    return model.fit(panel, method=method, seed=seed)
+
+
+def _opening(sentence):
+    """The first words of a caution, which tell it from the others whatever its figures."""
+    return " ".join(re.findall(r"[A-Za-z][\w']*", sentence)[:_OPENING_WORDS])
+
+
 def _replication(cell, seed):
     intervals, fit = cell.replicate(np.random.default_rng(seed), seed)
     row = {"cautioned": bool(fit.cautions), "failed": not fit.converged}
+    row |= {f"says {_opening(sentence)}": True for sentence in [*fit.cautions, *fit.problems]}
     for name, truth in cell.truth.items():
         estimate, lower, upper = intervals.loc[name, ["estimate", "lower", "upper"]]
         row |= {f"error {name}": estimate - truth, f"covers {name}": lower <= truth <= upper}
     return row
 
 
-def run(cell, replications=None, workers=1, checkpoints=None):
-    """Return a cell's largest bias, its lowest and highest coverage, and the shares cautioned and failed."""
+def replications_of(cell, replications=None, workers=1, checkpoints=None):
+    """Return a row for each run: its errors, which intervals cover, and what its fit says."""
     folder = checkpoints and Path(checkpoints, re.sub(r"\W+", "-", cell.label))
-    rows = bd.monte_carlo(
+    return bd.monte_carlo(
         partial(_replication, cell),
         replications or cell.replications,
         seed=0,
         workers=workers,
         checkpoint=folder,
     )
+
+
+def run(cell, replications=None, workers=1, checkpoints=None):
+    """Return a cell's largest bias, its lowest and highest coverage, and the shares cautioned and failed."""
+    rows = replications_of(cell, replications, workers, checkpoints)
     errors = rows.filter(like="error ")
     coverage = rows.filter(like="covers ").mean()
     worst = (errors.mean() / errors.std()).abs().idxmax()
@@ -65,6 +89,7 @@ def run(cell, replications=None, workers=1, checkpoints=None):
         "most coverage": coverage.max(),
         "cautioned": rows["cautioned"].mean(),
         "failed": rows["failed"].mean(),
+        "says": (rows.filter(like="says ").count() / len(rows)).to_dict(),
     }
 
 
