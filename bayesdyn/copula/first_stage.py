@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, sparse
+from scipy import optimize
 from scipy.special import expit, log_expit, logsumexp, ndtri, ndtri_exp, softmax
 
 from bayesdyn.data.errors import DataError
@@ -22,6 +22,14 @@ def _solve(gram: np.ndarray, moment: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return vectors[:, known] @ (moment @ vectors[:, known] / values[known]), vectors[:, ~known]
 
 
+def _totals(weights: np.ndarray, x: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Weighted sums of each column, with a row for each group."""
+    totals = np.empty((group.max() + 1, x.shape[1]))
+    for position, column in enumerate(x.T):
+        totals[:, position] = np.bincount(group, weights * column)
+    return totals
+
+
 class Regression(NamedTuple):
     """The fitted first stage. ``effects`` is by row, and zero without individual effects."""
 
@@ -36,29 +44,28 @@ def regress(
 ) -> Regression:
     """Least squares with period effects, and with an effect of each person if ``person`` is given.
 
-    Unlike ``data.regression``, it keeps the dummies sparse. And what people's effects would absorb, such as a
+    Unlike ``data.regression``, it never forms the dummies. And what people's effects would absorb, such as a
     trend in age, is given to the regressors as far as they can explain it.
     """
     n = len(y)
     periods = period.max() + 1
     level = np.average(y, weights=weights)
     y = y - level
-    columns = sparse.hstack([sparse.csr_array((np.ones(n), (np.arange(n), period))), x], format="csr")
-    length = np.maximum(np.sqrt(weights @ columns**2), 1e-300)
-    columns = columns @ sparse.diags_array(1 / length)
-    weighted = columns.T @ sparse.diags_array(weights)
-    gram = (weighted @ columns).toarray()
-    moment = weighted @ y
+    by_period = _totals(weights, x, period)
+    gram = np.block([[np.diag(np.bincount(period, weights)), by_period], [by_period.T, weights * x.T @ x]])
+    length = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
+    gram /= np.outer(length, length)
+    moment = np.r_[np.bincount(period, weights * y), weights * y @ x] / length
     if person is None:
         solution = _solve(gram, moment)[0]
     else:
-        root = sparse.csr_array(
-            (weights / np.sqrt(np.bincount(person, weights))[person], (person, np.arange(n)))
-        )
-        between = (root @ columns).toarray()
-        solution, free = _solve(gram - between.T @ between, moment - between.T @ (root @ y))
+        root = weights / np.sqrt(np.bincount(person, weights))[person]
+        dummies = np.bincount(person * periods + period, root, (person.max() + 1) * periods)
+        between = np.hstack([dummies.reshape(-1, periods), _totals(root, x, person)]) / length
+        solution, free = _solve(gram - between.T @ between, moment - np.bincount(person, root * y) @ between)
         solution += free @ _solve(free.T @ gram @ free, free.T @ (moment - gram @ solution))[0]
-    residual = y - columns @ solution
+    solution /= length
+    residual = y - solution[period] - x @ solution[periods:]
     effects = np.zeros(n) if person is None else group_means(residual, person, weights)[person]
     residual -= effects
     if residual.std() <= 1e-8 * y.std():
@@ -66,7 +73,6 @@ def regress(
             "The period effects, individual effects and controls explain y exactly, so there is nothing to "
             "rank. Check the y column, or use fewer controls."
         )
-    solution /= length
     return Regression(solution[:periods] + level, solution[periods:], residual, effects)
 
 
@@ -119,11 +125,17 @@ def fit_mixture(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
         logit, location, log_scale = free = flat.reshape(start.shape)
         e = (x[:, None] - location) / np.exp(log_scale)
-        terms = logit - logsumexp(logit) - log_scale + log_expit(e) + log_expit(-e)
-        total = logsumexp(terms, axis=1)
-        share, pull = counts[:, None] * np.exp(terms - total[:, None]), np.tanh(e / 2)
+        # SciPy's logsumexp and softmax would spend most of the fit's time on checking their arguments.
+        log_weight = logit - np.logaddexp.reduce(logit)
+        terms = log_weight - log_scale - np.abs(e) - 2 * np.log1p(np.exp(-np.abs(e)))
+        top = terms.max(axis=1, keepdims=True)
+        share = np.exp(terms - top)
+        density = share.sum(axis=1, keepdims=True)
+        total = (top + np.log(density)).ravel()
+        share *= counts[:, None] / density
+        pull = np.tanh(e / 2)
         gradient = [
-            share.sum(axis=0) - n * softmax(logit),
+            share.sum(axis=0) - n * np.exp(log_weight),
             (share * pull).sum(axis=0) / np.exp(log_scale),
             (share * (pull * e - 1)).sum(axis=0),
         ]
