@@ -23,6 +23,7 @@ _FEWEST_AT_RISK = 30
 _SIGNIFICANT = 3.0
 _MATERIAL = 0.02
 _MATERIAL_SHARE = 0.2
+_MATERIAL_SHAPE = 0.01
 _SHORT = 10  # periods a person
 _PERSISTENT = 0.6
 _SELECTIVE = 0.1  # in Gaussian ranks
@@ -90,10 +91,42 @@ def _staying(z: np.ndarray, rows: Replicas) -> pd.DataFrame:
     return pd.DataFrame.from_dict(table, orient="index", columns=["share", "se"], dtype=float)
 
 
-def compare_staying(process: CopulaProcess, ranked: Ranked, estimate: Estimate) -> None:
-    """Set the data's chances of staying at the bottom beside the model's, and caution if they differ."""
-    data = _staying(ranked.z, Replicas(ranked, 1, np.random.default_rng(0)))
+def compare_with_data(process: CopulaProcess, ranked: Ranked, estimate: Estimate) -> None:
+    """Check the data's ranks against ranks simulated from the estimate."""
     rows, z = simulated_ranks(process, ranked)
+    _compare_staying(process, rows, z, estimate)
+    if process.model.copula == "plackett":
+        estimate.cautions += _compare_moves(rows, z)
+
+
+def _typical_move(rows: Ranked | Replicas, z: np.ndarray) -> tuple[float, float]:
+    """The mean absolute change of rank over its root mean square, and that ratio's error clustered by person."""
+    later = rows.later
+    weights = rows.row_weights[later] / rows.row_weights[later].sum()
+    moves = np.abs(z[later] - z[later - 1])
+    moves /= np.sqrt(weights @ moves**2)
+    ratio = weights @ moves
+    influence = moves - ratio * (1 + moves**2) / 2
+    return ratio, float(np.linalg.norm(np.bincount(rows.person[later], weights * influence)))
+
+
+def _compare_moves(rows: Replicas, z: np.ndarray) -> list[str]:
+    """Plackett's one parameter sets both persistence and how peaked the moves are, so each can distort the other."""
+    data, data_error = _typical_move(rows.ranked, rows.ranked.z)
+    model, model_error = _typical_move(rows, z)
+    if not abs(data - model) > max(_SIGNIFICANT * np.hypot(data_error, model_error), _MATERIAL_SHAPE):
+        return []
+    return [
+        f"Plackett's copula has the wrong shape for these data: the mean move of a Gaussian rank is {data:.2f} "
+        f"standard deviations of the moves, and {model:.2f} in the model. A gap of 0.025 can turn a persistence "
+        "of 0.5 at the median into 0.57. Use copula='sieve'."
+    ]
+
+
+def _compare_staying(process: CopulaProcess, rows: Replicas, z: np.ndarray, estimate: Estimate) -> None:
+    """Set the data's chances of staying at the bottom beside the model's, and caution if they differ."""
+    ranked = rows.ranked
+    data = _staying(ranked.z, Replicas(ranked, 1, np.random.default_rng(0)))
     model = _staying(z, rows).reindex(data.index)
     table = pd.DataFrame({"data": data["share"], "se": data["se"], "model": model["share"]}).dropna()
     if table.empty:

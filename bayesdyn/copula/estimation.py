@@ -168,7 +168,7 @@ def conclude(estimate: Estimate, ranked: Ranked, run: Run, jackknife: bool = Fal
         )
     elif ranked.individual_effects:
         estimate.cautions.append(checks.uncorrected_bias(ranked))
-    checks.compare_staying(process, ranked, estimate)
+    checks.compare_with_data(process, ranked, estimate)
 
 
 def _correct_draws(

@@ -149,3 +149,12 @@ def test_the_posterior_is_corrected_and_keeps_its_own_draws_for_loo(tmp_path):
     assert fit.idata["log_likelihood"]["y"].sum("person").mean() == pytest.approx(expected, abs=3)
     fit.save(tmp_path / "fit.nc")
     assert bd.load(tmp_path / "fit.nc").summary().equals(fit.summary())
+
+
+def test_plackett_is_cautioned_on_normal_ranks_and_not_on_its_own():
+    model = bd.RankCopula("plackett")
+    normal = bd.Panel.from_array(earnings(np.random.default_rng(0), 3000, 8, 0.5))
+    with pytest.warns(bd.ModelWarning, match="Plackett's copula has the wrong shape"):
+        model.fit(normal, seed=0)
+    own = model.process(effect_sd=1.0, odds_ratio=6.0).simulate(3000, 8, seed=0)
+    assert not model.fit(own, seed=0).cautions
