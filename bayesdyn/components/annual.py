@@ -62,7 +62,9 @@ def annualize(
     vector = ParameterVector(model, sample.context)
     criterion = Criterion(vector, Targets(sample, True, 1), np.ones(len(earlier)))
     criterion.require_identified()
-    minimum = best(lambda start: criterion.minimise(start, True, 2000), criterion.starts())
+    minimum = best(
+        lambda start: criterion.minimise(start, criterion.vector.possible, 2000), criterion.starts()
+    )
     if not minimum.converged:
         raise ArithmeticError("The annual model did not converge. Give a simpler one as model=.")
     values = vector.expand(minimum.x)[vector.free]

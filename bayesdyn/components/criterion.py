@@ -8,7 +8,7 @@ from bayesdyn.components.covariance import Differences, Levels
 from bayesdyn.components.parameters import ALPHA, BETA, COV, INITIAL, RHO, THETA, ParameterVector
 from bayesdyn.components.targets import Targets
 from bayesdyn.data.errors import DataError
-from bayesdyn.inference.distance import Minimum, collinear_parameters, minimise
+from bayesdyn.inference.distance import ConvexSet, Minimum, collinear_parameters, minimise
 
 MAX_JACOBIAN = 200_000_000
 _RHO_GRID = np.array([-0.5, 0.05, 0.2, 0.35, 0.5, 0.62, 0.72, 0.8, 0.86, 0.91, 0.945, 0.97, 0.985, 0.995])
@@ -51,13 +51,13 @@ class Criterion:
         jacobian = self.jacobian(x) if jacobian is None else jacobian
         return jacobian @ self.whiten(self.fitted(x) - self.targets.value), jacobian @ jacobian.T
 
-    def minimise(self, start: np.ndarray, constrained: bool, max_iterations: int) -> Minimum:
+    def minimise(self, start: np.ndarray, within: ConvexSet | None, max_iterations: int) -> Minimum:
         """Search from one start."""
         return minimise(
             self,
             self.derivatives,
             start,
-            self.vector.possible if constrained else None,
+            within,
             absolute=1e-18 * float(np.sum(self.whiten(self.targets.value) ** 2)),
             relative=1e-10,
             max_iterations=max_iterations,

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayesdyn.components import bounds, timeline
+from bayesdyn.components import bounds, ridge, timeline
 from bayesdyn.components.criterion import Criterion, best
 from bayesdyn.components.filtering import Filter
 from bayesdyn.components.parameters import ParameterVector
@@ -15,7 +15,7 @@ from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.run import Run
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
-from bayesdyn.inference.distance import Minimum, minimise
+from bayesdyn.inference.distance import ConvexSet, Minimum, minimise
 
 if TYPE_CHECKING:
     from bayesdyn.components.model import ErrorComponents
@@ -108,6 +108,10 @@ class Likelihood:
         within = self.vector.possible
         return minimise(self, self._convex, start, within, absolute=_SETTLED, max_iterations=max_iterations)
 
+    def roughly_within(self, start: np.ndarray, within: ConvexSet) -> Minimum:
+        """Search again from near the maximum, to a small part of a standard error."""
+        return minimise(self, self._convex, start, within, absolute=1e-3, max_iterations=ridge.ITERATIONS)
+
     def _search(self, start: np.ndarray, max_iterations: int) -> Minimum:
         """Newton's method, after the outer product of the scores where that is the cheaper way to get near."""
         if len(self.few.y) * len(start) > len(self.everyone.y):
@@ -156,6 +160,14 @@ def fit(model: "ErrorComponents", panel: Panel, context: Context, run: Run, max_
     elif run.start is None:
         derivatives, scores = likelihood.profiled(bound.x)
         scores -= scores.mean(axis=0)
-        add_errors(estimate, likelihood.vector, bound, derivatives, scores.T @ scores, run.draws_rng())
+        add_errors(
+            estimate,
+            likelihood.vector,
+            bound,
+            derivatives,
+            scores.T @ scores,
+            run.draws_rng(),
+            likelihood.roughly_within,
+        )
         estimate.notes.append("Standard errors are clustered by person, and do not assume normal shocks.")
     return estimate

@@ -1,10 +1,12 @@
 """Minimum distance on autocovariances (Hoffmann, appendices B to D)."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from bayesdyn.components import bounds
+from bayesdyn.components import bounds, ridge
 from bayesdyn.components.criterion import Criterion, best
 from bayesdyn.components.parameters import ParameterVector
 from bayesdyn.components.standard_errors import add_errors, point_estimate
@@ -40,10 +42,12 @@ def fit(
     starts = criterion.starts() if run.start is None else [vector.reduce(vector.pack(run.start.params))]
     # Unconstrained variances can run off in opposite directions, so that search is cut short.
     limit = min(max_iterations, 100) if constrained else max_iterations
-    minimum = free = best(lambda start: criterion.minimise(start, False, limit), starts)
+    minimum = free = best(lambda start: criterion.minimise(start, None, limit), starts)
     possible = np.allclose(vector.repair(free.x), free.x, rtol=0, atol=1e-12)
     if constrained and not (possible and free.converged):
-        minimum = best(lambda start: criterion.minimise(start, True, max_iterations), [*starts, free.x])
+        minimum = best(
+            lambda start: criterion.minimise(start, vector.possible, max_iterations), [*starts, free.x]
+        )
     bound = bounds.binding(vector, minimum.x) if constrained else bounds.unbound(minimum.x)
 
     cells = "experience and lag, averaged over cohorts" if pooled else "cohort, period and lag"
@@ -69,7 +73,9 @@ def fit(
         _show_unconstrained(estimate, vector, free, bound.x)
     jacobian = criterion.jacobian(bound.x)
     noise = _noise(criterion, jacobian, bound, errors, estimate)
-    add_errors(estimate, vector, bound, criterion.derivatives(bound.x, jacobian), noise, run.draws_rng())
+    search = partial(criterion.minimise, max_iterations=ridge.ITERATIONS) if constrained else None
+    derivatives = criterion.derivatives(bound.x, jacobian)
+    add_errors(estimate, vector, bound, derivatives, noise, run.draws_rng(), search)
     freedom = len(targets.value) - bounds.free_directions(bound).shape[1]
     if weights == "optimal" and freedom > 0:
         p_value = float(special.chdtrc(freedom, estimate.objective))

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bayesdyn.components import bounds, wald
+from bayesdyn.components import bounds, ridge, wald
 from bayesdyn.components.criterion import shorten
 from bayesdyn.components.parameters import ParameterVector
 from bayesdyn.components.process import ComponentsProcess
-from bayesdyn.core.estimate import Estimate
+from bayesdyn.core.estimate import SIDE_ERRORS, Estimate
 from bayesdyn.inference import asymptotic
 from bayesdyn.inference.asymptotic import invert
 from bayesdyn.inference.distance import Minimum
@@ -36,8 +36,12 @@ def add_errors(
     derivatives: tuple[np.ndarray, np.ndarray],
     noise: np.ndarray | None,
     rng: np.random.Generator,
+    search: ridge.Search | None = None,
 ) -> None:
-    """Check the rank at the estimate; add errors, draws and tests. ``noise`` is the gradient's variance."""
+    """Check the rank at the estimate; add errors, draws and tests.
+
+    ``noise`` is the gradient's variance, and ``search`` minimises the criterion again within narrower limits.
+    """
     gradient, curvature = derivatives
     # An estimate may land on a constraint by chance, and errors that took it as known would be far too
     # small. Constraints are imposed only as far as there are no errors otherwise.
@@ -61,14 +65,23 @@ def add_errors(
         return
     bread = basis @ inverse @ basis.T
     units = vector.units[vector.free]
+    covariance = bread @ noise @ bread
+    curve = None if search is None else ridge.follow(vector, bound.x, covariance, search)
     asymptotic.attach(
         estimate,
         bound.x,
-        bread @ noise @ bread,
+        covariance,
         rng,
         unpack=lambda x: vector.unpack(vector.expand(x)),
         repair=vector.repair,
+        bend=None if curve is None else curve.bent,
     )
+    if curve is not None and (sides := curve.side_errors()):
+        estimate.details[SIDE_ERRORS] = {vector.labels[i]: (sides[i] * units[i]).tolist() for i in sides}
+        estimate.notes.append(
+            f"The intervals of {shorten([vector.labels[i] for i in sides])} are longer than their standard errors "
+            "suggest: they reach the fits that have rho at either end of its own. Quote the intervals."
+        )
 
     # Tests start one Newton step off the bounds, where the estimator is normal even if the truth is on one.
     used = np.flatnonzero(~bound.idle)

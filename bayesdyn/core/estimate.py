@@ -12,6 +12,8 @@ from bayesdyn.core.process import Process
 #: The group that keeps a posterior's own draws when ``draws`` are calibrated.
 PLAIN_POSTERIOR = "plain_posterior"
 PUBLIC_GROUPS = ("posterior", PLAIN_POSTERIOR, "sample_stats")
+#: The entry of ``details`` with the errors below and above, by row of the summary, where ``se`` is too small.
+SIDE_ERRORS = "side_errors"
 
 
 @dataclass

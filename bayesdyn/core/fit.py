@@ -213,9 +213,9 @@ class Fit[P: Process]:
         """Return ``estimate``, ``se``, ``lower`` and ``upper`` by parameter.
 
         Limits are quantiles of the draws, or normal limits cut at the parameter's bounds where the errors are
-        analytic, and missing where there are neither. A posterior adds ``r_hat`` and ``ess_bulk``. ``note``
-        flags a parameter, such as one on its bound. ``attrs`` holds the ``problems`` and the ``cautions``, and
-        under ``notes`` both of them and the notes.
+        analytic, and missing where there are neither. A note says if any reach further than ``se`` suggests.
+        A posterior adds ``r_hat`` and ``ess_bulk``. ``note`` flags a parameter, such as one on its bound.
+        ``attrs`` holds the ``problems`` and the ``cautions``, and under ``notes`` both of them and the notes.
         """
         return summary.table(self.result, prob)
 

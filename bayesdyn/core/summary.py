@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdyn.core import arviz_groups, bands
-from bayesdyn.core.estimate import Estimate
+from bayesdyn.core.estimate import SIDE_ERRORS, Estimate
 from bayesdyn.core.process import Process
 
 
@@ -36,14 +36,16 @@ def table(estimate: Estimate, prob: float) -> pd.DataFrame:
     rows[["se", "lower", "upper"]] = np.nan
     if estimate.se:
         rows["se"] = bands.flatten(process.label(estimate.se))
-        half = NormalDist().inv_cdf((1 + prob) / 2) * rows["se"]
+        uneven = estimate.details.get(SIDE_ERRORS, {})
+        sides = [uneven.get(label, (se, se)) for label, se in rows["se"].items()]
+        below, above = NormalDist().inv_cdf((1 + prob) / 2) * np.transpose(sides)
         bounds = process.parameter_bounds()
         lower, upper = np.transpose(
             [bounds.get(label.split("[")[0], (-np.inf, np.inf)) for label in rows.index]
         )
         # An estimator without constraints may land outside, and its interval must still hold it.
-        rows["lower"] = np.maximum(rows["estimate"] - half, np.minimum(lower, rows["estimate"]))
-        rows["upper"] = np.minimum(rows["estimate"] + half, np.maximum(upper, rows["estimate"]))
+        rows["lower"] = np.maximum(rows["estimate"] - below, np.minimum(lower, rows["estimate"]))
+        rows["upper"] = np.minimum(rows["estimate"] + above, np.maximum(upper, rows["estimate"]))
     elif draws is not None and draws.sizes["chain"] * draws.sizes["draw"] > 1:
         values = drawn(estimate)
         rows["se"] = values.std(axis=0, ddof=1)

@@ -48,6 +48,7 @@ def attach(
     *,
     unpack: Callable[[np.ndarray], Mapping[str, np.ndarray]],
     repair: Callable[[np.ndarray], np.ndarray],
+    bend: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> None:
     """Give an estimate its standard errors, and draws from the normal around it that are all possible.
 
@@ -62,6 +63,8 @@ def attach(
         Takes a vector like ``x``, or one in each row, to parameters by name. It may only rescale and relabel.
     repair
         Returns a possible vector near each row.
+    bend
+        Takes normal draws to where they belong, if the criterion is not quadratic.
     """
     variances = np.diag(covariance)
     errors = unpack(np.sqrt(np.where(variances > 0, variances, np.nan)))
@@ -69,6 +72,8 @@ def attach(
     estimate.se = {name: np.asarray(errors.get(name, np.nan * value)) for name, value in params.items()}
     # Repairing a draw moves it off the ridge that fits the data, so those that need least repair are kept.
     candidates = normal_draws(x, covariance, rng, _CANDIDATES)
+    if bend is not None:
+        candidates = bend(candidates)
     repaired = repair(candidates)
     moved = np.round(np.linalg.norm(repaired - candidates, axis=1), 10)
     kept = np.sort(np.argsort(moved, kind="stable")[:DRAWS])
