@@ -89,6 +89,7 @@ def problem(model: "ErrorComponents", panel: Panel, context: Context, run: Run) 
         [start],
         coords={"period": likelihood.times},
         known_wrong="normal shocks",
+        curved_along="rho" if model.ar else "",
         finish=lambda estimate: estimate.notes.extend(likelihood.notes),
     )
 

@@ -54,18 +54,13 @@ class Ridge(NamedTuple):
         return {int(position): sides[position] for position in np.flatnonzero(longer)}
 
 
-def bends(rho: float, half_width: float) -> bool:
-    """Whether rho's interval is long enough for the curve to matter."""
-    return bool(half_width > _NEARLY_STRAIGHT * abs(1 - abs(rho)))
-
-
 def follow(vector: ParameterVector, x: np.ndarray, covariance: np.ndarray, search: Search) -> Ridge | None:
     """Refit at the ends of rho's interval; None if there is no rho, or it is precise enough for a line."""
     if not vector.model.ar:
         return None
     (rho,) = vector.where(RHO)
     half_width = _REACH * np.sqrt(abs(covariance[rho, rho]))
-    if not bends(x[rho], half_width):
+    if not half_width > _NEARLY_STRAIGHT * abs(1 - abs(x[rho])):
         return None
     ends = []
     for held in np.clip([x[rho] - half_width, x[rho] + half_width], -1, 1):

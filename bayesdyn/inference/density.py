@@ -85,6 +85,11 @@ class Density:
             for (name, shape), start, end in zip(self.shapes.items(), [0, *ends], ends, strict=False)
         }
 
+    def position(self, name: str) -> int:
+        """Return the place of a scalar free variable in the vector."""
+        value_variable = self.model.rvs_to_values[self.model[name]]
+        return int(self.split(np.arange(len(self.start)))[value_variable.name])
+
     def graph(self, outputs: Sequence[Any], x: Any) -> list[Any]:
         """Rewrite graphs of the model's value variables as graphs of the vector ``x``."""
         pieces = self.split(x)

@@ -12,7 +12,7 @@ from bayesdyn.core.process import Process
 from bayesdyn.core.run import Run
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
-from bayesdyn.inference import calibration, nuts, statement
+from bayesdyn.inference import calibration, nuts, slices, statement
 from bayesdyn.inference.density import Density
 from bayesdyn.inference.mode import Mode, ease_in, find_mode, inverse_root, spread_over_bulk
 from bayesdyn.inference.problem import Problem
@@ -21,6 +21,9 @@ from bayesdyn.inference.progress import progress
 type KeyQuantities = Callable[[Process], Mapping[str, xr.DataArray]]
 
 _LAPLACE_DRAWS = 1000
+_NEARLY_STRAIGHT = (
+    0.125  # an s.d. on the logit scale, at which an interval goes a quarter of the way to a bound
+)
 _TYPICAL_DRAWS = 20
 _OFF_RIDGE = 3.0  # in log density; the mean of a normal posterior is above every draw
 _TOO_NARROW = 1.3  # a 95% interval then covers 87% of the time
@@ -59,11 +62,32 @@ class Posterior:
         if run.start is not None:
             return self._finish(estimate)
         noise = run.draws_rng().standard_normal((1, _LAPLACE_DRAWS // 2, len(self.mode.x)))
-        points = self.mode.x + np.concatenate([noise, -noise], axis=1) @ self.mode.factor.T
+        points = self._approximate_draws(np.concatenate([noise, -noise], axis=1), estimate)
         estimate.draws = self._label(points)
         estimate.draws_kind = "laplace"
         self._calibrate(estimate, points, robust)
         return self._finish(estimate)
+
+    def _approximate_draws(self, noise: np.ndarray, estimate: Estimate) -> np.ndarray:
+        """Draws from the normal at the mode, or from normals along the curve where one would not do."""
+        mode, name = self.mode, self.problem.curved_along
+        normal = mode.x + noise @ mode.factor.T
+        if not name or mode.problems or len(mode.x) == 1:
+            return normal
+        axis = self.density.position(name)
+        if np.linalg.norm(mode.factor[axis]) < _NEARLY_STRAIGHT:
+            return normal
+        curved = slices.draws_along(self.density, mode, axis, noise)
+        if curved is None:
+            estimate.cautions.append(
+                f"The data say little about {name}, and the draws could not follow its trade-off with the other "
+                "parameters. Such 95% intervals can cover as little as 70% of the time. Use model.sample."
+            )
+            return normal
+        estimate.notes.append(
+            f"As {name} is uncertain, the draws mix normal approximations at several of its values."
+        )
+        return curved
 
     def sample(self, run: Run, settings: nuts.Settings, key: KeyQuantities, robust: bool) -> Estimate:
         """Run NUTS around the mode."""

@@ -52,3 +52,12 @@ def test_those_intervals_are_saved(y, tmp_path):
     fit = RIP.fit(bd.Panel.from_array(y), method="ml", seed=0)
     fit.save(tmp_path / "fit.nc")
     assert bd.load(tmp_path / "fit.nc").summary().equals(fit.summary())
+
+
+def test_laplace_draws_follow_the_curve(y):
+    fit = RIP.fit(bd.Panel.from_array(y), method="map", seed=0)
+    rho, alpha = (fit.result.draws[name].to_numpy().ravel() for name in ("rho", "var_alpha"))
+    for share in (0.05, 0.5, 0.9):
+        held = np.quantile(rho, share)
+        near = np.argsort(abs(rho - held))[:40]
+        assert np.median(alpha[near]) == pytest.approx(variances_given(held, y)["var_alpha"], abs=0.005)
