@@ -1,5 +1,8 @@
 """Reasons why a consumption fit may mislead, measured on its own data."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from scipy.stats import chi2
@@ -7,50 +10,86 @@ from scipy.stats import chi2
 from bayesdyn.consumption import basis
 from bayesdyn.consumption.households import Households
 from bayesdyn.consumption.process import ConsumptionProcess
+from bayesdyn.data import attrition
 from bayesdyn.data.panel import Panel
 from bayesdyn.data.regression import group_means, least_squares
 from bayesdyn.inference.asymptotic import sandwich
 
 _LEVEL = 0.005
+_FEWEST = 30  # people in a period
 _LEAST_SHARE = 0.05  # of the s.d. within households
 _LARGEST_GAP = 2.5  # in standard errors
 WITHOUT_NORMALITY = "mean responses without normality"
 
 
-def period_effects(panel: Panel, name: str) -> list[str]:
-    """Return a caution if a column's mean moves with the calendar, which no term of the rules can follow.
+class _Calendar(NamedTuple):
+    """The range and s.d. of a column's means by period, its s.d. within households, and whether the means differ."""
 
-    The rules have a slope in age, and within households that cannot be told from a trend in time. So the
-    effects are the means by period of what is left after a slope in age across all rows.
-    """
-    values = basis.read_logs(panel, name)
-    seen = ~np.isnan(values)
+    range: float
+    spread: float
+    within: float
+    significant: bool
+
+
+def _calendar(panel: Panel, values: np.ndarray, controls: list[np.ndarray]) -> _Calendar | None:
+    """Measure the means by period of what the controls leave; None without two periods of enough people."""
+    seen = ~np.isnan([values, *controls]).any(axis=0)
     weights = panel.row_weights[seen]
     person = panel.person_index[seen]
     _, period = np.unique(panel.period_index[seen], return_inverse=True)
-    age = panel.row_ages[seen] if panel.has_age else np.zeros(seen.sum())
-    left = least_squares(values[seen], np.column_stack([np.ones(len(age)), age]), weights).residuals
+    usable = np.bincount(period[weights > 0], minlength=period.max(initial=0) + 1) >= _FEWEST
+    if usable.sum() < 2:
+        return None
+    design = np.column_stack([np.ones(len(values)), *controls])
+    left = least_squares(values[seen], design[seen], weights).residuals
     effects = group_means(left, period, weights)
 
     # Wald's test that they are all equal, with errors clustered by person.
     mass = np.bincount(period, weights)
     influence = np.zeros((panel.n_people, len(effects)))
     influence[person, period] = weights * (left - effects[period]) / np.maximum(mass, 1e-300)[period]
-    usable = np.bincount(period, weights > 0) >= 30
-    if usable.sum() < 2:
-        return []
     steps = np.diff(effects[usable])
     noise = np.diff(influence[:, usable], axis=1)
     statistic = steps @ np.linalg.pinv(noise.T @ noise, hermitian=True) @ steps
-    spread = np.sqrt(np.average(effects[period] ** 2, weights=weights))
-    within = np.sqrt(np.average((left - group_means(left, person, weights)[person]) ** 2, weights=weights))
-    if chi2.sf(statistic, len(steps)) > _LEVEL or spread < _LEAST_SHARE * within:
-        return []
-    return [
-        f"Column {name!r} still holds period effects: its mean moves by {np.ptp(effects[usable]):.2f} between "
-        f"periods, and their s.d. is {spread / within:.0%} of its s.d. within households. The rules have no term "
-        "for them, so the responses may be biased. Subtract each period's mean from it first."
-    ]
+    return _Calendar(
+        range=np.ptp(effects[usable]),
+        spread=np.sqrt(np.average(effects[period] ** 2, weights=weights)),
+        within=np.sqrt(np.average((left - group_means(left, person, weights)[person]) ** 2, weights=weights)),
+        significant=chi2.sf(statistic, len(steps)) <= _LEVEL,
+    )
+
+
+def _lagged(panel: Panel, values: np.ndarray) -> np.ndarray:
+    wide = np.full((panel.n_people, panel.period_index.max() + 2), np.nan)
+    wide[panel.person_index, panel.period_index + 1] = values
+    return wide[panel.person_index, panel.period_index]
+
+
+def period_effects(panel: Panel, names: Sequence[str]) -> list[str]:
+    """Return a caution for each column whose mean moves with the calendar, which no term of the rules can follow.
+
+    The rules have a slope in age, and within households that cannot be told from a trend in time. So the
+    effects are the means by period of what is left after a slope in age across all rows. Attrition on earnings
+    moves those means too, harmlessly; they must then also differ given each household's last period.
+    """
+    columns = {name: basis.read_logs(panel, name) for name in names}
+    age = [panel.row_ages] if panel.has_age else []
+    y = panel.wide().y[panel.person_index, panel.period_index]
+    history = [_lagged(panel, values) for values in (y, *columns.values())]
+    selective = attrition.measure(panel).selective
+    cautions = []
+    for name, values in columns.items():
+        found = _calendar(panel, values, age)
+        if found is None or not found.significant or found.spread < _LEAST_SHARE * found.within:
+            continue
+        given_history = _calendar(panel, values, age + history) if selective else None
+        if given_history is None or given_history.significant:
+            cautions.append(
+                f"Column {name!r} still holds period effects: its mean moves by {found.range:.2f} between periods, "
+                f"and their s.d. is {found.spread / found.within:.0%} of its s.d. within households. The rules have "
+                "no term for them, so the responses may be biased. Subtract each period's mean from it first."
+            )
+    return cautions
 
 
 def responses_without_normality(process: ConsumptionProcess, households: Households) -> pd.DataFrame:

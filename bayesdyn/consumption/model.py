@@ -249,8 +249,7 @@ class Consumption(BayesianModel[ConsumptionProcess]):
                 "The earnings fit has no draws, so these intervals take the earnings process as known. "
                 "Bootstrap it first, or bootstrap this fit."
             )
-        for column in self.columns:
-            estimate.cautions += checks.period_effects(panel, column)
+        estimate.cautions += checks.period_effects(panel, self.columns)
         if not self.heterogeneity:
             responses = checks.responses_without_normality(
                 cast(ConsumptionProcess, estimate.process), households

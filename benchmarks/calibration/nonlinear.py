@@ -71,7 +71,7 @@ def with_effect(design, rng, seed):
     return outcome(fit, lambda p: [p.persistence().mean().item()], ["mean"])
 
 
-def consumption(design, rng, seed):
+def households(rng, design):
     eta, epsilon, experience = earnings(rng, design, 0.0)
     c, a = np.empty((2, *eta.shape))
     assets = 0.5 * eta[:, 0] + 0.8 * rng.standard_normal(PEOPLE)
@@ -83,7 +83,11 @@ def consumption(design, rng, seed):
         assets = (
             0.7 * assets + 0.4 * (eta + epsilon)[:, t] - 0.2 * c[:, t] + 0.5 * shocks(rng, PEOPLE, design)
         )
-    panel = to_panel(rng, eta + epsilon, design, experience, c=c, a=a)
+    return to_panel(rng, eta + epsilon, design, experience, c=c, a=a)
+
+
+def consumption(design, rng, seed):
+    panel = households(rng, design)
     fit = bd.Consumption(bd.NonlinearPersistence(1, 0, nodes=40).fit(panel, seed=seed))
     return outcome(
         fit.fit(panel, method="map", seed=seed), lambda p: [p.response().mean().item()], ["response"]

@@ -8,11 +8,14 @@ import pytest
 from scipy.stats import norm
 
 import bayesdyn as bd
+from bayesdyn.consumption import checks
 from bayesdyn.consumption.basis import basis
 from bayesdyn.consumption.households import Filter, Households
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.run import Run
 from bayesdyn.inference.density import Density
+from benchmarks.calibration import nonlinear as calibration
+from benchmarks.calibration.designs import LATE
 
 
 def simulate(effect=0.0, n=1500, fat_tails=False):
@@ -262,3 +265,11 @@ def test_bad_columns_are_refused(earnings, panel):
         bd.Consumption(earnings).fit(bd.read_panel(panel.frame.assign(a=1e4 * np.exp(panel.frame["a"]))))
     with pytest.raises(bd.DataError, match="no column 'wealth'"):
         bd.Consumption(earnings, assets="wealth").fit(panel)
+
+
+def test_attrition_on_earnings_is_not_taken_for_period_effects():
+    for seed in range(5):
+        panel = calibration.households(np.random.default_rng(seed), LATE)
+        assert not checks.period_effects(panel, ["c", "a"])
+        trending = panel.frame.assign(c=lambda frame: frame["c"] + 0.03 * (frame["time"] - 2000))
+        assert "'c' still holds" in checks.period_effects(bd.Panel(trending), ["c", "a"])[0]
