@@ -97,19 +97,27 @@ def responses_without_normality(process: ConsumptionProcess, households: Househo
 
     The likelihood lets consumption inform eta, so it reads an outlier in consumption as a large eta, offset by
     epsilon. Given earnings alone, the rule's expected error is zero whatever its distribution. That error's slopes
-    in the expected eta and epsilon are therefore what the fitted responses miss.
+    in the expected eta and epsilon are therefore what the fitted responses miss. With a household effect, they
+    are slopes within households; assets, which then depend on earlier errors, keep their fitted coefficient.
     """
     spells = households.spells
     rows = households.rows["consumption"]
     eta, sd, _ = process.earnings.on_grid.smooth(spells)
+    xi = np.full(len(spells.ids), process.params["xi_mean"]) if "xi_mean" in process.params else None
     # Two points give the expectation of a quadratic in eta.
-    design = (households.design("consumption", eta - sd) + households.design("consumption", eta + sd)) / 2
+    design = np.mean([households.design("consumption", at, xi) for at in (eta - sd, eta + sd)], axis=0)
     errors = households.outcome["consumption"] - design @ process.params["consumption"]
-    x = np.column_stack([eta, spells.y - eta, households.a, households.age, np.ones(len(eta))])[rows]
     weights = households.weights_of("consumption")
+    person = spells.person[rows]
+    x = np.column_stack([eta, spells.y - eta, households.age])[rows]
+    if xi is None:
+        x = np.column_stack([x, households.a[rows], np.ones(len(rows))])
+    else:
+        errors = errors - group_means(errors, person, weights)[person]
+        x = x - np.column_stack([group_means(column, person, weights) for column in x.T])[person]
     missed = least_squares(errors, x, weights)
     scores = np.zeros((len(spells.ids), x.shape[1]))
-    np.add.at(scores, spells.person[rows], x * (weights * missed.residuals)[:, None])
+    np.add.at(scores, person, x * (weights * missed.residuals)[:, None])
     covariance = sandwich((x.T * weights) @ x, scores.T @ scores)
     names = pd.Index(["eta", "epsilon"], name="to")
     fitted = np.array([process.response(name).mean().item() for name in names])

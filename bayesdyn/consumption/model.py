@@ -250,12 +250,9 @@ class Consumption(BayesianModel[ConsumptionProcess]):
                 "Bootstrap it first, or bootstrap this fit."
             )
         estimate.cautions += checks.period_effects(panel, self.columns)
-        if not self.heterogeneity:
-            responses = checks.responses_without_normality(
-                cast(ConsumptionProcess, estimate.process), households
-            )
-            estimate.tables[checks.WITHOUT_NORMALITY] = responses
-            estimate.cautions += checks.normal_errors(responses)
+        responses = checks.responses_without_normality(cast(ConsumptionProcess, estimate.process), households)
+        estimate.tables[checks.WITHOUT_NORMALITY] = responses
+        estimate.cautions += checks.normal_errors(responses)
         if not self.earnings.converged:
             estimate.problems.append("The earnings fit that this one builds on has not converged.")
 

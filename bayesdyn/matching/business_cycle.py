@@ -21,9 +21,8 @@ if TYPE_CHECKING:
 
 _TAU = np.arange(1, 20) / 20
 _LEAST_DATES = 6
-_TOO_NOISY = (
-    0.35  # a Monte Carlo error, in standard errors, at which two seeds typically differ by half of one
-)
+# A Monte Carlo error, in standard errors, at which two seeds typically differ by half of one.
+_TOO_NOISY = 0.35
 
 
 @dataclass(frozen=True)

@@ -81,12 +81,12 @@ def test_responses_are_recovered(name, request):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["em", "map"])
-def test_outliers_in_consumption_are_cautioned_with_the_right_responses(method):
-    panel = simulate(fat_tails=True)
+@pytest.mark.parametrize(("method", "effect"), [("em", 0), ("map", 0), ("em", 0.2)])
+def test_outliers_in_consumption_are_cautioned_with_the_right_responses(method, effect):
+    panel = simulate(effect, fat_tails=True)
     earnings = bd.NonlinearPersistence(1, 0, nodes=40).fit(panel, seed=1)
     with pytest.warns(bd.ModelWarning, match="rest on normal errors"):
-        fit = bd.Consumption(earnings).fit(panel, method=method, seed=1)
+        fit = bd.Consumption(earnings, heterogeneity=effect > 0).fit(panel, method=method, seed=1)
     table = fit.tables["mean responses without normality"]
     truth = [0.4 - 0.1 * fit.process.response()["assets"].mean().item(), 0.1]
     assert (abs(table["estimate"] - truth) < 3 * table["se"]).all()
@@ -99,6 +99,7 @@ def test_responses_and_the_spread_of_xi_are_recovered_with_heterogeneity():
     earnings = bd.NonlinearPersistence(1, 0, nodes=40).fit(panel, seed=1)
     fit = bd.Consumption(earnings, heterogeneity=True).fit(panel, seed=1)
     assert_recovered(fit.process)
+    assert not fit.cautions
     assert fit.process.params["consumption_sd"] == pytest.approx(0.15, abs=0.01)
     assert np.ptp(fit.process.params["xi"][0, [2, 8]]) == pytest.approx(1.349 * 0.25, rel=0.15)
     assert fit.process.simulate(like=panel, seed=0).frame["c"].std() == pytest.approx(
