@@ -17,6 +17,7 @@ from bayesdyn.data.errors import check_choice, check_count
 from bayesdyn.inference.replicates import run_replicates
 
 _TOLERATED_SHARE = 0.1
+_ENOUGH = 100  # replicates, with which a 95% interval covers 93%
 _PREFIX = "Bootstrap: "
 
 
@@ -34,6 +35,14 @@ def _replicate(fit: Fit, kind: str, seed: np.random.SeedSequence) -> Mapping[str
         if again.shape != value.shape or not np.isfinite(again).all():
             raise ArithmeticError(f"The replicate does not determine {name}.")
     return estimate.process.params
+
+
+def _too_few(count: int) -> list[str]:
+    """Sample quantiles lie inside the true ones: the k-th of n draws has on average k / (n + 1) of the mass below it."""
+    if count >= _ENOUGH:
+        return []
+    coverage = 0.95 * (count - 1) / (count + 1)
+    return [f"{_PREFIX}with so few, a 95% interval covers about {coverage:.0%}. Use 200 or more to publish."]
 
 
 def bootstrap(
@@ -63,6 +72,7 @@ def bootstrap(
 
     source = "resample whole people" if kind == "people" else "are simulated from the estimate"
     notes = [*earlier(fit.notes), f"{_PREFIX}intervals come from {len(results)} replicates that {source}."]
+    notes += _too_few(len(results))
     problems = earlier(fit.problems)
     tables = {name: table for name, table in fit.tables.items() if name != "failed replicates"}
     if failures:

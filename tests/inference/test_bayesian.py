@@ -1,5 +1,6 @@
 """A family written outside the package, through public names alone, whose posterior is known in closed form."""
 
+import re
 from dataclasses import dataclass
 
 import numba
@@ -12,6 +13,7 @@ import pytest
 import xarray as xr
 
 import bayesdyn as bd
+from bayesdyn.core import bands
 from bayesdyn.extend import BayesianModel, Estimate, PersonLoglik, Problem
 from bayesdyn.inference.compilation import INTERPRETED
 
@@ -155,6 +157,14 @@ def test_priors_can_be_replaced_and_a_misspelt_name_raises(panel):
 def test_bootstrap_errors_match_the_formula(panel, exact, kind):
     fit = Line().fit(panel, method="ols").bootstrap(300, kind=kind, seed=1)
     np.testing.assert_allclose(fit.summary()["se"], exact[1], rtol=0.25)
+
+
+def test_a_short_bootstrap_says_how_much_its_intervals_cover(panel):
+    normal = np.random.default_rng(0).standard_normal((21, 20_000))
+    lower, upper = bands.pointwise_band(normal[1:], 0.95)
+    covered = np.mean((lower < normal[0]) & (normal[0] < upper))
+    note = Line().fit(panel, method="ols").bootstrap(20, seed=1).notes[-1]
+    assert float(re.search(r"covers about (\d+)%", note)[1]) == pytest.approx(100 * covered, abs=2)
 
 
 def test_failed_replicates_are_counted(panel):
