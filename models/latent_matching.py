@@ -19,7 +19,8 @@ CONTROLS = "C(year) + C(age) + C(educ) + male + married + C(race)"
 def prepare(path, wages=False):
     """Residual log earnings, or hourly wages, of heads aged 23 to 60 in 1969 to 1991."""
     frame = pd.read_csv(path).query("1969 <= year <= 1991 and 23 <= age <= 60 and earnings > 0 and hours > 0")
-    frame = frame.assign(educ=frame["educ"].fillna(-1), race=frame["race"].clip(1, 3).fillna(3))
+    schooling = frame["educ"].map("{:.0f} years".format, na_action="ignore").fillna("not recorded")
+    frame = frame.assign(educ=schooling, race=frame["race"].clip(1, 3).fillna(3))
     frame["y"] = np.log(frame["earnings"] / frame["cpi"] / (frame["hours"] if wages else 1))
     columns = ["id", "year", "age", "educ", "male", "married", "race", "y"]
     return bd.read_panel(frame[columns], time="year").residualize(CONTROLS)

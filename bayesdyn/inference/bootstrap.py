@@ -38,7 +38,7 @@ def _replicate(fit: Fit, kind: str, seed: np.random.SeedSequence) -> Mapping[str
 
 
 def _too_few(count: int) -> list[str]:
-    """Sample quantiles lie inside the true ones: the k-th of n draws has on average k / (n + 1) of the mass below it."""
+    """Sample quantiles lie inside the true ones: on average, k / (n + 1) lies below the k-th of n draws."""
     if count >= _ENOUGH:
         return []
     coverage = 0.95 * (count - 1) / (count + 1)
