@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _GROUP = 10  # pseudo-observations are blurred over this many where they could be people's own values
 _ROLLING_POINTS = 1000
 _LARGE = 20_000
+_THIN = 600  # people in a subpanel
 _MAX_CELLS = 200_000_000
 _TOO_NOISY = 0.5  # Monte Carlo error, in sampling errors
 
@@ -87,6 +88,11 @@ def estimate(
         tables={"samples": table},
     )
     _judge_match(result, samples, predictions)
+    if model._rolling and not rescale and (thin := int((table["people"] <= _THIN).sum())):
+        result.notes.append(
+            f"{thin} of {len(table)} subpanel(s) have at most {_THIN} people. In simulations of that size a "
+            "permanent shock's P90 - P10 comes out 6% to 13% too low, so quote it with the bands of model.sample."
+        )
     if run.start is None:
         _judge_monte_carlo(result, design, samples)
     return result

@@ -103,6 +103,7 @@ def test_monte_carlo_error_of_a_slope_is_its_spread_over_seeds():
 def test_permutations_are_added_until_the_seed_matters_little():
     y = walk(np.random.default_rng(0), 300)
     fit = bd.LatentMatching().fit(y, seed=0)
+    assert any("P90 - P10 comes out" in note for note in fit.notes)
     assert fit.details["permutations"] > 10
     assert fit.details["monte_carlo_ratio"] < 0.2
     assert not fit.cautions
