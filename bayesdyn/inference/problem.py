@@ -49,9 +49,6 @@ class Problem[P: Process]:
         Whether the density has several peaks, so that the first climb should begin tied to its start. Needs a metric.
     spread
         Whether to refine that whitening first, for a posterior far from normal; see ``spread_over_bulk``.
-    curved_along
-        A scalar parameter against which the others trade off along a curve. Where it is uncertain, the draws
-        of MAP follow that curve; see ``slices``.
     compile_for_map
         Whether MAP should compile the graph, as NUTS does. That takes 10 to 60 s once on each machine.
     widen
@@ -60,6 +57,9 @@ class Problem[P: Process]:
         Adds the family's notes, problems, cautions, details and tables to a finished estimate, in place.
     average
         The parameters that stand for a posterior's draws, where their plain means would not.
+    curved_along
+        A scalar parameter against which the others trade off along a curve. Where it is uncertain, the draws
+        of MAP follow that curve; see ``slices``.
     """
 
     build: Callable[["Scope"], None]
@@ -74,8 +74,8 @@ class Problem[P: Process]:
     sample_with_metric: bool = False
     ease_in: bool = False
     spread: bool = False
-    curved_along: str = ""
     compile_for_map: bool = False
     widen: Callable[[Estimate, "Density", Mode], None] | None = None
     finish: Callable[[Estimate], None] | None = None
     average: Callable[[xr.Dataset], Mapping[str, np.ndarray]] | None = None
+    curved_along: str = ""
