@@ -21,9 +21,8 @@ from bayesdyn.inference.progress import progress
 type KeyQuantities = Callable[[Process], Mapping[str, xr.DataArray]]
 
 _LAPLACE_DRAWS = 1000
-_NEARLY_STRAIGHT = (
-    0.125  # an s.d. on the logit scale, at which an interval goes a quarter of the way to a bound
-)
+# An s.d. on the logit scale, at which an interval goes a quarter of the way to a bound.
+_NEARLY_STRAIGHT = 0.125
 _TYPICAL_DRAWS = 20
 _OFF_RIDGE = 3.0  # in log density; the mean of a normal posterior is above every draw
 _TOO_NARROW = 1.3  # a 95% interval then covers 87% of the time

@@ -1,6 +1,7 @@
-"""Print one family's rows of the calibration table."""
+"""Print one family's rows of the calibration table, and on standard error what the fits say."""
 
 import argparse
+import sys
 from importlib import import_module
 
 from benchmarks.calibration import study
@@ -20,3 +21,5 @@ for cell in import_module(f"benchmarks.calibration.{arguments.family}").CELLS:
     if arguments.only in cell.label:
         result = study.run(cell, arguments.replications, arguments.workers, arguments.checkpoints)
         print(study.markdown_row(cell, result), flush=True)
+        for opening, share in result["says"].items():
+            print(f"    {share:.0%} {opening} ...", file=sys.stderr)

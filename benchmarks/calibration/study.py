@@ -62,21 +62,16 @@ def _replication(cell, seed):
     return row
 
 
-def replications_of(cell, replications=None, workers=1, checkpoints=None):
-    """Return a row for each run: its errors, which intervals cover, and what its fit says."""
+def run(cell, replications=None, workers=1, checkpoints=None):
+    """Return a cell's largest bias, its range of coverage, the shares cautioned and failed, and what they say."""
     folder = checkpoints and Path(checkpoints, re.sub(r"\W+", "-", cell.label))
-    return bd.monte_carlo(
+    rows = bd.monte_carlo(
         partial(_replication, cell),
         replications or cell.replications,
         seed=0,
         workers=workers,
         checkpoint=folder,
     )
-
-
-def run(cell, replications=None, workers=1, checkpoints=None):
-    """Return a cell's largest bias, its lowest and highest coverage, and the shares cautioned and failed."""
-    rows = replications_of(cell, replications, workers, checkpoints)
     errors = rows.filter(like="error ")
     coverage = rows.filter(like="covers ").mean()
     worst = (errors.mean() / errors.std()).abs().idxmax()
