@@ -2,7 +2,10 @@ r"""Intervals that follow the curve along which an uncertain rho trades off agai
 
 The data fix sums such as :math:`\sigma_\alpha^2 + \sigma_\eta^2 / (1 - \rho^2)` far better than their parts, so
 normal errors, which take that curve for a line, are too small on the side of a high rho. The model is refitted
-with rho at each end of its own interval, and the other parameters' intervals and draws reach as far as those fits.
+with rho at each end of its own interval, and the other parameters' intervals and draws bend as those fits do.
+
+Only the bend is taken from them. Unless the criterion weights the data efficiently, its refits set off in another
+direction than that in which the estimates vary over samples, and that says nothing about their errors.
 """
 
 from collections.abc import Callable
@@ -22,7 +25,7 @@ _LONGER = 1.1  # a side's error is reported if it is this many times the normal 
 
 
 class End(NamedTuple):
-    """The move from the estimate to a fit with rho held, and the part of it that a line misses."""
+    """The move from the estimate to one end of rho's interval, and the part of it that a line misses."""
 
     move: np.ndarray
     bend: np.ndarray
@@ -54,8 +57,13 @@ class Ridge(NamedTuple):
         return {int(position): sides[position] for position in np.flatnonzero(longer)}
 
 
-def follow(vector: ParameterVector, x: np.ndarray, covariance: np.ndarray, search: Search) -> Ridge | None:
-    """Refit at the ends of rho's interval; None if there is no rho, or it is precise enough for a line."""
+def follow(
+    vector: ParameterVector, x: np.ndarray, covariance: np.ndarray, bread: np.ndarray, search: Search
+) -> Ridge | None:
+    """Refit at the ends of rho's interval; None if there is no rho, or it is precise enough for a line.
+
+    ``bread`` is the inverse of the criterion's curvature.
+    """
     if not vector.model.ar:
         return None
     (rho,) = vector.where(RHO)
@@ -66,10 +74,12 @@ def follow(vector: ParameterVector, x: np.ndarray, covariance: np.ndarray, searc
     for held in np.clip([x[rho] - half_width, x[rho] + half_width], -1, 1):
         if np.isclose(held, x[rho]):
             continue
-        line = vector.repair(x + covariance[rho] / covariance[rho, rho] * (held - x[rho]))
-        found = search(line, _beyond(vector.possible, rho, held, np.sign(held - x[rho])))
+        line = x + covariance[rho] / covariance[rho, rho] * (held - x[rho])
+        tangent = x + bread[rho] / bread[rho, rho] * (held - x[rho])
+        found = search(vector.repair(tangent), _beyond(vector.possible, rho, held, np.sign(held - x[rho])))
         if found.converged and np.isclose(found.x[rho], held, atol=1e-4):
-            ends.append(End(found.x - x, found.x - line))
+            end = vector.repair(line + found.x - tangent)
+            ends.append(End(end - x, end - vector.repair(line)))
     return Ridge(x, covariance, rho, ends)
 
 

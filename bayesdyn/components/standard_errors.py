@@ -66,7 +66,7 @@ def add_errors(
     bread = basis @ inverse @ basis.T
     units = vector.units[vector.free]
     covariance = bread @ noise @ bread
-    curve = None if search is None else ridge.follow(vector, bound.x, covariance, search)
+    curve = None if search is None else ridge.follow(vector, bound.x, covariance, bread, search)
     asymptotic.attach(
         estimate,
         bound.x,
@@ -80,7 +80,7 @@ def add_errors(
         estimate.details[SIDE_ERRORS] = {vector.labels[i]: (sides[i] * units[i]).tolist() for i in sides}
         estimate.notes.append(
             f"The intervals of {shorten([vector.labels[i] for i in sides])} are longer than their standard errors "
-            "suggest: they reach the fits that have rho at either end of its own. Quote the intervals."
+            "suggest: they follow the fits that have rho at either end of its own. Quote the intervals."
         )
 
     # Tests start one Newton step off the bounds, where the estimator is normal even if the truth is on one.

@@ -48,6 +48,16 @@ def test_the_intervals_of_the_variances_reach_the_fit_with_rho_at_the_end_of_its
         assert min(abs(row[["lower", "upper"]] - reached[name])) < row["se"]
 
 
+def test_inefficient_weights_alone_do_not_lengthen_the_intervals():
+    rng = np.random.default_rng(0)
+    panels = (bd.Panel.from_array(careers(rng, designs.AGELESS)[0]) for _ in range(60))
+    rows = pd.DataFrame(
+        [RIP.fit(panel, method="md", seed=0).summary().loc["var_transitory"] for panel in panels]
+    )
+    needed = 2 * 1.96 * rows["estimate"].std()
+    assert (rows["upper"] - rows["lower"]).median() == pytest.approx(needed, rel=0.3)
+
+
 def test_those_intervals_are_saved(y, tmp_path):
     fit = RIP.fit(bd.Panel.from_array(y), method="ml", seed=0)
     fit.save(tmp_path / "fit.nc")
