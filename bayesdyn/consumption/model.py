@@ -236,7 +236,11 @@ class Consumption(BayesianModel[ConsumptionProcess]):
                 )
         return households, earnings
 
-    def _annotate(self, panel: Panel, households: Households, estimate: Estimate) -> None:
+    def _annotate(self, panel: Panel, households: Households, run: Run, estimate: Estimate) -> None:
+        if not self.earnings.converged:
+            estimate.problems.append("The earnings fit that this one builds on has not converged.")
+        if run.start is not None:  # only the problems of a replicate are read
+            return
         spells = households.spells
         if lost := len(spells.observed) - len(households.rows["consumption"]):
             estimate.notes.append(
@@ -253,8 +257,6 @@ class Consumption(BayesianModel[ConsumptionProcess]):
         responses = checks.responses_without_normality(cast(ConsumptionProcess, estimate.process), households)
         estimate.tables[checks.WITHOUT_NORMALITY] = responses
         estimate.cautions += checks.normal_errors(responses)
-        if not self.earnings.converged:
-            estimate.problems.append("The earnings fit that this one builds on has not converged.")
 
     def estimate_em(
         self, data: Panel, run: Run, *, starts: int = 1, iterations: int | None = None
@@ -274,7 +276,7 @@ class Consumption(BayesianModel[ConsumptionProcess]):
             for process, trace in zip(processes, traces, strict=True)
         ]
         estimate = summarise_runs(processes, scores, traces, len(data))
-        self._annotate(data, households, estimate)
+        self._annotate(data, households, run, estimate)
         return estimate
 
     def problem(self, data: Panel, run: Run) -> Problem[ConsumptionProcess]:
@@ -298,7 +300,7 @@ class Consumption(BayesianModel[ConsumptionProcess]):
             known_wrong="normal errors in the rules",
             pointwise=lambda process: fixed.loglik(process.params),
             widen=partial(likelihood.widen, self.earnings),
-            finish=partial(self._annotate, data, households),
+            finish=partial(self._annotate, data, households, run),
         )
 
     def description(self) -> Description:
