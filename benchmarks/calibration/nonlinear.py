@@ -7,7 +7,7 @@ import pandas as pd
 
 import bayesdyn as bd
 from benchmarks.calibration.designs import CLEAN, COMBINED, shocks, to_panel
-from benchmarks.calibration.study import RUNS, SLOW_RUNS, Cell, Outcome, fitted
+from benchmarks.calibration.study import RUNS, SLOW_RUNS, Cell, Outcome, fitted, with_one_replicate
 
 PEOPLE = 800
 COHORTS = 10
@@ -52,7 +52,9 @@ def earnings(rng, design, bend):
     return eta, 0.15 * shocks(rng, eta.shape, design), experience
 
 
-def outcome(fit, fn, names):
+def outcome(fit, fn, names, rng):
+    if fit.method == "em":
+        return with_one_replicate(fit, fn, names, rng)
     band = fit.interval(fn, draws=200)
     return Outcome(pd.DataFrame({k: band[k].to_numpy() for k in ("estimate", "lower", "upper")}, names), fit)
 
@@ -60,15 +62,16 @@ def outcome(fit, fn, names):
 def persistence(method, design, rng, seed):
     eta, epsilon, experience = earnings(rng, design, BEND)
     panel = to_panel(rng, eta + epsilon, design, experience)
-    fit = fitted(bd.NonlinearPersistence(), method, panel, seed)
-    return outcome(fit, lambda p: summaries(p.persistence(ETA).to_numpy()), NAMES)
+    options = {"starts": 1} if method == "em" else {}  # a third of the time
+    fit = fitted(bd.NonlinearPersistence(), method, panel, seed, **options)
+    return outcome(fit, lambda p: summaries(p.persistence(ETA).to_numpy()), NAMES, rng)
 
 
 def with_effect(design, rng, seed):
     eta, epsilon, _ = earnings(rng, design, 0.0)
     panel = to_panel(rng, eta + epsilon + 0.3 * rng.standard_normal((PEOPLE, 1)), design)
     fit = bd.NonlinearPersistence(1, 0, 7, individual_effect=True, nodes=40).fit(panel, seed=seed)
-    return outcome(fit, lambda p: [p.persistence().mean().item()], ["mean"])
+    return outcome(fit, lambda p: [p.persistence().mean().item()], ["mean"], rng)
 
 
 def households(rng, design):
@@ -86,12 +89,11 @@ def households(rng, design):
     return to_panel(rng, eta + epsilon, design, experience, c=c, a=a)
 
 
-def consumption(design, rng, seed):
+def consumption(method, design, rng, seed):
     panel = households(rng, design)
-    fit = bd.Consumption(bd.NonlinearPersistence(1, 0, nodes=40).fit(panel, seed=seed))
-    return outcome(
-        fit.fit(panel, method="map", seed=seed), lambda p: [p.response().mean().item()], ["response"]
-    )
+    model = bd.Consumption(bd.NonlinearPersistence(1, 0, nodes=40).fit(panel, seed=seed))
+    fit = fitted(model, method, panel, seed)
+    return outcome(fit, lambda p: [p.response().mean().item()], ["response"], rng)
 
 
 CELLS = [
@@ -99,7 +101,11 @@ CELLS = [
         Cell(
             "nonlinear", method, design.name, truth(design, BEND), partial(persistence, method, design), runs
         )
-        for method, designs, runs in (("map", (CLEAN, *COMBINED), RUNS), ("nuts", COMBINED, SLOW_RUNS))
+        for method, designs, runs in (
+            ("map", (CLEAN, *COMBINED), RUNS),
+            ("nuts", COMBINED, SLOW_RUNS),
+            ("em", COMBINED, SLOW_RUNS),
+        )
         for design in designs
     ),
     *(
@@ -108,8 +114,14 @@ CELLS = [
     ),
     *(
         Cell(
-            "consumption", "map", design.name, {"response": RESPONSE}, partial(consumption, design), SLOW_RUNS
+            "consumption",
+            method,
+            design.name,
+            {"response": RESPONSE},
+            partial(consumption, method, design),
+            SLOW_RUNS,
         )
-        for design in (CLEAN, *COMBINED)
+        for method, designs in (("map", (CLEAN, *COMBINED)), ("em", COMBINED), ("nuts", COMBINED))
+        for design in designs
     ),
 ]

@@ -16,10 +16,14 @@ SLOW_RUNS = 50  # where a fit takes over 10 seconds
 # The same posterior, from fewer draws than the convergence checks ask for.
 SHORT_CHAINS = {"chains": 1, "draws": 400}
 _OPENING_WORDS = 8
+_NORMAL_95 = 1.96
 
 
 class Outcome(NamedTuple):
-    """One replication: ``estimate``, ``lower`` and ``upper`` by quantity, and the fit behind them."""
+    """One replication: ``estimate``, ``lower`` and ``upper`` by quantity, and the fit behind them.
+
+    In place of the last two there may be ``replicate``; see ``with_one_replicate``.
+    """
 
     intervals: pd.DataFrame
     fit: bd.Fit
@@ -40,11 +44,21 @@ class Cell(NamedTuple):
         return f"{self.model}, {self.estimator}, {self.design}"
 
 
-def fitted(model, method, panel, seed):
+def fitted(model, method, panel, seed, **options):
     """Fit by any estimator, the posterior's included."""
     if method == "nuts":
-        return model.sample(panel, seed=seed, **SHORT_CHAINS)
-    return model.fit(panel, method=method, seed=seed)
+        return model.sample(panel, seed=seed, **SHORT_CHAINS, **options)
+    return model.fit(panel, method=method, seed=seed, **options)
+
+
+def with_one_replicate(fit, fn, names, rng):
+    """Where a whole bootstrap takes too long, each run draws one replicate, and the runs pool them into a band.
+
+    This is the warp-speed method of Giacomini, Politis and White (2013).
+    """
+    resampled = fit.model.replicate_data(fit, "people", rng)
+    again = fit.model.reestimate(fit, resampled, np.random.SeedSequence(rng.integers(2**32)))
+    return Outcome(pd.DataFrame({"estimate": fn(fit.process), "replicate": fn(again.process)}, names), fit)
 
 
 def _opening(sentence):
@@ -57,9 +71,20 @@ def _replication(cell, seed):
     row = {"cautioned": bool(fit.cautions), "failed": not fit.converged}
     row |= {f"says {_opening(sentence)}": True for sentence in [*fit.cautions, *fit.problems]}
     for name, truth in cell.truth.items():
-        estimate, lower, upper = intervals.loc[name, ["estimate", "lower", "upper"]]
-        row |= {f"error {name}": estimate - truth, f"covers {name}": lower <= truth <= upper}
+        found = intervals.loc[name]
+        row[f"error {name}"] = found["estimate"] - truth
+        if "replicate" in found:
+            row[f"move {name}"] = found["replicate"] - found["estimate"]
+        else:
+            row[f"covers {name}"] = found["lower"] <= truth <= found["upper"]
     return row
+
+
+def _coverage(rows, name):
+    if f"covers {name}" in rows:
+        return rows[f"covers {name}"].mean()
+    moves = rows[f"move {name}"]
+    return ((rows[f"error {name}"] + moves.mean()).abs() <= _NORMAL_95 * moves.std()).mean()
 
 
 def run(cell, replications=None, workers=1, checkpoints=None):
@@ -73,7 +98,7 @@ def run(cell, replications=None, workers=1, checkpoints=None):
         checkpoint=folder,
     )
     errors = rows.filter(like="error ")
-    coverage = rows.filter(like="covers ").mean()
+    coverage = pd.Series([_coverage(rows, name) for name in cell.truth])
     worst = (errors.mean() / errors.std()).abs().idxmax()
     return {
         "replications": len(rows),
