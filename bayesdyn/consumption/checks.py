@@ -19,6 +19,9 @@ _LEVEL = 0.005
 _FEWEST = 30  # people in a period
 _LEAST_SHARE = 0.05  # of the s.d. within households
 _LARGEST_GAP = 2.5  # in standard errors
+# The two estimates share most of their noise, so a smaller gap counts once the errors are plainly not normal.
+_LARGEST_GAP_IF_FAT = 1.0
+_FAT_KURTOSIS = 4.0
 WITHOUT_NORMALITY = "mean responses without normality"
 
 
@@ -92,7 +95,14 @@ def period_effects(panel: Panel, names: Sequence[str]) -> list[str]:
     return cautions
 
 
-def responses_without_normality(process: ConsumptionProcess, households: Households) -> pd.DataFrame:
+class WithoutNormality(NamedTuple):
+    """The table of mean responses, and the kurtosis of the consumption rule's errors given earnings."""
+
+    responses: pd.DataFrame
+    kurtosis: float
+
+
+def responses_without_normality(process: ConsumptionProcess, households: Households) -> WithoutNormality:
     """Return the mean responses of the fit, beside those that do not rest on normal errors.
 
     The likelihood lets consumption inform eta, so it reads an outlier in consumption as a large eta, offset by
@@ -126,12 +136,15 @@ def responses_without_normality(process: ConsumptionProcess, households: Househo
         "estimate": fitted + missed.coefficients[:2],
         "se": np.sqrt(np.diag(covariance)[:2]),
     }
-    return pd.DataFrame(columns, names)
+    second, fourth = (np.average(missed.residuals**power, weights=weights) for power in (2, 4))
+    return WithoutNormality(pd.DataFrame(columns, names), float(fourth / second**2))
 
 
-def normal_errors(responses: pd.DataFrame) -> list[str]:
+def normal_errors(found: WithoutNormality) -> list[str]:
     """Return a caution if :func:`responses_without_normality` disagrees with the fit."""
-    if not ((responses["estimate"] - responses["fit"]).abs() > _LARGEST_GAP * responses["se"]).any():
+    responses = found.responses
+    allowed = _LARGEST_GAP_IF_FAT if found.kurtosis > _FAT_KURTOSIS else _LARGEST_GAP
+    if not ((responses["estimate"] - responses["fit"]).abs() > allowed * responses["se"]).any():
         return []
     eta, epsilon = (
         f"{row.estimate:.3f} (s.e. {row.se:.3f}) against the fit's {row.fit:.3f}"
@@ -139,6 +152,7 @@ def normal_errors(responses: pd.DataFrame) -> list[str]:
     )
     return [
         "The responses rest on normal errors, and outliers in consumption or assets can pass for shocks to earnings. "
-        f"Without that assumption the mean response to eta is {eta}, and that to epsilon {epsilon}. "
+        f"The errors in consumption have a kurtosis of {found.kurtosis:.1f}, where a normal has 3. "
+        f"Without assuming normality, the mean response to eta is {eta}, and that to epsilon {epsilon}. "
         f"Quote fit.tables[{WITHOUT_NORMALITY!r}]."
     ]

@@ -254,9 +254,9 @@ class Consumption(BayesianModel[ConsumptionProcess]):
                 "Bootstrap it first, or bootstrap this fit."
             )
         estimate.cautions += checks.period_effects(panel, self.columns)
-        responses = checks.responses_without_normality(cast(ConsumptionProcess, estimate.process), households)
-        estimate.tables[checks.WITHOUT_NORMALITY] = responses
-        estimate.cautions += checks.normal_errors(responses)
+        found = checks.responses_without_normality(cast(ConsumptionProcess, estimate.process), households)
+        estimate.tables[checks.WITHOUT_NORMALITY] = found.responses
+        estimate.cautions += checks.normal_errors(found)
 
     def estimate_em(
         self, data: Panel, run: Run, *, starts: int = 1, iterations: int | None = None

@@ -15,7 +15,7 @@ from bayesdyn.core.fit import Fit
 from bayesdyn.core.run import Run
 from bayesdyn.inference.density import Density
 from benchmarks.calibration import nonlinear as calibration
-from benchmarks.calibration.designs import LATE
+from benchmarks.calibration.designs import LATE, RAGGED
 
 
 def simulate(effect=0.0, n=1500, fat_tails=False):
@@ -91,6 +91,18 @@ def test_outliers_in_consumption_are_cautioned_with_the_right_responses(method, 
     truth = [0.4 - 0.1 * fit.process.response()["assets"].mean().item(), 0.1]
     assert (abs(table["estimate"] - truth) < 3 * table["se"]).all()
     assert abs(table.loc["epsilon", "fit"] - 0.1) > 3 * table.loc["epsilon", "se"]
+
+
+@pytest.mark.slow
+def test_outliers_are_cautioned_where_they_also_blur_the_check():
+    panel = calibration.households(np.random.default_rng(502), RAGGED)
+    earnings = bd.NonlinearPersistence(1, 0, nodes=40).fit(panel, seed=502)
+    with pytest.warns(bd.ModelWarning, match="have a kurtosis of"):
+        fit = bd.Consumption(earnings).fit(panel, seed=502)
+    epsilon = fit.tables["mean responses without normality"].loc["epsilon"]
+    assert epsilon["fit"] < 0  # the truth is 0.1
+    assert abs(epsilon["estimate"] - epsilon["fit"]) < 2 * epsilon["se"]
+    assert abs(epsilon["estimate"] - 0.1) < 3 * epsilon["se"]
 
 
 @pytest.mark.slow
