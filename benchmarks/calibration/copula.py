@@ -6,8 +6,8 @@ import numpy as np
 from scipy import stats
 
 import bayesdyn as bd
-from benchmarks.calibration.designs import CLEAN, COMBINED, to_panel
-from benchmarks.calibration.study import RUNS, SLOW_RUNS, Cell, Outcome, fitted
+from benchmarks.calibration.designs import CLEAN, COMBINED, RAGGED, to_panel
+from benchmarks.calibration.study import RUNS, SLOW_RUNS, Cell, Outcome, fitted, with_one_replicate
 
 PERSISTENCE = 0.8
 GROUP_PERSISTENCE = 0.7
@@ -37,6 +37,12 @@ def persistence(copula, method, design, rng, seed):
     return outcome(bd.RankCopula(copula), method, panel, seed, "persistence", lambda p: p.mobility(0.0))
 
 
+def pooled_bootstrap(copula, design, rng, seed):
+    panel = to_panel(rng, earnings(rng, PEOPLE, design, PERSISTENCE), design)
+    fit = bd.RankCopula(copula).fit(panel, method="ml", seed=seed)
+    return with_one_replicate(fit, lambda p: [p.mobility(0.0).item()], ["persistence"], rng)
+
+
 def group_gap(method, rng, seed):
     """Two groups are equally mobile, and 15% of one but 3% of the other leave each period."""
     y = earnings(rng, 2 * PEOPLE, CLEAN, GROUP_PERSISTENCE)
@@ -50,15 +56,18 @@ def group_gap(method, rng, seed):
     return outcome(bd.RankCopula("gaussian", mobility="college"), method, panel, seed, "gap", gap)
 
 
+def cell(copula, method, design):
+    """Maximum likelihood runs a whole bootstrap in one cell only, since that is a hundred fits a run."""
+    replicate = partial(persistence, copula, method, design)
+    runs = RUNS if method == "map" else SLOW_RUNS
+    if method == "ml" and (copula, design) != ("gaussian", RAGGED):
+        replicate = partial(pooled_bootstrap, copula, design)
+        runs = RUNS
+    return Cell(f"{copula} copula", method, design.name, {"persistence": PERSISTENCE}, replicate, runs)
+
+
 CELLS = [
-    Cell(
-        f"{copula} copula",
-        method,
-        design.name,
-        {"persistence": PERSISTENCE},
-        partial(persistence, copula, method, design),
-        RUNS if method == "map" else SLOW_RUNS,
-    )
+    cell(copula, method, design)
     for copula in ("gaussian", "sieve")
     for method in ("map", "nuts", "ml")
     for design in COMBINED
