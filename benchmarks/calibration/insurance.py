@@ -6,7 +6,7 @@ import numpy as np
 
 import bayesdyn as bd
 from benchmarks.calibration.designs import CLEAN, COMBINED, SELECTIVE, SHORT_FAT, shocks, to_panel
-from benchmarks.calibration.study import RUNS, SLOW_RUNS, Cell, Outcome, fitted
+from benchmarks.calibration.study import Cell, Outcome, fitted
 
 TRUTH = {"phi": 0.6, "psi": 0.1}
 PEOPLE = 2000
@@ -23,11 +23,11 @@ def replicate(method, design, rng, seed):
 
 
 CELLS = [
-    Cell("partial insurance", method, design.name, TRUTH, partial(replicate, method, design), runs)
-    for method, designs, runs in (
-        ("md", (CLEAN, SHORT_FAT, SELECTIVE, *COMBINED), RUNS),
-        ("map", COMBINED, RUNS),
-        ("nuts", COMBINED, SLOW_RUNS),
+    Cell("partial insurance", method, design.name, TRUTH, partial(replicate, method, design))
+    for method, designs in (
+        ("md", (CLEAN, SHORT_FAT, SELECTIVE, *COMBINED)),
+        ("map", COMBINED),
+        ("nuts", COMBINED),
     )
     for design in designs
 ]
