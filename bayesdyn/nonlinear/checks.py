@@ -3,6 +3,7 @@
 from typing import cast
 
 import numpy as np
+from scipy import stats
 
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.data.panel import Panel
@@ -13,6 +14,7 @@ from bayesdyn.nonlinear.work_history import status_table, still_out
 
 _MAX_GRID_VARIANCE = 0.15  # as a share of the variance of the persistent shock
 _MAX_TIED = 0.25
+_FAT_KURTOSIS = 4.5  # of changes in y; EM's bands held at 3, and failed at 6
 _MAX_FINER_GAIN = 0.01  # in log-likelihood for each observation; smooth data give about a tenth of this
 _SPIKE_HALF_WIDTH = 0.02  # in standard deviations of the changes in y
 _LEAST_SPIKE = 0.1  # normal changes put 1.6% in such a window
@@ -76,16 +78,29 @@ def _spike(spells: Spells) -> tuple[float, float]:
     return inside / len(every), half_width
 
 
+def _changes(panel: Panel) -> np.ndarray:
+    return np.diff(panel.frame["y"].to_numpy())[np.diff(panel.person_index) == 0]
+
+
 def check_data(estimate: Estimate, panel: Panel) -> None:
     """Continuous shocks leave no two earnings the same."""
-    changes = np.diff(panel.frame["y"].to_numpy())[np.diff(panel.person_index) == 0]
-    if (tied := np.mean(changes == 0)) > _MAX_TIED:
+    if (tied := np.mean(_changes(panel) == 0)) > _MAX_TIED:
         estimate.cautions.append(
             f"{tied:.0%} of changes in y are exactly zero, which continuous shocks cannot produce. "
             "InfrequentShocks is made for such data."
         )
     if not panel.has_age:
         estimate.notes.append("The panel has no age, so nothing depends on it.")
+
+
+def check_em_with_fat_tails(estimate: Estimate, panel: Panel) -> None:
+    """The figures are those of the calibration study's fat-tailed panel."""
+    if (kurtosis := stats.kurtosis(_changes(panel), fisher=False)) > _FAT_KURTOSIS:
+        estimate.cautions.append(
+            f"Changes in y are fat-tailed, with a kurtosis of {kurtosis:.1f}. On simulated panels of 800 people "
+            "with one of 6 to 7, EM puts persistence after extreme shocks 0.12 to 0.16 too low, and its bootstrap's "
+            "95% bands cover as little as 60%. Those of method='map' hold there, so compare with it."
+        )
 
 
 def check_em_with_effect(estimate: Estimate) -> None:

@@ -247,6 +247,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
         if run.start is None:
             process = cast(NonlinearProcess, estimate.process)
             checks.check_spike(estimate, process, Spells(data, template.context))
+            checks.check_em_with_fat_tails(estimate, data)
         if self.individual_effect:
             checks.check_em_with_effect(estimate)
         return estimate
