@@ -13,6 +13,7 @@ from bayesdyn.consumption.process import ConsumptionProcess
 from bayesdyn.data import attrition
 from bayesdyn.data.panel import Panel
 from bayesdyn.data.regression import group_means, least_squares
+from bayesdyn.data.statistics import shape
 from bayesdyn.inference.asymptotic import sandwich
 
 _LEVEL = 0.005
@@ -136,8 +137,7 @@ def responses_without_normality(process: ConsumptionProcess, households: Househo
         "estimate": fitted + missed.coefficients[:2],
         "se": np.sqrt(np.diag(covariance)[:2]),
     }
-    second, fourth = (np.average(missed.residuals**power, weights=weights) for power in (2, 4))
-    return WithoutNormality(pd.DataFrame(columns, names), float(fourth / second**2))
+    return WithoutNormality(pd.DataFrame(columns, names), shape(missed.residuals, weights).kurtosis)
 
 
 def normal_errors(found: WithoutNormality) -> list[str]:

@@ -3,10 +3,10 @@
 from typing import cast
 
 import numpy as np
-from scipy import stats
 
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.data.panel import Panel
+from bayesdyn.data.statistics import shape
 from bayesdyn.nonlinear.chain import Chain
 from bayesdyn.nonlinear.process import NonlinearProcess
 from bayesdyn.nonlinear.spells import Spells
@@ -95,7 +95,7 @@ def check_data(estimate: Estimate, panel: Panel) -> None:
 
 def check_em_with_fat_tails(estimate: Estimate, panel: Panel) -> None:
     """The figures are those of the calibration study's fat-tailed panel."""
-    if (kurtosis := stats.kurtosis(_changes(panel), fisher=False)) > _FAT_KURTOSIS:
+    if (kurtosis := shape(_changes(panel)).kurtosis) > _FAT_KURTOSIS:
         estimate.cautions.append(
             f"Changes in y are fat-tailed, with a kurtosis of {kurtosis:.1f}. On simulated panels of 800 people "
             "with one of 6 to 7, EM puts persistence after extreme shocks 0.12 to 0.16 too low, and its bootstrap's "
