@@ -89,6 +89,13 @@ class Chart:
             free["direction"] /= np.linalg.norm(free["direction"])
         return free
 
+    def tangent(self, point: np.ndarray) -> np.ndarray:
+        """The projection on the moves that leave the length of the index as it is, to first order."""
+        free = self.copula(point)
+        only_index = {name: value * (name == "direction") for name, value in free.items()}
+        along = np.r_[self.ravel(only_index), np.zeros(_SHAPE)]
+        return np.eye(len(point)) - np.outer(along, along)
+
     def bounded(self, point: np.ndarray) -> np.ndarray:
         """The nearest point that is a stationary process."""
         return np.r_[np.clip(point[0], -MOST_PERSISTENT, MOST_PERSISTENT), point[1:]]
@@ -361,8 +368,10 @@ class Correction:
         shapes = fresh[:, -_SHAPE:] + (gradients - fresh[:, :-_SHAPE]) @ regression
         targets = np.hstack([gradients, shapes]) + sampling_errors() / np.sqrt(self.replicas.copies)
 
-        slopes = _jacobian(self._miss, self.root, self.chart)
-        pulls = targets @ slopes + rng.standard_normal(targets.shape)
+        # No statistic depends on the index's length, so the prior alone would move it, at times past zero.
+        tangent = self.chart.tangent(self.root.point)
+        slopes = _jacobian(self._miss, self.root, self.chart) @ tangent
+        pulls = targets @ slopes + rng.standard_normal(targets.shape) @ tangent
         steps = np.linalg.solve(slopes.T @ slopes + np.eye(len(slopes)), pulls.T).T
         rows = [
             self._copula_params(self.chart.bounded(self.root.point + step * self.chart.reach))

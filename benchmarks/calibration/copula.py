@@ -3,16 +3,22 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 import bayesdyn as bd
 from benchmarks.calibration.designs import CLEAN, COMBINED, RAGGED, to_panel
-from benchmarks.calibration.study import RUNS, SLOW_RUNS, Cell, Outcome, fitted, with_one_replicate
+from benchmarks.calibration.study import RUNS, SLOW_RUNS, Cell, Outcome, fitted, with_band, with_one_replicate
 
 PERSISTENCE = 0.8
 GROUP_PERSISTENCE = 0.7
 PEOPLE = 1000
 REPLICATES = 100
+PROFILES = {
+    "baseline": {"college": 0, "skill": 0.0},
+    "college": {"college": 1, "skill": 0.0},
+    "skill": {"college": 0, "skill": 1.0},
+}
 
 
 def earnings(rng, people, design, persistence):
@@ -56,13 +62,39 @@ def group_gap(method, rng, seed):
     return outcome(bd.RankCopula("gaussian", mobility="college"), method, panel, seed, "gap", gap)
 
 
+def persistence_of(college, skill):
+    return np.tanh(0.6 + 0.3 * college + 0.1 * skill)
+
+
+def contrasts(persistence_at):
+    """Persistence at the baseline, and what college and a standard deviation of skill add to it."""
+    found = pd.Series({name: float(persistence_at(profile)) for name, profile in PROFILES.items()})
+    found[["college", "skill"]] -= found["baseline"]
+    return found
+
+
+def with_covariates(copula, method, rng, seed):
+    """Persistence truly depends on a dummy and on a continuous covariate."""
+    people = {"college": rng.integers(2, size=PEOPLE), "skill": rng.standard_normal(PEOPLE)}
+    y = earnings(rng, PEOPLE, RAGGED, persistence_of(**people))
+    columns = {name: np.broadcast_to(values[:, None], y.shape) for name, values in people.items()}
+    model = bd.RankCopula(copula, mobility="college + skill")
+    fit = fitted(model, method, to_panel(rng, y, RAGGED, **columns), seed)
+
+    def measured(process):
+        return contrasts(lambda profile: process.mobility(0.0, profile).item()).to_numpy()
+
+    return with_band(fit, measured, list(PROFILES), rng, pooled=method == "ml")
+
+
 def cell(copula, method, design):
     """Maximum likelihood runs a whole bootstrap in one cell only, since that is a hundred fits a run."""
     replicate = partial(persistence, copula, method, design)
-    runs = RUNS if method == "map" else SLOW_RUNS
-    if method == "ml" and (copula, design) != ("gaussian", RAGGED):
+    runs = RUNS
+    if method == "ml" and (copula, design) == ("gaussian", RAGGED):
+        runs = SLOW_RUNS
+    elif method == "ml":
         replicate = partial(pooled_bootstrap, copula, design)
-        runs = RUNS
     return Cell(f"{copula} copula", method, design.name, {"persistence": PERSISTENCE}, replicate, runs)
 
 
@@ -72,3 +104,14 @@ CELLS = [
     for method in ("map", "nuts", "ml")
     for design in COMBINED
 ] + [Cell("gaussian copula", "map", "two groups, unequal attrition", {"gap": 0.0}, partial(group_gap, "map"))]
+CELLS += [
+    Cell(
+        f"{copula} copula",
+        method,
+        "two covariates",
+        contrasts(lambda profile: persistence_of(**profile)).to_dict(),
+        partial(with_covariates, copula, method),
+    )
+    for copula in ("gaussian", "sieve")
+    for method in ("map", "ml")
+]

@@ -3,11 +3,10 @@
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 import bayesdyn as bd
 from benchmarks.calibration.designs import CLEAN, COMBINED, shocks, to_panel
-from benchmarks.calibration.study import RUNS, SLOW_RUNS, Cell, Outcome, fitted, with_one_replicate
+from benchmarks.calibration.study import RUNS, SLOW_RUNS, Cell, fitted, with_band
 
 PEOPLE = 800
 COHORTS = 10
@@ -53,10 +52,7 @@ def earnings(rng, design, bend):
 
 
 def outcome(fit, fn, names, rng):
-    if fit.method == "em":
-        return with_one_replicate(fit, fn, names, rng)
-    band = fit.interval(fn, draws=200)
-    return Outcome(pd.DataFrame({k: band[k].to_numpy() for k in ("estimate", "lower", "upper")}, names), fit)
+    return with_band(fit, fn, names, rng, pooled=fit.method == "em")
 
 
 def persistence(method, design, rng, seed):

@@ -61,6 +61,14 @@ def with_one_replicate(fit, fn, names, rng):
     return Outcome(pd.DataFrame({"estimate": fn(fit.process), "replicate": fn(again.process)}, names), fit)
 
 
+def with_band(fit, fn, names, rng, pooled):
+    """The band of the fit's own draws for the quantities that ``fn`` returns, or else a pooled one."""
+    if pooled:
+        return with_one_replicate(fit, fn, names, rng)
+    band = fit.interval(fn, draws=200)
+    return Outcome(pd.DataFrame({k: band[k].to_numpy() for k in ("estimate", "lower", "upper")}, names), fit)
+
+
 def _opening(sentence):
     """The first words of a caution, which tell it from the others whatever its figures."""
     return " ".join(re.findall(r"[A-Za-z][\w']*", sentence)[:_OPENING_WORDS])

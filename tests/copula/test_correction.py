@@ -71,6 +71,20 @@ def test_the_papers_estimator_remains_with_a_caution_and_scores_as_the_default_d
     assert default.replace(dependence=0.0).copula_loglik(panel).abs().max() < 1e-12
 
 
+@pytest.mark.parametrize("copula", ["gaussian", "plackett", "sieve"])
+@pytest.mark.filterwarnings("ignore::bayesdyn.ModelWarning")
+def test_no_draw_reverses_a_large_gap_between_groups(copula):
+    rng = np.random.default_rng(0)
+    college = np.arange(1000) % 2
+    y = earnings(rng, 1000, 10, np.where(college, 0.8, 0.4))
+    panel = bd.Panel.from_array(y).with_y(y, college=np.broadcast_to(college[:, None], y.shape))
+    fit = bd.RankCopula(copula, mobility="college").fit(panel, method="map", seed=0)
+
+    band = fit.interval(lambda p: p.mobility(0.0, {"college": 1}) - p.mobility(0.0, {"college": 0}))
+    assert band["lower"].item() > 0.2
+    assert fit.summary().loc["mobility_index[college]", "se"] == pytest.approx(0, abs=1e-9)
+
+
 def test_unequal_attrition_invents_no_gap():
     rng = np.random.default_rng(0)
     college = np.arange(6000)[:, None] % 2
