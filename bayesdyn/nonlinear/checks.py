@@ -62,10 +62,14 @@ def _gain_on_finer_grid(process: NonlinearProcess, spells: Spells) -> float:
     return gain / spells.weights[spells.person[spells.observed]].sum()
 
 
+def _changes(spells: Spells) -> np.ndarray:
+    """Changes in y from one period to the next, by person and date; NaN where either value is missing."""
+    return np.diff(spells.widen(np.where(np.isfinite(spells.y), spells.y, np.nan)))
+
+
 def _spike(spells: Spells) -> tuple[float, float]:
     """The share of changes in y that lie in their date's fullest narrow window, and half that window's width."""
-    changes = np.diff(spells.widen(np.where(np.isfinite(spells.y), spells.y, np.nan)))
-    by_date = [np.sort(column[~np.isnan(column)]) for column in changes.T]
+    by_date = [np.sort(column[~np.isnan(column)]) for column in _changes(spells).T]
     every = np.concatenate(by_date)
     if not len(every):
         return 0.0, 0.0
@@ -78,13 +82,10 @@ def _spike(spells: Spells) -> tuple[float, float]:
     return inside / len(every), half_width
 
 
-def _changes(panel: Panel) -> np.ndarray:
-    return np.diff(panel.frame["y"].to_numpy())[np.diff(panel.person_index) == 0]
-
-
 def check_data(estimate: Estimate, panel: Panel) -> None:
     """Continuous shocks leave no two earnings the same."""
-    if (tied := np.mean(_changes(panel) == 0)) > _MAX_TIED:
+    changes = np.diff(panel.frame["y"].to_numpy())[np.diff(panel.person_index) == 0]
+    if (tied := np.mean(changes == 0)) > _MAX_TIED:
         estimate.cautions.append(
             f"{tied:.0%} of changes in y are exactly zero, which continuous shocks cannot produce. "
             "InfrequentShocks is made for such data."
@@ -93,13 +94,19 @@ def check_data(estimate: Estimate, panel: Panel) -> None:
         estimate.notes.append("The panel has no age, so nothing depends on it.")
 
 
-def check_em_with_fat_tails(estimate: Estimate, panel: Panel) -> None:
+def check_em_with_fat_tails(estimate: Estimate, spells: Spells) -> None:
     """The figures are those of the calibration study's fat-tailed panel."""
-    if (kurtosis := shape(_changes(panel)).kurtosis) > _FAT_KURTOSIS:
+    changes = _changes(spells)
+    person, date = np.nonzero(~np.isnan(changes))
+    if not len(person):
+        return
+    kurtosis = shape(changes[person, date], spells.weights[person]).kurtosis
+    if kurtosis > _FAT_KURTOSIS:
         estimate.cautions.append(
-            f"Changes in y are fat-tailed, with a kurtosis of {kurtosis:.1f}. On simulated panels of 800 people "
-            "with one of 6 to 7, EM puts persistence after extreme shocks 0.12 to 0.16 too low, and its bootstrap's "
-            "95% bands cover as little as 60%. Those of method='map' hold there, so compare with it."
+            f"Changes in y are fat-tailed, with a kurtosis of {kurtosis:.1f}. EM's exponential tails are then too "
+            "thin, so it reads large transitory shocks as persistent ones that reverse. On simulated panels of 800 "
+            "people with a kurtosis near 7, it puts persistence after extreme shocks 0.12 to 0.16 too low, and its "
+            "bootstrap's 95% bands cover as little as 60%. Those of method='map' hold there, so compare with it."
         )
 
 

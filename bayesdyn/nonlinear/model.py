@@ -246,8 +246,9 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
         checks.check_data(estimate, data)
         if run.start is None:
             process = cast(NonlinearProcess, estimate.process)
-            checks.check_spike(estimate, process, Spells(data, template.context))
-            checks.check_em_with_fat_tails(estimate, data)
+            spells = Spells(data, template.context)
+            checks.check_spike(estimate, process, spells)
+            checks.check_em_with_fat_tails(estimate, spells)
         if self.individual_effect:
             checks.check_em_with_effect(estimate)
         return estimate
