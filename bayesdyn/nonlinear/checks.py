@@ -105,7 +105,7 @@ def check_em_with_fat_tails(estimate: Estimate, spells: Spells) -> None:
         estimate.cautions.append(
             f"Changes in y are fat-tailed, with a kurtosis of {kurtosis:.1f}. EM's exponential tails are then too "
             "thin, so it reads large transitory shocks as persistent ones that reverse. On simulated panels of 800 "
-            "people with a kurtosis near 7, it puts persistence after extreme shocks 0.12 to 0.16 too low, and its "
+            "people with a kurtosis near 7, it puts persistence after extreme shocks 0.15 too low, and its "
             "bootstrap's 95% bands cover as little as 60%. Those of method='map' hold there, so compare with it."
         )
 
