@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 import bayesdyn as bd
-from benchmarks.calibration.designs import CLEAN, COMBINED, RAGGED, shocks, to_panel
+from benchmarks.calibration.designs import CLEAN, COMBINED, LATE, shocks, to_panel
 from benchmarks.calibration.study import RUNS, SLOW_RUNS, Cell, fitted, with_band
 
 PEOPLE = 800
@@ -115,7 +115,7 @@ CELLS = [
             design.name,
             {"response": RESPONSE},
             partial(consumption, method, design),
-            RUNS if method == "map" and design is not RAGGED else SLOW_RUNS,
+            RUNS if (method, design) == ("map", LATE) else SLOW_RUNS,  # the others take over 10 seconds
         )
         for method, designs in (("map", (CLEAN, *COMBINED)), ("em", COMBINED), ("nuts", COMBINED))
         for design in designs
