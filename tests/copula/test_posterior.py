@@ -88,6 +88,8 @@ def test_the_posterior_converges_around_the_sequential_estimate(settings, tmp_pa
     band = posterior.interval(lambda p: p.mobility([-1, 0, 1]), draws=100)
     np.testing.assert_allclose(band["estimate"], model.fit(panel).process.mobility([-1, 0, 1]), atol=0.05)
     first = posterior.idata["log_likelihood"]["y"][0, 0]
-    np.testing.assert_allclose(first, next(posterior.processes()).loglik(panel))
+    plain = posterior.idata["plain_posterior"].isel(chain=0, draw=0)  # LOO does not use the calibrated draws
+    drawn = posterior.process.with_params({name: values.to_numpy() for name, values in plain.items()})
+    np.testing.assert_allclose(first, drawn.loglik(panel))
     posterior.save(tmp_path / "fit.nc")
     assert bd.load(tmp_path / "fit.nc").summary().equals(posterior.summary())
