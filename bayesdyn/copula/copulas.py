@@ -16,6 +16,10 @@ type Pair = tuple[np.ndarray, np.ndarray]
 # The scale's sieve has this many more orders in the rank than rho's: real data call for them.
 SCALE_EXTRA = 2
 _FINEST = 0.01
+# The spacing of Lambda's table in the rank. Lambda bends sharply where a mixture's wide component takes over the
+# tail, and on a coarse table the search would widen that component to gain likelihood from the spline's error.
+RANK_SPACING = 0.25
+MIXTURE_RANK_SPACING = 0.03
 _TABLE = np.linspace(-6.5, 6.5, 261)
 # Where ``advance`` tabulates Lambda: at these ranks, and at scores so far apart.
 _COARSE = np.linspace(-6, 6, 61)
@@ -160,7 +164,8 @@ class Sieve(Copula):
     def steps(self, fineness: float = 1.0) -> np.ndarray:
         """Spacings for ``kernels.sieve_loglik``."""
         step = np.clip(self._typical_width, 0.03, 0.45)
-        return np.array([step / fineness, 0.25 / fineness, 0.4 / fineness])
+        rank_spacing = MIXTURE_RANK_SPACING if len(self.sd) > 1 else RANK_SPACING
+        return np.array([step, rank_spacing, 0.4]) / fineness
 
     def components(self, score: float, step: float | None = None) -> tuple[np.ndarray, ...]:
         """The law of rho(Z) + sigma(Z) omega as a finite mixture of normals: centres, scales and masses."""

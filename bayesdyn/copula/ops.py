@@ -12,6 +12,7 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply
 
 from bayesdyn.copula import kernels, marginal_kernels, parametric_kernels
+from bayesdyn.copula.copulas import MIXTURE_RANK_SPACING, RANK_SPACING
 from bayesdyn.copula.marginal import CUMULATE, GRID, MASS
 from bayesdyn.inference.kernel_op import KernelOp
 from bayesdyn.inference.person_op import PersonLoglik
@@ -198,14 +199,14 @@ def sieve_loglik(
     log_scale: Any = None,
     weight: Any = (1.0,),
     sd: Any = (1.0,),
-    steps: Any = (0.1, 0.25, 0.4),
+    steps: Any = None,
 ) -> Any:
     """Return the sieve copula's log density, summed over pairs of Gaussian ranks.
 
     The parameters are those of ``RankCopula.process``; ``log_scale`` has the shape of ``rho`` here, and
     counts only with a mixture. ``steps`` are the spacings of the quadrature, and of the table of Lambda in
     the rank and in the score. The first should not exceed the narrowest innovation's standard deviation
-    over the slope of rho.
+    over the slope of rho. They default to 0.1, 0.25 and 0.4, with 0.03 in the rank for a mixture.
     """
     return sieve_by_pair(now, past, score, rho, log_scale, weight, sd, steps).sum()
 
@@ -218,7 +219,7 @@ def sieve_by_pair(
     log_scale: Any = None,
     weight: Any = (1.0,),
     sd: Any = (1.0,),
-    steps: Any = (0.1, 0.25, 0.4),
+    steps: Any = None,
 ) -> Any:
     """Return the terms of :func:`sieve_loglik`, one for each pair."""
     rho = pt.as_tensor(rho)
@@ -228,6 +229,9 @@ def sieve_by_pair(
         )
     mixed = log_scale is not None
     log_scale = pt.specify_shape(log_scale, tuple(rho.shape)) if mixed else pt.zeros_like(rho)
+    if steps is None:
+        normal = pt.as_tensor(sd).type.shape in ((), (1,))
+        steps = (0.1, RANK_SPACING if normal else MIXTURE_RANK_SPACING, 0.4)
     steps = pt.specify_shape(pt.as_tensor(steps).astype("float64"), (3,))
     pairs = _vectors(now, past, score)
     return _Sieve().by_person(*pairs, rho, log_scale, *_vectors(weight, sd), steps, people=pairs[0].shape[0])

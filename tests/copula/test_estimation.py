@@ -11,6 +11,8 @@ from scipy.optimize import approx_fprime
 
 import bayesdyn as bd
 from bayesdyn.copula import first_stage, sieve_ml
+from bayesdyn.copula.copulas import Sieve
+from bayesdyn.copula.ranking import rank_panel
 from bayesdyn.copula.single_index import TRIM, Criterion
 from bayesdyn.data.formula import apply_design, learn_design
 
@@ -233,3 +235,17 @@ def test_flexible_innovations_fitted_to_normal_shocks_score_every_new_person():
         process = model.fit(truth.simulate(800, 6, seed=seed)).process
         assert process.params["mixture_sd"][2] < 8 * process.params["mixture_sd"][1]
         assert np.isfinite(process.loglik(truth.simulate(5000, 6, seed=10 + seed))).all()
+
+
+@pytest.mark.parametrize("correlation", [0.5, 0.8])
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.filterwarnings("ignore::bayesdyn.ModelWarning")
+def test_flexible_innovations_gain_no_likelihood_from_the_error_of_the_table(correlation, seed):
+    panel = (
+        bd.RankCopula("gaussian").process(correlation=correlation, effect_sd=1.3).simulate(1000, 6, seed=seed)
+    )
+    fit = bd.RankCopula(innovations="flexible", correct_bias=False).fit(panel)
+    ranks = rank_panel(panel, fit.process.context, True).z.reshape(1000, 6)
+    without_table = Sieve(fit.process.params).log_density(ranks[:, 1:].ravel(), ranks[:, :-1].ravel(), 0.0)
+    assert fit.details["copula_loglik"] == pytest.approx(without_table.sum(), abs=0.1)
+    assert fit.converged

@@ -9,6 +9,7 @@ from scipy import stats
 
 import bayesdyn as bd
 from bayesdyn.copula import ops
+from bayesdyn.copula.copulas import Sieve
 
 RNG = np.random.default_rng(0)
 Z, W = RNG.normal(size=(2, 60))
@@ -93,3 +94,10 @@ def test_the_posterior_converges_around_the_sequential_estimate(settings, tmp_pa
     np.testing.assert_allclose(first, drawn.loglik(panel))
     posterior.save(tmp_path / "fit.nc")
     assert bd.load(tmp_path / "fit.nc").summary().equals(posterior.summary())
+
+
+def test_the_ops_default_table_is_fine_enough_for_a_rare_wide_component():
+    ranks = np.linspace(-3.3, 3.3, 200)
+    params = {"rho": np.array([[0.3]]), "mixture_weight": [0.998, 0.002], "mixture_sd": [1.0, 6.0]}
+    total = ops.sieve_loglik(ranks, 0 * ranks, 0 * ranks, params["rho"], None, [0.998, 0.002], [1.0, 6.0])
+    assert total.eval() == pytest.approx(Sieve(params).log_density(ranks, 0 * ranks, 0.0).sum(), abs=0.05)
