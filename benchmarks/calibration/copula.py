@@ -1,4 +1,4 @@
-"""The rank copula: Gaussian ranks that follow an AR(1), under an individual effect."""
+"""The rank copula: ranks that follow a Gaussian AR(1), or Plackett's copula, under an individual effect."""
 
 from functools import partial
 
@@ -12,6 +12,7 @@ from benchmarks.calibration.study import RUNS, SLOW_RUNS, Cell, Outcome, fitted,
 
 PERSISTENCE = 0.8
 GROUP_PERSISTENCE = 0.7
+ODDS_RATIO = 15.0
 PEOPLE = 1000
 REPLICATES = 100
 PROFILES = {
@@ -21,11 +22,42 @@ PROFILES = {
 }
 
 
-def earnings(rng, people, design, persistence):
+def gaussian_step(past, shock, persistence=PERSISTENCE):
+    return persistence * past + np.sqrt(1 - persistence**2) * shock
+
+
+def plackett_step(past, shock):
+    """The conditional quantile of Plackett's copula, in Gaussian ranks."""
+    u = stats.norm.cdf(past)
+    t = stats.norm.cdf(shock)
+    a = t * (1 - t)
+    b = ODDS_RATIO + a * (ODDS_RATIO - 1) ** 2
+    c = 2 * a * (u * ODDS_RATIO**2 + 1 - u) + ODDS_RATIO * (1 - 2 * a)
+    d = np.sqrt(ODDS_RATIO * (ODDS_RATIO + 4 * a * u * (1 - u) * (1 - ODDS_RATIO) ** 2))
+    return stats.norm.ppf((c - (1 - 2 * t) * d) / (2 * b))
+
+
+def slope_at_median(step, nudge=1e-3):
+    """The true persistence: the slope of the expected rank in the last one."""
+    shock = np.linspace(-6, 6, 1201)
+    rise = step(nudge, shock) - step(-nudge, shock)
+    return np.average(rise, weights=stats.norm.pdf(shock)) / (2 * nudge)
+
+
+# Each copula's model, and the law of the ranks that it is fitted to.
+COPULAS = {
+    "gaussian": (bd.RankCopula("gaussian"), gaussian_step),
+    "sieve": (bd.RankCopula("sieve"), gaussian_step),
+    "flexible": (bd.RankCopula(innovations="flexible"), gaussian_step),
+    "plackett": (bd.RankCopula("plackett"), plackett_step),
+}
+
+
+def earnings(rng, people, design, step):
     """The ranks are stationary, so the age of entry does not matter. Fat tails are Student's, with 5 degrees."""
     z = rng.standard_normal((people, design.periods))
     for period in range(1, design.periods):
-        z[:, period] = persistence * z[:, period - 1] + np.sqrt(1 - persistence**2) * z[:, period]
+        z[:, period] = step(z[:, period - 1], z[:, period])
     residual = stats.t(5).ppf(stats.norm.cdf(z)) / np.sqrt(5 / 3) if design.fat_tails else z
     return 0.3 * residual + 0.4 * rng.standard_normal((people, 1))
 
@@ -39,19 +71,21 @@ def outcome(model, method, panel, seed, name, quantity):
 
 
 def persistence(copula, method, design, rng, seed):
-    panel = to_panel(rng, earnings(rng, PEOPLE, design, PERSISTENCE), design)
-    return outcome(bd.RankCopula(copula), method, panel, seed, "persistence", lambda p: p.mobility(0.0))
+    model, step = COPULAS[copula]
+    panel = to_panel(rng, earnings(rng, PEOPLE, design, step), design)
+    return outcome(model, method, panel, seed, "persistence", lambda p: p.mobility(0.0))
 
 
 def pooled_bootstrap(copula, design, rng, seed):
-    panel = to_panel(rng, earnings(rng, PEOPLE, design, PERSISTENCE), design)
-    fit = bd.RankCopula(copula).fit(panel, method="ml", seed=seed)
+    model, step = COPULAS[copula]
+    panel = to_panel(rng, earnings(rng, PEOPLE, design, step), design)
+    fit = model.fit(panel, method="ml", seed=seed)
     return with_one_replicate(fit, lambda p: [p.mobility(0.0).item()], ["persistence"], rng)
 
 
 def group_gap(method, rng, seed):
     """Two groups are equally mobile, and 15% of one but 3% of the other leave each period."""
-    y = earnings(rng, 2 * PEOPLE, CLEAN, GROUP_PERSISTENCE)
+    y = earnings(rng, 2 * PEOPLE, CLEAN, partial(gaussian_step, persistence=GROUP_PERSISTENCE))
     college = np.broadcast_to(np.arange(len(y))[:, None] % 2, y.shape)
     y[:, 2:][np.cumsum((rng.random(y.shape) < np.where(college, 0.03, 0.15))[:, 2:], axis=1) > 0] = np.nan
     panel = bd.Panel.from_array(y).with_y(y, college=college)
@@ -76,7 +110,7 @@ def contrasts(persistence_at):
 def with_covariates(copula, method, rng, seed):
     """Persistence truly depends on a dummy and on a continuous covariate."""
     people = {"college": rng.integers(2, size=PEOPLE), "skill": rng.standard_normal(PEOPLE)}
-    y = earnings(rng, PEOPLE, RAGGED, persistence_of(**people))
+    y = earnings(rng, PEOPLE, RAGGED, partial(gaussian_step, persistence=persistence_of(**people)))
     columns = {name: np.broadcast_to(values[:, None], y.shape) for name, values in people.items()}
     model = bd.RankCopula(copula, mobility="college + skill")
     fit = fitted(model, method, to_panel(rng, y, RAGGED, **columns), seed)
@@ -95,7 +129,8 @@ def cell(copula, method, design):
         runs = SLOW_RUNS
     elif method == "ml":
         replicate = partial(pooled_bootstrap, copula, design)
-    return Cell(f"{copula} copula", method, design.name, {"persistence": PERSISTENCE}, replicate, runs)
+    truth = {"persistence": slope_at_median(COPULAS[copula][1])}
+    return Cell(f"{copula} copula", method, design.name, truth, replicate, runs)
 
 
 CELLS = [
@@ -114,4 +149,10 @@ CELLS += [
     )
     for copula in ("gaussian", "sieve")
     for method in ("map", "ml")
+]
+CELLS += [
+    cell(copula, method, design)
+    for copula in ("plackett", "flexible")
+    for method in ("map", "ml")
+    for design in COMBINED
 ]
