@@ -15,6 +15,7 @@ from bayesdyn.data.panel import Panel
 _INITIAL_SIGNIFICANT = 2.0  # one-sided, so that 2% of sound fits go on to be measured
 _MATERIAL = 0.5  # standard errors: a bias this large takes a 95% interval down to 92%
 _STRAY_SHARE = 0.02
+_DOUBTFUL_P_VALUES = (1e-4, 0.05)  # without ages, under 3% of true nulls fall below the first
 
 
 def _attempt(refit: Callable[[], Estimate]) -> Estimate | None:
@@ -64,6 +65,23 @@ def check_start(
             "The model starts the AR(1) from zero at the start of a career, but the data give it a variance of "
             f"{float(witness.process.params['var_ar_initial']):.3g} there. Freeing it moves {move}. "
             "Set ar_initial=True."
+        )
+
+
+def check_slope_test(estimate: Estimate) -> None:
+    """Caution if slopes are found narrowly in data without ages, where the Wald test rejects too often."""
+    tests = estimate.tables.get("Wald tests")
+    context = estimate.process.context
+    ageless = context.get("clock") == "time" or "free_start" in context  # a table has only the second sign
+    if not ageless or tests is None or wald.NO_SLOPES not in tests.index:
+        return
+    p_value = tests["p_value"][wald.NO_SLOPES]
+    decisive, significant = _DOUBTFUL_P_VALUES
+    if decisive < p_value < significant:
+        estimate.cautions.append(
+            f"The test for slopes rejects (p = {p_value:.2g}), but without ages slopes are hard to tell from a "
+            "persistent AR(1). On simulated panels of 6 to 10 periods with no slopes, it rejects 10% to 21% of "
+            "the time at the 5% level. Do not read this as evidence of slopes; add ages."
         )
 
 

@@ -71,6 +71,7 @@ def checked(
             if panel is not None and not by_likelihood:
                 sharper = partial(likelihood.fit, model, panel, _freed(context), run, _ITERATIONS)
             assumptions.check_start(estimate, partial(estimator, _freed(context), run), sharper)
+        assumptions.check_slope_test(estimate)
     return estimate
 
 

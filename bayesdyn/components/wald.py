@@ -20,9 +20,9 @@ def wald_test(fit: "Fit", null: str | Sequence[str] | Mapping[str, float]) -> pd
     r"""Test that parameters take given values, by :math:`d' V^{-1} d \sim \chi^2`.
 
     Where a constraint binds, :math:`d` and :math:`V` are those of the estimate one Newton step off the
-    bounds, so the test keeps its size when the null, such as a variance of zero, lies on one. A test of
+    bounds, so the null, such as a variance of zero, may lie on one. A test of
     ``var_beta`` is made in the model with ``ar_initial=True``, since an AR(1) that is wrongly started from
-    zero passes for slopes.
+    zero passes for slopes. Without ages that test rejects too often, and the fit cautions if it rejects narrowly.
 
     Parameters
     ----------

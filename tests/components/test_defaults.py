@@ -56,6 +56,32 @@ def test_no_slopes_are_found_in_mid_career(model):
     assert fit.tables["Wald tests"]["p_value"]["no slope heterogeneity"] == tested > 0.01
 
 
+@pytest.mark.parametrize("method", ["md", "ml"])
+def test_without_ages_few_false_slopes_go_uncautioned_and_clear_ones_stand(method):
+    def slopes_stand(seed, slope_sd):
+        rng = np.random.default_rng(seed)
+        y = careers(rng, designs.AGELESS, 1000)[0][:, :6]
+        y += slope_sd * rng.standard_normal((1000, 1)) * np.arange(6)
+        fit = Model.hip().fit(designs.to_panel(rng, y, designs.AGELESS), method=method)
+        cautioned = any("test for slopes" in caution for caution in fit.cautions)
+        return fit.tables["Wald tests"]["p_value"]["no slope heterogeneity"] < 0.05 and not cautioned
+
+    assert np.mean([slopes_stand(seed, 0.0) for seed in range(40)]) <= 0.05
+    assert slopes_stand(0, 0.2)
+
+
+def test_false_slopes_in_a_table_without_ages_are_cautioned_too():
+    rng = np.random.default_rng(0)
+    y = careers(rng, designs.AGELESS, 1000)[0][:, :6]
+
+    def cells(y):
+        return bd.components.autocovariances(bd.Panel.from_array(y)).frame
+
+    replicates = np.array([cells(rng.choice(y, len(y)))["value"] for _ in range(200)])
+    with pytest.warns(bd.ModelWarning, match="The test for slopes rejects"):
+        Model.hip().fit(bd.Moments(cells(y), replicates))
+
+
 def test_leaving_after_low_earnings_biases_only_what_is_cautioned_or_asked_for():
     panel = simulate(designs.SELECTIVE, 20_000)
     fit = Model.rip().fit(panel, method="ml")
