@@ -19,7 +19,7 @@ def rows():
 
 @pytest.fixture(scope="module")
 def facts(rows):
-    return bd.facts(bd.read_panel(rows, **READ), MINIMUM, 10)
+    return bd.facts(bd.read_panel(rows, **READ), MINIMUM, 10, min_cell=1)
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +63,7 @@ def test_mobility_autocorrelation_and_inequality_match_pandas(facts, measured):
 def test_whole_weights_are_copies(rows):
     copies = pd.concat([rows[rows["w"] > k].eval(f"id = id + {k} * 10000") for k in range(3)])
     weighted, copied = (
-        bd.facts(panel, MINIMUM, 5)
+        bd.facts(panel, MINIMUM, 5, min_cell=1)
         for panel in (bd.read_panel(rows, weights="w", **READ), bd.read_panel(copies, **READ))
     )
     for name, by in (("levels", "time"), ("growth", "rank"), ("arc", "age"), ("mobility", "rank")):
@@ -116,3 +116,27 @@ def test_thin_cells_are_cautioned_with_the_variance_that_they_absorb(facts):
         thin = bd.facts(bd.Panel(frame))
     assert thin.table("residuals")["sd"].pow(2).mean() == pytest.approx(0.8, abs=0.05)
     assert not bd.facts(bd.Panel(frame.drop(columns="age"))).cautions
+
+
+@pytest.mark.parametrize("wave", [0, 1, 2])
+@pytest.mark.parametrize("rotating", [False, True])
+def test_a_weight_on_one_wave_speaks_for_all_of_a_persons_waves(wave, rotating):
+    rng = np.random.default_rng(wave)
+    person, turn = np.divmod(np.arange(1800), 3)
+    frame = pd.DataFrame({"id": person, "time": turn + rotating * (person % 4), "y": rng.normal(10, 1, 1800)})
+    weight = rng.uniform(900, 3000, 600)[person]
+    ours, constant = (
+        bd.facts(bd.Panel(frame.assign(w=w), weights="w")) for w in (weight * (turn == wave), weight)
+    )
+    for name, table in constant.all_tables().items():
+        pd.testing.assert_frame_equal(ours.all_tables()[name], table)
+    assert ours.table("growth")["mean"].abs().max() < 0.25
+
+
+def test_an_age_without_weight_still_loses_its_own_mean():
+    person, turn = np.divmod(np.arange(1200), 3)
+    frame = pd.DataFrame({"id": person, "time": turn, "age": 30 + person % 2 + turn})
+    frame["y"] = np.random.default_rng(0).normal(10, 0.1, 1200)
+    frame["w"] = np.where(frame["age"] == 33, 0, 1.5)
+    growth = bd.facts(bd.Panel(frame, weights="w")).table("growth").loc[1]
+    np.testing.assert_allclose(growth["mean"], 0, atol=1e-12)

@@ -9,11 +9,13 @@ import pandas as pd
 from bayesdyn.data import statistics
 from bayesdyn.data.cells import MIN_CELL
 from bayesdyn.data.errors import DataError
+from bayesdyn.reporting.facts import suppression
 from bayesdyn.reporting.facts.measures import Measures, runs
 
 BY = ("time", "age", "rank", "age_group", "cohort")
 PERCENTILES = (1, 2.5, 5, 10, 12.5, 25, 37.5, 50, 62.5, 75, 87.5, 90, 95, 97.5, 99, 99.9, 99.99)
 AGE_GROUP_YEARS = 10
+_FIRST_AGE_GROUP = -AGE_GROUP_YEARS // 2  # so that one starts at 25
 _TOP_SHARES = (50, 10, 5, 1)
 _PARETO_TOPS = (5, 1)
 _PARETO_POINTS = 20
@@ -25,6 +27,17 @@ class Cell(NamedTuple):
     values: list[np.ndarray]
     weights: np.ndarray | None
     size: float  # for the correction of the variance
+    people: np.ndarray  # whose each value is
+    repeats: int  # the most values that one person can have
+    min_cell: int
+
+    def shared_range(self, count: int) -> tuple[float, float]:
+        """Return the lowest and the highest value of the first measure that ``count`` people reach."""
+        lowest, highest = (
+            sign * suppression.highest_shared(sign * self.values[0], self.people, count, self.repeats)
+            for sign in (-1, 1)
+        )
+        return lowest, highest
 
 
 type Statistics = Callable[[Cell], dict[str, float]]
@@ -37,21 +50,26 @@ def _in_order(cell: Cell) -> tuple[np.ndarray, np.ndarray | None]:
     return cell.values[0][order], cell.weights[order]
 
 
-def _of_sorted(x: np.ndarray, weights: np.ndarray | None, size: float) -> dict[str, float]:
-    moments = statistics.shape(x, weights)
-    at = dict(
-        zip(PERCENTILES, statistics.sorted_quantiles(x, np.divide(PERCENTILES, 100), weights), strict=True)
-    )
+def _percentiles(cell: Cell, x: np.ndarray, weights: np.ndarray | None) -> dict[float, float]:
+    """The percentiles of sorted values; blank where one could be the value of a person who stands out."""
+    values = statistics.sorted_quantiles(x, np.divide(PERCENTILES, 100), weights)
+    tails, middle = cell.shared_range(cell.min_cell), cell.shared_range(min(cell.min_cell, MIN_CELL))
+    at = {}
+    for rank, value in zip(PERCENTILES, values, strict=True):
+        lowest, highest = middle if 10 <= rank <= 90 else tails
+        at[rank] = value if lowest <= value <= highest else np.nan
+    return at
+
+
+def _of_sorted(cell: Cell, x: np.ndarray, weights: np.ndarray | None) -> dict[str, float]:
+    moments, at, size = statistics.shape(x, weights), _percentiles(cell, x, weights), cell.size
     found = {
         "mean": moments.mean,
         "sd": np.sqrt(moments.variance * size / (size - 1)) if size > 1 else np.nan,
         "skewness": moments.skewness,
         "kurtosis": moments.kurtosis,
     }
-    for rank, value in at.items():
-        # A percentile with nobody beyond it would be one person's own value.
-        exposed = not 10 <= rank <= 90 and len(x) * min(rank, 100 - rank) / 100 < MIN_CELL
-        found[f"p{rank:g}"] = np.nan if exposed else value
+    found |= {f"p{rank:g}": value for rank, value in at.items()}
     return found | {
         "p90_p10": at[90] - at[10],
         "p90_p50": at[90] - at[50],
@@ -63,25 +81,26 @@ def _of_sorted(x: np.ndarray, weights: np.ndarray | None, size: float) -> dict[s
 
 def distribution(cell: Cell) -> dict[str, float]:
     """Return moments, percentiles, and the dispersion, skewness and kurtosis that percentiles give."""
-    return _of_sorted(*_in_order(cell), cell.size)
+    return _of_sorted(cell, *_in_order(cell))
 
 
 def inequality(cell: Cell) -> dict[str, float]:
     """Return the :func:`distribution` of log earnings, with the Gini, top shares and Pareto slopes of earnings."""
     y, weights = _in_order(cell)
-    found = _of_sorted(y, weights, cell.size)
+    found = _of_sorted(cell, y, weights)
     mass = np.ones(len(y)) if weights is None else weights
     population = np.append(0, np.cumsum(mass)) / mass.sum()
     lorenz = np.append(0, np.cumsum(mass * np.exp(y - y[-1])))
     lorenz /= lorenz[-1]
     found["gini"] = 1 - np.diff(population) @ (lorenz[1:] + lorenz[:-1])
+    highest = cell.shared_range(cell.min_cell)[1]
     for top in _TOP_SHARES:
-        enough = len(y) * top / 100 >= MIN_CELL
+        enough = y[np.searchsorted(population[1:], 1 - top / 100 + 1e-12)] <= highest
         found[f"top{top}_share"] = 1 - np.interp(1 - top / 100, population, lorenz) if enough else np.nan
     for top in _PARETO_TOPS:
         above = 1 - population[:-1]  # the share who earn at least as much
         tail = above <= top / 100 + 1e-12
-        enough = tail.sum() >= _PARETO_POINTS and np.ptp(y[tail]) > 0
+        enough = tail.sum() >= _PARETO_POINTS and np.ptp(y[tail]) > 0 and y[tail][0] <= highest
         slope = np.polyfit(y[tail], np.log(above[tail]), 1, w=np.sqrt(mass[tail]))[0] if enough else np.nan
         found[f"pareto_top{top}"] = slope
     return found
@@ -119,9 +138,19 @@ def _keys(
     ages = np.array([histories.ages(period) for period in range(periods)])
     if by == "age":
         return ages, np.arange(ages.max() + 1)
-    starts = np.arange(-AGE_GROUP_YEARS // 2, ages.max() + 1, AGE_GROUP_YEARS)  # so that one starts at 25
+    starts = np.arange(_FIRST_AGE_GROUP, ages.max() + 1, AGE_GROUP_YEARS)
     labels = [f"{max(start, 0)}-{start + AGE_GROUP_YEARS - 1}" for start in starts]
     return (ages - starts[0].item()) // AGE_GROUP_YEARS, np.array(labels)
+
+
+def _coarsenings(axis: str) -> list[suppression.Coarsening]:
+    """The ways in which the other tables treat an axis: they keep it, sum over it, or group its ages."""
+    ways: list[suppression.Coarsening] = [lambda position: position]
+    if axis != "group":
+        ways.append(lambda _: 0)
+    if axis == "age":
+        ways.append(lambda age: (age - _FIRST_AGE_GROUP) // AGE_GROUP_YEARS)
+    return ways
 
 
 def tabulate(
@@ -141,23 +170,32 @@ def tabulate(
     if histories.weights is not None:
         known &= histories.weights[:periods] > 0
     cell = np.zeros((periods, people), dtype=np.int32)
-    for keys, labels in axes:
-        known &= keys >= 0
-        cell *= len(labels)
-        cell += keys
+    sizes = [len(labels) + 1 for _, labels in axes]  # the first place is for values without a position
+    for (keys, _), size in zip(axes, sizes, strict=True):
+        cell *= size
+        cell += keys + 1
     position = np.flatnonzero(known)
-    sizes = [len(labels) for _, labels in axes]
-    rows: dict[tuple[object, ...], dict[str, float]] = {}
-    for key, members in runs(cell.ravel()[position]):
+    repeats = 1 if "time" in by else periods
+    described, witnesses = {}, {}
+    for code, members in runs(cell.ravel()[position]):
         members = position[members]
-        label = tuple(labels[at] for (_, labels), at in zip(axes, np.unravel_index(key, sizes), strict=True))
-        rows[label] = {}
-        # A cell pooled over periods may hold one person many times.
-        if len(members) >= min_cell * periods or len(np.unique(members % people)) >= min_cell:
-            weights = None if histories.weights is None else histories.weights.ravel()[members]
-            size = weights.sum() if weights is not None and histories.frequencies else len(members)
+        key = tuple(int(at) - 1 for at in np.unravel_index(code, sizes))
+        owners = members % people
+        weights = None if histories.weights is None else histories.weights.ravel()[members]
+        witnesses[key] = suppression.witnesses(owners, weights, min_cell, repeats)
+        if min(key) >= 0 and len(witnesses[key]) >= min_cell:
+            count = weights.sum() if weights is not None and histories.frequencies else len(members)
             values = [array.ravel()[members] for array in arrays]
-            rows[label] = {"n": len(members), **describe(Cell(values, weights, size))}
-    columns = ["n", *describe(Cell([np.arange(3.0)] * len(arrays), None, 3))]
+            statistics_of_cell = describe(Cell(values, weights, count, owners, repeats, min_cell))
+            described[key] = {"n": len(members), **statistics_of_cell}
+    blank = suppression.blank_cells(witnesses, [_coarsenings(name) for name in names], min_cell)
+    rows = {
+        tuple(labels[at] for (_, labels), at in zip(axes, key, strict=True)): {}
+        if key in blank
+        else described[key]
+        for key in witnesses
+        if min(key) >= 0
+    }
+    columns = ["n", *describe(Cell([np.arange(3.0)] * len(arrays), None, 3, np.arange(3), 1, 1))]
     index = pd.MultiIndex.from_tuples(list(rows), names=names)
     return pd.DataFrame(list(rows.values()), index, columns).astype(float)

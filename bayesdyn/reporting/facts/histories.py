@@ -1,7 +1,7 @@
 """A panel or a register as person-by-period arrays, which is all that the facts need of it."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,26 @@ class Histories:
         if self.first_age is None:
             return np.zeros(self.y.shape[1], dtype=np.int16)
         return np.floor(self.first_age + period * self.years + 1e-6).clip(0).astype(np.int16)
+
+    @cached_property
+    def own_weights(self) -> np.ndarray:
+        """Each person's mean weight over the periods in which she has one."""
+        assert self.weights is not None
+        return self.weights.sum(axis=0) / np.maximum(np.count_nonzero(self.weights, axis=0), 1)
+
+    def weighted_throughout(self) -> "Histories":
+        """Return the histories with each person's own weight in the waves that the weights leave out.
+
+        A link or longitudinal weight is recorded in one wave, and speaks for her other waves too.
+        """
+        if self.weights is None:
+            return self
+        on_one_wave = np.count_nonzero(self.weights, axis=0).max() == 1
+        left_out = on_one_wave | ~self.weights.any(axis=1)
+        if not left_out.any():
+            return self
+        filled = left_out[:, None] & ~np.isnan(self.y)
+        return replace(self, weights=np.where(filled, self.own_weights, self.weights))
 
     def within(self, ages: tuple[float, float]) -> "Histories":
         """Return the histories with all that lies outside these ages unknown."""

@@ -27,7 +27,7 @@ class Measures:
     """The measures of one sample. ``floor`` is the log of the least earnings that count, by period."""
 
     def __init__(self, histories: Histories, floor: np.ndarray, rank_groups: int) -> None:
-        self.histories = histories
+        self.histories = histories.weighted_throughout()
         self.floor = floor[:, None]
         self.rank_groups = rank_groups
         cuts = 100 * np.arange(1, rank_groups + 1) / rank_groups
@@ -62,8 +62,15 @@ class Measures:
         ages = self.histories.ages(period).astype(np.int32)
         return self.groups() * (ages.max() + 1) + ages
 
-    def _weights(self, period: int, people: np.ndarray) -> np.ndarray | None:
-        return None if self.histories.weights is None else self.histories.weights[period, people]
+    def _weights(self, period: int, people: np.ndarray, cells: np.ndarray) -> np.ndarray | None:
+        """These people's weights in a period; in a cell that has none, those of their other periods."""
+        if self.histories.weights is None:
+            return None
+        weights = self.histories.weights[period, people]
+        weightless = np.bincount(cells, weights)[cells] == 0
+        return (
+            np.where(weightless, self.histories.own_weights[people], weights) if weightless.any() else weights
+        )
 
     def cell_means(self, values: np.ndarray) -> np.ndarray:
         """Return for each value the mean of its period, group and age."""
@@ -71,7 +78,7 @@ class Measures:
         for period, row in enumerate(values):
             known = ~np.isnan(row)
             cells = self._cells(period)[known]
-            means[period, known] = group_means(row[known], cells, self._weights(period, known))[cells]
+            means[period, known] = group_means(row[known], cells, self._weights(period, known, cells))[cells]
         return means
 
     def share_absorbed(self) -> float:
@@ -133,9 +140,8 @@ class Measures:
         result = np.full(permanent.shape, -1, dtype=np.int16)
         for period, row in enumerate(self._residuals(permanent)[:-1]):
             known = ~np.isnan(row)
-            if self.histories.weights is not None:
-                known &= self.histories.weights[period] > 0
-            ranks = self._rank_within(row[known], self.groups()[known], self._weights(period, known))
+            groups = self.groups()[known]
+            ranks = self._rank_within(row[known], groups, self._weights(period, known, groups))
             result[period + 1, known] = self.rank_group(ranks)
         return result
 
@@ -153,7 +159,8 @@ class Measures:
             both = ~np.isnan(means[period] + means[period + lag])
             if self.histories.weights is not None:
                 both &= self.histories.weights[period] > 0
-            cells, weights = self._cells(period)[both], self._weights(period, both)
+            cells = self._cells(period)[both]
+            weights = self._weights(period, both, cells)
             start[period, both] = self._rank_within(means[period, both], cells, weights)
             end[period, both] = self._rank_within(means[period + lag, both], cells, weights)
         return start, end

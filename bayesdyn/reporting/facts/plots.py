@@ -149,17 +149,28 @@ def names(facts: "Facts") -> list[str]:
     return [*allowed[:-1], "density", allowed[-1]]
 
 
+def _people_by_bin(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """How many people have a value in each bin, of values by (period, person)."""
+    seen = np.zeros((len(edges) + 1, values.shape[1]), dtype=bool)
+    for row in values:  # what is unknown sorts beyond the last edge
+        seen[np.searchsorted(edges, row, side="right"), np.arange(len(row))] = True
+    return seen[1:-1].sum(axis=1)
+
+
 def _density(facts: "Facts", group: int) -> Iterator[Chart]:
     measures = facts.measures
     for lag in measures.horizons((1, 5)):
         growth = measures.growth(lag)
         known = ~np.isnan(growth) & (measures.groups() == group)
-        weights = None if measures.histories.weights is None else measures.histories.weights[:-lag][known]
-        if known.sum() < facts.min_cell:
+        weights = None
+        if measures.histories.weights is not None:
+            known &= measures.histories.weights[:-lag] > 0
+            weights = measures.histories.weights[:-lag][known]
+        if known.any(axis=0).sum() < facts.min_cell:
             continue
         mean, variance, *_ = statistics.shape(growth[known], weights)
         edges = mean + np.sqrt(variance) * np.linspace(-6, 6, _DENSITY_BINS + 1)
-        counts = np.histogram(growth[known], edges)[0]
+        counts = _people_by_bin(np.where(known, growth, np.nan), edges)
         mass = np.histogram(growth[known], edges, weights=weights)[0] / (
             known.sum() if weights is None else weights.sum()
         )

@@ -13,7 +13,7 @@ from bayesdyn.core.errors import ModelWarning
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.process import Process, as_panel
 from bayesdyn.core.run import Workers
-from bayesdyn.data.atomic import PathLike, atomic_path
+from bayesdyn.data.atomic import PathLike, write_files
 from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.panel import Panel
@@ -176,9 +176,7 @@ class Facts:
         contents = {name.replace(" ", "_"): tables.to_csv(table) for name, table in self.all_tables().items()}
         folder = Path(folder).expanduser()
         folder.mkdir(parents=True, exist_ok=True)
-        for name, text in contents.items():
-            with atomic_path(folder / f"{name}.csv") as temporary:
-                temporary.write_bytes(text.encode())
+        write_files({folder / f"{name}.csv": text.encode() for name, text in contents.items()})
         return folder
 
     def __repr__(self) -> str:
@@ -217,7 +215,7 @@ def facts(
     rank_groups
         The number of groups of past earnings: by default GRID's 40 for a register, and 10 or 5 for a survey.
     min_cell
-        Cells of fewer people are blank.
+        Cells and tails of fewer people are blank, with any cell from which they could be worked out.
     workers
         For a register: a number of local processes, or a ``dask.distributed.Client``.
 
