@@ -270,3 +270,12 @@ def test_groups_become_a_table_and_facts_and_forecasts_are_written(run):
     growth = json.loads(run(f"facts {data} --ages 20,28 --out tables --json").out)["growth"]
     assert growth["0"]["sd"] == pytest.approx(pd.read_csv("tables/growth_by_time.csv")["sd"].iloc[0])
     assert "--no-microdata" in run(f"fit rip {data} --min-cell 5 --out x.nc", status=2).err
+
+
+def test_groups_with_long_labels_are_all_saved(run, tmp_path):
+    frame = pd.read_csv("men.csv")
+    frame.assign(kind=np.where(frame["id"] % 2, "é" * 300 + "a", "é" * 300 + "b")).to_csv(
+        "men.csv", index=False
+    )
+    run("fit canonical men.csv --y wage --log --by kind --out fit.nc")
+    assert sum(bd.load(path).data.n_people for path in tmp_path.glob("fit-*.nc")) == 545

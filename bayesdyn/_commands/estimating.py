@@ -20,6 +20,9 @@ from bayesdyn.core.run import Workers
 from bayesdyn.data.atomic import check_writable
 from bayesdyn.data.errors import check_choice, check_count
 
+_LONGEST_LABEL = 60  # bytes
+_LONGEST_NAME = 240  # bytes; most file systems allow 255
+
 
 def _model(a: Arguments) -> tuple[Any, dict[str, Any]]:
     """Build the model from those settings that it takes, and return the others."""
@@ -85,27 +88,33 @@ def _estimate(a: Arguments, estimator: Callable[[Any, Any, dict[str, Any]], Any]
         say(f"Wrote the report to {result.report(a.report)}")
 
 
+def _cut(text: str, size: int) -> str:
+    """The start of a text that takes at most so many bytes."""
+    return text.encode()[:size].decode(errors="ignore")
+
+
 def _deliver_groups(a: Arguments, fits: dict[object, Fit]) -> None:
     """Print the groups side by side, and write each one's files."""
-    labels = [re.sub(r"[^\w.]+", "_", str(group)) for group in fits]
+    labels = [_cut(re.sub(r"[^\w.]+", "_", str(group)), _LONGEST_LABEL) for group in fits]
     if len({label.casefold() for label in labels}) < len(labels):
         labels = [f"{number}-{label}" for number, label in enumerate(labels, 1)]
+    inputs = {path.expanduser().resolve() for path in input_files(a.file)}
 
     def named(path: Path, label: str) -> Path:
-        own = path.with_stem(f"{path.stem}-{label}")
-        check_outputs([own], [*input_files(a.file)])
+        room = _LONGEST_NAME - len(f"-{label}{path.suffix}".encode())
+        own = path.with_stem(f"{_cut(path.stem, room)}-{label}")
+        while own.expanduser().resolve() in inputs:
+            own = own.with_stem(f"{own.stem}+")
         return own
 
     pairs = list(zip(labels, fits.values(), strict=True))
-    failures = [
-        save_fit(each, named(a.out, label), a.microdata, a.min_cell) for label, each in pairs if a.out
-    ]
+    saves = [save_fit(each, named(a.out, label), a.microdata, a.min_cell) for label, each in pairs if a.out]
     if a.json:
         print(json.dumps({str(group): fit_as_json(a.model, each) for group, each in fits.items()}, indent=2))
     else:
         print(bd.table({f"{a.by} = {group}": each for group, each in fits.items()}))
-    for failure in filter(None, failures):
-        raise failure
+    if failures := [str(failure) for failure in saves if failure]:
+        raise OSError("\n".join(failures))
     for label, each in pairs if a.report else []:
         say(f"Wrote the report to {each.report(named(a.report, label))}")
 

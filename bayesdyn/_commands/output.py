@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -89,7 +90,7 @@ def show_fit(name: str, fit: Fit, as_json: bool) -> None:
 
 
 def save_fit(fit: Fit, path: Path, microdata: bool, min_cell: int | None) -> OSError | None:
-    """Save a fit, in a private temporary folder if its own place fails. Return the failure, to raise later."""
+    """Save a fit, in a private folder elsewhere if its own place fails. Return the failure, to raise later."""
     try:
         fit.save(path, microdata=microdata, min_cell=min_cell)
     except Exception as error:  # whatever went wrong, the estimates must still be printed
@@ -97,9 +98,24 @@ def save_fit(fit: Fit, path: Path, microdata: bool, min_cell: int | None) -> OSE
     else:
         say(f"Saved the fit to {path}")
         return None
+    # A fit without its records is far smaller, so it may find room where the whole does not.
+    for records in dict.fromkeys([microdata, False]):
+        for parent in (None, os.path.expanduser("~")):
+            if rescue := _rescued(fit, path.name, parent, records, min_cell):
+                reduced = "" if records == microdata else ", without its microdata"
+                return OSError(f"{failure} It was saved to {rescue} instead{reduced}.")
+    return OSError(f"{failure} Its estimates are printed above, and --seed {fit.seed} repeats it.")
+
+
+def _rescued(fit: Fit, name: str, parent: str | None, microdata: bool, min_cell: int | None) -> Path | None:
+    """Save a fit in a new private folder, by default among the temporary files. Return its path if that works."""
     try:
-        rescue = Path(tempfile.mkdtemp(prefix="bayesdyn-"), path.name)
-        fit.save(rescue, microdata=microdata, min_cell=min_cell)
+        folder = Path(tempfile.mkdtemp(prefix="bayesdyn-", dir=parent))
+    except OSError:
+        return None
+    try:
+        fit.save(folder / name, microdata=microdata, min_cell=min_cell)
     except Exception:
-        return OSError(f"{failure} Its estimates are printed above, and --seed {fit.seed} repeats it.")
-    return OSError(f"{failure} It was saved to {rescue} instead.")
+        shutil.rmtree(folder, ignore_errors=True)
+        return None
+    return folder / name

@@ -1,6 +1,7 @@
 """A fit that can leave a secure server."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,8 +10,10 @@ from bayesdyn.core import summary
 from bayesdyn.core.estimate import PUBLIC_GROUPS, Estimate
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.process import Process
+from bayesdyn.data import publishing
 from bayesdyn.data.cells import MIN_CELL
 from bayesdyn.data.errors import DataError, check_count
+from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 
 _NOTICEABLE = 0.01  # a relative change in an estimate
@@ -19,13 +22,15 @@ _NOTICEABLE = 0.01  # a relative change in an estimate
 def without_microdata(fit: Fit, min_cell: int | None) -> Fit:
     """Return the fit without its panel, and with no statistic of fewer than ``min_cell`` people."""
     panel = fit.data
+    if isinstance(panel, Moments) and "count" in panel.frame:
+        return _without_thin_moments(fit, panel, MIN_CELL if min_cell is None else min_cell)
     if not isinstance(panel, Panel):
         if min_cell is not None and min_cell > fit.provenance.get("min_cell", 0):
-            raise DataError("min_cell needs the records, and the fit is of moments or has no microdata.")
+            raise DataError("min_cell needs the records or moments with a count, and the fit has neither.")
         return fit
     min_cell = check_count("min_cell", MIN_CELL if min_cell is None else min_cell, 1, panel.n_people)
     process = fit.process.disclosed(panel, min_cell)
-    groups = {name: group for name, group in fit.result.groups.items() if name in PUBLIC_GROUPS}
+    groups = _public_groups(fit)
     estimate = replace(
         fit.result,
         process=process,
@@ -38,8 +43,38 @@ def without_microdata(fit: Fit, min_cell: int | None) -> Fit:
     )
     estimate.cautions = [*fit.cautions, *_moved(fit.result, estimate)]
     stage = panel.first_stage
-    published = None if stage is None else stage.published(min_cell)
-    return Fit(estimate, None, fit.provenance | {"min_cell": min_cell}, published)
+    published = None if stage is None else publishing.published(stage, min_cell)
+    if stage is not None and published is not None and len(published.coefficients) < len(stage.coefficients):
+        estimate.notes.append(
+            f"The first stage keeps {len(published.coefficients)} of its {len(stage.coefficients)} coefficients. "
+            "The others could tell of too few people."
+        )
+    provenance = fit.provenance | {"min_cell": min_cell, "data": _rounded(fit.provenance["data"])}
+    return Fit(estimate, None, provenance, published)
+
+
+def _without_thin_moments(fit: Fit, moments: Moments, min_cell: int) -> Fit:
+    enough = moments.frame["count"].to_numpy() >= check_count("min_cell", min_cell, 1)
+    if enough.all():
+        return fit
+    if not enough.any():
+        raise DataError(f"No moment rests on min_cell={min_cell} people.")
+    note = f"Saved without the {np.sum(~enough):,} moments that rest on fewer than {min_cell} people."
+    # A family's own table of the moments has a row for each.
+    tables = {name: table for name, table in fit.tables.items() if name != "moments"}
+    estimate = replace(fit.result, notes=[*fit.notes, note], groups=_public_groups(fit), tables=tables)
+    return Fit(estimate, moments.select(enough), fit.provenance | {"min_cell": min_cell})
+
+
+def _public_groups(fit: Fit) -> dict[str, xr.Dataset]:
+    return {name: group for name, group in fit.result.groups.items() if name in PUBLIC_GROUPS}
+
+
+def _rounded(data: dict[str, Any]) -> dict[str, Any]:
+    """Round the means of the whole panel. Less those of the cells that are kept, they would give a hidden one."""
+    y = 1 - int(np.floor(np.log10(data["s.d. of y"])))
+    decimals = {"mean of y": y, "s.d. of y": y, "mean age": 1}
+    return data | {name: round(data[name], places) for name, places in decimals.items() if name in data}
 
 
 def _moved(before: Estimate, after: Estimate) -> list[str]:

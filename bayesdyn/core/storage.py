@@ -11,7 +11,7 @@ from bayesdyn.core import codec, disclosure, hdf5_guard, stored_data
 from bayesdyn.core.errors import FormatError
 from bayesdyn.core.estimate import PUBLIC_GROUPS, Estimate
 from bayesdyn.core.fit import Fit
-from bayesdyn.data.atomic import PathLike, atomic_path
+from bayesdyn.data.atomic import PathLike, write_netcdf
 
 # Each version only adds to the last, and what a file lacks takes the value that means the older behaviour.
 FORMAT_VERSION = 3
@@ -24,9 +24,7 @@ def save(fit: Fit, path: PathLike, microdata: bool, min_cell: int | None) -> Non
     """Carry out :meth:`Fit.save`."""
     if microdata and min_cell is not None:
         raise ValueError("min_cell applies only with microdata=False.")
-    tree = xr.DataTree.from_dict(_to_groups(fit, microdata, min_cell))
-    with atomic_path(path) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf")
+    write_netcdf(xr.DataTree.from_dict(_to_groups(fit, microdata, min_cell)), path)
 
 
 def _to_groups(fit: Fit, microdata: bool, min_cell: int | None) -> dict[str, xr.Dataset]:

@@ -17,7 +17,7 @@ from bayesdyn.core import bands, hdf5_guard
 from bayesdyn.core.errors import ConvergenceWarning, FormatError, ModelWarning, warn
 from bayesdyn.core.provenance import fix_seed
 from bayesdyn.core.run import Workers, keyed
-from bayesdyn.data.atomic import PathLike, atomic_path
+from bayesdyn.data.atomic import PathLike, write_netcdf
 from bayesdyn.data.errors import DataError, check_count
 from bayesdyn.inference.replicates import run_replicates
 from bayesdyn.matching import sample_report
@@ -124,8 +124,7 @@ class LatentSample(Marginals):
             name: getattr(self, name) for name in ("n", "objective", "converged", "seed", "title", "cautions")
         }
         header = {"format": _FORMAT, "names": list(self.points), "fields": fields}
-        with atomic_path(path) as temporary:
-            xr.Dataset(variables, attrs={_HEADER: json.dumps(header)}).to_netcdf(temporary, engine="h5netcdf")
+        write_netcdf(xr.Dataset(variables, attrs={_HEADER: json.dumps(header)}), path)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:

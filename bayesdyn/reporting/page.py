@@ -13,7 +13,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayesdyn.core.description import Description
-from bayesdyn.data.atomic import PathLike, atomic_path, check_writable
+from bayesdyn.data.atomic import PathLike, check_writable, write_files
 from bayesdyn.reporting import tables, wording
 
 _OPEN_ROWS, _MAX_ROWS = 25, 400
@@ -107,7 +107,5 @@ class Page:
         if self.export:
             self.export.mkdir(parents=True, exist_ok=True)
             files |= {self.export / name: content for name, content in self._files.items()}
-        for path, content in files.items():
-            with atomic_path(path) as temporary:
-                temporary.write_bytes(content)
+        write_files(files)
         return self.path

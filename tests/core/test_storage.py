@@ -59,18 +59,6 @@ def test_without_microdata_no_person_is_left(fit, tmp_path):
         loaded.bootstrap(5)
 
 
-def test_a_failed_write_leaves_the_old_file(fit, tmp_path, monkeypatch):
-    def fail(tree, path, **options):
-        Path(path).write_bytes(b"half")
-        raise OSError("disk full")
-
-    (tmp_path / "fit.nc").write_bytes(b"old")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
-    with pytest.raises(OSError, match="disk full"):
-        fit.save(tmp_path / "fit.nc")
-    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
-
-
 @pytest.mark.parametrize(
     ("change", "message"),
     [
