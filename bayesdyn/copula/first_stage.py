@@ -8,7 +8,7 @@ from scipy import optimize
 from scipy.special import expit, log_expit, logsumexp, ndtri, ndtri_exp, softmax
 
 from bayesdyn.data.errors import DataError
-from bayesdyn.data.regression import group_means
+from bayesdyn.data.regression import group_means, lightest
 
 COMPONENTS = 4
 _TIED = 1e-10
@@ -81,13 +81,13 @@ def empirical_ranks(
 ) -> np.ndarray:
     """probit(rank / (n + 1)) within each period. Values equal but for rounding share their mid-rank.
 
-    A row counts as ``weights / unit`` people; by default the lightest row counts as one.
+    A row counts as ``weights / unit`` people; by default the lightest row that has a weight counts as one.
     """
     order = np.argsort(residual)
     narrow = period.astype(np.min_scalar_type(period.max()))  # NumPy sorts small integers in linear time
     order = order[np.argsort(narrow[order], kind="stable")]
     period = period[order]
-    people = np.ones(len(order)) if weights is None else weights[order] / (unit or weights.min())
+    people = np.ones(len(order)) if weights is None else weights[order] / (unit or lightest(weights))
     fresh = (np.diff(residual[order]) > _TIED * residual.std()) | (np.diff(period) != 0)
     tie = np.concatenate([[0], np.cumsum(fresh)])
     tied = np.bincount(tie, people)

@@ -10,7 +10,7 @@ import numpy as np
 from bayesdyn.copula import covariates, first_stage
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
-from bayesdyn.data.regression import group_means
+from bayesdyn.data.regression import group_means, lightest, never_zero
 
 MIN_PAIRS = 30
 _THIN = 20
@@ -125,7 +125,7 @@ def rank_panel(
         )
     dates, period = np.unique(time, return_inverse=True)
     designs = covariates.panel_designs(context, panel)
-    row_weights = panel.row_weights[kept]
+    row_weights = never_zero(panel.row_weights[kept])
     return Ranked(
         kept=kept,
         y=panel.frame["y"].to_numpy()[kept],
@@ -137,6 +137,6 @@ def rank_panel(
         lag=lag,
         row_weights=row_weights,
         person_weights=person_weights[kept],
-        unit=float(row_weights.min()),
+        unit=lightest(row_weights),
         individual_effects=individual_effects,
     )

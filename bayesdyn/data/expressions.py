@@ -32,9 +32,9 @@ _ARITHMETIC: dict[type, Callable[..., pd.Series]] = {
     ast.FloorDiv: operator.floordiv,
     ast.Mod: operator.mod,
     ast.Pow: operator.pow,
-    ast.BitAnd: operator.and_,
-    ast.BitOr: operator.or_,
 }
+# As in DataFrame.query and in Stata, these bind less tightly than comparisons. In Python they bind more.
+_CONNECTIVES = {"&": "and", "|": "or"}
 _COMPARISONS: dict[type, Callable[..., pd.Series]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
@@ -51,7 +51,7 @@ _TOKEN = re.compile(
     |(?P<text>'[^'`\\\x00\r\n]*'|"[^"`\\\x00\r\n]*")
     |(?P<number>(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?![\w.]))
     |(?P<name>\w[\w.]*)
-    |(?P<sign>\*\*|//|%in%|[=!<>]=|[-+*/:^%<>&|=,(){}\[\]])""",
+    |(?P<sign>\*\*|//|%in%|[=!<>]=|[-+*/:^%<>&|~=,(){}\[\]])""",
     re.VERBOSE,
 )
 
@@ -89,8 +89,6 @@ def tokenize(text: str) -> list[Token]:
     position = 0
     while position < len(text):
         match = _TOKEN.match(text, position)
-        if match is None and text[position] == "~":
-            raise DataError(f"Give only the right-hand side of the formula {text!r}, without '~' or '|'.")
         if match is None:
             raise refusal(text)
         # Text that touches a word could be a Python f-string, or part of a triple quotation.
@@ -104,7 +102,7 @@ def tokenize(text: str) -> list[Token]:
 
 
 def parse(text: str, *, condition: bool = False) -> Expression:
-    """Check an expression. A ``condition`` may also use ``and``, ``or``, ``not`` and ``in``."""
+    """Check an expression. A ``condition`` may also use ``in``, and only the elementwise functions."""
     tokens = tokenize(text)
     quotes = sum(text.count(mark) for mark in "'\"")
     in_names = any(token.kind == "quoted" and set(token.text) & set("'\"") for token in tokens)
@@ -117,7 +115,7 @@ def parse(text: str, *, condition: bool = False) -> Expression:
         raise refusal(text)
     words = [f"_{position}" if t.kind == "quoted" else t.text for position, t in enumerate(tokens)]
     try:
-        tree = ast.parse(" ".join(words), mode="eval").body
+        tree = ast.parse(" ".join(_CONNECTIVES.get(word, word) for word in words), mode="eval").body
         names = _Checker(text, condition).names(tree, 0)
     except (SyntaxError, RecursionError, MemoryError):
         raise refusal(text) from None
@@ -147,14 +145,13 @@ class _Checker(NamedTuple):
             if not (_is_text(node.left) or _is_text(node.right)):
                 return [node.left, node.right]
         elif isinstance(node, ast.UnaryOp):
-            if isinstance(node.op, ast.USub | ast.UAdd) or (self.condition and isinstance(node.op, ast.Not)):
-                return [node.operand]
+            return [node.operand]
         elif isinstance(node, ast.Compare):
             if all(type(sign) in _COMPARISONS for sign in node.ops):
                 return [node.left, *node.comparators]
             if self.condition and _is_membership(node):
                 return [node.left]
-        elif isinstance(node, ast.BoolOp) and self.condition:
+        elif isinstance(node, ast.BoolOp):
             return node.values
         elif isinstance(node, ast.Call) and self._is_transform(node):
             return node.args[:1]
@@ -174,6 +171,62 @@ class _Checker(NamedTuple):
 def function_name(call: ast.Call) -> str:
     """Return the name of the function called, without NumPy's prefix."""
     return ast.unparse(call.func).removeprefix("np.")
+
+
+def spelt(node: ast.expr, columns: Mapping[str, str]) -> str:
+    """Write an expression, with the names of its columns in backticks where they had them."""
+    quoted = {name: f"`{column}`" for name, column in columns.items() if name != column}
+    return re.sub(
+        r"""'[^']*'|"[^"]*"|\b_\d+\b""", lambda word: quoted.get(word[0], word[0]), ast.unparse(node)
+    )
+
+
+def for_python(text: str) -> str:
+    """Return a formula's expression, with its logic written so that Python reads it as we do."""
+    tree, columns = parse(text)
+    if not any(
+        isinstance(node, ast.BoolOp) or _is_negation(node) or _is_chain(node) for node in ast.walk(tree)
+    ):
+        return text
+    # A chain repeats its middle terms, so chains within chains would grow without bound.
+    chains = [node for node in ast.walk(tree) if _is_chain(node)]
+    if any(_is_chain(inner) and inner is not chain for chain in chains for inner in ast.walk(chain)):
+        raise refusal(text)
+    return spelt(_Bitwise().visit(tree), columns)
+
+
+class _Bitwise(ast.NodeTransformer):
+    """Turns logic into the operators that pandas applies row by row."""
+
+    def _truth(self, node: ast.expr) -> ast.expr:
+        if isinstance(node, ast.BoolOp | ast.Compare) or _is_negation(node):
+            return self.visit(node)  # type: ignore[no-any-return]
+        return ast.Compare(self.visit(node), [ast.NotEq()], [ast.Constant(0)])
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        return reduce(lambda left, right: ast.BinOp(left, sign, right), map(self._truth, node.values))
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        if _is_negation(node):
+            return ast.Compare(self._truth(node.operand), [ast.Eq()], [ast.Constant(0)])
+        return self.generic_visit(node)
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        sides = [self.visit(side) for side in (node.left, *node.comparators)]
+        links: list[ast.expr] = [
+            ast.Compare(left, [sign], [right])
+            for sign, left, right in zip(node.ops, sides, sides[1:], strict=False)
+        ]
+        return reduce(lambda left, right: ast.BinOp(left, ast.BitAnd(), right), links)
+
+
+def _is_negation(node: ast.AST) -> bool:
+    return isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not | ast.Invert)
+
+
+def _is_chain(node: ast.AST) -> bool:
+    return isinstance(node, ast.Compare) and len(node.ops) > 1
 
 
 def _is_text(node: ast.expr) -> bool:
@@ -208,15 +261,14 @@ def evaluate(node: ast.expr, values: Mapping[str, pd.Series]) -> pd.Series:
         return argument if function is None else function(_as_numbers(argument))
     if isinstance(node, ast.UnaryOp):
         operand = evaluate(node.operand, values)
-        if isinstance(node.op, ast.Not):
+        if _is_negation(node):
             return ~as_truth(operand)
         return -_as_numbers(operand) if isinstance(node.op, ast.USub) else operand
     if isinstance(node, ast.BoolOp):
         combine = operator.and_ if isinstance(node.op, ast.And) else operator.or_
         return reduce(combine, (as_truth(evaluate(part, values)) for part in node.values))
     if isinstance(node, ast.BinOp):
-        convert = as_truth if isinstance(node.op, ast.BitAnd | ast.BitOr) else _as_numbers
-        left, right = (convert(evaluate(side, values)) for side in (node.left, node.right))
+        left, right = (_as_numbers(evaluate(side, values)) for side in (node.left, node.right))
         return _ARITHMETIC[type(node.op)](left, right)
     assert isinstance(node, ast.Compare)
     return _compare(node, values)

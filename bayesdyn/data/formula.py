@@ -44,9 +44,9 @@ def _terms(formula: str) -> "SimpleFormula":
     """Expand a formula into its terms, without evaluating any of it."""
     from formulaic import Formula, SimpleFormula
 
-    formula_grammar.check(formula)
+    checked = formula_grammar.check(formula)
     try:
-        terms = Formula(formula)
+        terms = Formula(checked.for_python)
     except Exception as error:  # the parser has no one type of error
         reason = (str(error).splitlines() or [type(error).__name__])[0]
         raise DataError(f"Cannot read the formula {formula!r}: {reason}") from None
@@ -152,9 +152,10 @@ def learn_design(
     text = [name for name in data if not pd.api.types.is_numeric_dtype(data[name])]
     _check_size(formula, data)
     context: dict[str, Any] = {**ELEMENTWISE}
+    terms = _terms(formula)
     try:
         with np.errstate(all="ignore"):
-            matrix = model_matrix(formula, data.reset_index(drop=True), context=context, na_action="ignore")
+            matrix = model_matrix(terms, data.reset_index(drop=True), context=context, na_action="ignore")
     except Exception as error:  # formulaic passes on whatever a transform raises
         raise DataError(f"Cannot evaluate the formula {formula!r}: {error}") from None
     spec = matrix.model_spec

@@ -11,21 +11,22 @@ _CLOSING = {"(": ")", "{": "}"}
 
 
 class Checked(NamedTuple):
-    """What a formula uses, and the most terms that it can have."""
+    """What a formula uses, the most terms that it can have, and its text for a library that runs Python."""
 
     columns: list[str]
     terms: int
+    for_python: str
 
 
 def check(formula: str) -> Checked:
     """Raise ``DataError`` unless the formula is sums, products and powers of allowed factors."""
     reader = _Reader(formula)
     terms = reader.sum(depth=0) if reader.tokens else 0
-    if reader.peek() == "|":
-        raise DataError(f"Give only the right-hand side of the formula {formula!r}, without '~' or '|'.")
     if reader.peek():
         raise reader.unreadable()
-    return Checked(list(dict.fromkeys(reader.columns)), terms)
+    for start, end in reversed(reader.expressions):
+        formula = formula[:start] + expressions.for_python(formula[start:end]) + formula[end:]
+    return Checked(list(dict.fromkeys(reader.columns)), terms, formula)
 
 
 class _Reader:
@@ -36,6 +37,7 @@ class _Reader:
         self.tokens = expressions.tokenize(formula)
         self.position = 0
         self.columns: list[str] = []
+        self.expressions: list[tuple[int, int]] = []  # where each starts and ends
 
     def peek(self) -> str:
         return self.tokens[self.position].text if self.position < len(self.tokens) else ""
@@ -47,6 +49,11 @@ class _Reader:
         return self.tokens[self.position - 1]
 
     def unreadable(self) -> DataError:
+        if self.peek() in ("~", "|"):
+            return DataError(
+                f"Give only the right-hand side of the formula {self.formula!r}, without '~' or '|'. "
+                "A condition goes inside I(), as in I(a == 1 | b == 1)."
+            )
         place = f"{self.peek()!r} is not allowed where it stands" if self.peek() else "it ends too soon"
         return DataError(f"Cannot read the formula {self.formula!r}: {place}.")
 
@@ -135,4 +142,5 @@ class _Reader:
         return token
 
     def expression(self, start: int, end: int) -> None:
+        self.expressions.append((start, end))
         self.columns += expressions.parse(self.formula[start:end]).columns.values()

@@ -3,6 +3,7 @@
 import hashlib
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,10 +11,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdyn.data import describe, sampling, selection
+from bayesdyn.data import describe, outcome, sampling, selection, waves
 from bayesdyn.data import first_stage as stages
 from bayesdyn.data.errors import DataError, DataWarning, suggestion
 from bayesdyn.data.first_stage import FirstStage, Regression
+from bayesdyn.data.formula import formula_columns
+from bayesdyn.data.periods import years_in_period
 
 MAX_PERIODS = 2400
 MAX_CELLS = 1_000_000_000
@@ -43,11 +46,13 @@ class Panel:
     dropped
         Rows left out on the way here, by reason.
     aliases
-        Names that ``id``, ``time``, ``y`` and ``age`` had in the source. Formulas accept both.
+        Names that ``id``, ``time``, ``y`` and ``age`` had in the source. Formulas accept both. That of a
+        ``y`` whose log was taken is written ``log(pay)``.
     controls
         Formulas whose effects have been removed from ``y``.
     weights
-        The column of survey weights, which may change by wave.
+        The column of survey weights, which may change by wave. A weight that each person has only once, or
+        that a whole wave lacks, is carried to her other rows.
     zeros
         The periods without earnings: rows like those of ``frame``, without ``y``.
     regressions, steps
@@ -99,9 +104,12 @@ class Panel:
         self.regressions = tuple(regressions)
         self.steps = tuple(selection.Step(*step) for step in steps)
         self.weights = None if weights is None else str(self.column(weights).name)
-        if self.weights is not None:
-            sampling.check_weights(self._frame, self.weights)
         self._zeros = sampling.checked_zeros(zeros, self._frame, self.step, self.weights)
+        if self._zeros is not None:
+            check_span(np.union1d(dates, self._zeros["time"].unique()), self.step, len(self._ids))
+        if self.weights is not None:
+            self._frame, self._zeros = sampling.with_weights_spread(self._frame, self._zeros, self.weights)
+            sampling.check_weights(self._frame, self.weights)
 
     @classmethod
     def from_array(
@@ -205,15 +213,7 @@ class Panel:
         """The length of a period in years: from the dates, else from how fast people age, else ``step``."""
         if self.per_year:
             return self.step / self.per_year
-        if self.has_age:
-            known = pd.DataFrame({"age": self._frame["age"], "period": self.period_index}).dropna()
-            within = known - known.groupby(self.person_index[known.index]).transform("mean")
-            spread = float((within["period"] ** 2).sum())
-            slope = float((within["age"] * within["period"]).sum()) / spread if spread else 0.0
-            if slope > 0:
-                usual = np.array([self.step, 1 / 52, 1 / 12, 1 / 4, 1 / 2, 1, 2, 3, 4, 5, 10])
-                return float(usual[np.argmin(np.abs(np.log(usual / slope)))])
-        return float(self.step)
+        return years_in_period(self.person_index, self._frame["time"], self._frame.get("age"), self.step)
 
     def wide(self) -> Wide:
         """Return person-by-period arrays on a regular calendar.
@@ -237,12 +237,30 @@ class Panel:
         return Wide(pd.Index(self._ids, name="id"), self._times, y, age)
 
     def column(self, name: str) -> pd.Series:
-        """Return a column by its name here or in the source, in any letter case."""
+        """Return a column by its name here or in the source, in any letter case.
+
+        The source's name for earnings gives them as the source had them, before any log or first stage.
+        """
+        if self._is_changed_earnings(name):
+            return self._source_earnings()
         known = {str(c): str(c) for c in self._frame} | self.aliases
         folded = [v for k, v in known.items() if k.casefold() == name.casefold()]
         if name not in known and len(folded) != 1:
             raise DataError(f"The panel has no column {name!r}. {suggestion(name, known)}")
         return self._frame[known.get(name) or folded[0]]
+
+    def _is_changed_earnings(self, name: str) -> bool:
+        """Whether this is the source's name for earnings, and ``y`` is no longer what it stood for."""
+        source, was_logged = outcome.source_name(self.aliases)
+        meant = name.casefold() == source.casefold() and name not in self._frame
+        return meant and source != "y" and (was_logged or bool(self.controls))
+
+    def _source_earnings(self) -> pd.Series:
+        source, was_logged = outcome.source_name(self.aliases)
+        if len(self.regressions) < len(self.controls):
+            raise DataError(f"This panel holds only the residuals of {source!r}. They are called 'y'.")
+        y = stages.raw_outcome(self.regressions, self._frame, self.aliases)
+        return pd.Series(outcome.as_in_source(y, was_logged), name=source)
 
     def wide_column(self, name: str) -> np.ndarray:
         """Return a numeric column as a person-by-period array, NaN where it is unobserved."""
@@ -268,6 +286,7 @@ class Panel:
         """Return the rows of some people: given by their ids, or by True or False for each in turn."""
         ids = selection.chosen_ids(people, self._ids)
         zeros = self.zero_rows
+        selection.require_known(ids, self._frame["id"], zeros["id"])
         return self.derive(self._frame[self._frame["id"].isin(ids)], zeros=zeros[zeros["id"].isin(ids)])
 
     def where(self, condition: str | None = None, *, min_periods: int = 1) -> "Panel":
@@ -276,9 +295,10 @@ class Panel:
         Parameters
         ----------
         condition
-            Columns, numbers, quoted text, arithmetic, comparisons, ``in``, ``and``, ``or`` and ``not``. A row
-            in which it is unknown, because a value is missing, is dropped. Each part joined by ``and`` is a
-            step.
+            Columns, numbers, quoted text, arithmetic, comparisons, ``in``, ``and``, ``or`` and ``not``, or
+            ``&``, ``|`` and ``~`` as in ``DataFrame.query``. A row in which it is unknown, because a value is
+            missing, is dropped. Each part joined by ``and`` is a step. The source's name for earnings means
+            them as the source had them, and ``y`` means the panel's logs or residuals.
         min_periods
             Of the people who are left, keep those with earnings in at least this many periods.
 
@@ -291,7 +311,17 @@ class Panel:
         frame = self._frame
         if self.has_age and frame["age"].isna().any():
             frame = frame.fillna({"age": pd.Series(self.row_ages)})
-        kept = selection.apply(condition, min_periods, frame, self.zero_rows, self.aliases, self.steps)
+        zeros, aliases = self.zero_rows, self.aliases
+        source, was_logged = outcome.source_name(aliases)
+        names = selection.columns_of(condition)
+        for name in filter(self._is_changed_earnings, names):
+            frame = frame.assign(**{name: self._source_earnings()})
+            zeros = zeros.assign(**{name: 0.0 if was_logged else -np.inf})
+            aliases = aliases | {name: name}
+        if source == "y" and "y" in map(str.casefold, names) and (was_logged or self.controls):
+            now = "the residual of the first stage" if self.controls else "the log of the source's column"
+            warnings.warn(f"In the condition {condition!r}, y is {now}.", DataWarning, stacklevel=2)
+        kept = selection.apply(condition, min_periods, frame, zeros, aliases, self.steps, source)
         return self.derive(self._frame.loc[kept.rows], zeros=self.zero_rows.loc[kept.zeros], steps=kept.steps)
 
     def groups(self, column: str, *, most: int | None = None) -> dict[Hashable, "Panel"]:
@@ -302,7 +332,7 @@ class Panel:
         labels = values.dropna().drop_duplicates().sort_values().tolist()
         if most is not None and len(labels) > most:
             raise DataError(f"Column {column!r} has {len(labels):,} values, and the limit is {most} groups.")
-        zeros = self.zero_rows.reindex(columns=self._frame.columns)
+        zeros = self.zero_rows.reindex(columns=self._frame.columns.union([values.name]))
         of_zeros = zeros[values.name].fillna(zeros["id"].map(values.groupby(self._frame["id"]).first()))
         return {
             label: self.derive(self._frame[values == label], zeros=self.zero_rows[of_zeros == label])
@@ -349,17 +379,25 @@ class Panel:
         >>> abs(float(residuals.frame["y"].mean())) < 1e-12
         True
         """
+        for name in filter(self._is_changed_earnings, formula_columns(formula)):
+            raise DataError(f"The formula {formula!r} uses {name!r}, the earnings that it is to explain.")
         fitted, y = stages.run(formula, individual_effects, self._frame, self.row_weights, self.aliases)
+        residuals = self._frame.loc[y.index].assign(y=y)
         dropped = dict(self.dropped)
         if lost := len(self) - len(y):
             message = f"Dropped {lost:,} rows that lack a column of {formula!r}."
+            if whole := waves.lost(self._frame["time"], residuals["time"]):
+                message += f" Nobody is left in {whole}."
             warnings.warn(message, DataWarning, stacklevel=2)
             dropped["missing control"] = dropped.get("missing control", 0) + lost
         return self.derive(
-            self._frame.loc[y.index].assign(y=y),
+            residuals,
             dropped=dropped,
             controls=(*self.controls, fitted.label),
-            regressions=(*self.regressions, fitted),
+            regressions=(
+                *self.regressions,
+                replace(fitted, rows=len(sampling.counted(residuals, self.weights))),
+            ),
         )
 
     @property
@@ -414,7 +452,13 @@ class Panel:
     def derive(self, frame: pd.DataFrame, **changes: Any) -> "Panel":
         """Return a panel of other rows, with the same design but for ``changes`` to the constructor's arguments."""
         design: dict[str, Any] = {"zeros": self._zeros, "regressions": self.regressions}
-        return Panel(frame, **self.settings() | design | changes)
+        arguments = self.settings() | design | changes
+        # A selection may leave somebody with only her rows of weight 0.
+        kept = sampling.counted(frame, self.weights) if "weights" not in changes else frame
+        if lost := len(frame) - len(kept):
+            reason = "a weight of 0 in every period"
+            arguments["dropped"] = arguments["dropped"] | {reason: arguments["dropped"].get(reason, 0) + lost}
+        return Panel(kept, **arguments)
 
     def require_periods(self, periods: int, model: str) -> None:
         """Raise unless ``y`` varies and someone is seen often enough for the model."""

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayesdyn.data.errors import DataError, DataWarning
 from bayesdyn.data.numbers import blank_missing, to_numbers
@@ -25,6 +26,30 @@ _FORMS = [
     rf"(?P<year>\d{{4}})[- ]?{_NAME}",
     rf"(?P<first>\d\d?)[-/.](?P<second>\d\d?)[-/.](?P<year>\d{{4}}){_CLOCK}",
 ]
+CALENDAR_YEARS = (1800, 2200)
+_LONGEST_CALENDAR = 104  # more dates than this in that range may count weeks
+_USUAL_YEARS = (1 / 52, 1 / 12, 1 / 4, 1 / 2, 1, 2, 3, 4, 5, 10)  # in a period
+_ANOTHER_PERSON = 5  # years; an age that jumps by more is a new head's, or a slip
+
+
+def years_in_period(person: ArrayLike, time: pd.Series, age: pd.Series | None, step: int = 1) -> float:
+    """Return the years in ``step`` units of time: by the calendar, else by how fast people age, else ``step``."""
+    first, last = time.min(), time.max()
+    in_years = CALENDAR_YEARS[0] <= first <= last <= min(CALENDAR_YEARS[1], first + _LONGEST_CALENDAR)
+    if in_years or age is None:
+        return float(step)
+    rows = pd.DataFrame({"person": person, "period": time / step, "age": age}).dropna()
+    rows = rows.sort_values(["person", "period"], ignore_index=True).astype({"age": float})
+    change = rows.groupby("person")[["period", "age"]].diff().dropna()
+    jump = change["age"] - (change["age"] / change["period"]).median() * change["period"]
+    rows = rows[~rows["person"].isin(rows["person"][jump.index[jump.abs() > _ANOTHER_PERSON]])]
+    within = rows[["period", "age"]] - rows.groupby("person")[["period", "age"]].transform("mean")
+    spread = float(within["period"] @ within["period"])
+    slope = float(within["age"] @ within["period"]) / spread if spread else 0.0
+    if not slope > 0:
+        return float(step)
+    usual = np.array([step, *_USUAL_YEARS])
+    return float(usual[np.argmin(np.abs(np.log(usual / slope)))])
 
 
 def parse_periods(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesdyn.data import codes, keys, numbers, plausibility, rows, totals, wide
+from bayesdyn.data import codes, keys, numbers, outcome, plausibility, rows, sampling, totals, waves, wide
 from bayesdyn.data.errors import DataError, DataWarning, suggestion
 from bayesdyn.data.files import Table, find_column
 from bayesdyn.data.options import Options
@@ -69,6 +69,7 @@ def read_panel(
         The column of age in years, or that of the year of birth. One called age is found unasked.
     weights
         The column of survey weights. Rows without one, and people whose weight is always 0, are dropped.
+        A weight that each person has only once, or that a whole wave lacks, is carried to her other rows.
     minimum
         Earnings under this count as none: a number, a column, or a number for each year, in the units of ``y``
         as the source has it.
@@ -125,7 +126,9 @@ def build_panel(table: Table, options: Options, calendar: Calendar | None = None
     written = frame[names["y"]]
     refusals = frame.attrs.get(codes.REFUSALS, {})
     frame, per_year = _convert(frame, names, options, table.delimiter, calendar)
+    dates = frame["time"]
     if layout and len(people):
+        frame = _with_weights_spread(frame, np.resize(np.arange(len(people)), len(frame)), names)
         values = frame["y"].to_numpy(float).reshape(-1, len(people)).T
         sums = totals.adding_up(values, totals.unlike_ids(people))
         summaries += int(sums.sum())
@@ -136,6 +139,8 @@ def build_panel(table: Table, options: Options, calendar: Calendar | None = None
         frame = frame.infer_objects() if sums.any() else frame
     totals.doubt_the_ends(people)
     frame = _with_ids(frame, ids, typed=table.delimiter is None)
+    if not layout:
+        frame = _with_weights_spread(frame, frame["id"], names)
     frame, without, dropped = rows.sort_out(frame, names, options, per_year)
     dropped = ({_TOTALS: summaries} if summaries else {}) | dropped
     if dropped:
@@ -147,9 +152,33 @@ def build_panel(table: Table, options: Options, calendar: Calendar | None = None
         name: found for name, found in refusals.items() if name in frame and frame[name].isin(found).any()
     }
     frame.attrs = {codes.REFUSALS: kept} if kept else {}
+    waves.check_dates_without_earnings(frame, without, names["time"])
     panel = _panel(rows.Rows(frame, without, dropped), names, options, per_year)
     plausibility.check_calendar(panel, names)
+    waves.check_links(frame, names["id"])
+    waves.check_units(frame[["time", "y"]][~without], names["y"], options.log)
+    if calendar is None:  # a block may well have nobody in some wave
+        waves.check_none_lost(dates, panel.frame["time"], names["y"])
     return panel
+
+
+def _with_weights_spread(frame: pd.DataFrame, person: Any, names: Mapping[str, str]) -> pd.DataFrame:
+    """Spread weights before any row is dropped, since a person's only weight may be in a row without earnings."""
+    if "weights" not in names:
+        return frame
+    name = names["weights"]
+    spread = sampling.spread_weights(person, frame["time"], frame[name])
+    if spread is None:
+        return frame
+    bare = frame["time"][(spread > 0) & ~(frame[name] > 0)]
+    warnings.warn(
+        f"Column {name!r} looks like a link or longitudinal weight: {len(bare):,} rows of {waves.listed(bare)} "
+        "have none. Each was given the person's weight from her other waves. Drop those rows first if they "
+        "should not count.",
+        DataWarning,
+        stacklevel=4,
+    )
+    return frame.assign(**{name: spread})
 
 
 def with_own_time(frame: pd.DataFrame, options: Options) -> Options:
@@ -304,6 +333,9 @@ def _panel(usable: rows.Rows, names: Mapping[str, str], options: Options, per_ye
         for role, name in names.items()
         if role in _RESERVED and name not in _RESERVED and role not in joined
     }
+    if options.log:
+        aliases.pop(names["y"], None)
+        aliases[outcome.logged(names["y"])] = "y"
     try:
         return Panel(
             frame.assign(y=np.log(frame["y"])) if options.log else frame,

@@ -11,8 +11,7 @@ import pandas as pd
 from bayesdyn.data import codes, plausibility
 from bayesdyn.data.errors import DataError, DataWarning
 from bayesdyn.data.options import Options
-
-_YEARS = (1800, 2200)
+from bayesdyn.data.periods import CALENDAR_YEARS, years_in_period
 
 
 class Rows(NamedTuple):
@@ -40,7 +39,7 @@ class _Tally:
 def ages_from_birth(frame: pd.DataFrame, born: pd.Series, per_year: int | None) -> pd.Series:
     """Return the age that each person reaches in the calendar year of each row."""
     year = frame["time"] // (per_year or 1)
-    if not year.dropna().between(*_YEARS).all():
+    if not year.dropna().between(*CALENDAR_YEARS).all():
         raise DataError(
             f"birth_year= needs dates in calendar years, but they run from {year.min():g} to {year.max():g}. "
             "Give each wave's year, as in waves={1: 2009, 2: 2010}."
@@ -167,15 +166,8 @@ def _drop_ageless(
     wanting = tally.keep & unknown & (without | ~_any_of_person(frame, known & ~without))
     if not wanting.any():
         return frame
-    elapsed = frame["time"] * (1 / per_year if per_year else _years_a_unit(frame[known]))
+    aged = frame[known].reset_index(drop=True)
+    unit = 1 / per_year if per_year else years_in_period(aged["id"], aged["time"], aged["age"])
+    elapsed = frame["time"] * unit
     born = (age - elapsed).where(known).groupby(frame["id"]).transform("median")
     return frame.assign(age=age.mask(wanting, born + elapsed))
-
-
-def _years_a_unit(frame: pd.DataFrame) -> float:
-    """How much people age in one unit of time: the nearest usual length of a period."""
-    within = frame[["age", "time"]] - frame.groupby("id")[["age", "time"]].transform("mean")
-    spread = float(within["time"] @ within["time"])
-    slope = float(within["age"] @ within["time"]) / spread if spread else 1.0
-    usual = np.array([1, 1 / 52, 1 / 12, 1 / 4, 1 / 2, 2, 3, 4, 5, 10])
-    return float(usual[np.argmin(np.abs(np.log(usual / slope)))]) if slope > 0 else 1.0

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayesdyn.data.errors import DataError
 
@@ -25,9 +26,52 @@ def are_frequencies(weights: pd.Series) -> bool:
     return bool((weights % 1 == 0).all() and weights.mean() <= _MOST_COPIES)
 
 
-def check_weights(frame: pd.DataFrame, name: str) -> None:
-    """Raise unless every row has a weight of 0 or more, and everybody has some weight."""
+def spread_weights(person: ArrayLike, time: pd.Series, weights: pd.Series) -> np.ndarray | None:
+    """Return weights carried to the rows that a link or longitudinal weight leaves bare; None if there are none.
+
+    Those are all of a person's other rows if nobody has a weight twice, and else the waves in which nobody has
+    one. Any other 0 says that the row does not count.
+    """
+    values = weights.to_numpy(dtype=float, na_value=np.nan)
+    positive = values > 0
+    if positive.all() or not positive.any():
+        return None
+    code = pd.factorize(person)[0]  # type: ignore[arg-type]
+    bare = ((values == 0) | np.isnan(values)) & (code >= 0)
+    if np.bincount(code[positive] + 1)[1:].max(initial=0) > 1:
+        bare &= (~time.isin(time[positive].unique()) & time.notna()).to_numpy()
+    if not bare.any():
+        return None
+    own = pd.Series(np.where(bare | (values < 0), np.nan, values)).groupby(code).transform("mean").to_numpy()
+    bare &= own > 0
+    return np.where(bare, own, values) if bare.any() else None
+
+
+def with_weights_spread(
+    frame: pd.DataFrame, zeros: pd.DataFrame | None, name: str
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """Apply :func:`spread_weights` to the rows with and without earnings together."""
     _check_row_weights(frame, name)
+    tables = [frame] if zeros is None else [frame, zeros]
+    if all(table[name].all() for table in tables):
+        return frame, zeros
+    rows = pd.concat([table[["id", "time", name]] for table in tables])
+    spread = spread_weights(rows["id"], rows["time"], rows[name])
+    if spread is None:
+        return frame, zeros
+    earning, idle = np.split(spread, [len(frame)])
+    return frame.assign(**{name: earning}), None if zeros is None else zeros.assign(**{name: idle})
+
+
+def counted(frame: pd.DataFrame, name: str | None) -> pd.DataFrame:
+    """Return the rows of the people who have some weight. Rows that all lack one are left to be refused."""
+    if name is None or name not in frame or (frame[name] != 0).all() or (frame[name] == 0).all():
+        return frame
+    return frame[frame["id"].isin(frame["id"][frame[name] != 0].unique())]
+
+
+def check_weights(frame: pd.DataFrame, name: str) -> None:
+    """Raise unless everybody has some weight."""
     counted = (frame[name] > 0).groupby(frame["id"], observed=True).any()
     if not counted.all():
         raise DataError(

@@ -1,7 +1,7 @@
 """Choosing a sample, with an account of what each step dropped."""
 
 import ast
-import re
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdyn.data import codes, expressions, plausibility
-from bayesdyn.data.errors import DataError, check_count
+from bayesdyn.data import codes, expressions, plausibility, waves
+from bayesdyn.data.errors import DataError, DataWarning, check_count
 from bayesdyn.data.formula import named_columns
+
+_MOST_LISTED = 10
 
 
 class Step(NamedTuple):
@@ -50,8 +52,9 @@ def apply(
     zeros: pd.DataFrame,
     aliases: Mapping[str, str],
     earlier: Sequence[Step],
+    earnings: str,
 ) -> Kept:
-    """Carry out :meth:`Panel.where`."""
+    """Carry out :meth:`Panel.where`. ``earnings`` is the source's name for them."""
     steps = list(earlier) or [_count("all", frame)]
 
     def record(name: str) -> None:
@@ -60,15 +63,22 @@ def apply(
         steps.append(_count(name, frame))
 
     for name, part in _parts(condition):
-        frame = frame[_holds(name, part, frame, aliases)]
+        truth = _truth(name, part, frame, aliases)
+        if truth.any() and (lost := waves.lost(frame["time"], frame["time"][truth.notna()])):
+            message = (
+                f"The condition {name!r} is unknown for everybody in {lost}, so all those rows are dropped."
+            )
+            warnings.warn(f"{message} Has its column another name there?", DataWarning, stacklevel=3)
+        frame = frame[truth.fillna(False)]
         if len(zeros):
             # No earnings is less than any earnings.
-            zeros = zeros[_holds(name, part, zeros.reindex(columns=frame.columns).assign(y=-np.inf), aliases)]
+            without = zeros.reindex(columns=frame.columns).assign(y=-np.inf)
+            zeros = zeros[_truth(name, part, without, aliases).fillna(False)]
         record(name)
     # Only a code that the condition let through can mislead.
-    used = {column for _, part in _parts(condition) for column in part.columns.values()}
+    covariates = [name for name in columns_of(condition) if name.casefold() != earnings.casefold()]
     plausibility.check_covariates(
-        named_columns(sorted(used), frame, aliases, "condition"), frame.attrs.get(codes.REFUSALS)
+        named_columns(covariates, frame, aliases, "condition"), frame.attrs.get(codes.REFUSALS)
     )
     if check_count("min_periods", min_periods, 1) > 1:
         frame = frame[frame.groupby("id", observed=True)["time"].transform("size") >= min_periods]
@@ -77,35 +87,52 @@ def apply(
     return Kept(frame.index, zeros.index, steps)
 
 
+def columns_of(condition: str | None) -> list[str]:
+    """Return the names that a condition uses."""
+    return sorted({column for _, part in _parts(condition) for column in part.columns.values()})
+
+
 def _parts(condition: str | None) -> list[tuple[str, expressions.Expression]]:
     """The parts that ``and`` joins, each with its text."""
     if condition is None:
         return []
     if any(token.text == "=" for token in expressions.tokenize(condition)):
-        raise DataError(f"In the condition {condition!r}, write == to test for equality.")
+        raise DataError(
+            f"In the condition {condition!r}, write == to test for equality, and != for its opposite."
+        )
     tree, columns = expressions.parse(condition, condition=True)
     if not columns:
         raise DataError(f"The condition {condition!r} names no column.")
     joined = isinstance(tree, ast.BoolOp) and isinstance(tree.op, ast.And)
-
-    def spelt(part: ast.expr) -> str:
-        return re.sub(r"\b_\d+\b", lambda name: f"`{columns.get(name[0], name[0])}`", ast.unparse(part))
-
     parts = tree.values if isinstance(tree, ast.BoolOp) and joined else [tree]
-    return [(spelt(part), expressions.Expression(part, columns)) for part in parts]
+    return [(expressions.spelt(part, columns), expressions.Expression(part, columns)) for part in parts]
 
 
-def _holds(
+def _truth(
     name: str, part: expressions.Expression, frame: pd.DataFrame, aliases: Mapping[str, str]
-) -> np.ndarray:
+) -> pd.Series:
     data = named_columns(list(part.columns.values()), frame, aliases, "condition")
     values = {variable: data[column] for variable, column in part.columns.items()}
     try:
         with np.errstate(all="ignore"):
-            truth = expressions.as_truth(expressions.evaluate(part.tree, values))
+            return expressions.as_truth(expressions.evaluate(part.tree, values))
     except (TypeError, ValueError, OverflowError) as error:
         raise DataError(f"Cannot evaluate the condition {name!r}: {error}.") from None
-    return truth.fillna(False).to_numpy(dtype=bool)
+
+
+def require_known(ids: np.ndarray, *known: pd.Series) -> None:
+    """Refuse ids that are in none of the columns."""
+    unknown = pd.Index(ids).unique()
+    for column in known:
+        unknown = unknown[~unknown.isin(column.unique())]
+    if len(unknown):
+        listed = ", ".join(map(repr, unknown[:_MOST_LISTED].tolist())) + ", ..." * (
+            len(unknown) > _MOST_LISTED
+        )
+        raise DataError(
+            f"The panel has nobody with the id {listed} ({len(unknown):,} unknown in all). "
+            f"Its ids are like {known[0].head(1).tolist()[0]!r}."
+        )
 
 
 def chosen_ids(people: ArrayLike, ids: pd.Index) -> np.ndarray:

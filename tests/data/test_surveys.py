@@ -99,6 +99,8 @@ def test_weights(read, clean):
         panel = read(clean.assign(W=weights), weights="w")
     assert panel.dropped == {"missing weight": 1, "a weight of 0 in every period": 12}
     kept = weights[clean["id"] != 2].dropna()
+    # Nobody has a weight in 2001, so each takes her mean of the later years.
+    kept = kept.mask(kept == 0, kept[kept > 0].groupby(clean["id"]).mean().pipe(clean["id"].map))
     np.testing.assert_allclose(panel.row_weights, kept / kept.mean())
     with pytest.raises(bd.DataError, match=re.escape("missing={'w': [-9]}")):
         read(clean.assign(w=weights.fillna(-9)), weights="w")
