@@ -34,7 +34,7 @@ def spread_weights(person: ArrayLike, time: pd.Series, weights: pd.Series) -> np
     """
     values = weights.to_numpy(dtype=float, na_value=np.nan)
     positive = values > 0
-    if positive.all() or not positive.any():
+    if positive.all() or not positive.any() or (values < 0).any():  # a negative weight is refused later
         return None
     code = pd.factorize(person)[0]  # type: ignore[arg-type]
     bare = ((values == 0) | np.isnan(values)) & (code >= 0)
@@ -42,7 +42,7 @@ def spread_weights(person: ArrayLike, time: pd.Series, weights: pd.Series) -> np
         bare &= (~time.isin(time[positive].unique()) & time.notna()).to_numpy()
     if not bare.any():
         return None
-    own = pd.Series(np.where(bare | (values < 0), np.nan, values)).groupby(code).transform("mean").to_numpy()
+    own = pd.Series(np.where(bare, np.nan, values)).groupby(code).transform("mean").to_numpy()
     bare &= own > 0
     return np.where(bare, own, values) if bare.any() else None
 
