@@ -1,25 +1,43 @@
 """Forecasts as labelled arrays, with parameter uncertainty and in levels."""
 
+import os
+import sys
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdyn.data.age_columns import AgeColumns, latest_seen
 from bayesdyn.data.errors import check_count
+from bayesdyn.data.first_stage import used_columns
 from bayesdyn.data.panel import MAX_PERIODS, Panel
 
 MAX_VALUES = 500_000_000  # 4 GB
+MAX_DRAWS = 10_000_000
+_BYTES_A_VALUE = 24  # the paths, their joined copy, and their levels
+
+
+def _memory() -> int:
+    """The bytes that this process can have at most, as far as the system tells."""
+    if sys.platform == "win32":
+        return sys.maxsize
+    import resource
+
+    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return installed if cap == resource.RLIM_INFINITY else min(cap, installed)
 
 
 def check_size(panel: Panel, horizon: int, draws: int) -> None:
     """Refuse a forecast that would not fit in memory."""
     check_count("horizon", horizon, 1, MAX_PERIODS)
-    check_count("draws", draws, 1)
-    if panel.n_people * horizon * draws > MAX_VALUES:
+    check_count("draws", draws, 1, MAX_DRAWS)
+    most = min(MAX_VALUES, _memory() // _BYTES_A_VALUE)
+    if panel.n_people * horizon * draws > most:
         raise ValueError(
             f"{panel.n_people:,} people, {draws:,} draws and {horizon} periods are past the limit of "
-            f"{MAX_VALUES:,} values. Take fewer draws, or forecast part of the panel at a time."
+            f"{most:,} values. Take fewer draws, or forecast part of the panel at a time."
         )
 
 
@@ -42,8 +60,8 @@ def labelled(paths: Sequence[np.ndarray], panel: Panel) -> xr.DataArray:
 def removed_part(panel: Panel, whole: Panel, horizon: int) -> np.ndarray:
     """Return what the first stage would explain of each person's future, by person and horizon.
 
-    She ages, up to the oldest age in the ``whole`` panel, and the date advances up to its last. Her other
-    covariates stay as they last were.
+    She ages, up to the oldest age in the ``whole`` panel, and the date advances up to its last. Columns made
+    from these follow them, and her other covariates stay as they last were.
     """
     stage = panel.first_stage
     if stage is None:
@@ -52,16 +70,20 @@ def removed_part(panel: Panel, whole: Panel, horizon: int) -> np.ndarray:
     last = frame.iloc[last_rows(panel)]
     dates = np.unique(whole.frame["time"])
     ages = np.unique(whole.frame["age"].dropna()) if panel.has_age else None
+    years_per_unit = panel.years_per_period / panel.step
+    columns = AgeColumns(whole.frame, used_columns(panel.regressions, frame, panel.aliases), years_per_unit)
+    columns.warn_of_the_rest("forecast in levels")
     parts = []
     for ahead in range(1, horizon + 1):
         future = last.assign(time=_seen_by(dates, last["time"] + ahead * panel.step))
+        years = pd.Series(ahead * panel.years_per_period, last.index)
         if ages is not None:
             now = last["age"].fillna(pd.Series(panel.row_ages))
-            future["age"] = _seen_by(ages, now + ahead * panel.years_per_period)
-        parts.append(stage.predict(future))
+            future["age"] = _seen_by(ages, now + years)
+            years = future["age"] - now
+        parts.append(stage.predict(columns.moved(future, years)))
     return np.column_stack(parts)
 
 
 def _seen_by(seen: np.ndarray, values: pd.Series) -> np.ndarray:
-    """The latest of the values in the data that is not after each; a dummy exists for no other."""
-    return seen[np.maximum(np.searchsorted(seen, values + 1e-9) - 1, 0)]
+    return seen[latest_seen(seen, values)]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from bayesdyn.data.age_columns import AgeColumns, latest_seen
 from bayesdyn.data.errors import DataError, suggestion
 from bayesdyn.data.formula import DesignState, apply_design, formula_columns, learn_design, named_columns
 from bayesdyn.data.regression import group_means, least_squares
@@ -100,6 +101,19 @@ def raw_outcome(
     return frame["y"].to_numpy() + sum(fitted.predict(frame, aliases) for fitted in regressions)
 
 
+def used_columns(
+    regressions: Sequence[Regression], frame: pd.DataFrame, aliases: Mapping[str, str]
+) -> list[str]:
+    """Return the columns of all the regressions, by the panel's own names."""
+    names = [name for fitted in regressions for name in formula_columns(fitted.formula)]
+    return list(dict.fromkeys(_own_name(name, frame, aliases) for name in names))
+
+
+def _own_name(name: str, frame: pd.DataFrame, aliases: Mapping[str, str]) -> str:
+    names = pd.DataFrame([frame.columns], columns=frame.columns)
+    return str(named_columns([name], names, aliases).iloc[0, 0])
+
+
 class FirstStage:
     """What :meth:`Panel.residualize` removed from ``y``.
 
@@ -118,7 +132,9 @@ class FirstStage:
         frame: pd.DataFrame,
         weights: np.ndarray,
         aliases: Mapping[str, str],
+        years_per_unit: float = 1.0,
     ) -> None:
+        self._years_per_unit = years_per_unit
         self._regressions = regressions
         self._frame = frame
         self._weights = weights
@@ -148,7 +164,8 @@ class FirstStage:
         r"""Return mean log earnings by age, :math:`E_x[\hat y(age, x)]`.
 
         At every age the other covariates, the year included, have their distribution in the whole panel, so
-        only the terms in age shape the profile.
+        only the terms in age shape the profile. Columns made from age, such as its square or potential
+        experience, move with it. So does the date, if age is the clock or there is one cohort.
 
         Parameters
         ----------
@@ -159,13 +176,11 @@ class FirstStage:
             raise DataError("An age profile needs ages. Give read_panel age= or birth_year=.")
         ages = np.unique(self._frame["age"].dropna().round())
         ages = np.clip(ages, self._frame["age"].min(), self._frame["age"].max())
-        profiles, shares = self._covariates(at or {})
-        grid = profiles.loc[profiles.index.repeat(len(ages))].reset_index(drop=True)
-        grid["age"] = np.tile(ages, len(profiles))
+        grid, shares = self._at_each_age(ages, at or {})
         mean = np.zeros(len(ages))
         for fitted in self._regressions:
             predicted = fitted.design(grid, self._aliases).to_numpy() @ fitted.coefficients
-            mean += shares @ predicted.reshape(len(profiles), len(ages))
+            mean += shares @ predicted.reshape(len(shares), len(ages))
             if fitted.effects is not None:
                 mean += np.average(fitted.effects.reindex(self._frame["id"]), weights=self._weights)
         return pd.Series(mean, pd.Index(ages.round().astype(int), name="age"), name="log earnings")
@@ -190,18 +205,37 @@ class FirstStage:
             profile = profile[profile.index.isin(counts.index[counts >= min_cell])]
         return PublishedFirstStage(self.formula, self.coefficients.drop(list(thin), errors="ignore"), profile)
 
-    def _covariates(self, at: Mapping[str, object]) -> tuple[pd.DataFrame, np.ndarray]:
-        """The combinations of covariates other than age, and the share of the panel that has each."""
-        used = [name for fitted in self._regressions for name in formula_columns(fitted.formula)]
-        sources = {name: self._source(name) for name in used}
-        held = {self._source(name): value for name, value in at.items()}
-        others = [name for name in dict.fromkeys(sources.values()) if name != "age"]
+    def _at_each_age(self, ages: np.ndarray, at: Mapping[str, object]) -> tuple[pd.DataFrame, np.ndarray]:
+        """A row for each combination of covariates and each age, and the share of each combination."""
+        used = used_columns(self._regressions, self._frame, self._aliases)
+        held = {_own_name(name, self._frame, self._aliases): value for name, value in at.items()}
+        others = [name for name in used if name != "age"]
         for name in held:
             if name not in others:
                 raise DataError(
                     f"at= names {name!r}, which the first stage does not use. {suggestion(name, others)}"
                 )
-        frame = self._frame[others].assign(**held).assign(age=0)
+        columns = AgeColumns(self._frame, used, self._years_per_unit)
+        columns.warn_of_the_rest("age profile", held)
+        dated = "time" in used or any(function.base == "time" for function in columns.functions.values())
+        dates = columns.dates_by_age() if dated and "time" not in held else None
+        if dated and dates is None and "time" not in held:
+            columns.warn_of_one_cohort()
+        fixed = [name for name in others if name not in columns.functions and name != "time"]
+        fixed += ["time"] * (dated and dates is None)
+        at_birth = self._frame[fixed].assign(**columns.clocks_at_birth(held))
+        profiles, shares = self._combinations(at_birth.assign(**held).assign(age=0))
+        grid = profiles.loc[profiles.index.repeat(len(ages))].reset_index(drop=True)
+        if columns.functions or columns.clocks:  # they are known only at the ages that occur
+            seen = np.unique(self._frame["age"].dropna())
+            ages = seen[latest_seen(seen, ages)]
+        grid["age"] = np.tile(ages, len(profiles))
+        if dates is not None:
+            grid["time"] = dates.to_numpy()[latest_seen(dates.index.to_numpy(), grid["age"])]
+        return columns.moved(grid, grid["age"], held), shares
+
+    def _combinations(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+        """The distinct rows, and the share of the panel that has each."""
         totals = pd.Series(self._weights, frame.index).groupby([frame[c] for c in frame], observed=True).sum()
         shares = totals.to_numpy() / totals.sum()
         profiles = totals.index.to_frame(index=False)
@@ -210,11 +244,6 @@ class FirstStage:
             profiles = profiles.iloc[np.searchsorted(shares.cumsum(), ranks)].reset_index(drop=True)
             shares = np.full(_MOST_PROFILES, 1 / _MOST_PROFILES)
         return profiles, shares
-
-    def _source(self, name: str) -> str:
-        """The panel's own name for a column."""
-        names = pd.DataFrame([self._frame.columns], columns=self._frame.columns)
-        return str(named_columns([name], names, self._aliases).iloc[0, 0])
 
     def __repr__(self) -> str:
         return f"FirstStage({self.formula})"

@@ -206,7 +206,9 @@ class Panel:
         """The regressions that :meth:`residualize` ran, or None if there were none."""
         if not self.regressions:
             return None
-        return FirstStage(self.regressions, self._frame, self.row_weights, self.aliases)
+        return FirstStage(
+            self.regressions, self._frame, self.row_weights, self.aliases, self.years_per_period / self.step
+        )
 
     @cached_property
     def years_per_period(self) -> float:
