@@ -10,7 +10,13 @@ import pandas as pd
 from bayesdyn.components import pooled_distance, pooled_moments, timeline
 from bayesdyn.components.description import MEANINGS
 from bayesdyn.components.pooled_moments import MAX_COHORTS, MAX_PERIODS, Pooled
-from bayesdyn.components.pooled_process import BY_COHORT, BY_PERIOD, PooledContext, PooledProcess
+from bayesdyn.components.pooled_process import (
+    BY_COHORT,
+    BY_PERIOD,
+    PooledContext,
+    PooledProcess,
+    experience_paths,
+)
 from bayesdyn.core.description import Description, Meaning
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
@@ -46,7 +52,7 @@ class PooledComponents(Model[PooledProcess]):
     cohorts
         A column of groups :math:`c`, each with its own moments and loadings. For a table, ``"cohort"``.
     experience
-        A column of potential experience; by default it counts from the youngest age.
+        A column of actual or potential experience; by default it counts from the youngest age.
     """
 
     number: int = 1
@@ -118,7 +124,7 @@ class PooledComponents(Model[PooledProcess]):
         if isinstance(data, Panel):
             if data.wide().times.tolist() != process.context["periods"]:
                 raise DataError("These data do not span the years of the process.")
-            records = pooled_moments.records_of(data, process.experience(data), process.groups(data))
+            records = pooled_moments.records_of(data, experience_paths(process, data), process.groups(data))
             return pooled_moments.from_records(records)
         table, step = pooled_moments.checked_table(data)
         labels = table["cohort"] if self.cohorts else np.zeros(len(table))

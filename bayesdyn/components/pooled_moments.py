@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayesdyn.components import timeline
 from bayesdyn.components.autocovariances import LEVELS
 from bayesdyn.data import sampling
 from bayesdyn.data.errors import DataError
@@ -15,6 +16,7 @@ from bayesdyn.data.panel import Panel
 MAX_PERIODS = 100
 MAX_COHORTS = 100
 _FEWEST = 2
+_SLOWEST, _FASTEST = 0.25, 1.25  # periods of experience gained in a period, on average
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Records:
 
     y: np.ndarray
     weights: np.ndarray  # 0 in gaps
-    experience: np.ndarray  # (person,): in the first period
+    experience: np.ndarray  # (person, period)
     group: np.ndarray
     frequencies: bool  # whether a weight counts people
 
@@ -33,7 +35,8 @@ class Pooled:
     """The moments, with whatever gives their sampling error.
 
     ``cells`` has ``group``, the positions ``earlier`` and ``later`` of the two dates, the mean ``experience``
-    and ``experience_squared`` at the earlier one, and ``value``.
+    and ``experience_squared`` at the earlier one, and ``value``. From records it also has the means of
+    ``experience_later`` and of ``experience_product``, since actual experience need not rise by 1 a period.
     """
 
     cells: pd.DataFrame
@@ -79,6 +82,23 @@ def cohort_of_each(panel: Panel, column: str | None) -> pd.Series:
     return by_person.first()
 
 
+def reported_experience(panel: Panel, name: str, years: float) -> np.ndarray:
+    """Return a column of experience by person and period, in periods. It rises evenly where it is not reported."""
+    values = timeline.checked_experience(panel, name)
+    period = np.where(np.isnan(values), np.nan, np.arange(panel.n_periods))
+    within = period - np.nanmean(period, axis=1, keepdims=True)
+    if (spread := np.nansum(within**2)) > 0:
+        rise = np.nansum(within * values) / spread
+        units = [unit for unit in sorted({1.0, years}) if _SLOWEST <= rise / unit <= _FASTEST]
+        if not units:
+            raise DataError(
+                f"Column {name!r} rises by {rise:.2g} a period, so it counts neither periods nor years."
+            )
+        values = values / units[0]
+    behind = pd.DataFrame(values - period).interpolate(axis=1, limit_direction="both")
+    return behind.to_numpy() + np.arange(panel.n_periods)
+
+
 def records_of(panel: Panel, experience: np.ndarray, group: np.ndarray) -> Records:
     """Lay out a panel."""
     y = panel.wide().y
@@ -97,7 +117,7 @@ def from_records(records: Records) -> Pooled:
         seen = 1.0 - np.isnan(records.y[members])
         y = np.nan_to_num(records.y[members])
         weights = records.weights[members]
-        h = seen * (records.experience[members, None] + np.arange(y.shape[1]))
+        h = seen * records.experience[members]
         sums = {
             "people": seen.T @ (weights > 0),
             "weight_sum": seen.T @ weights,
@@ -106,11 +126,13 @@ def from_records(records: Records) -> Pooled:
             "value": y.T @ (weights * y),
             "experience": h.T @ weights,
             "experience_squared": (h**2).T @ weights,
+            "experience_later": seen.T @ (weights * h),
+            "experience_product": h.T @ (weights * h),
         }
         table = pd.DataFrame({name: matrix[earlier, later] for name, matrix in sums.items()})
         tables.append(table.assign(group=group, earlier=earlier, later=later))
     cells = pd.concat(tables).query(f"people >= {_FEWEST}").reset_index(drop=True)
-    means = ["earlier_mean", "later_mean", "value", "experience", "experience_squared"]
+    means = cells.columns.drop(["people", "weight_sum", "group", "earlier", "later"])
     cells[means] = cells[means].div(cells["weight_sum"], axis=0)
     size = cells["weight_sum" if records.frequencies else "people"]
     cells["value"] = (cells["value"] - cells["earlier_mean"] * cells["later_mean"]) * size / (size - 1)

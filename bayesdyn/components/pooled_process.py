@@ -38,10 +38,12 @@ def parts(
     group, earlier, later = (cells[name] for name in ("group", "earlier", "later"))
     h, square = (np.nan_to_num(cells[name]) for name in ("experience", "experience_squared"))
     lag = later - earlier
+    h_later = cells.get("experience_later", h + lag)
+    product = cells.get("experience_product", square + lag * h)
     permanent = (
         params["var_alpha"]
-        + params.get("var_beta", 0) * (square + lag * h)
-        + params.get("cov_alpha_beta", 0) * (2 * h + lag)
+        + params.get("var_beta", 0) * product
+        + params.get("cov_alpha_beta", 0) * (h + h_later)
         + params.get("var_walk", 0) * h
     )
     rho, shock, theta = params["rho"], params["var_ar"], params.get("theta", 0)
@@ -122,9 +124,7 @@ class PooledProcess(Process):
 
     def experience(self, panel: Panel) -> np.ndarray:
         """Return each person's experience in the panel's first period."""
-        if not (self.model.slope or self.model.walk):
-            return np.zeros(panel.n_people)
-        return timeline.careers(panel, self.model.experience, self.context["careers"]).experience
+        return experience_paths(self, panel)[:, 0]
 
     def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
         context = self.context
@@ -147,7 +147,7 @@ class PooledProcess(Process):
             raise DataError(
                 f"The process has loadings only for {context['periods'][0]} to {context['periods'][-1]}."
             )
-        h = np.maximum(self.experience(like)[:, None] + position - position[0], 0)
+        h = np.maximum.accumulate(np.maximum(experience_paths(self, like), 0), axis=1)
         cov = params.get("cov_alpha_beta", 0)
         traits = [[params["var_alpha"], cov], [cov, params.get("var_beta", 0)]]
         alpha, beta = rng.multivariate_normal([0, 0], np.array(traits), len(h), method="eigh").T
@@ -174,3 +174,17 @@ class PooledProcess(Process):
         for period in range(1, v.shape[1]):
             v[:, period] += params["rho"] * v[:, period - 1] + theta * shocks[:, period - 1]
         return v
+
+
+def experience_paths(process: PooledProcess, panel: Panel) -> np.ndarray:
+    """Return experience by person and period, in periods of the process."""
+    model, careers = process.model, process.context["careers"]
+    times = panel.wide().times
+    elapsed = (times - times[0]) / careers.get("step", panel.step)
+    if not (model.slope or model.walk):
+        return np.zeros((panel.n_people, 1)) + elapsed
+    if model.experience is None:
+        return timeline.careers(panel, None, careers).experience[:, None] + elapsed
+    aligned = timeline.aligned(panel, careers)
+    years = careers.get("years", aligned.years_per_period)
+    return pooled_moments.reported_experience(aligned, model.experience, years)[:, elapsed.astype(int)]

@@ -66,7 +66,8 @@ def clock(panel: Panel, kind: str, experience: str | None, years: float) -> np.n
     return np.floor(start * parts + 0.5 + 1e-6) / parts
 
 
-def _from_column(panel: Panel, name: str, years: float) -> np.ndarray:
+def checked_experience(panel: Panel, name: str) -> np.ndarray:
+    """Return a column of experience by person and period, as it is reported."""
     values, ids = panel.wide_column(name), panel.wide().ids
     unknown = np.isnan(values).all(axis=1)
     if unknown.any():
@@ -77,6 +78,11 @@ def _from_column(panel: Panel, name: str, years: float) -> np.ndarray:
             f"Column {name!r} is {values[bad][0]:g} for person {ids[bad.any(axis=1)][0]}, but experience "
             f"runs from 0 to {MAX_PERIODS:,} periods. Correct or drop such rows."
         )
+    return values
+
+
+def _from_column(panel: Panel, name: str, years: float) -> np.ndarray:
+    values = checked_experience(panel, name)
     period = np.where(np.isnan(values), np.nan, np.arange(panel.n_periods))
     within = period - np.nanmean(period, axis=1, keepdims=True)
     if (spread := np.nansum(within**2)) > 0:

@@ -84,3 +84,17 @@ def test_the_process_simulates_its_own_covariances_and_whole_weights_are_copies(
         model.fit(data).summary()["estimate"] for data in (bd.Panel(frame, weights="w"), doubled)
     )
     np.testing.assert_allclose(weighted, copied, rtol=1e-3, atol=1e-7)
+
+
+def test_actual_experience_is_taken_as_it_is_reported():
+    rng = np.random.default_rng(0)
+    h = rng.integers(0, 10, (300, 1)) + (rng.random((300, 6)) < 0.6).cumsum(axis=1)
+    y = rng.normal(0, 0.3, (300, 1)) + rng.normal(0, 0.03, (300, 1)) * h + rng.normal(0, 0.2, h.shape)
+    panel, model = bd.Panel.from_array(y).with_y(y, x=h), bd.ErrorComponents.gmmcovearn(3, experience="x")
+    process = model.fit(panel, seed=1).process
+    np.testing.assert_allclose(process.context["experience"][0], h.mean(axis=0))
+    params = {"var_alpha": 0.1, "var_beta": 0.01, "cov_alpha_beta": -0.02, "loading_permanent": np.ones(5)}
+    cells = model.pooled(panel, process).columns
+    s, t = h[:, cells["earlier"]], h[:, cells["later"]]
+    expected = np.mean(0.1 + 0.01 * s * t - 0.02 * (s + t), axis=0)
+    np.testing.assert_allclose(parts(process.params | params, process.context, cells)[0], expected)
