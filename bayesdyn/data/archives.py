@@ -18,11 +18,16 @@ _CHUNK = 1 << 22
 _PASSWORD_FLAG = 1
 
 
-def _check_size(size: int, path: Path) -> None:
-    limit = min(max(ALWAYS_ALLOWED, MAX_RATIO * path.stat().st_size), MAX_BYTES)
-    if size > limit:
+def limit(path: Path) -> int:
+    """Return the most bytes that a file may unpack to."""
+    return min(max(ALWAYS_ALLOWED, MAX_RATIO * path.stat().st_size), MAX_BYTES)
+
+
+def check_size(size: int, path: Path) -> None:
+    """Refuse a file that unpacks to more than its limit."""
+    if size > limit(path):
         raise DataError(
-            f"{path.name} unpacks to more than {limit / 1e6:,.0f} MB. If you trust it, unpack it first, or save "
+            f"{path.name} unpacks to more than {limit(path) / 1e6:,.0f} MB. If you trust it, unpack it first, or save "
             f"it as CSV. The limit is {MAX_RATIO} times an archive's size, and {MAX_BYTES / 1e9:.0f} GB."
         )
 
@@ -35,17 +40,22 @@ def check_zip(archive: zipfile.ZipFile, path: Path) -> None:
     # Python cannot stop the other methods at a given size.
     if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
         raise DataError(f"{path.name} is compressed by an unusual method. Unpack it first.")
-    _check_size(sum(member.file_size for member in members), path)
+    check_size(sum(member.file_size for member in members), path)
 
 
 def _drain(stream: IO[bytes] | gzip.GzipFile, path: Path) -> bytes:
+    """Read a stream. A long one is first measured, keeping nothing, since it may be past the limit."""
     chunks = []
     size = 0
     while chunk := stream.read(_CHUNK):
         size += len(chunk)
-        _check_size(size, path)
-        chunks.append(chunk)
-    return b"".join(chunks)
+        check_size(size, path)
+        if size <= ALWAYS_ALLOWED:
+            chunks.append(chunk)
+    if size <= ALWAYS_ALLOWED:
+        return b"".join(chunks)
+    stream.seek(0)
+    return stream.read(size)
 
 
 def unpacked(path: Path) -> bytes:

@@ -2,8 +2,9 @@
 
 import re
 import zipfile
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -18,6 +19,7 @@ class Table(NamedTuple):
 
     frame: pd.DataFrame
     delimiter: str | None = None  # of a text file, whose cells are all still text
+    labels: Mapping[str, Mapping[Any, str]] = MappingProxyType({})  # of each column's codes
 
 
 def read_table(
@@ -47,7 +49,8 @@ def read_table(
         raise
     except Exception as error:  # each library has its own ways to report a damaged file
         raise DataError(f"Cannot read {path.name} in {kind} format. Is it damaged? {error}") from error
-    return Table(_tidy(frame, None if kind == "Excel" else 1))
+    labels = frame.attrs.pop(statistical.LABELS, {})  # pandas would copy them at every step
+    return Table(_tidy(frame, None if kind == "Excel" else 1), labels=labels)
 
 
 def find_column(frame: pd.DataFrame, name: str) -> str | None:

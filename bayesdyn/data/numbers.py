@@ -73,6 +73,32 @@ def find_decimal(columns: Iterable[pd.Series], delimiter: str | None, decimal: s
     return shown.pop() if len(shown) == 1 else "." if delimiter == "," and not shown else None
 
 
+def has_marks(column: pd.Series) -> bool:
+    """Whether this is text that is nearly all numbers, some with a point or a comma."""
+    if not is_text(column):
+        return False
+    text = _written(column.head(200_000))
+    return bool(text.str.contains("[.,]").any() and is_number(text).mean() > 0.9)
+
+
+def ambiguity(column: pd.Series) -> str:
+    """Name the first cell of a column whose mark could be either kind."""
+    text = _written(column)
+    return str(_ambiguous(column.name, text[text.str.contains("[.,]")]))
+
+
+def _plain_digits(text: pd.Series, mark: str) -> pd.Series:
+    bare = text.str.replace(f"{_GROUPING}|[{',' if mark == '.' else '.'}]", "", regex=True)
+    return bare.str.replace(",", ".")
+
+
+def with_decimal_point(column: pd.Series, mark: str) -> pd.Series:
+    """Write the numbers of a text column with a decimal point and no grouping. Other cells stay as they are."""
+    text = _written(column)
+    plain = _plain_digits(text[text.str.fullmatch(_pattern(mark))], mark)
+    return column.mask(column.index.isin(plain.index), plain)
+
+
 def check_thousands(column: pd.Series, mark: str | None) -> None:
     """Refuse to read 850 beside 23.752 and 31.000 as decimals on the word of the delimiter or other columns."""
     if mark is None or not is_text(column):
@@ -110,10 +136,7 @@ def to_numbers(column: pd.Series, decimal: str | None) -> pd.Series:
             f"Column {column.name!r} has {bad.iloc[0]!r} in row {bad.index[0]}, which is not a number like the "
             f"others ({len(bad):,} such in all). Correct it, or declare it with missing= if it marks a missing value."
         )
-    digits = text.str.replace(f"{_GROUPING}|[{',' if mark == '.' else '.'}]", "", regex=True).str.replace(
-        ",", "."
-    )
-    values = digits.str.removeprefix("+").astype("float64[pyarrow]").astype("float64")
+    values = _plain_digits(text, mark).str.removeprefix("+").astype("float64[pyarrow]").astype("float64")
     return pd.concat([values, other.astype(float)]).reindex(column.index).rename(column.name)
 
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +21,7 @@ from bayesdyn.data.errors import DataError
 
 ALWAYS_ALLOWED = 20_000_000  # cells
 MAX_CELLS_A_BYTE = 200  # real tables have fewer than 10
+_SAFE_DIGITS = 18  # always fit in 64 bits
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _NULLABLE = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
 
@@ -60,7 +62,23 @@ def _plain(column: Any, field: pa.Field) -> Any:
         ordinals = column.cast(pa.int64()).fill_null(np.iinfo(np.int64).min).to_numpy()
         column = pa.array(pd.PeriodIndex.from_ordinals(ordinals, freq=frequency).to_timestamp())
     kind = _plain_type(field)
-    return column if column.type == kind else column.cast(kind)
+    try:
+        return column if column.type == kind else column.cast(kind)
+    except pa.ArrowInvalid:
+        if not pa.types.is_decimal(field.type):
+            raise
+        return column.cast(pa.large_string())  # past 64 bits; text keeps an id exact
+
+
+def _stored_type(path: Path, field: pa.Field) -> pa.DataType:
+    """The type that :func:`_plain` gives a file's column, which for long whole numbers depends on their values."""
+    kind = _plain_type(field)
+    if pa.types.is_decimal(field.type) and kind == pa.int64() and field.type.precision > _SAFE_DIGITS:
+        with pq.ParquetFile(path) as reader:
+            batches = reader.iter_batches(columns=[field.name])
+            if any(_plain(batch.column(0), field).type != kind for batch in batches):
+                return pa.large_string()
+    return kind
 
 
 class _File(NamedTuple):
@@ -148,14 +166,31 @@ def _common_type(kinds: Sequence[pa.DataType]) -> pa.DataType:
 
 
 def files_in(folder: Path) -> list[Path]:
-    """The Parquet files of a folder, without the markers and checksums that Spark leaves."""
+    """The Parquet files of a folder and of those it links to, without the markers and checksums that Spark leaves."""
     found = []
-    for path in sorted(folder.rglob("*")):
-        if path.is_file() and not any(part[0] in "._" for part in path.relative_to(folder).parts):
-            with path.open("rb") as file:
-                if path.suffix.lower() in (".parquet", ".pq") or file.read(4) == b"PAR1":
-                    found.append(path)
-    return found
+    visited = set(folder.resolve().parents)
+    waiting = deque([folder])
+    while waiting:
+        current = waiting.popleft()
+        if current.resolve() in visited:
+            continue
+        visited.add(current.resolve())
+        for path in sorted(path for path in current.iterdir() if path.name[0] not in "._"):
+            if not path.exists():
+                raise DataError(
+                    f"{path} is a link to {path.readlink()}, which is not there. Mend or remove it."
+                )
+            if path.is_dir():
+                # Links come last, so that a folder which is reached twice keeps its own name.
+                waiting.insert(len(waiting) * path.is_symlink(), path)
+            elif path.is_file() and _is_parquet(path):
+                found.append(path)
+    return sorted(found)
+
+
+def _is_parquet(path: Path) -> bool:
+    with path.open("rb") as file:
+        return path.suffix.lower() in (".parquet", ".pq") or file.read(4) == b"PAR1"
 
 
 def _partitions(paths: Sequence[Path], folder: Path) -> list[dict[str, Any]]:
@@ -232,7 +267,7 @@ def open_dataset(*sources: Path, constants: Sequence[dict[str, Any]] | None = No
             {whole[name]: value for name, value in partition.items()} | given,
             {whole[name]: numbers for name, numbers in ranges.items() if len(numbers) == rows},
         )
-        types = {name: _plain_type(field) for name, field in file.fields.items()}
+        types = {name: _stored_type(one, field) for name, field in file.fields.items()}
         types |= {name: pa.scalar(value).type for name, value in file.partition.items() if name not in types}
         for name, kind in (types | dict.fromkeys(file.numbering, pa.int64())).items():
             kinds.setdefault(name, []).append(kind)

@@ -1,12 +1,13 @@
 """One table from a file for each wave, or from a list of files."""
 
+import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from bayesdyn.data import codes, keys, numbers, wide
+from bayesdyn.data import alignment, codes, wide
 from bayesdyn.data.delimited import fold
 from bayesdyn.data.errors import DataError, suggestion
 from bayesdyn.data.files import Table, find_column, read_table
@@ -28,27 +29,35 @@ def read_source(source: Any, options: Options) -> tuple[Table, Options]:
         label = os.path.basename(one) if isinstance(one, str | os.PathLike) else f"table {position}"
         label = f"{label} (file {position})" if label in tables else label
         table = read_table(one, options.wanted, **layout)
-        frame = _of_one_wave(table.frame, key, options, label) if dated else table.frame
-        tables[label] = Table(frame, table.delimiter)
+        tables[label] = _of_one_wave(table, key, options, label) if dated else table
     options = options.without_patterns() if dated else options
     needed = [*options.ids, options.y] if dated else [*options.ids, *options.times, options.y]
-    return _stack(tables, needed, options.ids, dated), options
+    tables = _named_alike(tables, needed, dated)
+    frames = [table.frame for table in tables.values()]
+    ids = list(filter(None, (find_column(frames[0], name) for name in options.ids)))
+    for name in ids:
+        alignment.align_ids(frames, name)
+    if alignment.align_numbers(tables, options):
+        options = dataclasses.replace(options, decimal=".")
+    alignment.check_labels(tables)
+    alignment.check_words(tables, ids)
+    return _stack(tables.values()), options
 
 
-def _of_one_wave(frame: pd.DataFrame, date: Any, options: Options, label: str) -> pd.DataFrame:
+def _of_one_wave(table: Table, date: Any, options: Options, label: str) -> Table:
     """Give a wave's table its date, and take the wave's name out of the names of its columns."""
     if wide.WAVE in options.y:
-        frame = frame.rename(columns=wide.names_in_one_wave(frame.columns, date, options, label))
-    own = find_column(frame, options.times[0])
-    frame = frame.rename(columns={own: f"{own}_original"}) if own else frame
-    return frame.assign(**{options.times[0]: date})
+        table = _renamed(table, wide.names_in_one_wave(table.frame.columns, date, options, label))
+    if own := find_column(table.frame, options.times[0]):
+        table = _renamed(table, {own: f"{own}_original"})
+    return table._replace(frame=table.frame.assign(**{options.times[0]: date}))
 
 
-def _stack(tables: Mapping[str, Table], needed: Sequence[str], ids: Sequence[str], all_need: bool) -> Table:
+def _named_alike(tables: Mapping[str, Table], needed: Sequence[str], all_need: bool) -> dict[str, Table]:
+    """Spell each column's name as the first file that has it does, and put the file's name in its rows' labels."""
     spellings: dict[str, str] = {}
-    refusals: dict[str, list[float]] = {}
-    frames = []
-    for label, (frame, _) in tables.items():
+    renamed = {}
+    for label, (frame, delimiter, labels) in tables.items():
         for name in needed:
             expected = all_need or any(find_column(table.frame, name) for table in tables.values())
             if expected and not find_column(frame, name):
@@ -57,22 +66,28 @@ def _stack(tables: Mapping[str, Table], needed: Sequence[str], ids: Sequence[str
             raise DataError(f"{label} has two columns of the same name. Rename one.")
         folded = frame.columns.map(fold)
         names = {n: spellings.setdefault(fold(n), n) for n in frame.columns[~folded.duplicated(keep=False)]}
-        for name, values in frame.attrs.get(codes.REFUSALS, {}).items():
-            refusals.setdefault(names.get(name, name), []).extend(values)
-        frames.append(frame.rename(columns=names).set_axis(frame.index.astype("str") + f" of {label}"))
-    for column in filter(None, (find_column(frames[0], name) for name in ids)):
-        if len({frame[column].dtype for frame in frames}) > 1:
-            _align_ids(frames, column)
-    delimiters = {table.delimiter for table in tables.values()} - {None}
-    stacked = pd.concat(frames)
+        table = Table(frame.set_axis(frame.index.astype("str") + f" of {label}"), delimiter, labels)
+        renamed[label] = _renamed(table, names)
+    return renamed
+
+
+def _renamed(table: Table, names: Mapping[str, str]) -> Table:
+    """Rename columns, and with them what the file says of their codes."""
+    frame = table.frame.rename(columns=names)
+    if refusals := frame.attrs.get(codes.REFUSALS):
+        frame.attrs = {codes.REFUSALS: {names.get(name, name): found for name, found in refusals.items()}}
+    return Table(
+        frame, table.delimiter, {names.get(name, name): found for name, found in table.labels.items()}
+    )
+
+
+def _stack(tables: Collection[Table]) -> Table:
+    refusals: dict[str, list[float]] = {}
+    for table in tables:
+        for name, values in table.frame.attrs.get(codes.REFUSALS, {}).items():
+            refusals.setdefault(name, []).extend(values)
+    delimiters = {table.delimiter for table in tables} - {None}
+    stacked = pd.concat([table.frame for table in tables])
     stacked.attrs = {codes.REFUSALS: refusals} if refusals else {}
     # Only where all text files have commas between cells is the point taken to be the decimal mark.
     return Table(stacked, max(delimiters, key=lambda one: one != ",", default=None))
-
-
-def _align_ids(frames: Sequence[pd.DataFrame], name: str) -> None:
-    """Store ids alike in every file, so that 7, 7.0 and "7" are one person and long ids are not rounded."""
-    columns = [keys.clean_ids(frame[name], typed=True) for frame in frames]
-    whole = not any(numbers.is_text(column) or (column.dropna() % 1 != 0).any() for column in columns)
-    for frame, column in zip(frames, columns, strict=True):
-        frame[name] = column.astype("Int64") if whole else keys.as_text(column)

@@ -3,7 +3,8 @@
 import re
 import tempfile
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import pandas as pd
 from bayesdyn.data import archives, codes, delimited
 from bayesdyn.data.errors import DataError, DataWarning
 
+LABELS = "labels"  # the key in a table's attrs: for each column, the label of each code that occurs
 _DAY = 86_400  # seconds
 _EPOCHS = {"Stata": "1960-01-01", "SAS": "1960-01-01", "SPSS": "1582-10-14"}
 # For each program, the display formats of dates and the unit in which they count.
@@ -37,6 +39,7 @@ _SECONDS = {"milliseconds": 0.001, "seconds": 1, "days": _DAY}
 _PER_YEAR = {"weeks": 52, "months": 12, "quarters": 4, "halves": 2}
 _FARTHEST = 1500  # years from the epoch; a value beyond is no date
 _FIRST_UNICODE_STATA = 118
+_NUMBER_BYTES = 8
 
 
 def _dates(column: pd.Series, unit: str, epoch: str) -> pd.Series | None:
@@ -59,10 +62,15 @@ def _finish(frame: pd.DataFrame, meta: Any, program: str, wanted: Collection[str
     """Convert the dates and note the refusals. A column that is not wanted cannot stop the reading."""
     used = {delimited.fold(name) for name in wanted}
     refusals = {}
+    labels = {}
     for name, stored in zip(frame.columns, meta.column_names, strict=True):
         if frame[name].dtype.kind not in "fiu":
             continue
-        if found := codes.labelled_as_refusals(meta.variable_value_labels.get(stored, {})):
+        if labelled := meta.variable_value_labels.get(stored, {}):
+            labels[name] = {
+                code: labelled[code] for code in frame[name].unique().tolist() if code in labelled
+            }
+        if found := codes.labelled_as_refusals(labelled):
             refusals[name] = found
         display = meta.original_variable_types.get(stored) or ""
         unit = next((unit for form, unit in _UNITS[program].items() if re.fullmatch(form, display)), None)
@@ -77,7 +85,7 @@ def _finish(frame: pd.DataFrame, meta: Any, program: str, wanted: Collection[str
                 f"Column {name!r} has the date format {display}, but {frame[name].iloc[row]:.15g} in row "
                 f"{row + 1} is no date. Correct the value or the format."
             )
-    frame.attrs = {codes.REFUSALS: refusals} if refusals else {}
+    frame.attrs = {LABELS: labels} | ({codes.REFUSALS: refusals} if refusals else {})
     return frame
 
 
@@ -124,15 +132,29 @@ def _recode(frame: pd.DataFrame, name: str, encoding: str | None) -> pd.DataFram
     return frame.rename(columns=right)
 
 
+def _check_size(read: Callable[..., tuple[pd.DataFrame, Any]], path: Path) -> None:
+    """Refuse a file whose rows would unpack past the limit of an archive."""
+    meta = read(metadataonly=True)[1]
+    row = sum(max(width, _NUMBER_BYTES) for width in meta.variable_storage_width.values()) or _NUMBER_BYTES
+    rows = meta.number_rows
+    if rows is None or rows < 0:  # the header need not say, so look for a row beyond the limit
+        most = archives.limit(path) // row
+        rows = most + len(read(row_offset=most, row_limit=1)[0])
+    archives.check_size(rows * row, path)
+
+
 def read_sas_or_spss(kind: str, path: Path, wanted: Collection[str], encoding: str | None) -> pd.DataFrame:
     """Read a file of the kind "SAS", "SAS transport" or "SPSS"."""
     import pyreadstat
 
     function = {"SAS": "read_sas7bdat", "SAS transport": "read_xport", "SPSS": "read_sav"}[kind]
+    read = partial(
+        getattr(pyreadstat, function), str(path), encoding=encoding, disable_datetime_conversion=True
+    )
     try:
-        frame, meta = getattr(pyreadstat, function)(
-            str(path), encoding=encoding, disable_datetime_conversion=True
-        )
+        if kind != "SAS transport":  # which is never compressed
+            _check_size(read, path)
+        frame, meta = read()
     except (pyreadstat.ReadstatError, UnicodeError) as error:
         if isinstance(error, UnicodeError) or "encoding" in str(error):
             raise DataError(

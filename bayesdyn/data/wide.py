@@ -21,6 +21,8 @@ __all__ = ["WAVE", "Layout", "find_layout", "hint", "lengthen", "names_in_one_wa
 _PERIOD = r"[0-9]+(?:[_-]?[mqhw][0-9][0-9]?|[_-][0-9][0-9]?)?"
 _DATED = re.compile(rf"(?P<stem>.*?)[_ .-]?(?P<period>{_PERIOD})", re.IGNORECASE)
 _CALENDAR = r"(?:1[89]|2[01])[0-9]{2}(?:[1-4]|(?:0[1-9]|1[0-2])(?:[0-3][0-9])?)?"
+_SEPARATED = r"[_ .-]\{wave\}|\{wave\}[_ .-]"
+_MOST_LISTED = 20
 _WIDEST_GAP = 10  # between the numbers of waves
 _LONGEST_LETTERS = 2  # SOEP's waves run from a to z, and then from ba
 
@@ -156,7 +158,7 @@ def names_in_one_wave(columns: Collection[str], date: Any, options: Options, lab
     keys = {fold(name) for name in [*options.ids, *options.measures.values()]}
     found = _siblings([name for name in columns if fold(name) not in keys], options.y, [wave], fewest=1)
     # Without a separator, "age" would be wave a of "ge".
-    bare = wave.isalpha() and not re.search(r"[_ .-]\{wave\}|\{wave\}[_ .-]", options.y)
+    bare = wave.isalpha() and not re.search(_SEPARATED, options.y)
     names = {
         by_wave[wave]: stem for stem, by_wave in found.items() if not (bare and fold(by_wave[wave]) == "age")
     }
@@ -253,6 +255,7 @@ def lengthen(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFr
             f"an age for each period ({age}{next(iter(waves))}, ...), give birth_year=, or remove the column."
         )
     _doubt_constants(fixed.columns, waves, options)
+    _doubt_lost_waves(frame.columns, waves, options)
     clashes = {fold(name) for name in (time, *variables)}
     fixed = fixed.rename(columns={name: f"{name}_original" for name in fixed if fold(name) in clashes})
     # A variable of the time's name, such as the year of each interview, makes way for the waves.
@@ -271,6 +274,53 @@ def lengthen(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFr
     return long
 
 
+def _misspelt(name: str, stem: str) -> bool:
+    return difflib.SequenceMatcher(None, name, stem).ratio() >= 0.75
+
+
+def _doubt_lost_waves(columns: Iterable[str], waves: Columns, options: Options) -> None:
+    """Warn of columns for waves that y lacks, where it may go on under another name."""
+    others = [name for name in columns if name not in waves.values()]
+    known = {wave_key(wave) for wave in waves}
+    if options.waves is None:
+        suspects = _continuations(others, waves, fold(stem_of(options.y)))
+    elif absent := [wave for wave in map(wave_key, dict(options.waves)) if wave not in known]:
+        pattern = options.y if WAVE in options.y else options.y + WAVE
+        # Without a separator, any name that starts or ends with a wave's letter would fit.
+        bare = absent[0].isalpha() and not re.search(_SEPARATED, pattern)
+        fitting = [name for name in others if not bare or fold(stem_of(pattern)) in fold(name)]
+        suspects = [
+            n for found in _siblings(fitting, pattern, absent, fewest=1).values() for n in found.values()
+        ]
+    else:
+        return
+    if suspects:
+        warnings.warn(
+            f"Columns {suspects[:_MOST_LISTED]} are for periods that y={options.y!r} lacks, so those periods are not "
+            f"read. If any are the same earnings, name them like {next(iter(waves.values()))!r}.",
+            DataWarning,
+            stacklevel=5,
+        )
+
+
+def _continuations(columns: Iterable[str], waves: Columns, stem: str) -> list[str]:
+    """The columns of other periods whose name is akin to that of y, or whose variable has only such years."""
+    known = {wave_key(wave) for wave in waves}
+    longest = max(map(len, waves)) + 1
+    families: dict[str, Columns] = {}
+    for name in columns:
+        match = re.fullmatch(rf"(\D*)({_PERIOD})(\D*)", name, re.IGNORECASE)
+        if match and min(map(len, waves)) <= len(match[2]) <= longest and not _misspelt(fold(match[1]), stem):
+            families.setdefault(fold(match[1] + match[3]), {})[wave_key(match[2])] = name
+    found = []
+    for words, family in families.items():
+        beyond = [name for wave, name in family.items() if wave not in known]
+        akin = bool(words and stem) and (stem in words or words in stem)
+        takes_over = len(beyond) == len(family) > 1 and all(re.fullmatch(_CALENDAR, wave) for wave in family)
+        found += beyond if akin or takes_over else []
+    return found
+
+
 def _doubt_constants(columns: Iterable[str], periods: Mapping[str, str], options: Options) -> None:
     """Warn of a column that is taken as constant although it looks like a wave of y, or like an age."""
     example = next(iter(periods.values()))
@@ -283,7 +333,7 @@ def _doubt_constants(columns: Iterable[str], periods: Mapping[str, str], options
         message = None
         if before == fold(options.age or "age") and not options.birth_year:
             message = f"so it gives no age. For that, have a column for each period, named like {example!r}"
-        elif match[2] not in periods and difflib.SequenceMatcher(None, before, stem).ratio() >= 0.75:
+        elif match[2] not in periods and _misspelt(before, stem):
             message = f"not as a period of y. If it is one, name it like {example!r}"
         if message:
             warnings.warn(f"Column {name!r} was taken as a constant, {message}.", DataWarning, stacklevel=5)
