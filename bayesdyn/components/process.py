@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesdyn.components import annual, forecast, timeline
+from bayesdyn.components import annual, dated_risk, forecast, timeline
 from bayesdyn.components.covariance import Levels
 from bayesdyn.components.filtering import Filter
 from bayesdyn.components.parameters import ALPHA, BETA, COV, INITIAL, PARTS, RHO, THETA, ParameterVector
@@ -125,6 +125,22 @@ class ComponentsProcess(Process):
         }
         return xr.Dataset(variables, {"id": panel.wide().ids.to_numpy(), "time": people.times})
 
+    def steady(self, time: int | None = None) -> Self:
+        """Return the process with the risk of one date for ever: the time loadings move into the variances.
+
+        Parameters
+        ----------
+        time
+            One of the dates fitted. By default each variance takes its mean over them all.
+
+        Examples
+        --------
+        >>> fit = bd.ErrorComponents.canonical(loadings=["transitory"]).fit(bd.datasets.nlsy(), seed=1)
+        >>> fit.process.steady(1985).params["loading_transitory"].tolist()
+        [1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0]
+        """
+        return self.with_params(dated_risk.held(self, time))
+
     def annual(self) -> Self:
         r"""Return the annual process of which this one, fitted to waves :math:`k` years apart, is every k-th year.
 
@@ -137,8 +153,9 @@ class ComponentsProcess(Process):
         >>> bd.ErrorComponents.canonical().fit(waves, seed=1).process.annual().context["years"]
         1.0
         """
-        params, context = annual.from_waves(self)
-        return type(self)(self.model, params, context)
+        process = type(self)(self.model, *annual.from_waves(self))
+        process.fit_cautions = self.fit_cautions
+        return process
 
     def annualize(
         self,
@@ -268,6 +285,9 @@ class ComponentsProcess(Process):
         paths = self.paths(np.zeros(n), _BEFORE_LOADINGS + steps, 1, rng, traits)
         fixed = alpha[:, None] + beta[:, None] * steps if self.model.intercept or self.model.slope else None
         return LifeCycle(ages, *paths, exact=lasting, fixed=fixed, exact_rest=shocks)
+
+    def life_cycle_cautions(self) -> list[str]:
+        return dated_risk.cautions(self)
 
     def _traits(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Each person's intercept and slope."""

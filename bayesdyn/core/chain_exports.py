@@ -1,11 +1,12 @@
 """A chain as files, and as solvers take it."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from bayesdyn.data import memory
 from bayesdyn.data.atomic import PathLike, atomic_path
 from bayesdyn.data.errors import check_choice
 
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
 
 BY_AGE = ("grid", "transition", "transitory_grid", "transitory_weights")
 _ARRAYS = ("grid", "transition", "initial", "transitory_grid", "transitory_weights")
+_MOST_JOINT_STATES = 10_000  # a matrix of 0.8 GB, which a solver copies
+_BYTES_A_ROW = 250  # of the long table, while it is made
 
 
 def _with_age_first(chain: "MarkovChain") -> list[np.ndarray]:
@@ -21,33 +24,63 @@ def _with_age_first(chain: "MarkovChain") -> list[np.ndarray]:
     return arrays if chain.has_ages else [array[None] for array in arrays]
 
 
-def to_hark(chain: "MarkovChain") -> dict[str, object]:
-    """Carry out :meth:`MarkovChain.to_hark`."""
+def _outcomes(value: float, noise: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The different earnings that one state can bring, and their chances."""
+    earnings, position = np.unique(value * noise, return_inverse=True)
+    return earnings, np.bincount(position, weights)
+
+
+def _hark_incomes(chain: "MarkovChain") -> list[list[object]]:
+    """The distribution of income by age and state."""
     try:
         from HARK.distributions import DiscreteDistributionLabeled
     except ImportError:
-        raise ImportError("to_hark needs HARK. Install bayesdyn[hark].") from None
-    grid, transition, noise, weights = _with_age_first(chain)
+        raise ImportError("This needs HARK. Install bayesdyn[hark].") from None
+    grid, _, noise, weights = _with_age_first(chain)
 
     def income(age: int, value: float) -> object:
-        atoms = np.array([np.ones(len(noise[age])), value * noise[age]])
-        return DiscreteDistributionLabeled(weights[age], atoms, var_names=["PermShk", "TranShk"])
+        earnings, chances = _outcomes(value, noise[age], weights[age])
+        atoms = np.array([np.ones(len(earnings)), earnings])
+        return DiscreteDistributionLabeled(chances, atoms, var_names=["PermShk", "TranShk"])
 
-    arrivals = range(int(chain.has_ages), len(grid))
+    return [[income(age, value) for value in values] for age, values in enumerate(grid)]
+
+
+def _for_hark(chain: "MarkovChain", incomes: list[list[object]]) -> dict[str, object]:
     return {
-        "MrkvArray": [np.array(matrix) for matrix in transition],
-        "IncShkDstn": [[income(age, value) for value in grid[age]] for age in arrivals],
+        "MrkvArray": [np.array(matrix) for matrix in _with_age_first(chain)[1]],
+        "IncShkDstn": incomes[int(chain.has_ages) :],
         "MrkvPrbsInit": chain.initial.to_numpy().copy(),
     }
+
+
+def to_hark(chain: "MarkovChain") -> dict[str, object]:
+    """Carry out :meth:`MarkovChain.to_hark`."""
+    return _for_hark(chain, _hark_incomes(chain))
+
+
+def hark_agent(chain: "MarkovChain", params: dict[str, Any]) -> Any:
+    """Carry out :meth:`MarkovChain.hark_agent`."""
+    incomes = _hark_incomes(chain)
+    from bayesdyn.core.hark_agent import build
+
+    return build(_for_hark(chain, incomes) | {"IncShkDstnInit": incomes[0]}, chain.has_ages, params)
 
 
 def to_sequence_jacobian(chain: "MarkovChain") -> dict[str, np.ndarray]:
     """Carry out :meth:`MarkovChain.to_sequence_jacobian`."""
     grid, transition, noise, weights = (array[0] for array in _with_age_first(chain))
+    earnings, chances = zip(*(_outcomes(value, noise, weights) for value in grid), strict=True)
+    state, chance = np.repeat(np.arange(len(grid)), list(map(len, earnings))), np.concatenate(chances)
+    what = f"With the transitory shock this chain has {len(state):,} states"
+    remedy = "Lower states, types or transitory_nodes."
+    if len(state) > _MOST_JOINT_STATES:
+        raise ValueError(f"{what}, and the limit is {_MOST_JOINT_STATES:,}. {remedy}")
+    memory.require(8 * len(state) ** 2, f"{what}, so it", remedy)
     return {
-        "e_grid": np.kron(grid, noise),
-        "Pi": np.kron(transition, np.tile(weights, (len(weights), 1))),
-        "pi_e": np.kron(chain.initial.to_numpy(), weights),
+        "e_grid": np.concatenate(earnings),
+        "Pi": (transition[:, state] * chance)[state],
+        "pi_e": chain.initial.to_numpy()[state] * chance,
     }
 
 
@@ -60,6 +93,7 @@ def _for_vfi(chain: "MarkovChain") -> dict[str, np.ndarray]:
 
 
 def _long_table(chain: "MarkovChain") -> pd.DataFrame:
+    memory.require(_BYTES_A_ROW * chain.transition.size, "This chain as CSV", "Save it as .npz or .mat.")
     parts = (
         getattr(chain, name).to_series().reset_index(name="value").assign(array=name) for name in _ARRAYS
     )

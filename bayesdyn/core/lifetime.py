@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesdyn.core.errors import ModelWarning, warn
 from bayesdyn.core.markov import Profile, profile_at
 from bayesdyn.data import statistics
 from bayesdyn.data.errors import check_count
@@ -25,6 +26,8 @@ def _simulate(
     if not -1 < interest < 1:
         raise ValueError(f"interest is a yearly rate, such as 0.03, not {interest!r}.")
     cohort = process.life_cycle(check_count("n", n, 100, _MOST_PEOPLE), np.random.default_rng(seed))
+    for caution in process.life_cycle_cautions():
+        warn(caution, ModelWarning)
     ages = np.asarray(cohort.ages)
     earnings = np.exp(
         cohort.persistent + cohort.transitory + (0 if profile is None else profile_at(profile, ages))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -55,7 +55,7 @@ class MarkovChain:
         Moments of the process and of the chain side by side, by age, in logs. ``lifetime_variance`` is that
         of the mean of the persistent part from that age on.
     cautions
-        What the chain misses badly, with the remedy.
+        What the chain misses badly, with the remedy; and the cautions of the fit that it comes from.
     levels
         Whether the values are earnings, which multiply, and not their logs, which add.
     """
@@ -139,13 +139,16 @@ class MarkovChain:
         The last step of the chain is repeated for ever. A random walk, or a process that changes with age,
         has no such chain, and raises ``ValueError``. A chain in levels comes back with mean one.
         """
-        if not self.has_ages:
-            return self
+        return self._settled(equal_shares=False) if self.has_ages else self
+
+    def _settled(self, equal_shares: bool) -> Self:
         if not self._blocks:
             raise ValueError("Only a chain made by discretize can be made stationary.")
         blocks = [stationary.settle(block) for block in self._blocks]
+        if equal_shares and len(blocks) > 1:
+            blocks = stationary.with_equal_shares(blocks)
         points, weights = (
-            array.to_numpy()[[-1, -1]] for array in (self.transitory_grid, self.transitory_weights)
+            np.atleast_2d(array)[[-1, -1]] for array in (self.transitory_grid, self.transitory_weights)
         )
         pair = self.of_blocks(blocks, np.arange(2), np.log(points) if self.levels else points, weights)
         shares = np.concatenate(
@@ -163,16 +166,41 @@ class MarkovChain:
 
         There is an entry for each step from one age to the next. Earnings are in levels, with mean one unless
         ``in_levels`` was given a profile, and enter as ``TranShk``. Set the constructors of these to None.
+
+        HARK solves such a model rightly, but its ``simulate`` puts everybody in state 0 and is an age out.
+        To simulate, use :meth:`hark_agent`.
         """
         return chain_exports.to_hark(self._earnings())
+
+    def hark_agent(self, **params: Any) -> Any:
+        """Return a HARK ``MarkovConsumerType`` with these earnings, which also simulates them rightly.
+
+        She lives through the chain's ages, or for ever if it is stationary. ``TranShk`` is her earnings.
+
+        Parameters
+        ----------
+        **params
+            HARK's own, such as ``CRRA``, ``DiscFac`` and ``AgentCount``. ``Rfree`` (1.02), ``LivPrb`` (1) and
+            ``PermGroFac`` (1) may be one number, or one for each step between ages. She cannot borrow, unless
+            ``BoroCnstArt`` says so.
+
+        Examples
+        --------
+        >>> process = bd.ErrorComponents(intercept=False).process(rho=0.9, var_ar=0.02, var_transitory=0.04)
+        >>> process.discretize(3, n=5000).hark_agent(DiscFac=0.96).T_age  # doctest: +SKIP
+        40
+        """
+        return chain_exports.hark_agent(self._earnings(), params)
 
     def to_sequence_jacobian(self) -> dict[str, np.ndarray]:
         """Return ``e_grid``, with mean one, and ``Pi`` of the stationary chain, for ``sequence-jacobian``.
 
-        The transitory shock is part of the state, and changes fastest along it. With types, ``Pi`` has
-        several stationary distributions, and ``pi_e`` is the one with the types' own shares.
+        The transitory shock is part of the state, and changes fastest along it. ``pi_e`` is the
+        distribution of the states. That solver gives all types the same share whatever it is told, so here
+        they have the same share, and are spaced to keep the variance of log earnings.
         """
-        return chain_exports.to_sequence_jacobian(self.stationary()._earnings())
+        chain = self._settled(equal_shares=True) if len(self._blocks) > 1 else self.stationary()
+        return chain_exports.to_sequence_jacobian(chain._earnings())
 
     def save(self, path: PathLike, layout: str = "bayesdyn") -> None:
         """Write the five arrays and ``age`` to a ``.npz``, ``.mat`` or ``.csv`` file.

@@ -50,7 +50,11 @@ class Process:
         Constants that give the parameters their meaning, such as the length of a period or the mean and
         spread that standardise a basis. They are JSON values, the same for every draw of a fit, and never
         person-level.
+    fit_cautions
+        The cautions of the fit that it comes from, which its Markov chains carry.
     """
+
+    fit_cautions: tuple[str, ...] = ()
 
     def __init__(
         self, model: "Model", params: Mapping[str, ArrayLike], context: Mapping[str, Any] | None = None
@@ -176,7 +180,8 @@ class Process:
         Parameters
         ----------
         states, transitory_nodes
-            The sizes of the grids of the persistent part (2 to 501) and of the transitory part (1 to 501).
+            The sizes of the grids of the persistent part (2 to 501) and of the transitory part (1 to 501). A part
+            that does not vary gets one point.
         n
             People to simulate; by default 200,000, or fewer if there are more than 100 ages.
         seed
@@ -293,11 +298,17 @@ class Process:
         """A cohort followed over all the ages of the process, from which ``discretize`` builds its chain."""
         raise NotImplementedError(f"{type(self.model).__name__} is not a life-cycle earnings process.")
 
+    def life_cycle_cautions(self) -> list[str]:
+        """How the cohort of ``life_cycle`` differs from the sample, such as in having the risk of one date."""
+        return []
+
     # Shared machinery.
 
     def with_params(self, params: Mapping[str, ArrayLike]) -> Self:
         """The same process with some parameters replaced."""
-        return type(self)(self.model, {k: params.get(k, v) for k, v in self.params.items()}, self.context)
+        other = type(self)(self.model, {k: params.get(k, v) for k, v in self.params.items()}, self.context)
+        other.fit_cautions = self.fit_cautions
+        return other
 
     def label(self, arrays: Mapping[str, ArrayLike], leading: tuple[str, ...] = ()) -> xr.Dataset:
         dims, variables = self.parameter_dims(), {}

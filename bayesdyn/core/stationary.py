@@ -1,5 +1,7 @@
 """The long run of a life-cycle chain."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from bayesdyn.core import binning
@@ -48,6 +50,22 @@ def settle(block: Block) -> Block:
     )
     out = None if block.out is None else block.out[[-1, -1]]
     return Block(block.share, np.array([grid, grid]), joint[None], shares, out)
+
+
+def with_equal_shares(blocks: Sequence[Block]) -> list[Block]:
+    """Return stationary types of equal shares, moved so that the mean and the variance of logs stay."""
+    shares = np.array([block.share for block in blocks])
+    means = np.array([block.first @ block.grid[0] for block in blocks])
+    within = np.array([block.first @ block.grid[0] ** 2 for block in blocks]) - means**2
+    order = np.argsort(means)
+    ranks = (np.argsort(order) + 0.5) / len(blocks)
+    levels = np.interp(ranks, np.cumsum(shares[order]) - shares[order] / 2, means[order])
+    between = max(shares @ (within + (means - shares @ means) ** 2) - within.mean(), 0)
+    levels = shares @ means + (levels - levels.mean()) * np.sqrt(between / max(levels.var(), 1e-300))
+    return [
+        block._replace(share=1 / len(blocks), grid=block.grid + shift)
+        for block, shift in zip(blocks, levels - means, strict=True)
+    ]
 
 
 def distribution(matrix: np.ndarray) -> np.ndarray:

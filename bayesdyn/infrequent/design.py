@@ -41,6 +41,11 @@ def design_of(panel: Panel, times: np.ndarray) -> Design:
     return Design(year, unit, 1.0 if usual else 10.0 ** round(np.log10(spread / _USUAL_SPREAD)))
 
 
+def period_length(panel: Panel, design: Design) -> float:
+    """Return the years in a period."""
+    return 1 / design.year if design.year > 1 else panel.years_per_period
+
+
 def both_sides(sizes: Sequence[float], scale: float = 1.0) -> list[float]:
     """Return thresholds on both sides of zero, in rising order."""
     return sorted(float(f"{sign * size * scale:.12g}") for size in sizes for sign in (-1, 1))

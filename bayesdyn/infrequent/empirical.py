@@ -20,7 +20,7 @@ from bayesdyn.data.regression import group_means
 from bayesdyn.inference.workers import run_tasks
 from bayesdyn.infrequent import cumulants, kernels, payroll_checks
 from bayesdyn.infrequent import record_sums as sums
-from bayesdyn.infrequent.design import COLUMNS, Design, default_table, design_of
+from bayesdyn.infrequent.design import COLUMNS, Design, default_table, design_of, period_length
 from bayesdyn.infrequent.model_values import as_moments, encode
 
 _GROUPS, _MAX_SUMS = 2000, 30_000_000
@@ -302,6 +302,7 @@ def measure(
             "Too few people are observed twice to compute any moment. Check the id and time columns."
         )
     frame = frame.assign(value=values[0], variance=variance, weight=weight, count=counts.astype(int))
+    frame["years_per_period"] = period_length(first, design)
     notes = [
         f"Moments are {'averaged over cohort and age cells' if cells else 'pooled over people and dates'}, "
         f"{f'winsorised at {winsorize:g}' if winsorize else 'not winsorised'}, and taken at horizons of 1 and of "

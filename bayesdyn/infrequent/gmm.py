@@ -17,7 +17,7 @@ from bayesdyn.infrequent import cumulants, kernels, misfit, payroll_checks
 from bayesdyn.infrequent.empirical import measure
 from bayesdyn.infrequent.model_values import encode, evaluate
 from bayesdyn.infrequent.parameters import AT, LOWER, NAMES, UPPER, checked, held
-from bayesdyn.infrequent.process import InfrequentContext, InfrequentProcess, context_of
+from bayesdyn.infrequent.process import InfrequentContext, InfrequentProcess, context_of, context_of_moments
 from bayesdyn.infrequent.search import Distance, Space, descend, search, units_of
 
 if TYPE_CHECKING:
@@ -47,6 +47,7 @@ class Targets:
             raise DataError(f"{', '.join(options)} can be set for a panel, but these are moments already.")
         else:
             self.moments = data
+            self.context = context_of_moments(data.frame)
         if run.start is not None:
             self.context = run.start.context
         table, replicates = self.moments.frame, self.moments.replicates

@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 
 from bayesdyn.core.process import LifeCycle, Process
 from bayesdyn.data import cells, statistics
-from bayesdyn.data.errors import check_count
+from bayesdyn.data.errors import DataError, check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import MAX_CELLS, MAX_PERIODS, Panel
 from bayesdyn.inference.autoregression import quantile_autoregression
 from bayesdyn.infrequent import annual, cumulants, kernels
 from bayesdyn.infrequent.composite import Bins
-from bayesdyn.infrequent.design import Design, default_table
+from bayesdyn.infrequent.design import Design, default_table, period_length
 from bayesdyn.infrequent.model_values import BAND, MAX_HORIZON, as_moments, encode, evaluate
 from bayesdyn.infrequent.parameters import LOWER, NAMES, UPPER
 from bayesdyn.infrequent.unemployment import Unemployment
@@ -30,19 +30,31 @@ _MAX_POINTS = 1_000_000
 
 
 class InfrequentContext(TypedDict, total=False):
-    """The constants of a process. One made from given values, or fitted to moments, has none."""
+    """The constants of a process. One made from given values, has none, and is monthly."""
 
     design: list[Any]  # the fields of a `Design`
     years_per_period: float
+    undated: bool  # fitted to moments that do not say how long a period is, and do not look monthly
     ages: list[float]  # the youngest and the oldest
     level: list[float]  # the mean and variance of y, and then of the number of the period
+
+
+def context_of_moments(table: pd.DataFrame) -> InfrequentContext:
+    """The calendar of a table of moments. One that states none is monthly if it looks a year of months ahead."""
+    if "years_per_period" not in table:
+        return {} if table["horizon"].max() >= Design().year else {"undated": True}
+    length = float(table["years_per_period"].iloc[0])
+    if not length > 0 or table["years_per_period"].nunique(dropna=False) > 1:
+        raise DataError("The column years_per_period must hold one positive number.")
+    year = max(round(1 / length), 1)
+    return {"design": list(Design(year, year)), "years_per_period": 1 / year if year > 1 else length}
 
 
 def context_of(panel: Panel, design: Design) -> InfrequentContext:
     """What a panel tells a process beside its parameters: the calendar, and where levels start."""
     y = panel.wide().y
     seen = ~np.isnan(y)
-    length = 1 / design.year if design.year > 1 else panel.years_per_period
+    length = period_length(panel, design)
     span = (0.0, (panel.n_periods - 1) * length)
     if panel.has_age:
         span = (float(panel.frame["age"].min()), float(panel.frame["age"].max()))
@@ -138,6 +150,7 @@ class InfrequentProcess(Process):
         seed
             The default gives every posterior draw the same random numbers.
         """
+        self._require_calendar()
         year, rng = self._design.year, np.random.default_rng(seed)
         if self.context.get("years_per_period", 1) > 1:
             raise ValueError("A period of this process is longer than a year, so it has no annual income.")
@@ -231,7 +244,15 @@ class InfrequentProcess(Process):
     def simulate_like(self, like: Panel, rng: np.random.Generator) -> Panel:
         return like.with_y(np.array([a + b for a, b in self._paths(like.n_people, like.n_periods, rng)]).T)
 
+    def _require_calendar(self) -> None:
+        if self.context.get("undated"):
+            raise DataError(
+                "The moments that were fitted do not say how long a period is. Give their table a column "
+                "years_per_period, such as 1 for years or 0.0833 for months, and fit again."
+            )
+
     def life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
+        self._require_calendar()
         (first, last), length = self.context.get("ages", _AGES), self.context.get("years_per_period", 1 / 12)
         t, v, parts = np.arange(max(round((last - first) / length), 1) + 1), self.params, self._variances()
         lasting, passing = (np.array(part).T for part in zip(*self._paths(n, len(t), rng), strict=True))
