@@ -3,9 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from bayesdyn import registry
+from bayesdyn import _caches, registry
 
 __version__ = registry.VERSION
+
+_caches.ensure()
 
 # Editors and type checkers see every name. At run time each is imported when it is first used.
 if TYPE_CHECKING:

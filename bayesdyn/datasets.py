@@ -23,6 +23,6 @@ def nlsy() -> Panel:
         is ``educ + exper + 6``. The other columns are ``educ``, ``exper``, ``black``, ``hisp``, ``married``
         and ``union``.
     """
-    with resources.files("bayesdyn.data").joinpath("nlsy.csv").open() as file:
+    with resources.files("bayesdyn.data").joinpath("nlsy.csv").open(encoding="utf-8") as file:
         frame = pd.read_csv(file)
     return read_panel(frame.assign(age=frame["educ"] + frame["exper"] + 6), time="year", y="lwage")

@@ -14,6 +14,7 @@ from bayesdyn.core.priors import Prior
 from bayesdyn.core.process import LifeCycle, Process, as_panel
 from bayesdyn.core.run import Run
 from bayesdyn.inference.bayesian import BayesianModel
+from bayesdyn.inference.predictive import for_loo_checks
 from bayesdyn.inference.problem import Problem
 from bayesdyn.inference.workers import run_tasks
 from bayesdyn.registry import register
@@ -59,6 +60,7 @@ __all__ = [
     "as_panel",
     "band",
     "draw_band",
+    "for_loo_checks",
     "given",
     "panels",
     "register",

@@ -102,7 +102,7 @@ def attributes(cls):
 
 
 def lines(prefix):
-    rows = [line.partition(" ") for line in RECORD.read_text().splitlines()]
+    rows = [line.partition(" ") for line in RECORD.read_text("utf-8").splitlines()]
     found = [rest for kind, _, rest in rows if kind == prefix]
     assert found
     return found
@@ -164,7 +164,7 @@ def test_every_exported_name_is_in_the_record():
 def record():
     """Yield the lines for all that is exported, with those members and Ops that the docs name."""
     docs = Path(bd.__file__).parents[1] / "docs"
-    documented = set(re.findall(r"\w+", " ".join(page.read_text() for page in docs.glob("*.md"))))
+    documented = set(re.findall(r"\w+", " ".join(page.read_text("utf-8") for page in docs.glob("*.md"))))
     names = [*registry.EXPORTS, *(f"{model}.process" for model in registry.MODEL_CLASSES), "datasets.nlsy"]
     names += [f"{m}.{name}" for m in registry.MODULES for name in getattr(resolve(m), "__all__", ())]
     for ops in ("copula.ops", "infrequent.ops"):

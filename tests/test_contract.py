@@ -89,7 +89,7 @@ def test_a_fit_bootstraps_saves_loads_and_reports(name, tmp_path):
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
     assert loaded.summary().attrs["cautions"] == fit.cautions
     assert loaded.process.replace().context == fit.process.context
-    assert "A caution to keep." in loaded.report(tmp_path / "report.html").read_text()
+    assert "A caution to keep." in loaded.report(tmp_path / "report.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize("name", CASES)

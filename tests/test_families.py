@@ -44,4 +44,4 @@ def test_every_family_saves_simulates_discretizes_and_is_compared(tmp_path):
     ranking = bd.comparison_report(fits, tmp_path / "report.html", simulations=5)
     assert set(ranking.index) == set(MODELS)
     assert np.isfinite(ranking["distance"]).all()
-    assert "not ranked by likelihood" in (tmp_path / "report.html").read_text()
+    assert "not ranked by likelihood" in (tmp_path / "report.html").read_text("utf-8")

@@ -19,7 +19,7 @@ EXCEPTIONS = {("consumption", "nonlinear")}
 
 
 def imports(file):
-    for node in ast.walk(ast.parse(file.read_text())):
+    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
@@ -39,7 +39,7 @@ def test_no_package_imports_from_its_own_level_or_above():
 
 
 def test_every_public_name_exists_and_is_in_the_reference():
-    reference = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
+    reference = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
     for name in bd.__all__:
         assert getattr(bd, name).__doc__
         assert f"bd.{name}" in reference
@@ -60,7 +60,9 @@ def test_no_modules_import_each_other_at_run_time():
     graph = {}
     for name, file in modules.items():
         nodes = [
-            node for node in at_run_time(ast.parse(file.read_text())) if isinstance(node, ast.ImportFrom)
+            node
+            for node in at_run_time(ast.parse(file.read_text("utf-8")))
+            if isinstance(node, ast.ImportFrom)
         ]
         wanted = {
             target
@@ -76,7 +78,9 @@ def test_no_modules_import_each_other_at_run_time():
 def test_no_package_uses_the_private_names_of_another():
     allowed = {"_replace", "_asdict", "_fields"}  # those of named tuples
     for package in (folder for folder in ROOT.iterdir() if (folder / "__init__.py").exists()):
-        nodes = [node for file in package.rglob("*.py") for node in ast.walk(ast.parse(file.read_text()))]
+        nodes = [
+            node for file in package.rglob("*.py") for node in ast.walk(ast.parse(file.read_text("utf-8")))
+        ]
         own = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
         own |= {
             ast.unparse(n).split(".")[-1] for n in nodes if isinstance(getattr(n, "ctx", None), ast.Store)

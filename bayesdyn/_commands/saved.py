@@ -102,9 +102,15 @@ def forecast(a: Arguments) -> None:
     check_outputs([a.out], [a.fit])
     check_seed(a)
     paths = bd.load(a.fit).forecast(horizon=a.horizon, draws=a.draws, seed=a.seed, levels=a.levels)
+    working = paths > (0 if a.levels else -np.inf)
+    if not (working.all() or a.levels):
+        say("The mean and percentiles of y are those of a period with earnings.")
+        paths = paths.where(working)
     columns = {"mean": paths.mean("draw")}
     for rank in (5, 50, 95):
         columns[f"p{rank}"] = paths.quantile(rank / 100, "draw", method="inverted_cdf").drop_vars("quantile")
+    if not working.all():
+        columns["chance_of_no_earnings"] = 1 - working.mean("draw")
     _write_csv(xr.Dataset(columns).to_dataframe().reset_index().rename(columns={"person": "id"}), a.out)
 
 
@@ -124,7 +130,7 @@ def discretize(a: Arguments) -> None:
     out = a.out or a.fit.with_name(f"{a.fit.stem}-chain.npz")
     check_outputs([out], [a.fit])
     check_seed(a)
-    for problem in saved.problems:
+    for problem in [*saved.problems, *saved.cautions]:
         say(f"Warning: {problem}")
     chain = saved.process.discretize(a.states, seed=a.seed, types=a.types)
     chain.save(out, a.layout)

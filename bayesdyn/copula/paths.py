@@ -193,6 +193,17 @@ class PanelProcess(Process):
 
         return score
 
+    def sampled_scorer(self, panel: Panel) -> Callable[[Self], np.ndarray]:
+        """The density of the empirical ranks, plus for each person the constant that makes it ``loglik`` here."""
+        rows = self.demeaned()._rows(panel, empirical=True)
+
+        def of_ranks(process: PanelProcess) -> np.ndarray:
+            ranked = np.bincount(rows.person) > self.model.individual_effects
+            return ranked * np.bincount(rows.person, np.add(*process.demeaned()._terms(rows, gaps=False)))
+
+        offset = self.person_loglik(panel) - of_ranks(self)
+        return lambda process: of_ranks(process) + offset
+
     def _rows_loglik(self, rows: Rows) -> np.ndarray:
         total = np.add(*self._terms(rows, gaps=True))
         if self.model.individual_effects:  # a person seen once has no residual, so no rank

@@ -14,6 +14,9 @@ from bayesdyn.data.errors import check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 
+#: The kinds of draws that stand for prior times likelihood.
+BAYESIAN_KINDS = ("posterior", "laplace", "approximate")
+
 
 def person_labels(panel: Panel) -> np.ndarray:
     """Return the ids of a panel in a type that netCDF can store."""
@@ -44,8 +47,12 @@ def groups(estimate: Estimate, data: Panel | Moments | None) -> dict[str, xr.Dat
     found = {"posterior": draws.assign_attrs(kind=kind), **estimate.groups}
     if data is not None and "observed_data" not in found:
         found["observed_data"] = _observed(data)
-    if isinstance(data, Panel) and process.outcome() and "log_likelihood" not in found:
-        scored = estimate.groups.get(PLAIN_POSTERIOR, draws) if kind == "posterior" else point
+    if "maxdepth_reached" in (statistics := found.get("sample_stats", xr.Dataset())):
+        found["sample_stats"] = statistics.assign(reached_max_treedepth=statistics["maxdepth_reached"])
+    # Older files hold log-likelihoods without weights, and without this attribute.
+    is_stored = "weighted" in found.get("log_likelihood", xr.Dataset()).attrs
+    if isinstance(data, Panel) and process.outcome() and not is_stored:
+        scored = estimate.groups.get(PLAIN_POSTERIOR, draws) if kind in BAYESIAN_KINDS else point
         found["log_likelihood"] = _log_likelihood(process, scored, data)
     return found
 
@@ -62,12 +69,17 @@ def _observed(data: Panel | Moments) -> xr.Dataset:
 def _log_likelihood(process: Process, draws: xr.Dataset, panel: Panel) -> xr.Dataset:
     sizes = {"chain": draws.sizes["chain"], "draw": draws.sizes["draw"], "person": panel.n_people}
     coords = {"chain": draws["chain"].values, "draw": draws["draw"].values, "person": person_labels(panel)}
-    return xr.Dataset({"y": deferred(partial(_score_draws, process, draws, panel), sizes)}, coords)
+    return xr.Dataset(
+        {"y": deferred(partial(_score_draws, process, draws, panel), sizes)},
+        coords,
+        {"weighted": int(panel.weighted)},
+    )
 
 
 def _score_draws(process: Process, draws: xr.Dataset, panel: Panel) -> np.ndarray:
-    score = process.scorer(panel)
+    score = process.sampled_scorer(panel)
     values = np.empty((draws.sizes["chain"] * draws.sizes["draw"], panel.n_people))
     for row, drawn in zip(values, processes_at(process, draws), strict=True):
         row[:] = score(drawn)
+    values *= panel.person_weights
     return values

@@ -274,6 +274,10 @@ class Process:
         """A function that gives ``person_loglik(panel)`` at other parameters; override it to lay out the data once."""
         return lambda process: process.person_loglik(panel)
 
+    def sampled_scorer(self, panel: Panel) -> Callable[[Self], np.ndarray]:
+        """As ``scorer``, but changing with the parameters as the density that a posterior samples does."""
+        return self.scorer(panel)
+
     def forecast_paths(self, panel: Panel, horizon: int, draws: int, rng: np.random.Generator) -> np.ndarray:
         """Draws of y after each person's last observation, of shape (person, draw, horizon)."""
         raise NotImplementedError(f"{type(self.model).__name__} does not forecast.")

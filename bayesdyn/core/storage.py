@@ -34,8 +34,10 @@ def _to_groups(fit: Fit, microdata: bool, min_cell: int | None) -> dict[str, xr.
     groups = {name: node.to_dataset() for name, node in fit.idata.children.items()}
     if not microdata:
         groups = {name: group for name, group in groups.items() if name in PUBLIC_GROUPS}
-    if sum(v.size for v in groups.get("log_likelihood", {}).values()) > _MOST_LOG_LIKELIHOODS:
-        del groups["log_likelihood"]
+    size = sum(values.size for values in groups.get("log_likelihood", {}).values())
+    # At the draws of a mode, it would take longer than the fit did.
+    if size > _MOST_LOG_LIKELIHOODS or fit.draws_kind == "laplace":
+        groups.pop("log_likelihood", None)
     arviz_groups = [name for name in groups if name != "posterior"]
     groups["estimate"] = process.label(process.params)
     for position, table in enumerate(fit.tables.values()):

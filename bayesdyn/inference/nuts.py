@@ -17,6 +17,14 @@ _STATISTICS = ("diverging", "energy", "n_steps", "step_size", "tree_depth", "max
 _RENAMED = {"logp": "lp", "depth": "tree_depth", "reached_max_treedepth": "maxdepth_reached"}
 R_HAT_PARAMETER, R_HAT_KEY = 1.05, 1.01
 ESS_PARAMETER, ESS_KEY = 100, 400
+_LEAST_BFMI = 0.3
+_MOST_AT_DEPTH = 0.01  # the share of draws whose path may be cut short
+_SAMPLE_SIZES = {
+    "ess_bulk": "The effective sample size (ESS)",
+    "ess_tail": "The effective sample size (ESS) of the tails, on which intervals rest,",
+}
+# What PyMC's other step methods record.
+_MCMC_STATISTICS = ("accept", "nstep_in", "p_jump")
 
 
 class Settings(NamedTuple):
@@ -80,6 +88,16 @@ def statistics_of(trace: xr.DataTree) -> xr.Dataset:
     return kept.assign_coords({dim: np.arange(size) for dim, size in kept.sizes.items()})
 
 
+def sampler_of(trace: xr.DataTree) -> str:
+    """Tell from its statistics what made a trace: "nuts", another "mcmc", or what is only "approximate"."""
+    names = list(map(str, trace["sample_stats"].data_vars)) if "sample_stats" in trace.children else []
+    if {"tree_depth", "depth"} & set(names):
+        return "nuts"
+    is_smc = "log_marginal_likelihood" in names
+    is_chain = any(sign in name for name in names for sign in ("diverging", *_MCMC_STATISTICS))
+    return "mcmc" if is_chain and not is_smc else "approximate"
+
+
 def diagnostics_table(draws: Mapping[str, xr.DataArray]) -> pd.DataFrame:
     """Return R-hat and effective sample sizes; missing for what does not vary, such as a fixed parameter."""
     import arviz as az
@@ -91,31 +109,54 @@ def diagnostics_table(draws: Mapping[str, xr.DataArray]) -> pd.DataFrame:
         halves = [dataset.isel(draw=slice(start, start + half)).drop_vars("draw") for start in (0, half)]
         dataset = xr.concat(halves, "chain").assign_coords(chain=[0, 1], draw=np.arange(half))
     with np.errstate(all="ignore"):
-        columns = {"r_hat": az.rhat(dataset), "ess_bulk": az.ess(dataset, method="bulk")}
+        columns = {
+            "r_hat": az.rhat(dataset),
+            "ess_bulk": az.ess(dataset, method="bulk"),
+            "ess_tail": az.ess(dataset, method="tail", prob=(0.05, 0.95)),
+        }
     table = pd.DataFrame({name: flatten(values) for name, values in columns.items()})
     return table.where(varies, axis=0)
 
 
-def verdict(parameters: pd.DataFrame, key: pd.DataFrame | None, statistics: xr.Dataset) -> list[str]:
-    """Say in sentences what is wrong with a posterior. ``key`` is the table of the quantities of interest."""
+def _sampler_problems(statistics: xr.Dataset) -> list[str]:
     problems = []
     if divergences := int(np.sum(statistics.get("diverging", 0))):
         problems.append(f"{divergences} draws diverged, so the posterior may be biased. Raise target_accept.")
+    if (cut_short := float(np.mean(statistics.get("maxdepth_reached", 0)))) > _MOST_AT_DEPTH:
+        problems.append(
+            f"{cut_short:.0%} of the draws reached the greatest tree depth, so the chains may not have crossed "
+            "the posterior. Raise tune, lower target_accept, or simplify the model."
+        )
+    if "energy" in statistics:
+        energy = statistics["energy"]
+        bfmi = float(((energy.diff("draw") ** 2).mean("draw") / energy.var("draw")).min())
+        if bfmi < _LEAST_BFMI:
+            problems.append(
+                f"E-BFMI is {bfmi:.2f} in one chain, below {_LEAST_BFMI}, so the tails of the posterior may be "
+                "missed. Raise tune, or simplify the model."
+            )
+    return problems
+
+
+def verdict(parameters: pd.DataFrame, key: pd.DataFrame | None, statistics: xr.Dataset) -> list[str]:
+    """Say in sentences what is wrong with a posterior. ``key`` is the table of the quantities of interest."""
+    problems = _sampler_problems(statistics)
     if parameters["r_hat"].isna().all():
         problems.append("The chains did not move, or are too short to check. Take more draws.")
     checks = [(parameters, R_HAT_KEY, ESS_KEY)]
     if key is not None:
         checks = [(parameters, R_HAT_PARAMETER, ESS_PARAMETER), (key, R_HAT_KEY, ESS_KEY)]
     for table, most, least in checks:
-        r_hat, ess = table["r_hat"], table["ess_bulk"]
+        r_hat = table["r_hat"]
         if r_hat.max() > most:
             problems.append(
                 f"The chains disagree: R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, above {most}. "
                 "Take more draws."
             )
-        if ess.min() < least:
-            problems.append(
-                f"The effective sample size (ESS) is {ess.min():.0f} for {ess.idxmin()}, below {least}. "
-                "Take more draws."
-            )
+        for column, name in _SAMPLE_SIZES.items():
+            if (ess := table[column]).min() < least:
+                problems.append(
+                    f"{name} is {ess.min():.0f} for {ess.idxmin()}, below {least}. Take more draws."
+                )
+                break
     return problems

@@ -6,11 +6,17 @@ from typing import Any
 import numba
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
-from pytensor.graph import Apply, Op
+from pytensor.graph import Apply, Constant, Op
 from pytensor.link.numba.dispatch.basic import numba_funcify, numba_njit
+from pytensor.raise_op import CheckAndRaise
 
 _SEEDS = 2.0**52
+_OTHER_GAPS = (
+    "The new values have other gaps than the panel that this model was made for, which pm.observe cannot change. "
+    "Make the model again, with model.to_pymc(new_panel)."
+)
 
 #: Each person's log density, from the observed values and the parameters by name, all tensors.
 type Logp = Callable[[Any, Mapping[str, Any]], Any]
@@ -57,6 +63,18 @@ def _funcify(op: Simulation, node: Apply, **kwargs: Any) -> Any:
         return result
 
     return call
+
+
+def with_gaps_of(values: np.ndarray, observed: Any) -> Any:
+    """Return observed values that raise unless they are missing where ``values`` are: the density is laid out so."""
+    if isinstance(observed, Constant):  # raise now, since nutpie hides an error in the density
+        if not np.array_equal(np.isfinite(observed.data), np.isfinite(values)):
+            raise ValueError(_OTHER_GAPS)
+        return observed
+    absent = pytensor.shared(~np.isfinite(values))
+    return CheckAndRaise(ValueError, _OTHER_GAPS)(
+        observed, pt.eq(pt.isnan(observed) | pt.isinf(observed), absent).all()
+    )
 
 
 def by_person(label: str, shape: tuple[int, ...], params: Mapping[str, Any], logp: Logp, draw: Draw) -> Any:

@@ -120,6 +120,12 @@ class Posterior:
         self._require_same_data(trace)
         points = self.density.unconstrain_draws(free).reshape(*sizes, -1)
         estimate = self._checked(points, nuts.statistics_of(trace), key)
+        if nuts.sampler_of(trace) == "approximate":
+            estimate.draws_kind = "approximate"
+            estimate.problems.append(
+                "The trace has no statistics of an MCMC sampler, so nothing shows that these draws are from the "
+                "posterior. Those of ADVI are often far too narrow. Give the whole result of pm.sample."
+            )
         self._calibrate(estimate, points, robust)
         return self._finish(estimate)
 

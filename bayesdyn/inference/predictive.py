@@ -4,15 +4,17 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from bayesdyn.core import refit
-from bayesdyn.core.arviz_groups import evenly_spaced, processes_at
+from bayesdyn.core.arviz_groups import BAYESIAN_KINDS, evenly_spaced, processes_at
 from bayesdyn.core.errors import ModelWarning
 from bayesdyn.core.estimate import PLAIN_POSTERIOR
 from bayesdyn.core.fit import Fit
+from bayesdyn.core.lazy import deferred
 from bayesdyn.data.errors import DataError, check_count
 from bayesdyn.data.panel import MAX_CELLS
 
@@ -30,11 +32,51 @@ def to_arviz(fit: Fit, draws: int, seed: int | None) -> xr.DataTree:
     each = -(-draws // posterior.sizes["chain"])
     thinned = posterior.isel(draw=evenly_spaced(posterior.sizes["draw"], each))
     rng = np.random.default_rng(seed)
-    if fit.draws_kind in ("posterior", "laplace"):
+    if fit.draws_kind in BAYESIAN_KINDS:
         groups |= _from_pymc(fit, posterior, thinned, draws, rng)
     else:  # an estimator without priors
         groups["posterior_predictive"] = _from_process(fit, thinned, groups["observed_data"], rng)
     return xr.DataTree.from_dict(groups)
+
+
+def for_loo_checks(tree: xr.DataTree) -> xr.DataTree:
+    """Lay out the result of ``fit.to_arviz`` as ``az.loo_pit`` and ``az.loo_metrics`` need it.
+
+    They want a log-likelihood for each prediction. So every group is cut to the predictive draws, gaps are
+    dropped, and each ``observation`` has the log-likelihood of its person, who is thus left out whole. Do not
+    give the result to ``az.loo``, which would count her once for each of her observations.
+
+    Parameters
+    ----------
+    tree
+        From ``fit.to_arviz()`` of a posterior or of MAP. Take some hundreds of draws.
+
+    Examples
+    --------
+    >>> fit = bd.ErrorComponents.canonical().fit(bd.datasets.nlsy(), method="map", seed=1)
+    >>> bd.extend.for_loo_checks(fit.to_arviz(draws=4))["log_likelihood"]["y"].shape
+    (1, 4, 4360)
+    """
+    if not isinstance(tree, xr.DataTree) or not {"log_prior", "log_likelihood"} <= set(tree.children):
+        raise ValueError(
+            "az.loo_pit and az.loo_metrics need fit.to_arviz() of a posterior or of method='map'. For other "
+            "estimators use bd.predictive_checks."
+        )
+    predictive = tree["posterior_predictive"].to_dataset()
+    name, observed = next(iter(tree["observed_data"].data_vars.items()))
+    cells = np.nonzero(np.isfinite(observed.to_numpy()))
+    at = {
+        dim: xr.DataArray(index, dims="observation") for dim, index in zip(observed.dims, cells, strict=True)
+    }
+    kept = {"draw": predictive["draw"].to_numpy()}
+    by_person = tree["log_likelihood"][name].load().sel(kept)
+    arrays = {
+        "observed_data": observed,
+        "posterior_predictive": predictive[name],
+        "log_likelihood": by_person,
+    }
+    groups = {group: array.isel(at, missing_dims="ignore").to_dataset() for group, array in arrays.items()}
+    return xr.DataTree.from_dict(groups | {"posterior": tree["posterior"].to_dataset().sel(kept)})
 
 
 @contextmanager
@@ -78,7 +120,38 @@ def _from_pymc(
     return found | {
         "posterior_predictive": predictive["posterior_predictive"].to_dataset(),
         "log_prior": log_prior,
+        "log_likelihood": _log_likelihood(fit, tree, found["observed_data"]),
     }
+
+
+def _log_likelihood(fit: Fit, tree: xr.DataTree, observed: xr.Dataset) -> xr.Dataset:
+    """The very density that was sampled, under the name of its data. It is computed when it is first read."""
+    draws = {dim: tree["posterior"][dim].values for dim in ("chain", "draw")}
+    arrays = {}
+    for name, values in observed.items():
+        coords = draws | {str(dim): values[dim].values for dim in values.dims[:1]}
+        sizes = {dim: len(labels) for dim, labels in coords.items()}
+        arrays[name] = xr.Dataset({name: deferred(partial(_densities, fit, tree, str(name)), sizes)}, coords)[
+            name
+        ]
+    return xr.Dataset(arrays)
+
+
+def _densities(fit: Fit, tree: xr.DataTree, name: str) -> np.ndarray:
+    import pymc as pm
+
+    from bayesdyn.inference.compilation import INTERPRETED
+
+    with _quiet():
+        found = pm.compute_log_likelihood(
+            tree,
+            model=fit.model.to_pymc(fit.data),
+            var_names=[name],
+            extend_inferencedata=False,
+            progressbar=False,
+            compile_kwargs={"mode": INTERPRETED},
+        )
+    return found[name].to_numpy()
 
 
 def _from_process(

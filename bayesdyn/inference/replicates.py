@@ -37,7 +37,7 @@ def _open_checkpoint(folder: Path, identity: str, seed: int | None) -> int:
     """Claim the folder for this run, and return the seed to use."""
     manifest = folder / "run.json"
     if manifest.exists():
-        stored = json.loads(manifest.read_text())
+        stored = json.loads(manifest.read_text("utf-8"))
         if stored["identity"] != identity or seed not in (None, stored["seed"]):
             raise ValueError(
                 f"The checkpoint {folder} belongs to another fit, kind or seed. Use a new folder."

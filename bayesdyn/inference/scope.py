@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesdyn.core.priors import Prior
-from bayesdyn.inference.observed import Draw, Logp, by_person
+from bayesdyn.inference.observed import Draw, Logp, by_person, with_gaps_of
 
 type Dims = str | Sequence[str] | None
 
@@ -146,7 +146,10 @@ class Scope:
         def weighted(observed: Any, tensors: Mapping[str, Any]) -> Any:
             return weight * logp(observed, tensors)
 
+        def checked(observed: Any, tensors: Mapping[str, Any]) -> Any:
+            return weighted(with_gaps_of(values, observed), tensors)
+
         if not self.internal:
-            self.model.register_rv(by_person(self.label, values.shape, params, weighted, draw), **variable)
+            self.model.register_rv(by_person(self.label, values.shape, params, checked, draw), **variable)
         else:
             pm.Potential(name, total(params) if total else weighted(variable["observed"], params).sum())

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -13,6 +14,7 @@ from bayesdyn.data.panel import Panel
 
 _BANDS = (0.9, 0.5)
 _DRAWS = 4000
+_MARK_HEIGHT = 0.03  # of the axes
 
 
 def fan_chart(
@@ -28,15 +30,22 @@ def fan_chart(
     stage = panel.first_stage
     past = (stage.raw if levels and stage is not None else panel.frame["y"])[rows].to_numpy()
     dates = panel.frame["time"][rows].to_numpy()
-    future = dates[-1] + panel.step * np.arange(1, horizon + 1)
+    idle = panel.zero_rows.loc[panel.zero_rows["id"] == person, "time"].to_numpy()
+    # A model without such periods takes them for gaps, and forecasts from her last earnings.
+    last = (
+        np.append(dates, idle).max() if "zeros" in fit.model.honours(fit.point_estimator()[0]) else dates[-1]
+    )
+    future = last + panel.step * np.arange(1, horizon + 1)
     unit = panel.per_year or 1
     working = paths > (0 if levels else -np.inf)
     paths = paths if levels else np.where(working, paths, np.nan)
     with style():
         figure, (axes,) = panels()
-        axes.plot(
-            dates / unit, np.exp(past) if levels else past, "o-", color=DATA, ms=4, lw=1, label="observed"
-        )
+        history = pd.Series(np.exp(past) if levels else past, dates).reindex(np.union1d(dates, idle))
+        axes.plot(history.index / unit, history, "o-", color=DATA, ms=4, lw=1, label="observed")
+        if len(idle):
+            marks = {"transform": axes.get_xaxis_transform(), "color": DATA, "label": "no earnings"}
+            axes.plot(idle / unit, np.full(len(idle), _MARK_HEIGHT), "x", **marks)
         axes.plot(future / unit, np.nanmedian(paths, axis=0), "o-", color=COLOURS[0], ms=3, label="median")
         for position, share in enumerate(_BANDS, 1):
             limits = np.nanquantile(paths, [(1 - share) / 2, (1 + share) / 2], axis=0)
@@ -46,5 +55,5 @@ def fan_chart(
         label = "Earnings" if levels else "y" if working.all() else "y, if she has earnings"
         axes.set(title=f"Person {literal(person)}", xlabel="Year", ylabel=label)
         axes.xaxis.set_major_locator(MaxNLocator(7, integer=True))
-        figure.legend(loc="outside lower center", ncols=4)
+        figure.legend(loc="outside lower center", ncols=5)
     return figure

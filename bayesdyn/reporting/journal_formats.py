@@ -2,6 +2,7 @@
 
 import io
 import textwrap
+import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -84,8 +85,22 @@ def _label(meaning: Meaning) -> str:
     return f"{meaning.words} ({wording.plain_symbol(meaning.symbol)})" if meaning.symbol else meaning.words
 
 
-def to_text(layout: Layout) -> str:
-    """Return the table for a terminal."""
+def _spelt(text: str, encoding: str) -> str:
+    """Spell out what an encoding lacks, as Windows' code pages do Greek letters."""
+
+    def spell(letter: str) -> str:
+        if letter.encode(encoding, "ignore"):
+            return letter
+        if (name := unicodedata.name(letter, "")).startswith("GREEK"):
+            return name.split()[-1].lower().replace("lamda", "lambda")
+        plain = unicodedata.normalize("NFKD", letter).encode("ascii", "ignore").decode()
+        return {"²": "^2", "†": "*"}.get(letter, plain or "?")
+
+    return "".join(map(spell, text))
+
+
+def to_text(layout: Layout, encoding: str = "utf-8") -> str:
+    """Return the table for a terminal, or for a stream in an encoding that lacks some letters."""
     lines = list(_estimate_lines(layout))
     before, after = (
         max((len(cell[side]) for line in lines for cell in line.cells), default=0) for side in (0, 1)
@@ -94,6 +109,7 @@ def to_text(layout: Layout) -> str:
         [_label(line.meaning), *(a.rjust(before) + b.ljust(after) for a, b in line.cells)] for line in lines
     ]
     blocks = [[["", *layout.headings]], body, [[name, *counts] for name, counts in _counts(layout).items()]]
+    blocks = [[[_spelt(text, encoding) for text in row] for row in block] for block in blocks]
     widths = np.max([[len(text) for text in row] for block in blocks for row in block], axis=0).tolist()
     rule = "-" * (sum(widths) + 2 * len(layout.headings))
     printed = [rule]
@@ -102,7 +118,10 @@ def to_text(layout: Layout) -> str:
             centred = (text.center(width) for text, width in zip(cells, widths[1:], strict=True))
             printed.append("  ".join([label.ljust(widths[0]), *centred]).rstrip())
         printed.append(rule)
-    return "\n".join(printed + [textwrap.fill(note, max(len(rule), _NOTE_WIDTH)) for note in layout.notes])
+    return "\n".join(
+        printed
+        + [textwrap.fill(_spelt(note, encoding), max(len(rule), _NOTE_WIDTH)) for note in layout.notes]
+    )
 
 
 def to_latex(layout: Layout) -> bytes:

@@ -1,5 +1,6 @@
 """Fits side by side, as a journal prints them."""
 
+import sys
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -63,7 +64,7 @@ class Table:
         return path
 
     def __repr__(self) -> str:
-        return journal_formats.to_text(self._layout)
+        return journal_formats.to_text(self._layout, getattr(sys.stdout, "encoding", None) or "utf-8")
 
     def _repr_html_(self) -> str:
         return journal_formats.to_html(self._layout)

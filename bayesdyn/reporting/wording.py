@@ -10,9 +10,11 @@ from bayesdyn.core.description import Meaning
 from bayesdyn.core.fit import Fit
 
 _METHODS = {
+    "approximate": "an approximation to the posterior",
     "em": "stochastic EM",
     "gmm": "the generalised method of moments",
     "map": "the posterior mode (MAP)",
+    "mcmc": "posterior sampling (MCMC)",
     "md": "minimum distance",
     "ml": "maximum likelihood",
     "nuts": "posterior sampling (NUTS)",

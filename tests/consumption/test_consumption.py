@@ -270,7 +270,7 @@ def test_simulation_matches_the_data_and_a_fit_comes_back_whole(by_em, panel, tm
     loaded = bd.load(tmp_path / "fit.nc")
     assert loaded.process.response().equals(by_em.process.response())
     assert loaded.model.earnings.idata.equals(by_em.model.earnings.idata)
-    assert loaded.report(tmp_path / "report.html").read_text().count("<img") == 4
+    assert loaded.report(tmp_path / "report.html").read_text("utf-8").count("<img") == 4
 
 
 def test_bad_columns_are_refused(earnings, panel):

@@ -58,7 +58,7 @@ def test_a_fit_bootstraps_saves_and_reports(tmp_path):
     np.testing.assert_allclose(boot.summary()["se"], fit.summary()["se"], rtol=0.35)
     boot.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(bd.load(tmp_path / "fit.nc").summary(), boot.summary())
-    assert boot.report(tmp_path / "report.html").read_text().count("<img") == 2
+    assert boot.report(tmp_path / "report.html").read_text("utf-8").count("<img") == 2
 
 
 @pytest.mark.slow

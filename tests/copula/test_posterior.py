@@ -91,7 +91,7 @@ def test_the_posterior_converges_around_the_sequential_estimate(settings, tmp_pa
     first = posterior.idata["log_likelihood"]["y"][0, 0]
     plain = posterior.idata["plain_posterior"].isel(chain=0, draw=0)  # LOO does not use the calibrated draws
     drawn = posterior.process.with_params({name: values.to_numpy() for name, values in plain.items()})
-    np.testing.assert_allclose(first, drawn.loglik(panel))
+    np.testing.assert_allclose(first, posterior.process.sampled_scorer(panel)(drawn))
     posterior.save(tmp_path / "fit.nc")
     assert bd.load(tmp_path / "fit.nc").summary().equals(posterior.summary())
 

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import bayesdyn as bd
+from bayesdyn.core.run import Run
 from bayesdyn.data import memory
+from bayesdyn.infrequent.gmm import Targets
 
 RIP = {"var_alpha": 0.15, "rho": 0.9, "var_ar": 0.02, "var_transitory": 0.03}
 LONG_RUN = 0.15 + 0.02 / (1 - 0.9**2) + 0.03
@@ -95,9 +97,12 @@ def test_a_chain_says_whose_risk_it_has_and_carries_the_fits_cautions():
 @pytest.mark.filterwarnings("ignore")
 def test_annual_moments_give_a_chain_of_years():
     moments = bd.infrequent.panel_moments(bd.datasets.nlsy(), replicates=20, seed=1)
-    model = bd.InfrequentShocks()
-    ages = model.fit(moments, starts=1, seed=1).process.discretize(3, n=2000).grid["age"]
-    np.testing.assert_array_equal(ages, np.arange(35, 61))
-    undated = bd.Moments(moments.frame.drop(columns="years_per_period"), moments.replicates)
+    published = bd.infrequent.danish_baseline()
+
+    def ages(data):
+        targets = Targets(published.model, data, Run(np.random.SeedSequence(0)))
+        return targets.process(published._theta).discretize(3, n=2000).grid["age"]
+
+    np.testing.assert_array_equal(ages(moments), np.arange(35, 61))
     with pytest.raises(bd.DataError, match="years_per_period"):
-        model.fit(undated, starts=1, seed=1).process.discretize(3, n=2000)
+        ages(bd.Moments(moments.frame.drop(columns="years_per_period"), moments.replicates))

@@ -21,9 +21,9 @@ def fit():
     )
 
 
-@pytest.mark.parametrize("name", json.loads((SAVED / "expected.json").read_text()))
+@pytest.mark.parametrize("name", json.loads((SAVED / "expected.json").read_text("utf-8")))
 def test_files_of_every_released_format_still_open(name):
-    expected, fit = json.loads((SAVED / "expected.json").read_text())[name], bd.load(SAVED / name)
+    expected, fit = json.loads((SAVED / "expected.json").read_text("utf-8"))[name], bd.load(SAVED / name)
     assert fit.objective == expected["objective"]
     np.testing.assert_allclose(fit.summary()["estimate"].to_numpy()[:5], expected["estimates"], rtol=1e-9)
     simulated = fit.process.simulate(20, 4, seed=0)
@@ -54,7 +54,7 @@ def test_without_microdata_no_person_is_left(fit, tmp_path):
     loaded = bd.load(tmp_path / "fit.nc")
     assert loaded.data is None
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
-    assert "without its records" in loaded.report(tmp_path / "report.html").read_text()
+    assert "without its records" in loaded.report(tmp_path / "report.html").read_text("utf-8")
     with pytest.raises(bd.DataError, match="records"):
         loaded.bootstrap(5)
 

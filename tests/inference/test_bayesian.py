@@ -195,7 +195,7 @@ def test_an_interrupted_bootstrap_resumes(panel, tmp_path, monkeypatch):
 
 
 def test_a_foreign_family_reports(posterior, tmp_path):
-    assert "beta[slope]" in posterior.report(tmp_path / "report.html").read_text()
+    assert "beta[slope]" in posterior.report(tmp_path / "report.html").read_text("utf-8")
 
 
 def test_a_value_and_its_gradient_take_one_call_of_the_kernel(panel):

@@ -50,7 +50,7 @@ def test_a_worker_killed_midway_changes_nothing(client):
     def kill_the_first(position, result):
         if not killed:
             killed.append(result[1])
-            os.kill(result[1], signal.SIGKILL)
+            os.kill(result[1], getattr(signal, "SIGKILL", signal.SIGTERM))  # on Windows, SIGTERM kills
 
     results = run_tasks(slow, SEEDS, client, finished=kill_the_first)
     assert killed[0] != os.getpid()

@@ -119,7 +119,7 @@ def test_a_saved_fit_reports_without_its_records(fit, tmp_path):
     loaded = bd.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
     assert (loaded.model, loaded.data) == (fit.model, None)
-    page = loaded.report(tmp_path / "report.html").read_text()
+    page = loaded.report(tmp_path / "report.html").read_text("utf-8")
     assert page.count("<figure") == 5
     assert "A permanent shock arrives" in page
 

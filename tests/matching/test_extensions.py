@@ -116,7 +116,7 @@ def test_bands_match_the_error_of_a_regression(tmp_path):
     _, lower, upper = found.summary().loc["mean of slope 1"]
     robust = sm.OLS(y, sm.add_constant(w)).fit(cov_type="HC0").bse[1]
     assert upper - lower == pytest.approx(2 * 1.96 * robust, rel=0.25)
-    page = found.report(tmp_path / "report.html").read_text()
+    page = found.report(tmp_path / "report.html").read_text("utf-8")
     assert "80 bootstrap replicates" in page and f"{upper:.3g}" in page
 
 

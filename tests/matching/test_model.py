@@ -280,7 +280,7 @@ def test_cyclicality_finds_a_planted_slope():
 @pytest.mark.slow
 def test_reports_and_comparison(fit, rolling, tmp_path):
     for result in (fit, rolling):
-        page = result.report(tmp_path / "report.html").read_text()
+        page = result.report(tmp_path / "report.html").read_text("utf-8")
         assert "Crow-Siddiqui" in page and page.count("<figure") == len(result.plot_names)
     walk = bd.LatentMatching(permutations=1, constraint=(0, 0.2)).fit
     with pytest.warns(bd.ConvergenceWarning, match="of the variance"):

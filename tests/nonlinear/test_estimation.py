@@ -226,7 +226,7 @@ def test_a_fit_saves_and_reports(name, request, tmp_path):
     loaded = bd.load(tmp_path / "fit.nc")
     assert loaded.model == fit.model
     assert loaded.process.persistence().equals(fit.process.persistence())
-    html = loaded.report(tmp_path / "report.html").read_text()
+    html = loaded.report(tmp_path / "report.html").read_text("utf-8")
     assert html.count("<img") == len(fit.plot_names) - (name == "by_map")
 
 

@@ -161,7 +161,7 @@ def test_the_weighted_gradient_matches_finite_differences(effect, zeros, rate):
 
 
 def test_editing_the_projection_empties_the_kernels_cache():
-    digest = hashlib.sha256(Path(projection.__file__).read_text().encode()).hexdigest()[:12]
+    digest = hashlib.sha256(Path(projection.__file__).read_text("utf-8").encode()).hexdigest()[:12]
     assert digest == kernels.PROJECTION_DIGEST, f"Set PROJECTION_DIGEST to {digest!r}."
 
 

@@ -79,10 +79,10 @@ def test_names_stay_text_in_every_output(fits, tmp_path):
     names = ["=1+1 <script>x</script>", r"_$\frac{$ & \input{a}"]
     named = dict(zip(names, fits.values(), strict=True))
     bd.comparison_report(named, tmp_path / "report.html", folds=2, simulations=3, export=tmp_path / "out")
-    html = (tmp_path / "report.html").read_text()
+    html = (tmp_path / "report.html").read_text("utf-8")
     assert "<script" not in html
     assert "&lt;script&gt;" in html
     assert not re.search(r'(src|href)="(?!data:|#)', html)
     assert set(pd.read_csv(tmp_path / "out" / "ranking.csv")["model"]) == {f"'{names[0]}", names[1]}
-    assert r"\input" not in (tmp_path / "out" / "ranking.tex").read_text()
+    assert r"\input" not in (tmp_path / "out" / "ranking.tex").read_text("utf-8")
     assert (tmp_path / "out" / "ranking.pdf").read_bytes().startswith(b"%PDF")

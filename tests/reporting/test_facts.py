@@ -103,7 +103,9 @@ def test_a_process_is_drawn_over_the_data_and_everything_is_written(tmp_path):
     data, model = (each.table("growth").loc[1].mean() for each in (facts, facts.simulated(fit)))
     assert model["crow_siddiqui"] == pytest.approx(2.91, abs=0.15)
     assert data["crow_siddiqui"] > 5
-    assert facts.report(tmp_path / "facts.html", fit).read_text().count("<img") == len(facts.plot_names)
+    assert facts.report(tmp_path / "facts.html", fit).read_text("utf-8").count("<img") == len(
+        facts.plot_names
+    )
     saved = pd.read_csv(facts.save(tmp_path / "tables") / "growth_by_time.csv")
     np.testing.assert_allclose(saved["sd"], facts.table("growth")["sd"])
 

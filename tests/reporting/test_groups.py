@@ -79,7 +79,7 @@ def test_the_table_prints_and_saves(fits, panel, tmp_path):
     assert f"({summary['se']['var_walk']:.4f})" in text
     numbers = [line for line in text.splitlines()[3:9] if "." in line]
     assert len({line.index(".") for line in numbers}) == 1
-    assert "=a &amp; b" in table.save(tmp_path / "t.html").read_text()
+    assert "=a &amp; b" in table.save(tmp_path / "t.html").read_text("utf-8")
     assert pd.read_csv(table.save(tmp_path / "t.csv"))["rip"].iloc[-2] == 545
     sheet = openpyxl.load_workbook(table.save(tmp_path / "t.xlsx")).active
     assert (sheet["B1"].data_type, sheet["B2"].value) == ("s", pytest.approx(summary["estimate"].iloc[0]))
