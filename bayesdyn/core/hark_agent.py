@@ -65,7 +65,7 @@ def build(income: dict[str, Any], has_ages: bool, params: dict[str, Any]) -> Cha
     """Carry out :meth:`MarkovChain.hark_agent`."""
     steps, states = len(income["MrkvArray"]), len(income["MrkvPrbsInit"])
     life = {"cycles": 1, "T_age": steps + 1, "T_sim": steps + 1} if has_ages else {"cycles": 0, "T_age": None}
-    settings = life | {"T_cycle": steps, "BoroCnstArt": 0.0} | _BY_STATE | income | params
+    settings: dict[str, Any] = life | {"T_cycle": steps, "BoroCnstArt": 0.0} | _BY_STATE | income | params
     for name in _BY_STATE:
         values = np.asarray(settings[name], dtype=float)
         if values.shape not in ((), (steps,), (steps, states)):

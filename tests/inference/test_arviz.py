@@ -35,6 +35,7 @@ def test_loo_of_a_weighted_mode_is_the_weighted_fit_less_a_small_penalty(mode, p
         assert 1.5 < at_mode - az.loo(fit.idata).elpd < 7  # three parameters
 
 
+@pytest.mark.slow
 def test_the_loo_checks_of_predictions_work_and_are_calibrated(mode, panel):
     tree = mode.to_arviz(draws=100, seed=1)
     np.testing.assert_allclose(tree["log_likelihood"]["y"], mode.idata["log_likelihood"]["y"], rtol=1e-6)
