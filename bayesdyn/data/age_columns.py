@@ -15,6 +15,7 @@ _MOST_TURNS = 4  # of a smooth function of a continuous age
 _FEWEST_VALUES = 30  # to see that it is smooth
 _FIRST_LOOK = 20_000  # rows that are enough to rule a dependence out
 _CLOSE = 0.8  # a correlation with age within people
+_WOBBLE = 2  # years between the dates of birth that one cohort reports
 _ONE_COHORT = 0.95  # a correlation of the date with age
 
 
@@ -137,9 +138,11 @@ class AgeColumns:
 
     def dates_by_age(self) -> pd.Series | None:
         """Return the date at each age, if the two are one clock: age is the time, or there is one cohort."""
-        time, age = self._frame["time"], self._frame["age"]
-        born = age - time * self._years_per_unit
-        return time.groupby(age).first() if born.max() - born.min() < 1 - _ROUNDING else None
+        return self._frame.groupby("age")["time"].first() if self._span_of_births() < 1 - _ROUNDING else None
+
+    def _span_of_births(self) -> float:
+        born = self._frame["time"] * self._years_per_unit - self._frame["age"]
+        return float(born.max() - born.min())
 
     def clocks_at_birth(self, held: Mapping[str, object]) -> dict[str, pd.Series | float]:
         """Return each clock's reading at age 0. Experience starts later if ``held`` fixes more schooling."""
@@ -176,8 +179,10 @@ class AgeColumns:
             if abs(correlation := within.corr().iloc[0, 1]) > _CLOSE:
                 _warn_held(name, correlation, result)
 
-    def warn_of_one_cohort(self) -> None:
-        """Warn if the date, which a profile holds fixed, is nearly age itself."""
+    def warn_of_one_cohort(self, age_is_used: bool) -> None:
+        """Warn if the date, which a profile holds fixed, is so nearly age that it takes its effect."""
+        if age_is_used and self._span_of_births() > _WOBBLE:
+            return
         if (correlation := self._frame[["time", "age"]].corr().iloc[0, 1]) > _ONE_COHORT:
             _warn_held("time", correlation, "age profile")
 

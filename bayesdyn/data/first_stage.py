@@ -220,7 +220,7 @@ class FirstStage:
         dated = "time" in used or any(function.base == "time" for function in columns.functions.values())
         dates = columns.dates_by_age() if dated and "time" not in held else None
         if dated and dates is None and "time" not in held:
-            columns.warn_of_one_cohort()
+            columns.warn_of_one_cohort(age_is_used="age" in used or bool(columns.clocks))
         fixed = [name for name in others if name not in columns.functions and name != "time"]
         fixed += ["time"] * (dated and dates is None)
         at_birth = self._frame[fixed].assign(**columns.clocks_at_birth(held))

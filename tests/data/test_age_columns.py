@@ -80,3 +80,13 @@ def test_a_forecast_too_large_for_memory_is_refused(rows, monkeypatch):
     check_size(one, 5, 10**7)
     with pytest.raises(ValueError, match="past the limit"):
         check_size(one, 40, 10**7)
+
+
+def test_one_cohort_whose_ages_wobble_is_not_given_a_flat_profile_in_silence():
+    rng = np.random.default_rng(0)
+    y, age = rng.normal(size=(50, 20)), 25 + np.arange(20)
+    wobbling = bd.Panel.from_array(y, age=age + rng.integers(0, 2, y.shape))
+    with pytest.warns(bd.DataWarning, match="'time' moves with age"):
+        wobbling.residualize("C(time)").first_stage.profile()
+    cohorts = bd.Panel.from_array(y, age=age + rng.integers(0, 4, (50, 1)))
+    assert len(cohorts.residualize("C(time) + I(age**2)").first_stage.profile()) == 23
