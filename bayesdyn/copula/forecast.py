@@ -1,10 +1,13 @@
 """Each person's future earnings, given her past."""
 
 import numpy as np
+import pandas as pd
 
 from bayesdyn.copula import covariates, first_stage
 from bayesdyn.copula.paths import PanelProcess, Rows
 from bayesdyn.core.forecast import last_rows
+from bayesdyn.data.age_columns import AgeColumns
+from bayesdyn.data.first_stage import used_columns
 from bayesdyn.data.panel import Panel
 from bayesdyn.data.regression import group_means
 
@@ -54,7 +57,19 @@ def _effects(
     return grid.ravel()[node] + spacing[:, None] * rng.uniform(-0.5, 0.5, node.shape)
 
 
-def _future_scores(process: PanelProcess, panel: Panel, ahead: int) -> dict[str, np.ndarray]:
+def _age_columns(process: PanelProcess, panel: Panel) -> AgeColumns:
+    """The covariates that follow age, such as its square."""
+    frame, context = covariates.frame_of(panel), process.context
+    aliases = {name: own for name, own in (context["aliases"] | panel.aliases).items() if own in frame}
+    used = used_columns([design["formula"] for design in context["designs"].values()], frame, aliases)
+    columns = AgeColumns(frame, used, panel.years_per_period / panel.step)
+    columns.warn_of_the_rest("forecast")
+    return columns
+
+
+def _future_scores(
+    process: PanelProcess, panel: Panel, columns: AgeColumns, ahead: int
+) -> dict[str, np.ndarray]:
     """Each person's controls and scores, by role. Age and date advance, but not past those of the fit."""
     context = process.context
     frame = covariates.frame_of(panel).iloc[last_rows(panel)].copy()
@@ -62,9 +77,12 @@ def _future_scores(process: PanelProcess, panel: Panel, ahead: int) -> dict[str,
         dates = np.array(context["times"])
         reached = np.searchsorted(dates, frame["time"] + ahead * context["step"], side="right") - 1
         frame["time"] = np.maximum(frame["time"], dates[np.maximum(reached, 0)])
+        years = pd.Series(ahead * context["years"], frame.index)
         if context["ages"] and panel.has_age:
             older = np.minimum(frame["age"] + ahead * context["years"], context["ages"][1])
+            years = np.maximum(older - frame["age"], 0)
             frame["age"] = np.maximum(frame["age"], older)
+        frame = columns.moved(frame, years)
     designs = covariates.frame_designs(context, frame, panel.aliases)
     return {role: process._score(role, design) for role, design in designs.items()}
 
@@ -77,7 +95,8 @@ def paths(
     controls = process._score("controls", covariates.panel_designs(process.context, panel)["controls"])
     residual = panel.frame["y"].to_numpy() - process._dated("period_effect", time) - controls
     effects = _effects(process, panel, residual, draws, rng)
-    scores = [_future_scores(process, panel, ahead) for ahead in range(horizon + 1)]
+    columns = _age_columns(process, panel)
+    scores = [_future_scores(process, panel, columns, ahead) for ahead in range(horizon + 1)]
     mixture = process.params["residual_mixture"]
     result = np.empty((panel.n_people, draws, horizon))
     pieces = min(1 + panel.n_people * draws // _ROWS_AT_ONCE, panel.n_people)

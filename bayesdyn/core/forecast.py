@@ -1,13 +1,12 @@
 """Forecasts as labelled arrays, with parameter uncertainty and in levels."""
 
-import os
-import sys
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdyn.data import memory
 from bayesdyn.data.age_columns import AgeColumns, latest_seen
 from bayesdyn.data.errors import check_count
 from bayesdyn.data.first_stage import used_columns
@@ -15,30 +14,23 @@ from bayesdyn.data.panel import MAX_PERIODS, Panel
 
 MAX_VALUES = 500_000_000  # 4 GB
 MAX_DRAWS = 10_000_000
-_BYTES_A_VALUE = 24  # the paths, their joined copy, and their levels
-
-
-def _memory() -> int:
-    """The bytes that this process can have at most, as far as the system tells."""
-    if sys.platform == "win32":
-        return sys.maxsize
-    import resource
-
-    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
-    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return installed if cap == resource.RLIM_INFINITY else min(cap, installed)
+_BYTES_A_VALUE = 36  # the paths, their joined copy, and their levels
+_BYTES_A_DRAW = 450  # what a family works with, for one person at a time
 
 
 def check_size(panel: Panel, horizon: int, draws: int) -> None:
     """Refuse a forecast that would not fit in memory."""
     check_count("horizon", horizon, 1, MAX_PERIODS)
     check_count("draws", draws, 1, MAX_DRAWS)
-    most = min(MAX_VALUES, _memory() // _BYTES_A_VALUE)
-    if panel.n_people * horizon * draws > most:
+    values = panel.n_people * horizon * draws
+    remedy = "Take fewer draws, or forecast part of the panel at a time."
+    if values > MAX_VALUES:
         raise ValueError(
             f"{panel.n_people:,} people, {draws:,} draws and {horizon} periods are past the limit of "
-            f"{most:,} values. Take fewer draws, or forecast part of the panel at a time."
+            f"{MAX_VALUES:,} values. {remedy}"
         )
+    size = _BYTES_A_VALUE * values + _BYTES_A_DRAW * draws
+    memory.require(size, f"A forecast of {values:,} values", remedy)
 
 
 def last_rows(panel: Panel) -> np.ndarray:
@@ -71,7 +63,11 @@ def removed_part(panel: Panel, whole: Panel, horizon: int) -> np.ndarray:
     dates = np.unique(whole.frame["time"])
     ages = np.unique(whole.frame["age"].dropna()) if panel.has_age else None
     years_per_unit = panel.years_per_period / panel.step
-    columns = AgeColumns(whole.frame, used_columns(panel.regressions, frame, panel.aliases), years_per_unit)
+    columns = AgeColumns(
+        whole.frame,
+        used_columns([fitted.formula for fitted in panel.regressions], frame, panel.aliases),
+        years_per_unit,
+    )
     columns.warn_of_the_rest("forecast in levels")
     parts = []
     for ahead in range(1, horizon + 1):

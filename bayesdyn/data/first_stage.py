@@ -1,6 +1,6 @@
 """The regression that removes observables from earnings, kept so that it can be repeated and undone."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -101,11 +101,9 @@ def raw_outcome(
     return frame["y"].to_numpy() + sum(fitted.predict(frame, aliases) for fitted in regressions)
 
 
-def used_columns(
-    regressions: Sequence[Regression], frame: pd.DataFrame, aliases: Mapping[str, str]
-) -> list[str]:
-    """Return the columns of all the regressions, by the panel's own names."""
-    names = [name for fitted in regressions for name in formula_columns(fitted.formula)]
+def used_columns(formulas: Iterable[str], frame: pd.DataFrame, aliases: Mapping[str, str]) -> list[str]:
+    """Return the columns of all the formulas, by the panel's own names."""
+    names = [name for formula in formulas for name in formula_columns(formula)]
     return list(dict.fromkeys(_own_name(name, frame, aliases) for name in names))
 
 
@@ -207,7 +205,7 @@ class FirstStage:
 
     def _at_each_age(self, ages: np.ndarray, at: Mapping[str, object]) -> tuple[pd.DataFrame, np.ndarray]:
         """A row for each combination of covariates and each age, and the share of each combination."""
-        used = used_columns(self._regressions, self._frame, self._aliases)
+        used = used_columns([fitted.formula for fitted in self._regressions], self._frame, self._aliases)
         held = {_own_name(name, self._frame, self._aliases): value for name, value in at.items()}
         others = [name for name in used if name != "age"]
         for name in held:

@@ -76,10 +76,10 @@ def test_a_forecast_too_large_for_memory_is_refused(rows, monkeypatch):
     one = bd.Panel(rows).select([0])
     with pytest.raises(ValueError, match="draws must be"):
         check_size(one, 1, 10**8)
-    monkeypatch.setattr("bayesdyn.core.forecast._memory", lambda: 4_500_000_000)
-    check_size(one, 5, 10**7)
-    with pytest.raises(ValueError, match="past the limit"):
-        check_size(one, 40, 10**7)
+    monkeypatch.setattr("bayesdyn.data.memory.usable", lambda: 4_500_000_000)
+    check_size(one, 5, 10**6)
+    with pytest.raises(ValueError, match="GB of memory"):
+        check_size(one, 5, 10**7)
 
 
 def test_one_cohort_whose_ages_wobble_is_not_given_a_flat_profile_in_silence():
@@ -90,3 +90,14 @@ def test_one_cohort_whose_ages_wobble_is_not_given_a_flat_profile_in_silence():
         wobbling.residualize("C(time)").first_stage.profile()
     cohorts = bd.Panel.from_array(y, age=age + rng.integers(0, 4, (50, 1)))
     assert len(cohorts.residualize("C(time) + I(age**2)").first_stage.profile()) == 23
+
+
+@pytest.mark.filterwarnings("ignore::bayesdyn.ModelWarning")
+def test_the_copula_moves_its_own_controls_with_age(rows):
+    panel = bd.Panel(rows)
+    models = (
+        bd.RankCopula("gaussian", controls=f"age + {term}", individual_effects=False)
+        for term in ("agesq", "I(age**2)")
+    )
+    made, right = (model.fit(panel, seed=1).process.forecast(panel, draws=2, seed=1) for model in models)
+    np.testing.assert_allclose(made, right, atol=1e-3)

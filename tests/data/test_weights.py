@@ -58,3 +58,18 @@ def test_a_selection_drops_and_counts_people_left_without_weight(rows):
     panel = bd.Panel(rows.assign(w=rows["w"].mask(late, 0)), weights="w").where("time < 1984")
     assert (panel.frame["id"] % 2 == 1).all()
     assert panel.dropped == {"a weight of 0 in every period": late.sum()}
+
+
+def test_the_copula_ranks_rows_of_weight_zero_as_it_does_very_light_ones(rows):
+    idle = ((rows["id"] + rows["time"]) % 5 == 0) & rows["id"].duplicated()
+    model = bd.RankCopula("gaussian", individual_effects=False)
+    zero, light = (
+        model.fit(bd.Panel(rows.assign(w=rows["w"].mask(idle, weight)), weights="w"), seed=1).summary()[
+            "estimate"
+        ]
+        for weight in (0, 1e-12)
+    )
+    np.testing.assert_allclose(zero, light, atol=1e-4)
+    np.testing.assert_allclose(
+        zero, model.fit(bd.Panel(rows, weights="w"), seed=1).summary()["estimate"], atol=0.05
+    )
