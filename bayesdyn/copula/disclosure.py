@@ -9,7 +9,8 @@ import pandas as pd
 from bayesdyn.copula import covariates
 from bayesdyn.copula.covariates import Context, Design
 from bayesdyn.copula.paths import DEMEANED, PanelProcess
-from bayesdyn.data import cells
+from bayesdyn.data import cells, publishing
+from bayesdyn.data.errors import DataError
 from bayesdyn.data.formula import apply_design, formula_columns, learn_design
 from bayesdyn.data.panel import Panel
 
@@ -75,7 +76,7 @@ def _withhold_names(design: Design, levels: Mapping[str, list[object]]) -> None:
                     ]
 
 
-def _redesign(design: Design, panel: Panel, min_cell: int) -> np.ndarray | None:
+def _redesign(design: Design, panel: Panel, min_cell: int, within: bool) -> np.ndarray | None:
     """Make a design safe, in place. Return the map from its old coefficients to the new, if they change.
 
     A spline's ends and knots are some people's own values, so they are learnt again from pooled ones. The old
@@ -87,12 +88,19 @@ def _redesign(design: Design, panel: Panel, min_cell: int) -> np.ndarray | None:
     sources = {panel.column(name).name for call in splines for name in formula_columns(call)}
     pooled = {name: _pooled(frame[name], panel.person_index, min_cell) for name in sources}
     pooled = {name: column for name, column in pooled.items() if not np.allclose(column, frame[name])}
-    if not pooled and not rare.any():
-        return None
 
     def matrix(rows: pd.DataFrame) -> pd.DataFrame:
         return apply_design(design["formula"], design["state"], rows, panel.aliases)[design["terms"]]
 
+    rare |= publishing.exposed_rows(
+        matrix(frame).to_numpy(), panel.person_index, panel.row_weights, within, min_cell
+    )
+    if rare.all():
+        raise DataError(
+            f"Every row is in a cell of fewer than min_cell={min_cell} people. Use fewer covariates."
+        )
+    if not pooled and not rare.any():
+        return None
     safe = frame.assign(**{name: frame[name].clip(c.min(), c.max()) for name, c in pooled.items()})[~rare]
     old = matrix(safe)
     if pooled:
@@ -126,7 +134,8 @@ def disclosed(process: PanelProcess, panel: Panel, min_cell: int) -> tuple[dict[
         context["ages"] = list(cells.safe_range(frame["age"].to_numpy(dtype=float), person, min_cell))
     context["typical"] = {name: _typical(frame[name], panel, min_cell) for name in context["typical"]}
     for role, design in context["designs"].items():
-        if (change := _redesign(design, panel, min_cell)) is not None:
+        within = role == "controls" and process.model.individual_effects
+        if (change := _redesign(design, panel, min_cell, within)) is not None:
             name = "control" if role == "controls" else f"{role}_index"
             params |= {key: change @ params[key] for key in (name, DEMEANED + name) if key in params}
     return params, context

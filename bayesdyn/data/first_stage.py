@@ -183,26 +183,6 @@ class FirstStage:
                 mean += np.average(fitted.effects.reindex(self._frame["id"]), weights=self._weights)
         return pd.Series(mean, pd.Index(ages.round().astype(int), name="age"), name="log earnings")
 
-    def published(self, min_cell: int) -> "PublishedFirstStage":
-        """Return the coefficients and the profile, less what rests on fewer than ``min_cell`` people."""
-        people = pd.factorize(self._frame["id"])[0]
-        thin = set()
-        for fitted in self._regressions:
-            design = fitted.design(self._frame, self._aliases)
-            thin |= {term for term in design if len(np.unique(people[design[term] != 0])) < min_cell}
-            # If the reference category is rare, the intercept and every dummy hold its value.
-            for factor, levels in fitted.state["levels"].items():
-                dummies = [term for term in design if term.startswith(f"{factor}[") and ":" not in term]
-                reference = ~design[dummies].to_numpy().any(axis=1)
-                if len(dummies) < len(levels) and len(np.unique(people[reference])) < min_cell:
-                    thin |= {"Intercept", *(term for term in design if factor in term)}
-        profile = None
-        if "age" in self._frame:
-            counts = self._frame.groupby(self._frame["age"].round())["id"].nunique()
-            profile = self.profile()
-            profile = profile[profile.index.isin(counts.index[counts >= min_cell])]
-        return PublishedFirstStage(self.formula, self.coefficients.drop(list(thin), errors="ignore"), profile)
-
     def _at_each_age(self, ages: np.ndarray, at: Mapping[str, object]) -> tuple[pd.DataFrame, np.ndarray]:
         """A row for each combination of covariates and each age, and the share of each combination."""
         used = used_columns([fitted.formula for fitted in self._regressions], self._frame, self._aliases)

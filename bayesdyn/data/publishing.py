@@ -25,14 +25,8 @@ def published(stage: FirstStage, min_cell: int) -> PublishedFirstStage:
     design = pd.concat([fitted.design(frame, stage._aliases) for fitted in stage._regressions], axis=1)
     design = design.loc[:, ~design.columns.duplicated()]
     lengths = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
-    weightings = [np.ones(len(frame)), *([stage._weights] if np.ptp(stage._weights) else [])]
-    found = [
-        _thin_directions(_as_fitted(design.to_numpy() / lengths, person, weights, within), person, min_cell)
-        for within in {fitted.effects is not None for fitted in stage._regressions}
-        for weights in weightings
-    ]
-    directions = np.hstack([each for each, _ in found])
-    exposed = np.any([rows for _, rows in found], axis=0)
+    withins = {fitted.effects is not None for fitted in stage._regressions}
+    directions, exposed = _thin(design.to_numpy() / lengths, person, stage._weights, withins, min_cell)
     withheld = design.columns[(np.abs(directions) > _NEGLIGIBLE).any(axis=1)]
     profile = None
     if "age" in frame and not exposed.all():
@@ -40,6 +34,27 @@ def published(stage: FirstStage, min_cell: int) -> PublishedFirstStage:
         shift = directions @ np.random.default_rng(0).uniform(1, 2, directions.shape[1])
         profile = _profile(stage, ~exposed, pd.Series(shift / lengths, design.columns), min_cell)
     return PublishedFirstStage(stage.formula, stage.coefficients.drop(withheld), profile)
+
+
+def exposed_rows(
+    x: np.ndarray, person: np.ndarray, weights: np.ndarray, within: bool, min_cell: int
+) -> np.ndarray:
+    """Return which rows a regression on ``x`` and a constant would fit from fewer than ``min_cell`` people."""
+    x = np.column_stack([np.ones(len(x)), x])
+    return _thin(x / np.maximum(np.linalg.norm(x, axis=0), 1e-300), person, weights, {within}, min_cell)[1]
+
+
+def _thin(
+    x: np.ndarray, person: np.ndarray, weights: np.ndarray, withins: set[bool], min_cell: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The thin directions and their rows, whether people count alike or by their weights."""
+    weightings = [np.ones(len(x)), *([weights] if np.ptp(weights) else [])]
+    found = [
+        _thin_directions(_as_fitted(x.copy(), person, each, within), person, min_cell)
+        for within in withins
+        for each in weightings
+    ]
+    return np.hstack([directions for directions, _ in found]), np.any([rows for _, rows in found], axis=0)
 
 
 def _as_fitted(x: np.ndarray, person: np.ndarray, weights: np.ndarray, within: bool) -> np.ndarray:

@@ -114,3 +114,12 @@ def test_a_blank_cell_cannot_be_found_by_subtraction(by):
     assert rest >= (frame["id"] == 0).sum() + 10
     assert ((whole["n"] * whole["mean"]).sum() - (parts["n"] * parts["mean"]).sum()) / rest < HERS - 6
     assert parts["n"].notna().any()
+
+
+@pytest.mark.parametrize("controls", ["native + educ", "C(south) * C(male)"])
+def test_a_copulas_own_controls_do_not_hold_her(controls, tmp_path):
+    model = bd.RankCopula(controls=controls, individual_effects=False)
+    fit = model.fit(bd.Panel(planted(np.random.default_rng(4))), seed=1)
+    fit.save(tmp_path / "fit.nc", microdata=False)
+    assert np.abs(fit.process.params["control"]).max() > 10
+    assert np.abs(bd.load(tmp_path / "fit.nc").process.params["control"]).max() < 1

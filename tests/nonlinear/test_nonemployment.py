@@ -1,5 +1,6 @@
 """Periods without earnings: the likelihood against brute force, and a truth simulated apart from the package."""
 
+import sys
 from itertools import product
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from scipy.special import expit
 
 import bayesdyn as bd
+from bayesdyn.cli import main
 from bayesdyn.inference.density import Density
 from bayesdyn.nonlinear.context import make_context
 from bayesdyn.nonlinear.laplace import DirectDensity
@@ -176,3 +178,25 @@ def test_the_optimisers_density_is_that_of_the_pymc_model():
     np.testing.assert_allclose(direct(x)[1], graph(x)[1], atol=1e-4)
     numerical = [(direct(x + step)[0] - direct(x - step)[0]) / 2e-6 for step in 1e-6 * np.eye(len(x))]
     np.testing.assert_allclose(direct(x)[1], numerical, rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_forecasts_of_a_man_who_has_stopped_earning(tmp_path, monkeypatch):
+    rows = bd.datasets.nlsy().frame.head(1600)
+    idle = (rows["id"] % 5 == 3) & (rows["time"] > 1983)
+    panel = bd.Panel(rows[~idle], zeros=rows[idle])
+    fit = bd.NonlinearPersistence(1, 0, 5, nodes=24, nonemployment=True).fit(panel, seed=1)
+    lines = {
+        line.get_label(): line.get_xdata().tolist() for line in fit.plot_forecast(13, horizon=3).axes[0].lines
+    }
+    assert lines["no earnings"] == [1984, 1985, 1986, 1987]
+    assert lines["median"] == [1988, 1989, 1990]
+    fit.save(path := tmp_path / "fit.nc")
+    monkeypatch.setattr(
+        sys, "argv", ["bayesdyn", "forecast", str(path), "--draws=200", "--horizon=1", f"--out={path}.csv"]
+    )
+    with pytest.raises(SystemExit, match="0"):
+        main()
+    table = pd.read_csv(f"{path}.csv", index_col="id")
+    assert not np.isinf(table).any(axis=None)
+    assert table["chance_of_no_earnings"][13] > 0.5 > table["chance_of_no_earnings"][17]
