@@ -97,18 +97,22 @@ class BayesianModel[P: Process](Model[P]):
         Parameters
         ----------
         trace
-            The result of ``pm.sample``.
+            The result of ``pm.sample``. Draws without a sampler's statistics, such as ADVI's, are called
+            approximate, and have not converged.
         robust
             Whether to calibrate the draws, as ``sample`` does. By default they stay as they are, and the fit
             has a caution if they are much too narrow.
         """
+        from bayesdyn.inference.nuts import sampler_of
         from bayesdyn.inference.posterior import Posterior
 
         def adopt(prepared: Panel | Moments, run: Run, *, robust: bool) -> Estimate:
             posterior = Posterior(self.problem(prepared, run), prepared, compiled=False)
             return posterior.adopt(trace, self.key_quantities, robust)
 
-        return announce(self.run_estimator(adopt, data, "nuts", 0, 1, {"robust": _switch(robust)}))
+        fit = self.run_estimator(adopt, data, "nuts", 0, 1, {"robust": _switch(robust)})
+        fit.provenance["method"] = sampler_of(trace)
+        return announce(fit)
 
     def sample(
         self,
@@ -124,8 +128,8 @@ class BayesianModel[P: Process](Model[P]):
     ) -> Fit[P]:
         """Draw from the posterior with NUTS, started around the mode and whitened by the curvature there.
 
-        The draws are checked for divergences, R-hat and effective sample size. A failed check raises a
-        ``ConvergenceWarning`` and makes ``converged`` False.
+        The draws are checked for divergences, tree depth, E-BFMI, R-hat, and the effective sample size of the
+        bulk and the tails. A failed check raises a ``ConvergenceWarning`` and makes ``converged`` False.
 
         Parameters
         ----------

@@ -69,7 +69,7 @@ def test_observe_refuses_other_gaps_and_takes_the_same(panel):
 
 def test_draws_without_a_samplers_statistics_are_not_called_mcmc(mode, panel):
     fit = MODEL.from_trace(xr.DataTree.from_dict({"posterior": mode.result.draws}), panel)
-    assert (fit.draws_kind, fit.converged) == ("approximate", False)
+    assert (fit.method, fit.draws_kind, fit.converged) == ("approximate", "approximate", False)
 
 
 def statistics(**changes):
