@@ -6,7 +6,6 @@ from typing import Any
 import numba
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Constant, Op
 from pytensor.link.numba.dispatch.basic import numba_funcify, numba_njit
@@ -65,13 +64,12 @@ def _funcify(op: Simulation, node: Apply, **kwargs: Any) -> Any:
     return call
 
 
-def with_gaps_of(values: np.ndarray, observed: Any) -> Any:
-    """Return observed values that raise unless they are missing where ``values`` are: the density is laid out so."""
+def with_gaps(absent: Any, observed: Any) -> Any:
+    """Return observed values that raise unless they are missing just where the shared mask ``absent`` says."""
     if isinstance(observed, Constant):  # raise now, since nutpie hides an error in the density
-        if not np.array_equal(np.isfinite(observed.data), np.isfinite(values)):
+        if not np.array_equal(~np.isfinite(observed.data), absent.get_value()):
             raise ValueError(_OTHER_GAPS)
         return observed
-    absent = pytensor.shared(~np.isfinite(values))
     return CheckAndRaise(ValueError, _OTHER_GAPS)(
         observed, pt.eq(pt.isnan(observed) | pt.isinf(observed), absent).all()
     )

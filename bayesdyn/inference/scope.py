@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesdyn.core.priors import Prior
-from bayesdyn.inference.observed import Draw, Logp, by_person, with_gaps_of
+from bayesdyn.inference.observed import Draw, Logp, by_person, with_gaps
 
 type Dims = str | Sequence[str] | None
 
@@ -142,12 +142,13 @@ class Scope:
         """
         variable = self.observed(name, values, dims)
         weight = self.data(f"{name}_weights", weights)
+        absent = self.data(f"{name}_gaps", ~np.isfinite(values))  # the density is laid out for these
 
         def weighted(observed: Any, tensors: Mapping[str, Any]) -> Any:
             return weight * logp(observed, tensors)
 
         def checked(observed: Any, tensors: Mapping[str, Any]) -> Any:
-            return weighted(with_gaps_of(values, observed), tensors)
+            return weighted(with_gaps(absent, observed), tensors)
 
         if not self.internal:
             self.model.register_rv(by_person(self.label, values.shape, params, checked, draw), **variable)
