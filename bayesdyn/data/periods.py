@@ -5,10 +5,10 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from bayesdyn.data.errors import DataError, DataWarning
 from bayesdyn.data.numbers import blank_missing, to_numbers
+from bayesdyn.data.regression import group_means
 
 _CLOCK = r"(?:[T ]\d{1,2}:\d\d.*)?"
 _NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -32,24 +32,35 @@ _USUAL_YEARS = (1 / 52, 1 / 12, 1 / 4, 1 / 2, 1, 2, 3, 4, 5, 10)  # in a period
 _ANOTHER_PERSON = 5  # years; an age that jumps by more is a new head's, or a slip
 
 
-def years_in_period(person: ArrayLike, time: pd.Series, age: pd.Series | None, step: int = 1) -> float:
-    """Return the years in ``step`` units of time: by the calendar, else by how fast people age, else ``step``."""
+def years_in_period(person: np.ndarray, time: pd.Series, age: pd.Series | None, step: int = 1) -> float:
+    """Return the years in ``step`` units of time: by the calendar, else by how fast people age, else ``step``.
+
+    ``person`` numbers the people from 0, and the rows are in order of person and time.
+    """
     first, last = time.min(), time.max()
     in_years = CALENDAR_YEARS[0] <= first <= last <= min(CALENDAR_YEARS[1], first + _LONGEST_CALENDAR)
     if in_years or age is None:
         return float(step)
-    rows = pd.DataFrame({"person": person, "period": time / step, "age": age}).dropna()
-    rows = rows.sort_values(["person", "period"], ignore_index=True).astype({"age": float})
-    change = rows.groupby("person")[["period", "age"]].diff().dropna()
-    jump = change["age"] - (change["age"] / change["period"]).median() * change["period"]
-    rows = rows[~rows["person"].isin(rows["person"][jump.index[jump.abs() > _ANOTHER_PERSON]])]
-    within = rows[["period", "age"]] - rows.groupby("person")[["period", "age"]].transform("mean")
-    spread = float(within["period"] @ within["period"])
-    slope = float(within["age"] @ within["period"]) / spread if spread else 0.0
+    known = age.notna().to_numpy()
+    slope = _ageing(person[known], time.to_numpy()[known] / step, age[known].to_numpy(dtype=float))
     if not slope > 0:
         return float(step)
     usual = np.array([step, *_USUAL_YEARS])
     return float(usual[np.argmin(np.abs(np.log(usual / slope)))])
+
+
+def _ageing(person: np.ndarray, period: np.ndarray, age: np.ndarray) -> float:
+    """The slope of age on the period within people, but for those whose age jumps; 0 if nobody shows it."""
+    elapsed = np.diff(period)
+    pairs = np.flatnonzero((np.diff(person) == 0) & (elapsed > 0))
+    if not len(pairs):
+        return 0.0
+    elapsed, change = elapsed[pairs], np.diff(age)[pairs]
+    jumps = np.abs(change - np.median(change / elapsed) * elapsed) > _ANOTHER_PERSON
+    within = period - group_means(period, person)[person]
+    within[np.isin(person, person[pairs[jumps]])] = 0
+    spread = float(within @ within)
+    return float(within @ (age - group_means(age, person)[person])) / spread if spread else 0.0
 
 
 def parse_periods(

@@ -166,8 +166,10 @@ def _drop_ageless(
     wanting = tally.keep & unknown & (without | ~_any_of_person(frame, known & ~without))
     if not wanting.any():
         return frame
-    aged = frame[known].reset_index(drop=True)
-    unit = 1 / per_year if per_year else years_in_period(aged["id"], aged["time"], aged["age"])
+    aged = frame.loc[known, ["id", "time", "age"]].sort_values(["id", "time"])
+    unit = (
+        1 / per_year if per_year else years_in_period(pd.factorize(aged["id"])[0], aged["time"], aged["age"])
+    )
     elapsed = frame["time"] * unit
     born = (age - elapsed).where(known).groupby(frame["id"]).transform("median")
     return frame.assign(age=age.mask(wanting, born + elapsed))
