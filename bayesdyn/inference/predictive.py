@@ -69,7 +69,7 @@ def for_loo_checks(tree: xr.DataTree) -> xr.DataTree:
         dim: xr.DataArray(index, dims="observation") for dim, index in zip(observed.dims, cells, strict=True)
     }
     kept = {"draw": predictive["draw"].to_numpy()}
-    by_person = tree["log_likelihood"][name].load().sel(kept)
+    by_person = tree["log_likelihood"].to_dataset()[name].load().sel(kept)
     arrays = {
         "observed_data": observed,
         "posterior_predictive": predictive[name],
@@ -126,7 +126,7 @@ def _from_pymc(
 
 def _log_likelihood(fit: Fit, tree: xr.DataTree, observed: xr.Dataset) -> xr.Dataset:
     """The very density that was sampled, under the name of its data. It is computed when it is first read."""
-    draws = {dim: tree["posterior"][dim].values for dim in ("chain", "draw")}
+    draws = {dim: tree["posterior"].coords[dim].to_numpy() for dim in ("chain", "draw")}
     arrays = {}
     for name, values in observed.items():
         coords = draws | {str(dim): values[dim].values for dim in values.dims[:1]}

@@ -44,8 +44,8 @@ def fan_chart(
         history = pd.Series(np.exp(past) if levels else past, dates).reindex(np.union1d(dates, idle))
         axes.plot(history.index / unit, history, "o-", color=DATA, ms=4, lw=1, label="observed")
         if len(idle):
-            marks = {"transform": axes.get_xaxis_transform(), "color": DATA, "label": "no earnings"}
-            axes.plot(idle / unit, np.full(len(idle), _MARK_HEIGHT), "x", **marks)
+            heights, along = np.full(len(idle), _MARK_HEIGHT), axes.get_xaxis_transform()
+            axes.plot(idle / unit, heights, "x", transform=along, color=DATA, label="no earnings")
         axes.plot(future / unit, np.nanmedian(paths, axis=0), "o-", color=COLOURS[0], ms=3, label="median")
         for position, share in enumerate(_BANDS, 1):
             limits = np.nanquantile(paths, [(1 - share) / 2, (1 + share) / 2], axis=0)
