@@ -51,7 +51,7 @@ def to_panel(rng, y, design, experience=None, **columns):
         chance[y < np.quantile(y, 0.2)] = design.leaving_low
     gone = np.zeros(y.shape, dtype=bool)
     gone[:, 1:] = np.cumsum(rng.random(y.shape) < chance, axis=1)[:, :-1] > 0
-    person, period = np.nonzero(~gone & (rng.random(y.shape) >= design.gaps))
+    person, period = np.nonzero(~gone & (rng.random(y.shape) >= design.gaps) & ~np.isnan(y))
     if experience is not None and design.has_age:
         columns["age"] = FIRST_AGE + experience
     values = {name: array[person, period] for name, array in {"y": y, **columns}.items()}

@@ -30,7 +30,10 @@ class Outcome(NamedTuple):
 
 
 class Cell(NamedTuple):
-    """One estimator on one kind of panel. ``replicate`` takes a generator and a seed for the fit."""
+    """One estimator on one kind of panel. ``replicate`` takes a generator and a seed for the fit.
+
+    ``code`` is the caution that the panel calls for. No other excuses intervals that do not cover.
+    """
 
     model: str
     estimator: str
@@ -38,6 +41,7 @@ class Cell(NamedTuple):
     truth: dict[str, float]
     replicate: Callable[[np.random.Generator, int], Outcome]
     replications: int = RUNS
+    code: str = ""
 
     @property
     def label(self):
