@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from bayesdyn.consumption.insurance import PartialInsurance
     from bayesdyn.consumption.model import Consumption
     from bayesdyn.copula.model import RankCopula
+    from bayesdyn.core.caution import Caution
     from bayesdyn.core.errors import ConvergenceWarning, FormatError, ModelWarning
     from bayesdyn.core.fit import Fit
     from bayesdyn.core.markov import MarkovChain
@@ -60,6 +61,7 @@ else:
 
 
 __all__ = [
+    "Caution",
     "Consumption",
     "ConvergenceWarning",
     "DataError",

@@ -6,6 +6,7 @@ The names that need PyMC are loaded when they are first used.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from bayesdyn.core.checks import Check
 from bayesdyn.core.description import Description, Meaning
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
@@ -15,8 +16,12 @@ from bayesdyn.core.process import LifeCycle, Process, as_panel
 from bayesdyn.core.run import Run
 from bayesdyn.inference.bayesian import BayesianModel
 from bayesdyn.inference.predictive import for_loo_checks
-from bayesdyn.inference.problem import Problem
+from bayesdyn.inference.problem import Problem, Search
 from bayesdyn.inference.workers import run_tasks
+from bayesdyn.moments.arrays import PanelArrays
+from bayesdyn.moments.dynamics import OwnVolatility
+from bayesdyn.moments.statistic import Statistic
+from bayesdyn.moments.variances import GrowthVariance, LevelVariance
 from bayesdyn.registry import register
 
 _LAZY = {
@@ -43,19 +48,26 @@ else:
 
 __all__ = [
     "BayesianModel",
+    "Check",
     "Description",
     "Estimate",
     "Fit",
+    "GrowthVariance",
     "KernelOp",
+    "LevelVariance",
     "LifeCycle",
     "Meaning",
     "Model",
+    "OwnVolatility",
+    "PanelArrays",
     "PersonLoglik",
     "Prior",
     "Problem",
     "Process",
     "Run",
     "Scope",
+    "Search",
+    "Statistic",
     "announce",
     "as_panel",
     "band",

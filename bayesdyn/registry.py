@@ -37,6 +37,7 @@ COMMAND_LINE_MODELS = {
 
 EXPORTS = {
     **MODEL_CLASSES,
+    "Caution": "core.caution",
     "ConvergenceWarning": "core.errors",
     "DataError": "data.errors",
     "DataWarning": "data.errors",

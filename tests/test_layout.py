@@ -1,4 +1,4 @@
-"""Imports run one way: cli and reporting, then the families, inference, core and data."""
+"""Imports run one way: cli and reporting, then the families, inference, core, moments and data."""
 
 import ast
 import re
@@ -13,8 +13,8 @@ import bayesdyn as bd
 
 ROOT = Path(bd.__file__).parent
 FAMILIES = ("nonlinear", "consumption", "infrequent", "copula", "components", "matching")
-LEVEL = {"registry": 0, "data": 1, "core": 2, "inference": 3, "reporting": 5, "_commands": 6}
-LEVEL |= dict.fromkeys(FAMILIES, 4)
+LEVEL = {"registry": 0, "data": 1, "moments": 2, "core": 3, "inference": 4, "reporting": 6, "_commands": 7}
+LEVEL |= dict.fromkeys(FAMILIES, 5)
 EXCEPTIONS = {("consumption", "nonlinear")}
 
 
@@ -35,7 +35,7 @@ def test_no_package_imports_from_its_own_level_or_above():
         if name.startswith("bayesdyn.")
     }
     assert ("core", "data") in edges
-    assert not [(a, b) for a, b in edges - EXCEPTIONS if a != b and LEVEL.get(b, 6) >= LEVEL[a]]
+    assert not [(a, b) for a, b in edges - EXCEPTIONS if a != b and LEVEL.get(b, 7) >= LEVEL[a]]
 
 
 def test_every_public_name_exists_and_is_in_the_reference():

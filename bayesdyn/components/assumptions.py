@@ -8,9 +8,9 @@ from bayesdyn.components import timeline, wald
 from bayesdyn.components.timeline import Context
 from bayesdyn.core import summary
 from bayesdyn.core.estimate import Estimate
-from bayesdyn.data import attrition
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
+from bayesdyn.moments import attrition
 
 _INITIAL_SIGNIFICANT = 2.0  # one-sided, so that 2% of sound fits go on to be measured
 _MATERIAL = 0.5  # standard errors: a bias this large takes a 95% interval down to 92%

@@ -22,7 +22,9 @@ _ITERATIONS = 100  # of a likelihood that only serves a caution
 
 def context_for(model: "ErrorComponents", panel: Panel, run: Run) -> Context:
     """Return the constants of the full sample in a bootstrap, and otherwise the panel's own."""
-    return targets.context_of(model, panel, run.pooled) if run.start is None else run.start.context
+    if run.start is not None:
+        return run.start.context
+    return targets.context_of(model, panel, run.pooled, None if run.earlier is None else run.earlier.context)
 
 
 def _freed(context: Context, free: bool = True) -> Context:
@@ -64,7 +66,7 @@ def checked(
 ) -> Estimate:
     """Estimate, and unless this is a bootstrap replicate, add the cautions that the data call for."""
     estimate = _with_free_start_if_identified(context, run, estimator)
-    if run.start is None:
+    if not run.replicate:
         _check_context(panel, estimate)
         if _starts_from_zero(model, estimate.process.context):
             sharper = None
@@ -101,4 +103,4 @@ def checked_problem(
         if _starts_from_zero(model, context):
             assumptions.check_start(estimate, partial(by_likelihood, _freed(context)))
 
-    return problem if run.start is not None else replace(problem, finish=finish)
+    return problem if run.replicate else replace(problem, finish=finish)

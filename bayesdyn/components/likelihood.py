@@ -157,7 +157,7 @@ def fit(model: "ErrorComponents", panel: Panel, context: Context, run: Run, max_
     estimate = point_estimate(likelihood.vector, minimum, bound, likelihood.notes)
     if not np.isfinite(minimum.value):
         estimate.problems.append("The likelihood has no maximum: a variance collapses. Simplify the model.")
-    elif run.start is None:
+    elif not run.replicate:
         derivatives, scores = likelihood.profiled(bound.x)
         scores -= scores.mean(axis=0)
         add_errors(

@@ -66,7 +66,7 @@ def fit(
             "The estimate is outside the constraints: a variance is negative, or a correlation, "
             "rho or theta is beyond 1. Fit with constrained=True."
         )
-    if run.start is not None:
+    if run.replicate:
         return estimate
     estimate.details |= {"moments": len(targets.value), "weights": weights, "errors": errors}
     if minimum is not free and free.converged:

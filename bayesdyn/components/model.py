@@ -347,7 +347,7 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
                 self, None, targets.from_moments(self, data, max_lag).context, run, estimate
             )
         result = estimation.checked(self, data, estimation.context_for(self, data, run), run, estimate)
-        if run.start is None and survey_weights is None:
+        if not run.replicate and survey_weights is None:
             estimation.compare_with_likelihood(self, data, result, run)
         return result
 

@@ -10,6 +10,7 @@ from bayesdyn.components.criterion import best, shorten
 from bayesdyn.components.pooled_moments import Pooled
 from bayesdyn.components.pooled_process import PooledProcess
 from bayesdyn.core import summary
+from bayesdyn.core.caution import Caution
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.run import Run
 from bayesdyn.data.errors import DataError
@@ -122,7 +123,7 @@ def fit(guess: PooledProcess, moments: Pooled, run: Run, constrained: bool, max_
         estimate.problems.append("The search did not converge. Raise max_iterations or simplify the model.")
     if not np.allclose(distance.repair(x), x, rtol=0, atol=_CLOSE):
         estimate.problems.append("The estimate is outside the constraints. Fit with constrained=True.")
-    if run.start is None:
+    if not run.replicate:
         estimate.flags = dict.fromkeys(_on_bounds(distance, x), "on its bound")
         estimate.notes.append(
             f"Fitted with equal weights to {len(distance.target)} covariances of pairs of years."
@@ -183,9 +184,12 @@ def _check_profile(
     if rivals:
         rival = max(rivals, key=lambda value: abs(value - rho))
         estimate.cautions.append(
-            f"The data identify this model only weakly: rho = {rival:.2f} fits about as well as the estimate, "
-            f"{rho:.2f}, though it is {abs(rival - rho) / error:.0f} standard errors away. The errors "
-            "are too small. Use a simpler model, or more years."
+            Caution(
+                f"The data identify this model only weakly: rho = {rival:.2f} fits about as well as the estimate, "
+                f"{rho:.2f}, though it is {abs(rival - rho) / error:.0f} standard errors away. The errors "
+                "are too small. Use a simpler model, or more years.",
+                "weak_identification",
+            )
         )
     return bool(rivals)
 
@@ -202,7 +206,10 @@ def _check_linearity(estimate: Estimate, distance: Distance, x: np.ndarray, cova
     ratios = np.sqrt(1 + np.mean(corrections**2, axis=1) / np.diag(covariance))
     if ratios.max() > _TOO_NARROW:
         estimate.cautions.append(
-            "The data identify this model only weakly: its covariances bend so much within the standard errors that "
-            f"these may be too small, by a factor of about {ratios.max():.1f} for {distance.labels[ratios.argmax()]}. "
-            "Use fit.bootstrap, a simpler model, or more years."
+            Caution(
+                "The data identify this model only weakly: its covariances bend so much within the standard errors "
+                f"that these may be too small, by a factor of about {ratios.max():.1f} for "
+                f"{distance.labels[ratios.argmax()]}. Use fit.bootstrap, a simpler model, or more years.",
+                "weak_identification",
+            )
         )

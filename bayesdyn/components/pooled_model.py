@@ -17,16 +17,19 @@ from bayesdyn.components.pooled_process import (
     PooledProcess,
     experience_paths,
 )
+from bayesdyn.core.caution import Caution
+from bayesdyn.core.checks import Check
 from bayesdyn.core.description import Description, Meaning
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.model import Data, Model, given
 from bayesdyn.core.process import as_panel
 from bayesdyn.core.run import Run, Workers
-from bayesdyn.data import attrition
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
+from bayesdyn.moments import attrition, variances
+from bayesdyn.moments.arrays import PanelArrays
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -139,7 +142,8 @@ class PooledComponents(Model[PooledProcess]):
             cohorts = pooled_moments.cohort_of_each(data, self.cohorts)
             careers = {"step": data.step, "years": data.years_per_period}
             careers["clock"] = timeline.clock_kind(data, self.experience)
-            careers["origin"] = timeline.find_origin(run.pooled or data, self.experience, None)
+            earlier = None if run.earlier is None else run.earlier.context["careers"]
+            careers["origin"] = timeline.origin_in_run(data, self.experience, None, run.pooled, earlier)
         else:
             table, step = pooled_moments.checked_table(data)
             periods = list(
@@ -197,17 +201,29 @@ class PooledComponents(Model[PooledProcess]):
         estimate = pooled_distance.fit(
             guess, moments, run, constrained, check_count("max_iterations", max_iterations, 1)
         )
-        if isinstance(data, Panel) and run.start is None:
+        if isinstance(data, Panel) and not run.replicate:
             if (self.slope or self.walk) and self.experience is None:
                 estimate.notes.append(
                     f"Experience counts from {timeline.origin_in_words(context['careers'])}."
                 )
             if (leaving := attrition.measure(data)).selective:
                 estimate.cautions.append(
-                    f"{leaving} That biases the covariances of those who stay, and so the loadings of later years. "
-                    "ErrorComponents with method='ml' allows for it."
+                    Caution(
+                        f"{leaving} That biases the covariances of those who stay, and so the loadings of later years. "
+                        "ErrorComponents with method='ml' allows for it.",
+                        "selective_attrition",
+                    )
                 )
         return estimate
+
+    def checks(self, fit: Fit[PooledProcess], arrays: PanelArrays) -> list[Check]:
+        check = Check(
+            "variances",
+            variances.of_growth(arrays),
+            "Covariances of levels say little about growth, so the sizes of the shocks are off by as much.",
+            otherwise="For the sizes of shocks, use ErrorComponents with method='ml'.",
+        )
+        return [check]
 
     def description(self) -> Description:
         permanent = r"\alpha_i" + r" + \beta_i h_{it}" * self.slope + " + u_{it}" * self.walk

@@ -19,7 +19,7 @@ from bayesdyn.components.timeline import Context
 from bayesdyn.core.priors import Prior
 from bayesdyn.core.run import Run
 from bayesdyn.data.panel import Panel
-from bayesdyn.inference.problem import Problem
+from bayesdyn.inference.problem import Problem, Search
 from bayesdyn.inference.scope import Scope
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ def problem(model: "ErrorComponents", panel: Panel, context: Context, run: Run) 
         [start],
         coords={"period": likelihood.times},
         known_wrong="normal shocks",
-        curved_along="rho" if model.ar else "",
+        search=Search(curved_along="rho" if model.ar else ""),
         finish=lambda estimate: estimate.notes.extend(likelihood.notes),
     )
 

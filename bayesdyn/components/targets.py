@@ -43,9 +43,11 @@ class Sample:
     notes: list[str] = field(default_factory=list)
 
 
-def context_of(model: "ErrorComponents", panel: Panel, pooled: Panel | None = None) -> Context:
-    """Return the constants of a process fitted to this panel. Groups take their origin from ``pooled``."""
-    start = timeline.find_origin(pooled or panel, model.experience, model.entry_age)
+def context_of(
+    model: "ErrorComponents", panel: Panel, pooled: Panel | None = None, earlier: Context | None = None
+) -> Context:
+    """Return the constants of a process fitted to this panel. Groups and refits keep an origin."""
+    start = timeline.origin_in_run(panel, model.experience, model.entry_age, pooled, earlier)
     context = timeline.describe(panel, model.experience, model.mean, start)
     context["loadings"] = loading_periods(model, context["periods"], panel.step)
     if model.ar and model.ar_initial is None and context["clock"] == "time":

@@ -119,6 +119,20 @@ def find_origin(panel: Panel, experience: str | None, entry_age: float | None) -
     return youngest * (panel.years_per_period if kind == "age" else panel.step)
 
 
+def origin_in_run(
+    panel: Panel,
+    experience: str | None,
+    entry_age: float | None,
+    pooled: Panel | None,
+    earlier: Context | None,
+) -> float:
+    """Return the origin of all groups together; in a refit, that of the earlier fit unless people are younger."""
+    found = find_origin(pooled or panel, experience, entry_age)
+    if entry_age is None and earlier is not None and earlier.get("clock") == clock_kind(panel, experience):
+        return min(found, earlier["origin"])
+    return found
+
+
 def early_share(panel: Panel, context: Context) -> float:
     """Return the share of people who are seen before the start of a career."""
     if context["clock"] == "column":

@@ -10,11 +10,14 @@ from scipy.stats import chi2
 from bayesdyn.consumption import basis
 from bayesdyn.consumption.households import Households
 from bayesdyn.consumption.process import ConsumptionProcess
-from bayesdyn.data import attrition
+from bayesdyn.core.caution import Caution
+from bayesdyn.core.checks import Check
 from bayesdyn.data.panel import Panel
 from bayesdyn.data.regression import group_means, least_squares
 from bayesdyn.data.statistics import shape
 from bayesdyn.inference.asymptotic import sandwich
+from bayesdyn.moments import attrition, variances
+from bayesdyn.moments.arrays import PanelArrays
 
 _LEVEL = 0.005
 _FEWEST = 30  # people in a period
@@ -89,9 +92,12 @@ def period_effects(panel: Panel, names: Sequence[str]) -> list[str]:
         given_history = _calendar(panel, values, age + history) if selective else None
         if given_history is None or given_history.significant:
             cautions.append(
-                f"Column {name!r} still holds period effects: its mean moves by {found.range:.2f} between periods, "
-                f"and their s.d. is {found.spread / found.within:.0%} of its s.d. within households. The rules have "
-                "no term for them, so the responses may be biased. Subtract each period's mean from it first."
+                Caution(
+                    f"Column {name!r} still holds period effects: its mean moves by {found.range:.2f} between periods, "
+                    f"and their s.d. is {found.spread / found.within:.0%} of its s.d. within households. The rules "
+                    "have no term for them, so the responses may be biased. Subtract each period's mean from it first.",
+                    "period_effects",
+                )
             )
     return cautions
 
@@ -140,6 +146,23 @@ def responses_without_normality(process: ConsumptionProcess, households: Househo
     return WithoutNormality(pd.DataFrame(columns, names), shape(missed.residuals, weights).kurtosis)
 
 
+def against_data(arrays: PanelArrays, consumption: str) -> list[Check]:
+    """Return the statistics on which the responses rest: how much consumption moves, and how it moves with y."""
+    statistics = [
+        statistic(horizon, consumption)
+        for horizon in variances.usual_horizons(arrays)[:1]
+        for statistic in (variances.GrowthVariance, variances.GrowthCorrelation)
+    ]
+    check = Check(
+        "consumption_growth",
+        statistics,
+        "The responses of consumption to shocks rest on these.",
+        otherwise="Compare with PartialInsurance, which is fitted to such moments.",
+        explained_by=["period_effects", "non_normal_errors"],
+    )
+    return [check]
+
+
 def normal_errors(found: WithoutNormality) -> list[str]:
     """Return a caution if :func:`responses_without_normality` disagrees with the fit."""
     responses = found.responses
@@ -151,8 +174,11 @@ def normal_errors(found: WithoutNormality) -> list[str]:
         for row in responses.itertuples()
     )
     return [
-        "The responses rest on normal errors, and outliers in consumption or assets can pass for shocks to earnings. "
-        f"The errors in consumption have a kurtosis of {found.kurtosis:.1f}, where a normal has 3. "
-        f"Without assuming normality, the mean response to eta is {eta}, and that to epsilon {epsilon}. "
-        f"Quote fit.tables[{WITHOUT_NORMALITY!r}]."
+        Caution(
+            "The responses rest on normal errors, and outliers in consumption or assets can pass for shocks to "
+            f"earnings. The errors in consumption have a kurtosis of {found.kurtosis:.1f}, where a normal has 3. "
+            f"Without assuming normality, the mean response to eta is {eta}, and that to epsilon {epsilon}. "
+            f"Quote fit.tables[{WITHOUT_NORMALITY!r}].",
+            "non_normal_errors",
+        )
     ]

@@ -15,6 +15,8 @@ from bayesdyn.consumption.insurance_process import (
     InsuranceContext,
     InsuranceProcess,
 )
+from bayesdyn.core.caution import Caution
+from bayesdyn.core.checks import Check
 from bayesdyn.core.description import Description, Meaning
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
@@ -22,11 +24,13 @@ from bayesdyn.core.model import Data, given
 from bayesdyn.core.priors import Prior
 from bayesdyn.core.process import as_panel
 from bayesdyn.core.run import Run, Workers
-from bayesdyn.data import attrition
 from bayesdyn.data.errors import DataError, check_choice
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.bayesian import BayesianModel
 from bayesdyn.inference.problem import Problem
+from bayesdyn.moments import attrition
+from bayesdyn.moments.arrays import PanelArrays
+from bayesdyn.moments.variances import GrowthCorrelation, GrowthVariance
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -208,7 +212,7 @@ class PartialInsurance(BayesianModel[InsuranceProcess]):
         changes = linear.read_changes(self, data, data.step)
         start = self._start(data, changes, run)
         estimate = insurance_distance.fit(start, changes, run, weights)
-        if run.start is None:
+        if not run.replicate:
             estimate.cautions += _cautions(data, changes)
             if weights == "diagonal":
                 insurance_distance.check_weights(
@@ -223,6 +227,18 @@ class PartialInsurance(BayesianModel[InsuranceProcess]):
         problem = insurance_posterior.problem(self._start(data, changes, run), changes, self.priors_for(data))
         problem.finish = lambda estimate: estimate.cautions.extend(_cautions(data, changes))
         return problem
+
+    def checks(self, fit: Fit[InsuranceProcess], arrays: PanelArrays) -> list[Check]:
+        if self.changes is not None:  # the levels are then not what was fitted
+            return []
+        check = Check(
+            "consumption_growth",
+            [GrowthVariance(1), GrowthVariance(1, self.consumption), GrowthCorrelation(1, self.consumption)],
+            "The variances of the shocks, and the shares that reach consumption, rest on these.",
+            remedies=[{"simple": False, "stationary": False}, {"method": "md", "weights": "equal"}],
+            explained_by=["period_effects", "estimated_weights"],
+        )
+        return [check]
 
     def description(self) -> Description:
         if self.simple:
@@ -264,12 +280,18 @@ def _cautions(panel: Panel, changes: Changes) -> list[str]:
         common = np.sum(np.nansum(half, axis=0) ** 2 / np.maximum(counts, 1)) / np.nansum(half**2)
         if common > _COMMON_SHARE + 4 * np.count_nonzero(counts) / counts.sum():
             cautions.append(
-                f"Growth common to all households makes up {common:.0%} of the squared changes in {name}, and the "
-                f"model takes it for shocks. Remove period effects from {name} first."
+                Caution(
+                    f"Growth common to all households makes up {common:.0%} of the squared changes in {name}, and the "
+                    f"model takes it for shocks. Remove period effects from {name} first.",
+                    "period_effects",
+                )
             )
     if (leaving := attrition.measure(panel)).selective:
         cautions.append(
-            f"{leaving} The changes of those who stay then hold too few bad shocks, which biases the variances. "
-            "Compare with a fit to the earlier waves, or use weights that correct for attrition."
+            Caution(
+                f"{leaving} The changes of those who stay then hold too few bad shocks, which biases the variances. "
+                "Compare with a fit to the earlier waves, or use weights that correct for attrition.",
+                "selective_attrition",
+            )
         )
     return cautions

@@ -6,6 +6,7 @@ from scipy import optimize
 from bayesdyn.consumption import insurance_process as linear
 from bayesdyn.consumption.insurance_process import LEAST_COUNT, InsuranceProcess
 from bayesdyn.core import summary
+from bayesdyn.core.caution import Caution
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.run import Run
 from bayesdyn.data.errors import DataError
@@ -76,7 +77,7 @@ def fit(start: InsuranceProcess, changes: linear.Changes, run: Run, weights: str
     estimate = Estimate(start.with_params(unpack(result.x)), 2 * result.cost, details={"moments": len(root)})
     if not result.success:
         estimate.problems.append("The search did not converge. Try stationary=True or simple=True.")
-    if run.start is not None:
+    if run.replicate:
         return estimate
     covariance = asymptotic.sandwich(result.jac.T @ result.jac, moments.noise(root[:, None] * result.jac))
     asymptotic.attach(
@@ -104,6 +105,10 @@ def check_weights(estimate: Estimate, equally_weighted: Estimate) -> None:
     if shortfall > _MATERIAL:
         share = 1 - ours["estimate"][variances].sum() / theirs["estimate"][variances].sum()
         estimate.cautions.append(
-            f"Diagonal weights make the variances of income shocks {share:.0%} smaller than equal weights do "
-            f"({shortfall:.1f} standard errors on average), a known bias with fat tails. Use weights='equal'."
+            Caution(
+                f"Diagonal weights make the variances of income shocks {share:.0%} smaller than equal weights do "
+                f"({shortfall:.1f} standard errors on average), a known bias with fat tails. Use weights='equal'.",
+                "estimated_weights",
+                {"weights": "equal"},
+            )
         )

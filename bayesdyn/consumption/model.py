@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from bayesdyn.consumption import basis, checks, em, posterior
 from bayesdyn.consumption.households import RULES, Filter, Households
 from bayesdyn.consumption.process import PREFIX, ConsumptionProcess
+from bayesdyn.core.checks import Check
 from bayesdyn.core.description import Description, Meaning
 from bayesdyn.core.errors import ModelWarning, warn
 from bayesdyn.core.estimate import Estimate
@@ -26,6 +27,7 @@ from bayesdyn.data.panel import Panel
 from bayesdyn.inference.bayesian import BayesianModel, Problem
 from bayesdyn.inference.em_verdict import second_half, summarise_runs
 from bayesdyn.inference.workers import run_tasks
+from bayesdyn.moments.arrays import PanelArrays
 from bayesdyn.nonlinear.process import NonlinearProcess
 
 if TYPE_CHECKING:
@@ -239,7 +241,7 @@ class Consumption(BayesianModel[ConsumptionProcess]):
     def _annotate(self, panel: Panel, households: Households, run: Run, estimate: Estimate) -> None:
         if not self.earnings.converged:
             estimate.problems.append("The earnings fit that this one builds on has not converged.")
-        if run.start is not None:  # only the problems of a replicate are read
+        if run.replicate:
             return
         spells = households.spells
         if lost := len(spells.observed) - len(households.rows["consumption"]):
@@ -302,6 +304,9 @@ class Consumption(BayesianModel[ConsumptionProcess]):
             widen=partial(likelihood.widen, self.earnings),
             finish=partial(self._annotate, data, households, run),
         )
+
+    def checks(self, fit: Fit[ConsumptionProcess], arrays: PanelArrays) -> list[Check]:
+        return checks.against_data(arrays, self.consumption)
 
     def description(self) -> Description:
         effect = r", \xi_i" * self.heterogeneity

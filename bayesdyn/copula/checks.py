@@ -9,6 +9,7 @@ from bayesdyn.copula.indirect import nickell_bias
 from bayesdyn.copula.process import CopulaProcess
 from bayesdyn.copula.ranking import Ranked
 from bayesdyn.copula.replicas import Replicas
+from bayesdyn.core.caution import Caution
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.data.panel import Panel
 
@@ -117,9 +118,13 @@ def _compare_moves(rows: Replicas, z: np.ndarray) -> list[str]:
     if not abs(data - model) > max(_SIGNIFICANT * np.hypot(data_error, model_error), _MATERIAL_SHAPE):
         return []
     return [
-        f"Plackett's copula has the wrong shape for these data: the mean move of a Gaussian rank is {data:.2f} "
-        f"standard deviations of the moves, and {model:.2f} in the model. A gap of 0.025 can turn a persistence "
-        "of 0.5 at the median into 0.57. Use copula='sieve'."
+        Caution(
+            f"Plackett's copula has the wrong shape for these data: the mean move of a Gaussian rank is {data:.2f} "
+            f"standard deviations of the moves, and {model:.2f} in the model. A gap of 0.025 can turn a persistence "
+            "of 0.5 at the median into 0.57. Use copula='sieve'.",
+            "copula_shape",
+            {"copula": "sieve"},
+        )
     ]
 
 
@@ -142,9 +147,12 @@ def _compare_staying(process: CopulaProcess, rows: Replicas, z: np.ndarray, esti
     net = ", net of their own average," if ranked.individual_effects else ""
     remedy = "" if process.model.innovations == "flexible" else ", or try innovations='flexible'"
     estimate.cautions.append(
-        f"Of people in the bottom fifth{net} {row['data']:.1%} stay there for {off.index[-1]} more period(s) in the "
-        f"data, and {row['model']:.1%} in the model, whose ranks remember one period only. Its staying "
-        f"probabilities and long transitions are off by as much. Quote fit.tables['{STAYING}']{remedy}."
+        Caution(
+            f"Of people in the bottom fifth{net} {row['data']:.1%} stay there for {off.index[-1]} more period(s) in "
+            f"the data, and {row['model']:.1%} in the model, whose ranks remember one period only. Its staying "
+            f"probabilities and long transitions are off by as much. Quote fit.tables['{STAYING}']{remedy}.",
+            "staying",
+        )
     )
 
 
@@ -165,10 +173,13 @@ def selective_attrition(ranked: Ranked) -> list[str]:
     if abs(gap) < max(_SIGNIFICANT * error, _SELECTIVE * surprise.std()):
         return []
     return [
-        f"People leave the panel after a {'fall' if gap < 0 else 'rise'} in earnings: their last rank, against "
-        f"their earlier ones, is {abs(gap):.2f} standard deviations from that of those who stay. The correction for "
-        "individual effects takes leaving to be unrelated to shocks, so some bias remains. Compare a fit to the "
-        "early periods alone, or use ErrorComponents by method='ml'."
+        Caution(
+            f"People leave the panel after a {'fall' if gap < 0 else 'rise'} in earnings: their last rank, against "
+            f"their earlier ones, is {abs(gap):.2f} standard deviations from that of those who stay. The correction "
+            "for individual effects takes leaving to be unrelated to shocks, so some bias remains. Compare a fit to "
+            "the early periods alone, or use ErrorComponents by method='ml'.",
+            "selective_attrition",
+        )
     ]
 
 
@@ -177,9 +188,11 @@ def uncorrected_bias(ranked: Ranked) -> str:
     persistence = np.corrcoef(ranked.z[ranked.later], ranked.z[ranked.later - 1])[0, 1]
     bias = min(nickell_bias(persistence, ranked), 1 - persistence)
     length = len(ranked.z) / np.sum(ranked.lag == 0)
-    return (
+    return Caution(
         f"Individual effects estimated from {length:.1f} periods a person make ranks look more mobile than they "
-        f"are: persistence is too low by about {bias:.2f}, or more. correct_bias=True corrects for that."
+        f"are: persistence is too low by about {bias:.2f}, or more. correct_bias=True corrects for that.",
+        "effects_bias",
+        {"correct_bias": True},
     )
 
 
@@ -189,6 +202,9 @@ def jackknife_bias(process: CopulaProcess, ranked: Ranked) -> list[str]:
     if length >= _SHORT or process.mobility(0.0).item() < _PERSISTENT:
         return []
     return [
-        f"With {length:.1f} periods a person, the jackknife removes only part of the bias of individual effects: "
-        "at six periods a true persistence of 0.8 comes out near 0.7. The default correction removes the rest."
+        Caution(
+            f"With {length:.1f} periods a person, the jackknife removes only part of the bias of individual effects: "
+            "at six periods a true persistence of 0.8 comes out near 0.7. The default correction removes the rest.",
+            "effects_bias",
+        )
     ]

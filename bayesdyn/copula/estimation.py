@@ -123,7 +123,7 @@ def sequential(
         params["mobility_index"] = covariates.whitener(context, "mobility") @ free["direction"]
     process = CopulaProcess(model, params | marginal | sieve_ml.natural(free), context)
     estimate = Estimate(process, solution.penalty - solution.loglik, problems, notes, details=details)
-    if start is None:
+    if not run.replicate:
         checks.describe(panel, ranked, estimate)
     return estimate, ranked
 
@@ -147,8 +147,8 @@ def conclude(estimate: Estimate, ranked: Ranked, run: Run, jackknife: bool = Fal
     assert isinstance(process, CopulaProcess)
     if any(problem.startswith(OF_THE_DATA[0]) for problem in estimate.problems):
         return
-    if isinstance(run.start, CopulaProcess):
-        if run.start.corrected:
+    if run.replicate:
+        if isinstance(run.start, CopulaProcess) and run.start.corrected:
             estimate.process = Correction(process, ranked, run.rng(), run.start).process
         return
     if ranked.individual_effects and jackknife:

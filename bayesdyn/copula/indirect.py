@@ -21,6 +21,7 @@ from bayesdyn.copula.process import CopulaProcess
 from bayesdyn.copula.ranking import Ranked
 from bayesdyn.copula.replicas import Replicas
 from bayesdyn.copula.sieve_ml import Free
+from bayesdyn.core.caution import Caution
 from bayesdyn.core.process import Process
 from bayesdyn.data.regression import group_means
 from bayesdyn.data.statistics import mid_ranks
@@ -336,10 +337,13 @@ class Correction:
             else "does not reach the estimate seen"
         )
         return [
-            f"The correction for individual effects {cause}. Its simulations miss the uncorrected estimate by "
-            f"{miss:.1f} standard errors: consecutive demeaned ranks correlate at {_correlation(simulated):.3f} "
-            f"in them, and at {_correlation(seen):.3f} in the data. Use individual_effects=False, a simpler "
-            "copula or a longer panel."
+            Caution(
+                f"The correction for individual effects {cause}. Its simulations miss the uncorrected estimate by "
+                f"{miss:.1f} standard errors: consecutive demeaned ranks correlate at {_correlation(simulated):.3f} "
+                f"in them, and at {_correlation(seen):.3f} in the data. Use individual_effects=False, a simpler "
+                "copula or a longer panel.",
+                "correction_misses",
+            )
         ]
 
     def draws(self, uncorrected: Iterable[Process], rng: np.random.Generator) -> dict[str, np.ndarray]:

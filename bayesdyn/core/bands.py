@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdyn.core.caution import Caution
+
 _FEWEST_TO_JUDGE = 10
 _NEGLIGIBLE = 0.1  # standard errors
 
@@ -38,7 +40,7 @@ def uniform_band(draws: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray
     return centre - factor * (centre - lower), centre + factor * (upper - centre)
 
 
-def exclusion(estimate: np.ndarray, draws: np.ndarray) -> str | None:
+def exclusion(estimate: np.ndarray, draws: np.ndarray) -> Caution | None:
     """Return a caution if the 95% band of the draws leaves out the estimate itself."""
     if len(draws) < _FEWEST_TO_JUDGE:
         return None
@@ -49,10 +51,11 @@ def exclusion(estimate: np.ndarray, draws: np.ndarray) -> str | None:
     if not outside.any():
         return None
     shift = np.max(np.abs(estimate - np.median(draws, axis=0))[outside] / spread[outside])
-    return (
+    return Caution(
         f"The 95% band leaves out the estimate itself for {outside.sum():,} of {outside.size:,} values, which lie "
         f"up to {shift:.1f} standard errors from the middle of their draws. The estimator is biased there, or the "
-        "quantity is at an extreme. Do not publish that band: use another estimator, or a simpler model."
+        "quantity is at an extreme. Do not publish that band: use another estimator, or a simpler model.",
+        "estimate_outside_band",
     )
 
 

@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdyn.core.caution import UNKNOWN, Caution
 from bayesdyn.core.priors import Prior
 
 
 def encode(value: Any, other: Callable[[Any], Any] | None = None) -> Any:
-    """Return a JSON value. Tuples, arrays, priors and dicts whose keys are not text are tagged."""
+    """Return a JSON value. Tuples, arrays, priors, cautions and dicts whose keys are not text are tagged."""
     if isinstance(value, np.generic):
         return value.item()
+    if isinstance(value, Caution) and value.code != UNKNOWN:
+        return {"$caution": [str(value), value.code, encode(value.remedy)]}
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, np.ndarray):
@@ -37,6 +40,7 @@ def encode(value: Any, other: Callable[[Any], Any] | None = None) -> Any:
 def decode(text: str, tags: Mapping[str, Callable[[Any], Any]] | None = None) -> Any:
     """Read JSON written from the result of :func:`encode`."""
     known: dict[str, Callable[[Any], Any]] = {"$array": np.array, "$tuple": tuple, "$items": dict}
+    known["$caution"] = lambda parts: Caution(*parts)
     known |= {"$prior": lambda arguments: Prior(**arguments), **(tags or {})}
 
     def revive(item: dict[str, Any]) -> Any:

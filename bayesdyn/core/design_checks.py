@@ -2,7 +2,13 @@
 
 from collections.abc import Collection
 
+import numpy as np
+import pandas as pd
+
+from bayesdyn.core.caution import Caution, Remedy
+from bayesdyn.core.checks import MOST_CELLS, sample_of
 from bayesdyn.core.estimate import Estimate
+from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
 
@@ -17,15 +23,16 @@ def require_honoured(panel: Panel, honoured: Collection[str], estimator: str) ->
         )
 
 
-def zeros_caution(panel: Panel, honoured: Collection[str]) -> list[str]:
+def zeros_caution(panel: Panel, honoured: Collection[str], remedy: Remedy | None = None) -> list[Caution]:
     """Return the caution, if one is due, that periods without earnings are left out."""
     if not panel.has_zeros or "zeros" in honoured:
         return []
-    return [
+    text = (
         f"{panel.zero_share:.1%} of person-periods have no earnings, and are treated as gaps, so the estimate "
         "describes those who work and leaves out the risk of not working. "
         "NonlinearPersistence(nonemployment=True) models it."
-    ]
+    )
+    return [Caution(text, "zeros_as_gaps", remedy)]
 
 
 def remark(estimate: Estimate, panel: Panel, honoured: Collection[str]) -> None:
@@ -34,9 +41,27 @@ def remark(estimate: Estimate, panel: Panel, honoured: Collection[str]) -> None:
         effective = f"The {panel.n_people:,} people count as {panel.effective_people:,.0f} of equal weight"
         estimate.notes.append(f"The survey weights {panel.weights!r} are used. {effective}.")
         if panel.effective_people < min(FEW_EFFECTIVE_PEOPLE, panel.n_people / 2):
-            estimate.cautions.append(
-                f"{effective}, too few for the errors to be reliable. Check the largest weights, or trim them."
-            )
-    estimate.cautions += zeros_caution(panel, honoured)
+            text = f"{effective}, too few for the errors to be reliable. Check the largest weights, or trim them."
+            estimate.cautions.append(Caution(text, "few_effective_people"))
+    can_model_zeros = "nonemployment" in estimate.process.model.specification()
+    remedy = {"nonemployment": True, "method": "map"} if can_model_zeros else None
+    estimate.cautions += zeros_caution(panel, honoured, remedy)
     if panel.regressions and not panel.owns_first_stage:
         estimate.notes.append("The first stage was run on a larger panel, so a bootstrap holds it fixed.")
+
+
+def sample_of_blocks(blocks: PanelBlocks, estimate: Estimate) -> Panel:
+    """Return a register's people if they are few, and else a sample of them, which the estimate then notes."""
+    parts: list[Panel] = []
+    for position in np.random.default_rng(0).permutation(len(blocks)):
+        parts.append(blocks[int(position)])
+        if sum(part.wide().y.size for part in parts) > MOST_CELLS:
+            break
+    frames, zeros = ([getattr(part, rows) for part in parts] for rows in ("frame", "zero_rows"))
+    joined = parts[0].derive(pd.concat(frames), zeros=pd.concat(zeros)) if len(parts) > 1 else parts[0]
+    sample = sample_of(joined, MOST_CELLS)
+    if sample is not joined or len(parts) < len(blocks):
+        estimate.notes.append(
+            f"The checks, and what is said here of the records, rest on {sample.n_people:,} of the register's people."
+        )
+    return sample

@@ -40,5 +40,5 @@ class Estimate:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     # Further ArviZ groups. All but `PUBLIC_GROUPS` count as person-level.
     groups: dict[str, xr.Dataset] = field(default_factory=dict)
-    # Reasons why the answer may mislead on these data all the same, as sentences with a size and a remedy.
+    # Reasons why the answer may mislead on these data all the same, as `Caution`s or plain sentences.
     cautions: list[str] = field(default_factory=list)

@@ -13,9 +13,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesdyn import registry
-from bayesdyn.core import arviz_groups, bands, summary
+from bayesdyn.core import arviz_groups, bands, checks, remedies, residuals, summary
 from bayesdyn.core import forecast as forecasts
-from bayesdyn.core.errors import ModelWarning, warn
+from bayesdyn.core.caution import Caution, as_cautions
+from bayesdyn.core.errors import ConvergenceWarning, ModelWarning, warn
 from bayesdyn.core.estimate import PLAIN_POSTERIOR, Estimate
 from bayesdyn.core.process import Process, as_panel
 from bayesdyn.core.run import Workers
@@ -45,7 +46,7 @@ class Fit[P: Process]:
     problems
         Sentences on how the computation failed, if it did.
     cautions
-        Sentences on why the answer may mislead on these data all the same, each with its size and remedy.
+        Why the answer may mislead on these data all the same: sentences with a ``code`` and a ``remedy``.
     notes
         What else a reader should know.
     details, tables
@@ -67,7 +68,8 @@ class Fit[P: Process]:
         self.data = data
         self.objective = float(estimate.objective)
         self.problems = estimate.problems
-        self.cautions = estimate.cautions
+        estimate.cautions[:] = as_cautions(estimate.cautions)
+        self.cautions = cast(list[Caution], estimate.cautions)
         self.notes = estimate.notes
         self.details = estimate.details
         self.tables = estimate.tables
@@ -79,6 +81,22 @@ class Fit[P: Process]:
     def converged(self) -> bool:
         """Whether the computation succeeded. Read ``cautions`` too."""
         return not self.problems
+
+    @property
+    def checks(self) -> pd.DataFrame:
+        """The statistics on which the fit's answers rest, in the ``data`` and in the ``model``.
+
+        A row has not ``passed`` if its miss is both significant, beside the standard error ``se``, and material.
+        ``attrition`` is the part of the data's value that is due to people leaving on earnings, and is no miss.
+        The table is empty where there were no records to check.
+
+        Examples
+        --------
+        >>> fit = bd.ErrorComponents.rip().fit(bd.datasets.nlsy(), method="ml", seed=1)
+        >>> fit.checks.index[-1]
+        'variance of growth over 5 years'
+        """
+        return self.tables.get(checks.TABLE, checks.no_checks())
 
     @property
     def first_stage(self) -> FirstStage | PublishedFirstStage | None:
@@ -234,7 +252,7 @@ class Fit[P: Process]:
         Parameters
         ----------
         panel
-            The histories; by default those of the fit.
+            The histories; by default those of the fit. A fit of residuals applies its first stage to raw ones.
         horizon, draws, seed
             As in :meth:`Process.forecast`. The paths are shared among up to 50 draws of the parameters.
         levels
@@ -243,7 +261,9 @@ class Fit[P: Process]:
         people
             The ids to forecast; by default everybody.
         """
-        whole = self.records() if panel is None else as_panel(panel)
+        whole = self.in_own_terms(panel)
+        if levels:
+            residuals.require_first_stage(whole, self.provenance["data"])
         panel = whole if people is None else whole.select(people)
         forecasts.check_size(panel, horizon, draws)
         if not self.n_draws:
@@ -272,13 +292,36 @@ class Fit[P: Process]:
         seed: int | None = 0,
     ) -> "Figure":
         """Draw one person's history and a fan of her future. The arguments are those of :meth:`forecast`."""
-        panel = self.records() if panel is None else as_panel(panel)
-        return registry.resolve("fan_chart")(self, person, panel, horizon, levels, seed)
+        return registry.resolve("fan_chart")(self, person, self.in_own_terms(panel), horizon, levels, seed)
 
     def refit(self, data: Panel | Moments) -> "Fit[P]":
-        """Estimate the same model on other data, by the same method, options and seed; a posterior by its mode."""
-        method, options = self.point_estimator()
-        return self.model.fit(data, method=method, seed=self.seed, **options)
+        """Estimate the same model on other data, by the same method, options and seed; a posterior by its mode.
+
+        The age origin is kept, and a fit of residuals runs its first stage afresh on a raw panel.
+        """
+        if isinstance(data, Panel) and isinstance(self.data, Panel) and self.data.regressions:
+            data = residuals.with_own_first_stage(data, self.data)
+        refitted = self.model.again(self, data, *self.point_estimator())
+        refitted.announce()
+        return refitted
+
+    def apply_remedies(self) -> "Fit[P]":
+        """Refit with the remedies of the cautions, until none is left or a specification would come again.
+
+        The family never changes. The notes of the result say what did, and its cautions what is still amiss. A fit
+        with no remedy to apply is returned as it is.
+
+        Examples
+        --------
+        >>> panel = bd.datasets.nlsy().residualize("C(time) + poly(age, 2)")
+        >>> better = bd.ErrorComponents.canonical().fit(panel, seed=1).apply_remedies()
+        >>> bool(better.checks["passed"].all())
+        True
+        """
+        better = remedies.apply(self)
+        if better is not self:
+            better.announce()
+        return better
 
     def bootstrap(
         self,
@@ -347,6 +390,25 @@ class Fit[P: Process]:
         return Fit(
             replace(self.result, draws=None, groups={}), self.data if keep_data else None, self.provenance
         )
+
+    def with_notes(self, notes: list[str]) -> "Fit[P]":
+        """The same fit with further notes."""
+        estimate = replace(self.result, notes=[*self.notes, *notes])
+        return Fit(estimate, self.data, self.provenance, self._published_first_stage)
+
+    def announce(self, group: str = "") -> None:
+        """Warn of the problems and the cautions."""
+        subject = type(self.model).__name__ + (f" where {group}" if group else "")
+        if self.problems:
+            warn(f"{subject}: {' '.join(self.problems)}", ConvergenceWarning)
+        for caution in self.cautions:
+            warn(f"{subject}: {caution}", ModelWarning)
+
+    def in_own_terms(self, panel: Panel | None) -> Panel:
+        """The fit's own records, or another panel with the fit's first stage applied if it lacks one."""
+        if panel is None:
+            return self.records()
+        return residuals.in_terms_of_fit(as_panel(panel), self.data, self.provenance["data"])
 
     def point_estimator(self) -> tuple[str, dict[str, Any]]:
         """The method and options with which to refit on other data: for a posterior, its mode."""

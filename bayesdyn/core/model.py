@@ -2,16 +2,18 @@
 
 import inspect
 import time
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field, fields, replace
+import warnings
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bayesdyn.core import design_checks, refit
+from bayesdyn.core import checks, design_checks, refit, remedies
+from bayesdyn.core.checks import Check, Expected
 from bayesdyn.core.description import Description
-from bayesdyn.core.errors import ConvergenceWarning, ModelWarning, warn
+from bayesdyn.core.errors import ConvergenceWarning, ModelWarning
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.priors import Prior, as_prior
@@ -22,6 +24,8 @@ from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
+from bayesdyn.moments.arrays import PanelArrays
+from bayesdyn.moments.statistic import Statistic
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -54,6 +58,8 @@ class Model[P: Process]:
     #: Estimators, default first. Method ``"em"`` is ``estimate_em(self, data, run, *, option=default)``.
     methods: ClassVar[tuple[str, ...]] = ()
     process_type: ClassVar[type[Process]] = Process
+    #: Whether an estimate takes so little time that remedies are tried before they are advised.
+    cheap_to_refit: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for name in self.priors or {}:
@@ -165,6 +171,23 @@ class Model[P: Process]:
             "people if need be."
         )
 
+    def remark_on_blocks(self, estimate: Estimate, sample: Panel) -> None:
+        """Add what a fit of the records would say of them, given a sample of a register's people."""
+
+    def checks(self, fit: Fit[P], arrays: PanelArrays) -> Sequence[Check]:
+        """The statistics on which the answers rest, which ``fit.checks`` sets beside the data's."""
+        return []
+
+    def arrays_to_check(self, process: P, panel: Panel) -> PanelArrays:
+        """The outcome that those are statistics of, where it is not y itself."""
+        return PanelArrays.of(panel)
+
+    def expected(
+        self, process: P, arrays: PanelArrays, statistics: Sequence[Statistic]
+    ) -> Sequence[Expected]:
+        """The process's value of each statistic on a panel of this design; by default from simulations."""
+        return checks.averaged(statistics, checks.simulations(process, arrays.panel))
+
     def default_priors(self, data: Any) -> dict[str, Prior]:
         """Priors by name, scaled to the data; for a ``y`` of unit spread if ``data`` is None."""
         return {}
@@ -193,7 +216,7 @@ class Model[P: Process]:
         """Estimate one bootstrap replicate."""
         method, options = fit.point_estimator()
         estimator = getattr(self, f"estimate_{method}")
-        return estimator(self.prepare(data), Run(seed, start=fit.process), **options)
+        return estimator(self.prepare(data), Run(seed, start=fit.process, replicate=True), **options)
 
     def correct_draws(self, estimate: Estimate) -> list[str]:
         """Correct a bootstrap's draws in place, for a bias that each replicate repeats, and return notes on it."""
@@ -205,16 +228,33 @@ class Model[P: Process]:
 
     # Shared machinery.
 
+    def options_of(self, method: str) -> list[str]:
+        """The names of an estimator's options."""
+        parameters = inspect.signature(getattr(self, f"estimate_{method}")).parameters.values()
+        return [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
+
     def _estimator(
         self, method: str | None, options: Mapping[str, object]
     ) -> tuple[str, Callable[..., Estimate]]:
         method = self.methods[0] if method is None else method
         check_choice("method", method, self.methods)
-        estimator = getattr(self, f"estimate_{method}")
-        known = [p.name for p in inspect.signature(estimator).parameters.values() if p.kind is p.KEYWORD_ONLY]
         for name in options:
-            check_choice(f"option of method {method!r}:", name, [*known, "seed", "workers"])
-        return method, estimator
+            check_choice(f"option of method {method!r}:", name, [*self.options_of(method), "seed", "workers"])
+        return method, getattr(self, f"estimate_{method}")
+
+    def again(
+        self, fit: Fit, data: Data, method: str, options: Mapping[str, Any], *, checked: bool = True
+    ) -> Fit[P]:
+        """Fit this model as another fit was made, with its seed and its age origin, and raise no warning."""
+        if method not in self.methods:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ModelWarning)
+                warnings.simplefilter("ignore", ConvergenceWarning)
+                return self.sample(data, seed=fit.seed, **options)
+        estimator = self._estimator(method, options)[1]
+        return self.run_estimator(
+            estimator, data, method, fit.seed, 1, options, earlier=fit.process, checked=checked
+        )
 
     def run_estimator(
         self,
@@ -225,8 +265,11 @@ class Model[P: Process]:
         workers: Workers,
         options: Mapping[str, object],
         pooled: Panel | None = None,
+        *,
+        earlier: Process | None = None,
+        checked: bool = True,
     ) -> Fit[P]:
-        """Call ``estimator(data, run, **options)``, check the design, and give the result its provenance."""
+        """Call ``estimator(data, run, **options)``, give the result its provenance, and check it against the data."""
         seed = fix_seed(seed)
         started = time.perf_counter()
         if not hasattr(workers, "submit"):
@@ -238,14 +281,34 @@ class Model[P: Process]:
         honoured = self.honours("map" if method == "nuts" else method)
         if isinstance(prepared, Panel):
             design_checks.require_honoured(prepared, honoured, f"{type(self).__name__} by {method!r}")
-        run = Run(np.random.SeedSequence(seed), workers, fingerprint=prepared.fingerprint)
+        run = Run(np.random.SeedSequence(seed), workers, None, pooled, prepared.fingerprint, earlier=earlier)
         with threadpool_limits(1):  # sums must not depend on the number of cores
-            estimate = estimator(prepared, replace(run, pooled=pooled), **options)
-        if not all(np.isfinite(value).all() for value in estimate.process.params.values()):
-            estimate.problems.append("Some estimates are not finite. Check the data, or simplify the model.")
+            estimate = estimator(prepared, run, **options)
+            if not all(np.isfinite(value).all() for value in estimate.process.params.values()):
+                estimate.problems.append(
+                    "Some estimates are not finite. Check the data, or simplify the model."
+                )
+                checked = False
+            records = self._remark_on_design(estimate, data, prepared, honoured)
+            fit: Fit[P] = Fit(estimate, prepared, record(prepared, method, seed, options, 0.0))
+            if checked and records is not None:
+                remedies.check(fit, records)
+        fit.provenance["seconds"] = time.perf_counter() - started
+        return fit
+
+    def _remark_on_design(
+        self, estimate: Estimate, data: Data, prepared: Panel | Moments, honoured: frozenset[str]
+    ) -> Panel | None:
+        """Add what the design calls for, and return the records that there are to check the fit against."""
         if isinstance(prepared, Panel):
             design_checks.remark(estimate, prepared, honoured)
-        return Fit(estimate, prepared, record(prepared, method, seed, options, time.perf_counter() - started))
+            return prepared
+        if not isinstance(data, PanelBlocks):
+            return None
+        sample = design_checks.sample_of_blocks(data, estimate)
+        self.remark_on_blocks(estimate, sample)
+        design_checks.remark(estimate, sample, honoured)
+        return sample
 
     def __repr__(self) -> str:
         spec = self.specification()
@@ -261,9 +324,5 @@ class Model[P: Process]:
 
 def announce[F: Fit](fit: F, group: str = "") -> F:
     """Warn of a new fit's problems and cautions, and return it."""
-    subject = type(fit.model).__name__ + (f" where {group}" if group else "")
-    if fit.problems:
-        warn(f"{subject}: {' '.join(fit.problems)}", ConvergenceWarning)
-    for caution in fit.cautions:
-        warn(f"{subject}: {caution}", ModelWarning)
+    fit.announce(group)
     return fit

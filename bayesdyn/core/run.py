@@ -25,11 +25,15 @@ class Run:
     Attributes
     ----------
     start
-        In a bootstrap, the full-sample estimate. Start there, keep its context, and skip standard errors.
+        A process at which to start the search. Keep its context, in which its parameters have their meaning.
     pooled
         In ``fit_by``, the panel of all groups. Take the age origin and the reference age from it.
     fingerprint
         That of the data.
+    replicate
+        Whether only the estimate and its problems will be read, as in a bootstrap. Skip errors and cautions.
+    earlier
+        In a refit, the estimate that is being repeated. Keep its age origin, as a group keeps the pooled one.
     """
 
     seed: np.random.SeedSequence
@@ -37,6 +41,8 @@ class Run:
     start: Process | None = None
     pooled: Panel | None = None
     fingerprint: str = ""
+    replicate: bool = False
+    earlier: Process | None = None
 
     def rng(self) -> np.random.Generator:
         """Return a new stream, independent of those handed out before."""

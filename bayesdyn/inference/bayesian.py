@@ -169,7 +169,9 @@ class BayesianModel[P: Process](Model[P]):
 
         check_count("max_iterations", max_iterations, 1)
         problem = self.problem(data, run)
-        posterior = Posterior(problem, data, compiled=problem.compile_for_map, max_iterations=max_iterations)
+        posterior = Posterior(
+            problem, data, compiled=problem.search.compile_for_map, max_iterations=max_iterations
+        )
         return posterior.laplace(run, _switch(robust))
 
     def _sample_nuts(self, data: Panel | Moments, run: Run, *, robust: bool, **settings: Any) -> Estimate:

@@ -1,7 +1,7 @@
 """The bootstrap, for every family."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from bayesdyn.core import bands, summary
+from bayesdyn.core.caution import Caution
 from bayesdyn.core.errors import ConvergenceWarning, ModelWarning, warn
 from bayesdyn.core.fit import Fit
+from bayesdyn.core.model import Model
 from bayesdyn.core.run import Workers, keyed
 from bayesdyn.data.atomic import PathLike
 from bayesdyn.data.errors import check_choice, check_count
@@ -18,7 +20,21 @@ from bayesdyn.inference.replicates import run_replicates
 
 _TOLERATED_SHARE = 0.1
 _ENOUGH = 100  # replicates, with which a 95% interval covers 93%
-_PREFIX = "Bootstrap: "
+_PREFIX = "Bootstrap: "  # marks what a bootstrap says, which a second one replaces
+# By release, oldest first. A checkpoint holds a digest of the printed model, which then lacked these.
+_ADDED_ARGUMENTS: tuple[dict[str, tuple[str, ...]], ...] = (
+    {
+        "ErrorComponents": ("entry_age", "estimate_means"),
+        "RankCopula": ("correct_bias",),
+        "InfrequentShocks": ("months",),
+        "NonlinearPersistence": ("nonemployment",),
+    },
+    {
+        "ErrorComponents": ("partial_years", "subperiods", "fixed"),
+        "RankCopula": ("transitory",),
+        "PartialInsurance": ("subperiods",),
+    },
+)
 
 
 def _replicate(fit: Fit, kind: str, seed: np.random.SeedSequence) -> Mapping[str, np.ndarray]:
@@ -45,6 +61,24 @@ def _too_few(count: int) -> list[str]:
     return [f"{_PREFIX}with so few, a 95% interval covers about {coverage:.0%}. Use 200 or more to publish."]
 
 
+def _identity(fit: Fit, kind: str, printed_model: str) -> str:
+    """What tells a checkpoint of this bootstrap from any other's."""
+    digest = hashlib.sha256(f"{printed_model} {fit.method} {fit.provenance['options']} {kind}".encode())
+    digest.update(fit.provenance["data"]["fingerprint"].encode())
+    for value in fit.process.params.values():
+        digest.update(value.tobytes())
+    return digest.hexdigest()
+
+
+def _as_earlier_releases_printed(model: Model) -> Iterator[str]:
+    """Yield the model as it printed before each release added its arguments."""
+    printed = repr(model)
+    for added in reversed(_ADDED_ARGUMENTS):
+        for name in added.get(type(model).__name__, ()):
+            printed = printed.replace(f", {name}={getattr(model, name, None)!r}", "")
+        yield printed
+
+
 def bootstrap(
     fit: Fit, n: int, kind: str, seed: int | None, workers: Workers, checkpoint: PathLike | None
 ) -> Fit:
@@ -54,13 +88,13 @@ def bootstrap(
     if fit.method not in fit.model.methods:
         raise ValueError("A posterior has its own draws. Bootstrap the result of model.fit instead.")
     fit.model.replicate_data(fit, kind, np.random.default_rng(0))  # fail now if the data do not allow it
-    digest = hashlib.sha256(f"{fit.model!r} {fit.method} {fit.provenance['options']} {kind}".encode())
-    digest.update(fit.provenance["data"]["fingerprint"].encode())
-    for value in fit.process.params.values():
-        digest.update(value.tobytes())
     replicate = partial(_replicate, fit.bare(), kind)
+    identity = _identity(fit, kind, repr(fit.model))
+    earlier_identities = (
+        _identity(fit, kind, printed) for printed in _as_earlier_releases_printed(fit.model)
+    )
     results, failures, seed = run_replicates(
-        replicate, n, seed, workers, "Bootstrap", checkpoint, digest.hexdigest()
+        replicate, n, seed, workers, "Bootstrap", checkpoint, identity, earlier_identities
     )
     if len(results) < 2:
         raise ValueError(
@@ -97,7 +131,7 @@ def bootstrap(
     )
     estimate.notes += [_PREFIX + note for note in fit.model.correct_draws(estimate)]
     if caution := bands.exclusion(summary.estimates(fit.process).to_numpy(), summary.drawn(estimate)):
-        estimate.cautions.append(_PREFIX + caution)
-        warn(_PREFIX + caution, ModelWarning)
+        estimate.cautions.append(Caution(_PREFIX + caution, caution.code))
+        warn(estimate.cautions[-1], ModelWarning)
     record = {"kind": kind, "replicates": n, "failed": len(failures), "seed": seed}
     return Fit(estimate, fit.data, fit.provenance | {"bootstrap": record})

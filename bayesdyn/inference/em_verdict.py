@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from bayesdyn.core.caution import Caution
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.process import Process
 
@@ -76,6 +77,9 @@ def disagreement(logliks: np.ndarray, values: np.ndarray, name: str, tolerance: 
     if np.ptp(rivals) <= tolerance:
         return []
     return [
-        f"Starts that fit about equally well put {name} anywhere from {rivals.min():.2f} to {rivals.max():.2f}, "
-        "so these data do not pin it down. Use a longer panel or a simpler model."
+        Caution(
+            f"Starts that fit about equally well put {name} anywhere from {rivals.min():.2f} to {rivals.max():.2f}, "
+            "so these data do not pin it down. Use a longer panel or a simpler model.",
+            "several_optima",
+        )
     ]

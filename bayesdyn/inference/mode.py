@@ -1,10 +1,11 @@
 """The posterior mode and the normal approximation around it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import optimize
 
 from bayesdyn.data.errors import DataError
@@ -18,6 +19,22 @@ _GAIN = 1e-3
 _TETHERS = (30, 5)  # in turn, as multiples of the prior's precision
 _TETHERED_ITERATIONS = 30
 _PRIOR_STEP = 1e-4
+
+
+class Density(Protocol):
+    """A log posterior density on the unconstrained scale, Jacobian included, with the maps to and from it."""
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the log density and its gradient."""
+
+    def prior(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the prior's part of both."""
+
+    def unconstrain(self, values: Mapping[str, ArrayLike]) -> np.ndarray:
+        """Return the vector for given values of the free variables, on their natural scale."""
+
+    def constrain(self, points: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """Evaluate named variables of the model at each vector along the last axis of ``points``."""
 
 
 class Mode(NamedTuple):

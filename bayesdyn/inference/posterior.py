@@ -58,7 +58,7 @@ class Posterior:
     def laplace(self, run: Run, robust: bool) -> Estimate:
         """Return the mode, with draws from the normal approximation unless this is a bootstrap replicate."""
         estimate = Estimate(self._process_at(self.mode.x), -self.mode.logp, self.mode.problems)
-        if run.start is not None:
+        if run.replicate:
             return self._finish(estimate)
         noise = run.draws_rng().standard_normal((1, _LAPLACE_DRAWS // 2, len(self.mode.x)))
         points = self._approximate_draws(np.concatenate([noise, -noise], axis=1), estimate)

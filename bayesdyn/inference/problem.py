@@ -1,8 +1,8 @@
 """What a family hands to the shared optimiser and sampler."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from dataclasses import InitVar, dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -10,11 +10,42 @@ from numpy.typing import ArrayLike
 
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.process import Process
-from bayesdyn.inference.mode import Mode
+from bayesdyn.inference.mode import Density, Mode
 
 if TYPE_CHECKING:
-    from bayesdyn.inference.density import Density
     from bayesdyn.inference.scope import Scope
+
+
+type Metric = Callable[[Density, np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Search:
+    """How the optimiser and the sampler go about a difficult posterior. Most families need none of this.
+
+    Attributes
+    ----------
+    metric, sample_with_metric
+        A cheap stand-in for minus the Hessian at an unconstrained vector (see ``find_mode``), and whether
+        NUTS is whitened by it, not by the Hessian at the mode.
+    ease_in
+        Whether the density has several local optima, so that the first search should begin tied to its start.
+        Needs a metric.
+    spread
+        Whether to refine the whitening first, for a posterior far from normal; see ``spread_over_bulk``.
+    compile_for_map
+        Whether MAP should compile the graph, as NUTS does. That takes 10 to 60 s once on each machine.
+    curved_along
+        A scalar parameter against which the others trade off along a curve. Where it is uncertain, the draws
+        of MAP follow that curve; see ``slices``.
+    """
+
+    metric: Metric | None = None
+    sample_with_metric: bool = False
+    ease_in: bool = False
+    spread: bool = False
+    compile_for_map: bool = False
+    curved_along: str = ""
 
 
 @dataclass
@@ -42,24 +73,14 @@ class Problem[P: Process]:
         where it is not just the outer product of people's scores, as after a first stage.
     adjusted
         Whether the likelihood already allows for weights and dependence, so that no calibration is needed.
-    metric, sample_with_metric
-        A cheap stand-in for minus the Hessian at an unconstrained vector (see ``find_mode``), and whether
-        NUTS is whitened by it, not by the Hessian at the mode.
-    ease_in
-        Whether the density has several peaks, so that the first climb should begin tied to its start. Needs a metric.
-    spread
-        Whether to refine that whitening first, for a posterior far from normal; see ``spread_over_bulk``.
-    compile_for_map
-        Whether MAP should compile the graph, as NUTS does. That takes 10 to 60 s once on each machine.
     widen
         Adds uncertainty from outside the model to the draws, in place, after they have been checked.
     finish
         Adds the family's notes, problems, cautions, details and tables to a finished estimate, in place.
     average
         The parameters that stand for a posterior's draws, where their plain means would not.
-    curved_along
-        A scalar parameter against which the others trade off along a curve. Where it is uncertain, the draws
-        of MAP follow that curve; see ``slices``.
+    search
+        The settings of the optimiser and the sampler. Each may also be given, and read, by its own name.
     """
 
     build: Callable[["Scope"], None]
@@ -68,14 +89,33 @@ class Problem[P: Process]:
     coords: Mapping[str, ArrayLike] = field(default_factory=dict)
     known_wrong: str = ""
     pointwise: Callable[[P], np.ndarray] | None = None
-    gradient_noise: Callable[["Density", Mode], np.ndarray] | None = None
+    gradient_noise: Callable[[Density, Mode], np.ndarray] | None = None
     adjusted: bool = False
-    metric: Callable[["Density", np.ndarray], np.ndarray] | None = None
-    sample_with_metric: bool = False
-    ease_in: bool = False
-    spread: bool = False
-    compile_for_map: bool = False
-    widen: Callable[[Estimate, "Density", Mode], None] | None = None
+    metric: InitVar[Metric | None] = None
+    sample_with_metric: InitVar[bool | None] = None
+    ease_in: InitVar[bool | None] = None
+    spread: InitVar[bool | None] = None
+    compile_for_map: InitVar[bool | None] = None
+    widen: Callable[[Estimate, Density, Mode], None] | None = None
     finish: Callable[[Estimate], None] | None = None
     average: Callable[[xr.Dataset], Mapping[str, np.ndarray]] | None = None
-    curved_along: str = ""
+    curved_along: InitVar[str | None] = None
+    search: Search = field(default_factory=Search)
+
+    def __post_init__(self, *settings: Any) -> None:  # type: ignore[override]
+        named = zip(_SETTINGS, settings, strict=True)
+        self.search = replace(self.search, **{name: value for name, value in named if value is not None})
+
+
+def _setting(name: str) -> property:
+    """An attribute of ``Problem`` that stands for one of its ``search``."""
+
+    def write(problem: Problem, value: Any) -> None:
+        problem.search = replace(problem.search, **{name: value})
+
+    return property(lambda problem: getattr(problem.search, name), write)
+
+
+_SETTINGS = [setting.name for setting in fields(Search)]
+for _name in _SETTINGS:
+    setattr(Problem, _name, _setting(_name))

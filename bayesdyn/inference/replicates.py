@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -33,12 +33,12 @@ def _attempt(replicate: Replicate, seed: np.random.SeedSequence) -> Mapping[str,
         return str(error) or type(error).__name__
 
 
-def _open_checkpoint(folder: Path, identity: str, seed: int | None) -> int:
+def _open_checkpoint(folder: Path, identity: str, earlier: Iterable[str], seed: int | None) -> int:
     """Claim the folder for this run, and return the seed to use."""
     manifest = folder / "run.json"
     if manifest.exists():
-        stored = json.loads(manifest.read_text("utf-8"))
-        if stored["identity"] != identity or seed not in (None, stored["seed"]):
+        stored = json.loads(manifest.read_text(encoding="utf-8"))
+        if stored["identity"] not in (identity, *earlier) or seed not in (None, stored["seed"]):
             raise ValueError(
                 f"The checkpoint {folder} belongs to another fit, kind or seed. Use a new folder."
             )
@@ -58,10 +58,11 @@ def run_replicates(
     label: str,
     checkpoint: PathLike | None = None,
     identity: str = "",
+    earlier_identities: Iterable[str] = (),
 ) -> Replicates:
     """Run ``replicate(seed)`` ``n`` times. ``identity`` stops a checkpoint being resumed by another run."""
     folder = None if checkpoint is None else Path(checkpoint).expanduser()
-    seed = fix_seed(seed) if folder is None else _open_checkpoint(folder, identity, seed)
+    seed = fix_seed(seed) if folder is None else _open_checkpoint(folder, identity, earlier_identities, seed)
     outcomes: dict[int, Any] = {}
     for index in range(n):
         if folder is not None and (file := folder / f"replicate-{index}.npz").exists():

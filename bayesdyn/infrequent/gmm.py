@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayesdyn.core.caution import Caution
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.run import Run
 from bayesdyn.data.errors import DataError, check_count
@@ -41,7 +42,7 @@ class Targets:
                 data, run.seed.spawn(1)[0], months=model.months, **options
             )
             self.context = context_of(data, design)
-            if run.start is None:
+            if not run.replicate:
                 self.cautions = payroll_checks.cautions(data, design, model.months, self.has_noise)
         elif options:
             raise DataError(f"{', '.join(options)} can be set for a panel, but these are moments already.")
@@ -170,7 +171,8 @@ class Targets:
             verdict = self._misfit(nearest, table["se"].to_numpy())
             estimate.details |= {"misfit": float(np.sqrt(squares.mean())), "misfit p-value": verdict.p_value}
             if verdict.rejects:
-                estimate.cautions.append(verdict.caution())
+                # A fault of the records that is named already explains the misfit.
+                (estimate.notes if self.cautions else estimate.cautions).append(verdict.caution())
             else:
                 estimate.notes.append(
                     f"The model misses the moments by {estimate.details['misfit']:.3g} standard errors (root mean "
@@ -188,8 +190,11 @@ class Targets:
         if share < 0.005:
             # Records have had a closer look, which names the cause.
             (estimate.notes if self.of_records else estimate.cautions).append(
-                f"Hardly any change in y is zero ({share:.1%}), and the point mass is what reveals how often shocks "
-                "arrive. Use income that is not deflated or residualised, or free sigma_epsilon."
+                Caution(
+                    f"Hardly any change in y is zero ({share:.1%}), and the point mass is what reveals how often "
+                    "shocks arrive. Use income that is not deflated or residualised, or free sigma_epsilon.",
+                    "no_unchanged_pay",
+                )
             )
 
 
@@ -213,7 +218,7 @@ def estimate_gmm(
         lumps = "A shock without variance makes the shares jump at their thresholds: give it a small spread."
         remedy = lumps if space.has_lumps() else "Raise starts, or fix some parameters."
         estimate.problems.append(f"The search stopped short of a minimum. {remedy}")
-    if run.start is not None:
+    if run.replicate:
         return estimate
     targets.describe(estimate, theta)
     estimate.flags = {name: "fixed" for name in NAMES if name not in names}

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaincc
 
+from bayesdyn.core.caution import Caution
+
 _REJECTED = 0.01
 _FEWEST_REPLICATES = 20
 _WITHOUT_REPLICATES = 2.0  # standard errors
@@ -22,15 +24,16 @@ class Misfit(NamedTuple):
         """Whether the misses are more than sampling error."""
         return self.size > _WITHOUT_REPLICATES if np.isnan(self.p_value) else self.p_value < _REJECTED
 
-    def caution(self) -> str:
+    def caution(self) -> Caution:
         """Say that the model is rejected."""
         reference = (
             "" if np.isnan(self.usual) else f", where the true model would miss by about {self.usual:.2g}"
         )
-        return (
+        return Caution(
             f"The model is rejected: it misses the moments by {self.size:.3g} standard errors (root mean square)"
             f"{reference}. The estimates are those of its best approximation, and their errors leave the misfit out. "
-            "See in fit.tables['fit by kind'] whether it matters for your question."
+            "See in fit.tables['fit by kind'] whether it matters for your question.",
+            "model_rejected",
         )
 
 

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Never
 
 import numpy as np
 
+from bayesdyn.core.caution import as_cautions
+from bayesdyn.core.checks import Check
 from bayesdyn.core.description import Description, Meaning
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
@@ -18,6 +20,7 @@ from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.bayesian import BayesianModel, Problem
+from bayesdyn.infrequent import payroll_checks
 from bayesdyn.infrequent.design import design_of
 from bayesdyn.infrequent.empirical import panel_moments
 from bayesdyn.infrequent.gmm import STARTS, estimate_gmm
@@ -25,6 +28,9 @@ from bayesdyn.infrequent.model_values import encode
 from bayesdyn.infrequent.parameters import AT, LOWER, NAMES, UPPER, checked, held
 from bayesdyn.infrequent.process import InfrequentProcess
 from bayesdyn.infrequent.search import units_of
+from bayesdyn.moments.arrays import PanelArrays
+from bayesdyn.moments.dynamics import Unchanged
+from bayesdyn.moments.variances import usual_horizons
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -204,6 +210,25 @@ class InfrequentShocks(BayesianModel[InfrequentProcess]):
         return panel_moments(
             blocks, seed=seed, workers=workers, **given(months=self.months) | given(**measuring)
         )
+
+    def remark_on_blocks(self, estimate: Estimate, sample: Panel) -> None:
+        has_noise = held(self.fixed).get("sigma_epsilon") != 0
+        design = design_of(sample, sample.wide().times)
+        said = {caution.code for caution in as_cautions(estimate.cautions)}
+        found = as_cautions(payroll_checks.cautions(sample, design, self.months, has_noise))
+        estimate.cautions[:0] = [caution for caution in found if caution.code not in said]
+
+    def checks(self, fit: Fit[InfrequentProcess], arrays: PanelArrays) -> list[Check]:
+        if self.months is not None:  # the other months are not described
+            return []
+        check = Check(
+            "unchanged_share",
+            [Unchanged(horizon) for horizon in sorted({1, *usual_horizons(arrays)[:1]})],
+            "How often shocks arrive is read from these shares.",
+            otherwise="Free more of the parameters.",
+            explained_by=["model_rejected", *payroll_checks.CODES],
+        )
+        return [check]
 
     def prepare(self, data: Data) -> Panel | Moments:
         if isinstance(data, PanelBlocks):

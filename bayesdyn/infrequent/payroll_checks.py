@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bayesdyn.core.caution import Caution
 from bayesdyn.data.panel import Panel
 from bayesdyn.infrequent.design import Design
 
@@ -12,11 +13,13 @@ _MOST_PEOPLE = 20_000
 _LEAST_PEOPLE = 30  # at a date
 _SAME = 1e-4  # changes this close are one value, as they are in the moments
 _SHARED = 0.15  # of the people at a date, for a change to be common
+_REVERSED = 0.01  # of a change, that the next may leave of it
 _HARDLY_ANY = 0.02
 _COARSE = 0.002  # a unit of rounding, in log points
 _UNITS = np.outer(10.0 ** np.arange(6, -3, -1), [5, 2.5, 2, 1]).ravel()
 _SEASONAL_GAP = 0.04
 _SEASONAL_ERRORS = 5
+CODES = ("deflated_pay", "rounded_pay", "annual_data", "no_unchanged_pay", "seasonal_pay")
 
 
 def cautions(panel: Panel, design: Design, months: Sequence[int] | None, has_noise: bool) -> list[str]:
@@ -37,26 +40,33 @@ def cautions(panel: Panel, design: Design, months: Sequence[int] | None, has_noi
     return found
 
 
+def _shared_change(changes: np.ndarray, unit: float) -> float:
+    """The change that many people have at one date, if hardly anybody has none; otherwise 0."""
+    if len(changes) < _LEAST_PEOPLE:
+        return 0.0
+    values, counts = np.unique(np.round(changes / unit), return_counts=True)
+    common = counts.max() > _SHARED * len(changes) and counts[values == 0].sum() < counts.max() / 10
+    return values[counts.argmax()] * unit if common else 0.0
+
+
 def _deflation(changes: np.ndarray, design: Design) -> list[str]:
     """Deflating moves everybody whose pay is unchanged by the same amount."""
-    moved = []
     dates = [column[~np.isnan(column)] for column in changes.T]
-    dates = [column for column in dates if len(column) >= _LEAST_PEOPLE]
-    for column in dates:
-        values, counts = np.unique(np.round(column / (_SAME * design.scale)), return_counts=True)
-        commonest = values[counts.argmax()]
-        if (
-            commonest
-            and counts.max() > _SHARED * len(column)
-            and counts[values == 0].sum() < counts.max() / 10
-        ):
-            moved.append(abs(commonest) * _SAME * design.scale)
-    if not moved:
+    shared = np.array([_shared_change(column, _SAME * design.scale) for column in dates])
+    # A bonus that everybody gets is taken back in the next period, and a price index is not.
+    reversed_next = (shared[:-1] != 0) & (np.abs(shared[:-1] + shared[1:]) <= _REVERSED * np.abs(shared[:-1]))
+    bonus = np.append(reversed_next, False) | np.append(False, reversed_next)
+    bonus[[0, -1]] |= np.isin(np.abs(shared[[0, -1]]), np.abs(shared[bonus]))  # its other half is not seen
+    moved = np.abs(shared[(shared != 0) & ~bonus])
+    if not len(moved):
         return []
     return [
-        f"Pay looks deflated: at {len(moved)} of {len(dates)} dates, hardly anybody's is unchanged, and the commonest "
-        f"change is {np.mean(moved):.2%} on average. The model takes each such change for a shock, which overstates "
-        "their frequency. Use nominal pay, without deflation or a first stage."
+        Caution(
+            f"Pay looks deflated: at {len(moved)} of {len(dates)} dates, hardly anybody's is unchanged, and the "
+            f"commonest change is {np.mean(moved):.2%} on average. The model takes each such change for a shock, "
+            "which overstates their frequency. Use nominal pay, without deflation or a first stage.",
+            "deflated_pay",
+        )
     ]
 
 
@@ -70,9 +80,12 @@ def _rounding(y: np.ndarray) -> list[str]:
     for unit in _UNITS[(_COARSE * typical < _UNITS) & (typical > _UNITS)]:
         if (share := np.mean(np.abs(pay / unit - np.round(pay / unit)) < 1e-4)) > 0.5:
             return [
-                f"Pay is rounded: {share:.0%} of it is a multiple of {unit:g}, which is {unit / typical:.1%} of the "
-                "median. Rounding hides smaller shocks and makes the rest that size, so it understates p_phi and "
-                "overstates sigma_phi and mu_phi. Use unrounded pay."
+                Caution(
+                    f"Pay is rounded: {share:.0%} of it is a multiple of {unit:g}, which is {unit / typical:.1%} of "
+                    "the median. Rounding hides smaller shocks and makes the rest that size, so it understates "
+                    "p_phi and overstates sigma_phi and mu_phi. Use unrounded pay.",
+                    "rounded_pay",
+                )
             ]
     return []
 
@@ -80,15 +93,21 @@ def _rounding(y: np.ndarray) -> list[str]:
 def _no_point_mass(unchanged: float, design: Design, has_noise: bool) -> list[str]:
     if design.year == 1:
         return [
-            f"These look like annual data: {unchanged:.1%} of changes are zero. Annual totals do not identify the "
-            "probabilities of monthly shocks, and the estimates are not those of a monthly process. Use monthly "
-            "records, or NonlinearPersistence."
+            Caution(
+                f"These look like annual data: {unchanged:.1%} of changes are zero. Annual totals do not identify the "
+                "probabilities of monthly shocks, and the estimates are not those of a monthly process. Use monthly "
+                "records, or NonlinearPersistence.",
+                "annual_data",
+            )
         ]
     if has_noise:
         return []
     return [
-        f"Only {unchanged:.1%} of changes in y are zero, and those are what reveals how often shocks arrive. Use "
-        "pay that is not deflated or residualised, or free sigma_epsilon."
+        Caution(
+            f"Only {unchanged:.1%} of changes in y are zero, and those are what reveals how often shocks arrive. Use "
+            "pay that is not deflated or residualised, or free sigma_epsilon.",
+            "no_unchanged_pay",
+        )
     ]
 
 
@@ -115,6 +134,11 @@ def _seasons(y: np.ndarray, month: np.ndarray, used: Sequence[int] | None) -> li
     calm = tuple(at for at in range(1, 13) if at not in {*busy, *bonuses, *(at % 12 + 1 for at in bonuses)})
     names = " and ".join(", ".join(calendar.month_name[at] for at in causes).rsplit(", ", 1))
     return [
-        f"Pay is seasonal: in {names}, up to {max(busy.values()):.0%} more of the people see it change than in a usual "
-        f"month. The model takes that for random shocks, which overstates their frequency. Use months={calm}."
+        Caution(
+            f"Pay is seasonal: in {names}, up to {max(busy.values()):.0%} more of the people see it change than in a "
+            "usual month. The model takes that for random shocks, which overstates their frequency. Use "
+            f"months={calm}.",
+            "seasonal_pay",
+            {"months": calm},
+        )
     ]

@@ -58,7 +58,7 @@ def problem(model: "InfrequentShocks", data: Panel | Moments, run: Run) -> Probl
         likelihood.observe(scope, params)
 
     def finish(estimate: Estimate) -> None:
-        if run.start is None:
+        if not run.replicate:
             targets.describe(estimate, nearest)
             estimate.notes.append(likelihood.note)
             estimate.flags = {name: "fixed" for name in NAMES if name not in targets.names}

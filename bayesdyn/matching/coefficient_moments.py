@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesdyn.core.caution import Caution
 from bayesdyn.data.errors import DataError
 
 _CRITICAL = 1.96
@@ -58,9 +59,12 @@ def constant_slopes(moments: Moments, units: np.ndarray, reported: pd.Series) ->
     """Caution for each slope whose variance may be zero. ``units`` are the covariates' standard deviations."""
     slopes = zip(reported.items(), moments.variances[1:], moments.errors[1:], units, strict=True)
     return [
-        f"The coefficient {name!r} cannot be told from a constant. Its points have an s.d. of {spread:.2g}, but "
-        f"the data allow any from 0 to {np.sqrt(max(variance, 0) + _CRITICAL * error) / unit:.2g}. Do not read its "
-        "shape or its correlations; more people, or a wider range of the covariate, would be needed."
+        Caution(
+            f"The coefficient {name!r} cannot be told from a constant. Its points have an s.d. of {spread:.2g}, but "
+            f"the data allow any from 0 to {np.sqrt(max(variance, 0) + _CRITICAL * error) / unit:.2g}. Do not read its "
+            "shape or its correlations; more people, or a wider range of the covariate, would be needed.",
+            "constant_coefficient",
+        )
         for (name, spread), variance, error, unit in slopes
         if variance <= _CRITICAL * error
     ]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesdyn.core.caution import Caution
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.run import Run
 from bayesdyn.data.errors import DataError
@@ -25,6 +26,7 @@ _ROLLING_POINTS = 1000
 _LARGE = 20_000
 _THIN = 600  # people in a subpanel
 _MAX_CELLS = 200_000_000
+_MOST_PERMUTATIONS = 1000
 _TOO_NOISY = 0.5  # Monte Carlo error, in sampling errors
 
 
@@ -93,7 +95,7 @@ def estimate(
             f"{thin} of {len(table)} subpanel(s) have at most {_THIN} people. In simulations of that size a "
             "permanent shock's P90 - P10 comes out 6% to 13% too low, so quote it with the bands of model.sample."
         )
-    if run.start is None:
+    if not run.replicate:
         _judge_monte_carlo(result, design, samples)
     return result
 
@@ -232,11 +234,15 @@ def _judge_match(result: Estimate, samples: list[Runs], predictions: int) -> Non
         )
     share = float(np.average(table["share of variance"], weights=table["people"]))
     if not 0.9 <= share <= 1.1:
-        (result.cautions if 0.6 <= share <= 1.5 else result.problems).append(
+        text = (
             f"The estimated factors imply {share:.0%} of the variance of the outcomes. Matching shrinks them "
             "with few people, many outcomes, fat tails or tight bounds, or if the loadings are wrong; "
             "rescale=True restores the variances that the covariances imply."
         )
+        if 0.6 <= share <= 1.5:
+            result.cautions.append(Caution(text, "shrunken_factors", {"rescale": True}))
+        else:
+            result.problems.append(text)
     if predictions > problem.exact_limit and len(problem.loadings) > 1:
         result.notes.append(f"Samples of more than {problem.exact_limit:,} were matched in batches.")
     if small := int((table["people"] < SMALL).sum()):
@@ -267,8 +273,12 @@ def _judge_monte_carlo(result: Estimate, design: Design, samples: list[Runs]) ->
     if result.details["permutations"] == 1:
         if np.isfinite(skewness["sampling"]):
             result.cautions.append(
-                "With one set of permutations the Monte Carlo error is not measured. It is usually as large as "
-                f"the sampling error, here about {skewness['sampling']:.2g} in a Bowley-Kelley skewness. {remedy}"
+                Caution(
+                    "With one set of permutations the Monte Carlo error is not measured. It is usually as large as "
+                    f"the sampling error, here about {skewness['sampling']:.2g} in a Bowley-Kelley skewness. {remedy}",
+                    "monte_carlo_error",
+                    {"permutations": None, "max_permutations": None},
+                )
             )
         return
     result.tables["errors"] = table.reset_index()
@@ -282,6 +292,13 @@ def _judge_monte_carlo(result: Estimate, design: Design, samples: list[Runs]) ->
             "say little, the start leans towards a smooth, symmetric shape, and so does the estimate."
         )
     if ratio > _TOO_NOISY:
-        result.cautions.append(f"The estimate depends on the seed. {sentence} {remedy}")
+        # The error falls with the root of the number of permutations.
+        needed = min(
+            int(np.ceil(result.details["permutations"] * (ratio / _TOO_NOISY) ** 2)) * 2, _MOST_PERMUTATIONS
+        )
+        more = {"permutations": needed, "max_permutations": needed}
+        result.cautions.append(
+            Caution(f"The estimate depends on the seed. {sentence} {remedy}", "monte_carlo_error", more)
+        )
     else:
         result.notes.append(sentence)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import isotonic_regression
 
+from bayesdyn.core.caution import Caution
 from bayesdyn.core.errors import ConvergenceWarning
 from bayesdyn.core.provenance import fix_seed
 from bayesdyn.data.errors import DataError, check_choice, check_count
@@ -84,7 +85,7 @@ def heteroskedastic_deconvolution(
     if signal <= 0:
         message = "y varies less than se implies, so the effects' spread is not reliable. Weight or trim."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        cautions = (message,)
+        cautions = (Caution(message, "no_signal"),)
     seed, runs = fix_seed(seed), []
     slices = regrid(fine, size)
     for rng in np.random.default_rng(seed).spawn(permutations):

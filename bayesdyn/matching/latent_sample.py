@@ -13,7 +13,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesdyn.core import bands, hdf5_guard
+from bayesdyn.core import bands, codec, hdf5_guard
+from bayesdyn.core.caution import Caution, as_cautions
 from bayesdyn.core.errors import ConvergenceWarning, FormatError, ModelWarning, warn
 from bayesdyn.core.provenance import fix_seed
 from bayesdyn.core.run import Workers, keyed
@@ -24,7 +25,7 @@ from bayesdyn.matching import sample_report
 from bayesdyn.matching.descent import ITERATIONS
 from bayesdyn.matching.distributions import Marginals
 
-_FORMAT = 1
+_FORMAT = 2  # cautions have codes
 _HEADER = "bayesdyn_latent_sample"
 LEAST = 20
 
@@ -82,7 +83,9 @@ class LatentSample(Marginals):
             )
             if len(results) < 2:
                 raise DataError(message)
-            cautions += (f"{message} They are left out, so the bands may be too narrow.",)
+            cautions += (
+                Caution(f"{message} They are left out, so the bands may be too narrow.", "failed_replicates"),
+            )
             warn(cautions[-1], ModelWarning)
         return replace(self, draws=tuple(map(self._holding, results.values())), cautions=cautions)
 
@@ -124,7 +127,7 @@ class LatentSample(Marginals):
             name: getattr(self, name) for name in ("n", "objective", "converged", "seed", "title", "cautions")
         }
         header = {"format": _FORMAT, "names": list(self.points), "fields": fields}
-        write_netcdf(xr.Dataset(variables, attrs={_HEADER: json.dumps(header)}), path)
+        write_netcdf(xr.Dataset(variables, attrs={_HEADER: json.dumps(codec.encode(header))}), path)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -135,10 +138,10 @@ class LatentSample(Marginals):
         hdf5_guard.check_file(path)
         try:
             saved = xr.load_dataset(path, engine="h5netcdf")
-            header = json.loads(saved.attrs[_HEADER])
+            header = codec.decode(saved.attrs[_HEADER])
             if header["format"] > _FORMAT:
                 raise ValueError("it comes from a newer release")
-            fields = header["fields"] | {"cautions": tuple(header["fields"]["cautions"])}
+            fields = header["fields"] | {"cautions": tuple(as_cautions(header["fields"]["cautions"]))}
             empty = cls(pd.DataFrame(columns=header["names"]), **fields)
             estimate, *draws = (
                 empty._holding({str(name): values.to_numpy()[draw] for name, values in saved.items()})

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Never, Self
 
 import numpy as np
 
+from bayesdyn.core.checks import Check
 from bayesdyn.core.description import Description
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
@@ -28,6 +29,8 @@ from bayesdyn.matching import (
 )
 from bayesdyn.matching.process import FactorProcess, as_table
 from bayesdyn.matching.transport import EXACT_LIMIT
+from bayesdyn.moments import variances
+from bayesdyn.moments.arrays import PanelArrays
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -416,6 +419,18 @@ class LatentMatching(Model[FactorProcess]):
     def honours(self, method: str) -> frozenset[str]:
         return frozenset({"weights"})
 
+    def checks(self, fit: Fit, arrays: PanelArrays) -> list[Check]:
+        if not self._rolling:  # the outcomes are then no periods, and the fit compares their variances itself
+            return []
+        check = Check(
+            "variances",
+            variances.of_growth(arrays),
+            "The model's shocks are permanent or last one period, so its simulations and chains are off by as much.",
+            otherwise="Quote the shapes of the shocks from this fit, and their persistence from ErrorComponents.",
+            explained_by=["shrunken_factors"],
+        )
+        return [check]
+
     def description(self) -> Description:
         return description.BY_FORM[self._form]
 
@@ -462,7 +477,7 @@ def _draw(
     rescale: bool,
     seed: np.random.SeedSequence,
 ) -> Mapping[str, np.ndarray]:
-    run = Run(seed, start=process)
+    run = Run(seed, start=process, replicate=True)
     result = fitting.estimate(
         process.model,
         data,

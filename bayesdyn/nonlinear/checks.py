@@ -4,15 +4,21 @@ from typing import cast
 
 import numpy as np
 
+from bayesdyn.core.caution import Caution, as_cautions
+from bayesdyn.core.checks import Check
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.data.panel import Panel
 from bayesdyn.data.statistics import shape
+from bayesdyn.moments import variances
+from bayesdyn.moments.arrays import PanelArrays
+from bayesdyn.moments.dynamics import OwnVolatility, StillOut
 from bayesdyn.nonlinear.chain import Chain
 from bayesdyn.nonlinear.process import NonlinearProcess
 from bayesdyn.nonlinear.spells import Spells
-from bayesdyn.nonlinear.work_history import status_table, still_out
 
+MAX_NODES = 512
 _MAX_GRID_VARIANCE = 0.15  # as a share of the variance of the persistent shock
+_AIMED_GRID_VARIANCE = 0.1
 _MAX_TIED = 0.25
 _FAT_KURTOSIS = 4.5  # of changes in y; EM's bands held at 3, and failed at 6
 _MAX_FINER_GAIN = 0.01  # in log-likelihood for each observation; smooth data give about a tenth of this
@@ -20,8 +26,6 @@ _SPIKE_HALF_WIDTH = 0.02  # in standard deviations of the changes in y
 _LEAST_SPIKE = 0.1  # normal changes put 1.6% in such a window
 _RIVAL_DISTANCE = 0.05  # in average persistence
 _SPELL_HORIZON = 5
-_MAX_SPELL_MISS = 0.05
-_SIMULATIONS = 4
 _EVEN_RANKS = (np.arange(400) + 0.5) / 400
 
 
@@ -31,9 +35,14 @@ def check_grid(estimate: Estimate, process: NonlinearProcess) -> None:
     variance = process.quantiles(eta=process.context["y_mean"], tau=_EVEN_RANKS).var().item()
     share = np.diff(grid).min() ** 2 / 6 / variance
     if share > _MAX_GRID_VARIANCE:
+        nodes = min(int(np.ceil(len(grid) * np.sqrt(share / _AIMED_GRID_VARIANCE))), MAX_NODES)
         estimate.cautions.append(
-            f"The grid is too coarse for persistent shocks this small: it adds {share:.0%} to their variance. "
-            f"Raise nodes from {len(grid)}."
+            Caution(
+                f"The grid is too coarse for persistent shocks this small: it adds {share:.0%} to their variance. "
+                f"Raise nodes from {len(grid)} to {nodes}.",
+                "coarse_grid",
+                {"nodes": nodes},
+            )
         )
 
 
@@ -43,15 +52,20 @@ def check_spike(estimate: Estimate, process: NonlinearProcess, spells: Spells) -
     The likelihood then gains most by fitting the spike, and the shocks narrow until the grid stops them. So a
     moderate spike has done harm if the likelihood is much higher on a finer grid.
     """
+    if any(caution.code == "unchanged_pay" for caution in as_cautions(estimate.cautions)):
+        return
     share, half_width = _spike(spells)
     if share < _LEAST_SPIKE or (share < _MAX_TIED and _gain_on_finer_grid(process, spells) < _MAX_FINER_GAIN):
         return
     noise = process.functions.quantile("epsilon", _EVEN_RANKS, process.context["age_mean"]).std()
     estimate.cautions.append(
-        f"Changes in y have a spike, as when last period's pay is carried over: {share:.0%} lie within "
-        f"{half_width:.2g} of their date's commonest value. The shocks narrow to fit it, so the transitory s.d., "
-        f"here {noise:.2g}, may be far too low and persistence too high, and EM or a posterior may not converge. "
-        "Keep only the periods in which pay was measured afresh, such as every second one."
+        Caution(
+            f"Changes in y have a spike, as when last period's pay is carried over: {share:.0%} lie within "
+            f"{half_width:.2g} of their date's commonest value. The shocks narrow to fit it, so the transitory s.d., "
+            f"here {noise:.2g}, may be far too low and persistence too high, and EM or a posterior may not converge. "
+            "Keep only the periods in which pay was measured afresh, such as every second one.",
+            "unchanged_pay",
+        )
     )
 
 
@@ -87,15 +101,18 @@ def check_data(estimate: Estimate, panel: Panel) -> None:
     changes = np.diff(panel.frame["y"].to_numpy())[np.diff(panel.person_index) == 0]
     if (tied := np.mean(changes == 0)) > _MAX_TIED:
         estimate.cautions.append(
-            f"{tied:.0%} of changes in y are exactly zero, which continuous shocks cannot produce. "
-            "InfrequentShocks is made for such data."
+            Caution(
+                f"{tied:.0%} of changes in y are exactly zero, which continuous shocks cannot produce. "
+                "InfrequentShocks is made for such data.",
+                "unchanged_pay",
+            )
         )
     if not panel.has_age:
         estimate.notes.append("The panel has no age, so nothing depends on it.")
 
 
 def check_em_with_fat_tails(estimate: Estimate, spells: Spells) -> None:
-    """The figures are those of the calibration study's fat-tailed panel."""
+    """EM's tails are exponential beyond its last knots."""
     changes = _changes(spells)
     person, date = np.nonzero(~np.isnan(changes))
     if not len(person):
@@ -103,10 +120,13 @@ def check_em_with_fat_tails(estimate: Estimate, spells: Spells) -> None:
     kurtosis = shape(changes[person, date], spells.weights[person]).kurtosis
     if kurtosis > _FAT_KURTOSIS:
         estimate.cautions.append(
-            f"Changes in y are fat-tailed, with a kurtosis of {kurtosis:.1f}. EM's exponential tails are then too "
-            "thin, so it reads large transitory shocks as persistent ones that reverse. On simulated panels of 800 "
-            "people with a kurtosis near 7, it puts persistence after extreme shocks 0.15 too low, and its "
-            "bootstrap's 95% bands cover as little as 60%. Those of method='map' hold there, so compare with it."
+            Caution(
+                f"Changes in y are fat-tailed, with a kurtosis of {kurtosis:.1f}. EM's exponential tails are then too "
+                "thin, so it reads large transitory shocks as persistent ones that reverse, and understates "
+                "persistence after extreme shocks. Use method='map'.",
+                "em_fat_tails",
+                {"method": "map"},
+            )
         )
 
 
@@ -115,8 +135,12 @@ def check_em_with_effect(estimate: Estimate) -> None:
     found = estimate.tables["starts"]["mean_persistence"]
     ends = f"{found.iloc[0]:.2f}" if len(found) == 1 else f"{found.min():.2f} to {found.max():.2f}"
     estimate.cautions.append(
-        f"With an individual effect EM stays near its start, and so does its bootstrap: here average persistence "
-        f"ends at {ends}, and it can be 0.1 or more from the maximum of the likelihood. Use method='map'."
+        Caution(
+            f"With an individual effect EM stays near its start, and so does its bootstrap: here average persistence "
+            f"ends at {ends}, which need not be near the maximum of the likelihood. Use method='map'.",
+            "em_individual_effect",
+            {"method": "map"},
+        )
     )
 
 
@@ -125,29 +149,40 @@ def check_reversal_with_effect(estimate: Estimate, process: NonlinearProcess) ->
     surface = process.persistence()
     if (lowest := surface.min().item()) < 0:
         estimate.cautions.append(
-            f"With the individual effect, persistence averages {surface.mean().item():.2f} but falls to {lowest:.2f}, "
-            "so that higher earnings predict lower ones. The effect may be standing in for fat tails or lasting "
-            "shocks. Compare with rho in ErrorComponents.rip(ar_initial=True), which rests on autocovariances alone."
+            Caution(
+                f"With the individual effect, persistence averages {surface.mean().item():.2f} but falls to "
+                f"{lowest:.2f}, so that higher earnings predict lower ones. The effect may be standing in for fat "
+                "tails or lasting shocks. Compare with rho in ErrorComponents.rip(ar_initial=True), which rests on "
+                "autocovariances alone.",
+                "negative_persistence",
+            )
         )
 
 
-def check_spells_out(estimate: Estimate, process: NonlinearProcess, panel: Panel) -> None:
-    """The model remembers one period without earnings, so it may miss people who stay out for long."""
-    table = status_table(panel, process.context)
-    observed = still_out(table).loc[:_SPELL_HORIZON]
-    if observed.empty:
-        return
-    horizon = observed.index[-1]
-    panels = (process.simulate(like=panel, seed=seed) for seed in range(_SIMULATIONS))
-    implied = np.mean([still_out(status_table(p, process.context)).get(horizon, 0.0) for p in panels])
-    # The standard error of a share, with each person concerned counted once, is at most 0.5 / sqrt(people).
-    people = table.loc[table["out"], "person"].nunique()
-    if abs(observed[horizon] - implied) > max(_MAX_SPELL_MISS, 3 * 0.5 / np.sqrt(people)):
-        estimate.cautions.append(
-            f"Of those without earnings, {observed[horizon]:.0%} have none {horizon} periods later in the data, and "
-            f"{implied:.0%} in the model, which therefore misstates long spells and their lifetime cost. Leave out "
-            "those who have left work for good, or use the model for short horizons only."
-        )
+def against_data(arrays: PanelArrays, nonemployment: bool) -> list[Check]:
+    """Return the statistics on which the persistence surface and the simulations rest."""
+    spells_out = Check(
+        "long_spells",
+        [StillOut(0), StillOut(min(_SPELL_HORIZON, arrays.panel.n_periods - 1))],
+        "The model remembers one period without earnings, so it misstates long spells and their lifetime cost.",
+        otherwise="Leave out those who have left work for good, or use the model for short horizons only.",
+    )
+    volatility = Check(
+        "own_volatility",
+        [OwnVolatility()],
+        "Some people are always more volatile than others. The model reads that as nonlinear persistence, so the "
+        "fall in persistence after extreme shocks may be an artefact.",
+        otherwise="Quote average persistence, and not the corners of the surface.",
+        explained_by=["unchanged_pay"],
+    )
+    dispersion = Check(
+        "variances",
+        [*variances.by_third_of_age(arrays), *variances.of_growth(arrays)],
+        "Its simulations, forecasts and chains are off by as much.",
+        otherwise="For questions about inequality or the size of shocks, use ErrorComponents.",
+        explained_by=["unchanged_pay", "coarse_grid"],
+    )
+    return [*([spells_out] if nonemployment else []), volatility, dispersion]
 
 
 def check_rival(best: Estimate, rival: Estimate) -> None:
@@ -156,7 +191,10 @@ def check_rival(best: Estimate, rival: Estimate) -> None:
     gap = rival.objective - best.objective
     if abs(first - second) > _RIVAL_DISTANCE:
         best.cautions.append(
-            f"The posterior has two peaks, only {gap:.1f} apart in log density, with average persistence {first:.2f} "
-            f"and {second:.2f}: these data hardly tell an individual effect from persistence. The bands draw on "
-            "both. Report that range, or use a longer panel."
+            Caution(
+                f"The posterior has two peaks, only {gap:.1f} apart in log density, with average persistence "
+                f"{first:.2f} and {second:.2f}: these data hardly tell an individual effect from persistence. The "
+                "bands draw on both. Report that range, or use a longer panel.",
+                "several_optima",
+            )
         )

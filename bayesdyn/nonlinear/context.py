@@ -38,6 +38,7 @@ class Context(TypedDict):
     cohorts: list[list[float]]  # age at entry, periods, people
     nonemployment: NotRequired[bool]
     effect_nodes: NotRequired[int]
+    shared_age: NotRequired[bool]  # whether `age_mean` is that of several groups together
 
 
 class Constants(NamedTuple):

@@ -121,7 +121,7 @@ class Laplace(Posterior):
 
         Their curvatures are too rough to say which holds more mass.
         """
-        if run.start is not None:
+        if run.replicate:
             return super().laplace(run, robust)
         modes = [self._allowing_for_ripples(mode) for mode in (self.mode, *self.rivals)]
         estimates = []

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesdyn.core.checks import Check
 from bayesdyn.core.description import Description, Meaning
 from bayesdyn.core.errors import ModelWarning, warn
 from bayesdyn.core.estimate import Estimate
@@ -20,6 +21,8 @@ from bayesdyn.core.run import Run, Workers
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.bayesian import BayesianModel, Problem
+from bayesdyn.inference.problem import Search
+from bayesdyn.moments.arrays import PanelArrays
 from bayesdyn.nonlinear import averaging, checks, em, nonemployment, priors
 from bayesdyn.nonlinear.context import Constants, Context, make_context, stated_context
 from bayesdyn.nonlinear.posterior import Likelihood
@@ -83,7 +86,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
         check_count("degree", self.degree, 1, 6)
         check_count("age_degree", self.age_degree, 0, 4)
         check_count("quantiles", self.quantiles, 3, 49)
-        check_count("nodes", self.nodes, 8, 512)
+        check_count("nodes", self.nodes, 8, checks.MAX_NODES)
         check_choice("individual_effect", self.individual_effect, (False, True))
         check_choice("nonemployment", self.nonemployment, (False, True))
         super().__post_init__()
@@ -214,11 +217,14 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
         if run is not None and isinstance(run.start, NonlinearProcess):
             return run.start.context
         context = make_context(panel, form, self.age_degree, self.nonemployment)
-        if run is not None and run.pooled is not None and panel.has_age:
-            # Results are given at this age, so groups must share it.
-            context["age_mean"] = make_context(run.pooled, form, self.age_degree, self.nonemployment)[
-                "age_mean"
-            ]
+        if run is None or not panel.has_age:
+            return context
+        # Results are given at this age, so groups must share it, and so must their refits.
+        if run.pooled is not None:
+            pooled = make_context(run.pooled, form, self.age_degree, self.nonemployment)
+            context |= {"age_mean": pooled["age_mean"], "shared_age": True}
+        elif run.earlier is not None and run.earlier.context.get("shared_age"):
+            context |= {"age_mean": run.earlier.context["age_mean"], "shared_age": True}
         return context
 
     def _priors_in(self, context: Context) -> dict[str, Prior]:
@@ -244,7 +250,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
         template = NonlinearProcess(self, params, self._context(data, "series", run))
         estimate = em.fit_em(template, data, run, starts, iterations, sweeps)
         checks.check_data(estimate, data)
-        if run.start is None:
+        if not run.replicate:
             process = cast(NonlinearProcess, estimate.process)
             spells = Spells(data, template.context)
             checks.check_spike(estimate, process, spells)
@@ -298,10 +304,8 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
                     "The shapes of the shocks help to tell the individual effect from persistence, and the posterior "
                     "may have peaks that were not found. Compare with a lower degree, and with ErrorComponents."
                 )
-            if run.start is None:
+            if not run.replicate:
                 checks.check_spike(estimate, process, spells)
-                if self.nonemployment:
-                    checks.check_spells_out(estimate, process, data)
             if never := len(spells.ids) - data.n_people:
                 estimate.notes.append(
                     f"{never:,} people never earn. They count in the estimate, but not in scores or forecasts."
@@ -313,12 +317,13 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
             [*starts] if run.start is None else [run.start.params],
             coords=likelihood.coords(data),
             gradient_noise=likelihood.gradient_noise,
-            metric=likelihood.rough_information,
-            ease_in=run.start is None,
-            spread=True,
+            search=Search(likelihood.rough_information, ease_in=run.start is None, spread=True),
             finish=finish,
             average=partial(averaging.average, template.functions),
         )
+
+    def checks(self, fit: Fit[NonlinearProcess], arrays: PanelArrays) -> list[Check]:
+        return checks.against_data(arrays, self.nonemployment)
 
     def key_quantities(self, process: NonlinearProcess) -> Mapping[str, xr.DataArray]:
         quantities = {"persistence": process.persistence().drop_vars("eta")}

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayesdyn.core.bands import check_prob, pointwise_band
 from bayesdyn.core.fit import Fit
-from bayesdyn.core.process import Process, as_panel
+from bayesdyn.core.process import Process
 from bayesdyn.core.run import Workers
 from bayesdyn.data import statistics
 from bayesdyn.data.describe import growth, observed_horizons
@@ -187,7 +187,7 @@ def predictive_checks(
     fits = {type(fits.model).__name__: fits} if isinstance(fits, Fit) else fits
     check_count("simulations", simulations, 2, 100_000)
     check_prob(prob)
-    panel = shared_panel(fits) if data is None else as_panel(data)
+    panel = shared_panel(fits) if data is None else next(iter(fits.values())).in_own_terms(data)
     seeds = np.random.SeedSequence(seed).spawn(len(fits) + 2)
     if len(panel) > _MAX_ROWS:
         size = max(panel.n_people * _MAX_ROWS // len(panel), 1)

@@ -82,8 +82,7 @@ def compare(
     extra = pd.DataFrame(index=list(fits))
     notes: list[str] = []
     if isinstance(holdout, Panel):
-        _require_unseen(fits, holdout)
-        scores = pd.DataFrame({name: _score(fit, holdout) for name, fit in fits.items()})
+        scores = pd.DataFrame({name: _score(name, fit, holdout) for name, fit in fits.items()})
         method = f"the log score on {holdout.n_people:,} held-out people"
     elif holdout is None and folds is None and all(map(_allows_loo, fits.values())):
         scores, extra, notes = _leave_one_out(fits)
@@ -149,24 +148,23 @@ def require_comparable(fits: Mapping[str, Fit]) -> None:
     require_same_data(fits)
 
 
-def _require_unseen(fits: Mapping[str, Fit], holdout: Panel) -> None:
+def _require_unseen(name: str, fit: Fit, holdout: Panel) -> None:
     def rows(panel: Panel) -> pd.DataFrame:
         return panel.frame[["id", "time", "y"]].astype({"id": str}).round(9)
 
-    for name, fit in fits.items():
-        shared = holdout.n_people if fit.provenance["data"]["fingerprint"] == holdout.fingerprint else 0
-        if isinstance(fit.data, Panel):  # ids alone may coincide by chance, as between two simulated panels
-            matches = rows(holdout).merge(rows(fit.data)).groupby("id").size()
-            sizes = rows(holdout).groupby("id").size()[matches.index]
-            shared = int((2 * matches > sizes).sum())
-        if shared:
-            raise DataError(
-                f"{shared:,} people of the holdout were used to fit {name!r}. Hold out other people."
-            )
+    shared = holdout.n_people if fit.provenance["data"]["fingerprint"] == holdout.fingerprint else 0
+    if isinstance(fit.data, Panel):  # ids alone may coincide by chance, as between two simulated panels
+        matches = rows(holdout).merge(rows(fit.data)).groupby("id").size()
+        sizes = rows(holdout).groupby("id").size()[matches.index]
+        shared = int((2 * matches > sizes).sum())
+    if shared:
+        raise DataError(f"{shared:,} people of the holdout were used to fit {name!r}. Hold out other people.")
 
 
-def _score(fit: Fit, panel: Panel) -> pd.Series:
+def _score(name: str, fit: Fit, holdout: Panel) -> pd.Series:
     """Each person's log predictive density: averaged over a posterior, else at the estimate."""
+    panel = fit.in_own_terms(holdout)
+    _require_unseen(name, fit, panel)
     if fit.draws_kind != "posterior":
         return fit.process.loglik(panel)
     draws = np.array([process.loglik(panel) for process in fit.processes(_SCORED_DRAWS, plain=True)])
@@ -214,7 +212,7 @@ def _fold(panel: Panel, task: tuple[Fit, np.ndarray]) -> tuple[pd.Series, bool]:
     training, held_out = refit.split(panel, held)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # failures are counted by the caller
-        again = fit.refit(training)
+        again = fit.model.again(fit, training, *fit.point_estimator(), checked=False)
         return again.process.loglik(held_out), again.converged
 
 
