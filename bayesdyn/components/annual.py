@@ -57,7 +57,16 @@ def annualize(
     earlier, later = np.triu_indices(years)
     columns = {"period": earlier, "lag": later - earlier, "value": annual[earlier, later]}
     free_start = "var_ar_initial" in process.params if model is None else bool(model.ar_initial)
-    model = replace(model or process.model, loadings=(), priors={}, entry_age=None, ar_initial=free_start)
+    fixed = {} if model is None else model.fixed  # the process's own are not annual values
+    model = replace(
+        model or process.model,
+        loadings=(),
+        priors={},
+        entry_age=None,
+        ar_initial=free_start,
+        partial_years=False,
+        fixed=fixed,
+    )
     sample = from_moments(model, Moments(pd.DataFrame({"kind": LEVELS, "cohort": 0, **columns})))
     vector = ParameterVector(model, sample.context)
     criterion = Criterion(vector, Targets(sample, True, 1), np.ones(len(earlier)))
@@ -78,7 +87,11 @@ def from_waves(process: "ComponentsProcess") -> tuple[dict[str, np.ndarray], Con
     years = context.get("years", 1)
     if years < 1 or years % 1:
         raise ValueError("The waves of this process are not a whole number of years apart. Use annualize.")
-    hidden = [name for name in params if name == "theta" or params[name].ndim]
+    hidden = [name for name in params if name == "theta" or (params[name].ndim and "partial" not in name)]
+    if years > 1 and process.model.subperiods > 1:
+        raise ValueError(
+            "With subperiods, y is the mean of a whole period, so it is not that of one year in it."
+        )
     if years > 1 and (hidden or params.get("rho", 0) < 0):
         raise ValueError(f"Waves {years:g} years apart do not identify the annual {(hidden or ['rho'])[0]}.")
     for name, power in (("var_walk", 1), ("cov_alpha_beta", 1), ("var_beta", 2)):

@@ -4,18 +4,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayesdyn.components import timeline, wald
+from bayesdyn.components import partial_years, timeline, wald
 from bayesdyn.components.timeline import Context
 from bayesdyn.core import summary
+from bayesdyn.core.caution import Caution, as_cautions
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
 from bayesdyn.moments import attrition
+from bayesdyn.moments.arrays import PanelArrays
 
 _INITIAL_SIGNIFICANT = 2.0  # one-sided, so that 2% of sound fits go on to be measured
 _MATERIAL = 0.5  # standard errors: a bias this large takes a 95% interval down to 92%
 _STRAY_SHARE = 0.02
-_DOUBTFUL_P_VALUES = (1e-4, 0.05)  # without ages, under 3% of true nulls fall below the first
+_WEIGHTS_SIGNIFICANT = 2.0
+_PARTIAL_SIGNIFICANT = 2.6  # one-sided and for either of two kinds, so 1% of sound fits go on to be measured
 
 
 def _attempt(refit: Callable[[], Estimate]) -> Estimate | None:
@@ -23,7 +26,7 @@ def _attempt(refit: Callable[[], Estimate]) -> Estimate | None:
         other = refit()
     except DataError:  # the richer model is not identified
         return None
-    return other if other.se else None
+    return other if other.se or not other.problems else None
 
 
 def _largest_move(estimate: Estimate, other: Estimate) -> str | None:
@@ -40,7 +43,7 @@ def _largest_move(estimate: Estimate, other: Estimate) -> str | None:
 
 
 def _finds_initial_variance(freed: Estimate | None) -> bool:
-    if freed is None:
+    if freed is None or not freed.se:
         return False
     return bool(freed.process.params["var_ar_initial"] > _INITIAL_SIGNIFICANT * freed.se["var_ar_initial"])
 
@@ -62,37 +65,70 @@ def check_start(
     witness = freed if sharper is None else _attempt(sharper)
     if witness is not None and _finds_initial_variance(witness):
         estimate.cautions.append(
-            "The model starts the AR(1) from zero at the start of a career, but the data give it a variance of "
-            f"{float(witness.process.params['var_ar_initial']):.3g} there. Freeing it moves {move}. "
-            "Set ar_initial=True."
+            Caution(
+                "The model starts the AR(1) from zero at the start of a career, but the data give it a variance of "
+                f"{float(witness.process.params['var_ar_initial']):.3g} there. Freeing it moves {move}. "
+                "Set ar_initial=True.",
+                "initial_variance",
+                {"ar_initial": True},
+            )
         )
 
 
-def check_slope_test(estimate: Estimate) -> None:
-    """Caution if slopes are found narrowly in data without ages, where the Wald test rejects too often."""
-    tests = estimate.tables.get("Wald tests")
-    context = estimate.process.context
-    ageless = context.get("clock") == "time" or "free_start" in context  # a table has only the second sign
-    if not ageless or tests is None or wald.NO_SLOPES not in tests.index:
+def check_weights(estimate: Estimate, weights: str, refit_with_equal: Callable[[], Estimate]) -> None:
+    """Caution if weights that were estimated from the same data move an estimate (Altonji and Segal, 1996)."""
+    other = _attempt(refit_with_equal)
+    if other is None or not (estimate.se and other.se):
         return
-    p_value = tests["p_value"][wald.NO_SLOPES]
-    decisive, significant = _DOUBTFUL_P_VALUES
-    if decisive < p_value < significant:
-        estimate.cautions.append(
-            f"The test for slopes rejects (p = {p_value:.2g}), but without ages slopes are hard to tell from a "
-            "persistent AR(1). On simulated panels of 6 to 10 periods with no slopes, it rejects 10% to 21% of "
-            "the time at the 5% level. Do not read this as evidence of slopes; add ages."
+    ours, theirs = (summary.table(each, 0.95) for each in (estimate, other))
+    # Were the weights harmless, the two would differ by no more than the noisier one's own error.
+    moves = (ours["estimate"] - theirs["estimate"]).abs() / np.maximum(ours["se"], theirs["se"])
+    if moves.max() > _WEIGHTS_SIGNIFICANT and (move := _largest_move(estimate, other)):
+        text = (
+            f"The {weights} weights are estimated from the same data as the moments, which biases variances towards "
+            f"zero, the more so with fat tails. Equal weights move {move}. Use weights='equal'."
         )
+        estimate.cautions.append(Caution(text, "estimated_weights", {"weights": "equal"}))
+
+
+def check_partial_years(estimate: Estimate, panel: Panel, refit_with_them: Callable[[], Estimate]) -> None:
+    """Caution if the ends of spells differ from other periods, and allowing for that moves an estimate."""
+    process = estimate.process
+    people = timeline.careers(panel, process.model.experience, process.context)
+    if not (kinds := partial_years.kinds_in(people, process.context)):
+        return
+    marked = partial_years.marks(people, process.context, kinds)
+    means, _ = partial_years.effects(people.y, marked, PanelArrays.of(panel).pair_weights(1))
+    # People who leave after a bad year lower the last one, so only the starts of spells are evidence.
+    starts = np.isin(kinds, ("first", "after_gap"))
+    if not (-means.values > _PARTIAL_SIGNIFICANT * means.se)[starts].any():
+        return
+    other = _attempt(refit_with_them)
+    if other is not None and (move := _largest_move(estimate, other)):
+        share = marked.any(axis=0).sum() / len(panel)
+        drop = -np.average(means.values, weights=marked.sum(axis=(1, 2)))
+        text = (
+            f"{share:.0%} of the observations begin or end a spell, and y is {drop:.2g} lower in them, as when a year "
+            f"is worked in part. The model takes that for shocks; allowing for it moves {move}. "
+            "Set partial_years=True."
+        )
+        estimate.cautions.append(Caution(text, "partial_years", {"partial_years": True}))
 
 
 def check_attrition(estimate: Estimate, panel: Panel, refit_by_likelihood: Callable[[], Estimate]) -> None:
     """Caution if who is missing depends on earlier y, which biases autocovariances but not the likelihood."""
+    if any(caution.code == "partial_years" for caution in as_cautions(estimate.cautions)):
+        return  # a partial last year looks like leaving after a bad one
     leaving = attrition.measure(panel)
     other = _attempt(refit_by_likelihood) if leaving.selective else None
     if other is not None and (move := _largest_move(estimate, other)):
         estimate.cautions.append(
-            f"{leaving} That biases minimum distance, and not the likelihood, which moves {move}; a misfit of the "
-            "model adds to that gap. Use method='ml'."
+            Caution(
+                f"{leaving} That biases minimum distance, and not the likelihood, which moves {move}; a misfit of the "
+                "model adds to that gap. Use method='ml'.",
+                "selective_attrition",
+                {"method": "ml"},
+            )
         )
 
 
@@ -100,7 +136,10 @@ def check_origin(estimate: Estimate, early_share: float, context: Context) -> No
     """Caution if many people are seen before a career is said to start."""
     if early_share > _STRAY_SHARE + 1e-9:
         estimate.cautions.append(
-            f"{early_share:.0%} of the people are seen before {timeline.origin_in_words(context)}, where careers "
-            "are taken to start, so theirs are counted from too early. Lower entry_age, or drop those rows with "
-            "panel.where."
+            Caution(
+                f"{early_share:.0%} of the people are seen before {timeline.origin_in_words(context)}, where careers "
+                "are taken to start, so theirs are counted from too early. Lower entry_age, or drop those rows with "
+                "panel.where.",
+                "early_entry",
+            )
         )

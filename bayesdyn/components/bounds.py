@@ -58,7 +58,7 @@ def binding(vector: ParameterVector, x: np.ndarray) -> Binding:
         ([INITIAL, *ar], [RHO, *loadings["persistent"]]),
         (noise, [THETA, *loadings["transitory"]]),
     ):
-        if not x[vector.where(variances)].any():
+        if not vector.expand(x)[variances].any():
             idle[vector.where(others)] = True
     if bound := labels[held & ~idle].tolist():
         flags |= dict.fromkeys(bound, "on its bound")

@@ -54,6 +54,17 @@ class Levels:
 
     def parts(self, theta: np.ndarray) -> np.ndarray:
         """Return the contributions of heterogeneity, the walk, the AR(1) and the transitory shock."""
+        vector = self.vector
+        effective = vector.effective(theta)
+        parts = self._in_whole_periods(effective)
+        if vector.model.subperiods > 1:
+            walked = effective[ALPHA] - theta[ALPHA]  # by the middle of the first period
+            parts[0] -= walked
+            parts[1] += walked
+            parts[1:3] += np.outer(vector.averaging_noise(theta), self.lag == 0)
+        return parts
+
+    def _in_whole_periods(self, theta: np.ndarray) -> np.ndarray:
         parts = np.zeros((4, len(self.lag)))
         scale, slots = theta[self.permanent_loading].prod(axis=0), self.permanent_slots
         parts[0] = scale * (theta[slots[:3]] @ self.permanent_terms[:3])
@@ -71,6 +82,11 @@ class Levels:
 
     def jacobian(self, theta: np.ndarray) -> np.ndarray:
         """Return their derivatives, one row for each entry of ``theta``."""
+        rows = self._jacobian_in_whole_periods(self.vector.effective(theta))
+        rows[self.vector.white_noise] = self.lag == 0
+        return self.vector.pulled_back(theta, rows.T).T
+
+    def _jacobian_in_whole_periods(self, theta: np.ndarray) -> np.ndarray:
         vector, rho, ma = self.vector, theta[RHO], theta[THETA]
         result = np.zeros((vector.size, len(self.lag)))
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bayesdyn.components.covariance import Differences, Levels
-from bayesdyn.components.parameters import ALPHA, BETA, COV, INITIAL, RHO, THETA, ParameterVector
+from bayesdyn.components.parameters import ALPHA, BETA, INITIAL, RHO, ParameterVector
 from bayesdyn.components.targets import Targets
 from bayesdyn.data.errors import DataError
 from bayesdyn.inference.distance import ConvexSet, Minimum, collinear_parameters, minimise
@@ -26,6 +26,7 @@ class Criterion:
         self.vector, self.targets, self.root = vector, targets, root
         kind = Differences if targets.sample.differences else Levels
         self.moments = kind(vector, targets.experience, targets.period, targets.lag)
+        self.tolerance = 1e-18 * float(np.sum(self.whiten(targets.value) ** 2))
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
         """Apply the root of the weights along the last axis."""
@@ -58,7 +59,7 @@ class Criterion:
             self.derivatives,
             start,
             within,
-            absolute=1e-18 * float(np.sum(self.whiten(self.targets.value) ** 2)),
+            absolute=self.tolerance,
             relative=1e-10,
             max_iterations=max_iterations,
         )
@@ -99,20 +100,19 @@ class Criterion:
         slots = [ALPHA, BETA, INITIAL, *(at[0] for at in vector.shocks.values())]
         linear = [slot for slot in slots if slot in vector.free]
         points, misfit = [], []
-        for rho in _RHO_GRID if vector.model.ar else [0.0]:
-            theta = vector.pack({})
-            theta[RHO] = rho
+        free_rho = "rho" in vector.free_names
+        for rho in np.maximum(_RHO_GRID, vector.box[0][vector.where(RHO)]) if free_rho else [None]:
+            theta = vector.pack({} if rho is None else {"rho": rho})
             design = moments.jacobian(theta[: plain.size])[linear].T * root[:, None] * vector.units[linear]
-            sizes, distance = _non_negative(design, value)
+            sizes, distance = _non_negative(design, value - root * moments.values(theta[: plain.size]))
             # A component that starts at zero would give its other parameters no gradient.
             theta[linear] = np.maximum(sizes, 1e-3) * vector.units[linear]
-            theta[[COV, THETA]] = 0
             points.append(vector.reduce(theta))
             misfit.append(distance)
         padded = np.array([np.inf, *misfit, np.inf])
         dips = np.flatnonzero((padded[1:-1] < padded[:-2] * (1 - 1e-9)) & (padded[1:-1] <= padded[2:]))
         chosen = sorted({int(np.argmin(misfit)), *dips.tolist()}, key=lambda i: misfit[i])[:count]
-        if vector.model.ar and len(targets.value) * len(vector.free) < 200_000:
+        if free_rho and len(targets.value) * len(vector.free) < 200_000:
             # The grid leaves out the covariance and the profiles, so look further where that is cheap.
             chosen += [i for i in (4, 8, 11) if all(abs(i - j) > 1 for j in chosen)]
         return [points[i] for i in chosen]
@@ -121,7 +121,7 @@ class Criterion:
 def _non_negative(design: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, float]:
     from scipy.optimize import nnls
 
-    return nnls(design, value, maxiter=1000)
+    return nnls(design, value, maxiter=1000) if design.size else (np.empty(0), float(np.linalg.norm(value)))
 
 
 def best(search: Callable[[np.ndarray], Minimum], starts: list[np.ndarray]) -> Minimum:

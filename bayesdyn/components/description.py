@@ -25,6 +25,8 @@ MEANINGS = {
     "loading_permanent": Meaning("p", "Loading on the permanent part"),
     "loading_persistent": Meaning(r"\lambda", "Loading on persistent shocks"),
     "loading_transitory": Meaning(r"\phi", "Loading on transitory shocks"),
+    "mean_partial": Meaning(r"\mu_p", "Mean added in a partial year"),
+    "var_partial": Meaning(r"\sigma^2_p", "Variance added in a partial year"),
 }
 _PARTS = ("fixed differences between people", "permanent shocks", "persistent shocks", "transitory shocks")
 
@@ -52,6 +54,11 @@ def describe(model: "ErrorComponents") -> Description:
         equations.append(r"z_{it} = \rho z_{i,t-1} + " + loaded("persistent", r"\lambda_t", [r"\xi_{it}"])[0])
         symbols.append(r"$z_{it}$ what is left of her persistent shocks $\xi$")
     symbols += [r"$\epsilon_{it}$ a transitory shock or measurement error"] * model.transitory
+    symbols += [
+        r"$\mu_p$ and $\sigma^2_p$ what the ends of a spell add to its mean and variance"
+    ] * model.partial_years
+    if model.subperiods > 1:
+        symbols[0] += f", averaged over {model.subperiods} subperiods in which shocks arrive"
     return Description(_title(model), equations, f"{', '.join(symbols[:-1])}, and {symbols[-1]}.", MEANINGS)
 
 
@@ -92,7 +99,7 @@ def findings(fit: "Fit[ComponentsProcess]") -> list[str]:
     if tests is not None and NO_SLOPES in tests.index:
         p_value = tests["p_value"][NO_SLOPES]
         verdict = "rejects" if p_value < 0.05 else "does not reject"
-        sentences.append(f"A Wald test {verdict} equal slopes for everybody at 5% (p = {p_value:.2g}).")
+        sentences.append(f"A test {verdict} equal slopes for everybody at 5% (p = {p_value:.2g}).")
     if bound := fit.details.get("on_bound"):
         sentences.append(f"A constraint binds for {', '.join(bound)}.")
     return sentences

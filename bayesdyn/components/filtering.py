@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import helmert
 
-from bayesdyn.components import kernels
+from bayesdyn.components import kernels, partial_years
 from bayesdyn.components.kernels import Groups
 from bayesdyn.components.parameters import PARTS, ParameterVector
 from bayesdyn.components.timeline import Careers
@@ -21,6 +21,7 @@ class Filter:
     y: np.ndarray  # (person, period): deviations from the mean, NaN in gaps
     groups: Groups
     weights: np.ndarray
+    vector: ParameterVector
 
     @classmethod
     def of(cls, vector: ParameterVector, people: Careers, weights: np.ndarray | None = None) -> Self:
@@ -33,6 +34,9 @@ class Filter:
         starts = np.flatnonzero(np.append(True, differs))
         back = max(int(people.experience.max()) + 2, 0)
         dates = people.times[0] + people.step * np.arange(-back, len(people.times))
+        marked = partial_years.marks(people, vector.context)[:, members[starts]]
+        marked = np.concatenate([marked, np.ones((len(vector.white_noise), *marked.shape[1:]), dtype=bool)])
+        means = np.append(vector.partial_means, np.full(len(vector.white_noise), -1))
         groups = Groups(
             seen=seen[members[starts]],
             experience=people.experience[members[starts]],
@@ -41,8 +45,12 @@ class Filter:
             slots=np.stack([vector.loading_slots(part, dates) for part in PARTS]).astype(np.int32),
             ends=np.array([kernels.FIRST_SHOCK, *(at[-1] + 1 for at in vector.shocks.values())]),
             oldest=np.array([vector.oldest]),
+            marks=np.tensordot(2 ** np.arange(len(marked)), marked, 1).astype(np.int32),
+            noises=np.column_stack([means, np.append(vector.partial_variances, vector.white_noise)]),
         )
-        return cls(np.array(people.y), groups, np.ones(len(seen)) if weights is None else np.array(weights))
+        return cls(
+            np.array(people.y), groups, np.ones(len(seen)) if weights is None else np.array(weights), vector
+        )
 
     def shifted(self, means: np.ndarray) -> Self:
         """Return the filter of y less these means by period."""
@@ -68,11 +76,13 @@ class Filter:
                 self.y[members][:, groups.seen[group]], self.weights[members]
             )
             weights[place] = self.weights[members].sum() / kept[group]
-        return type(self)(y, groups._replace(members=np.arange(len(y)), bounds=bounds), weights)
+        return type(self)(y, groups._replace(members=np.arange(len(y)), bounds=bounds), weights, self.vector)
 
     def by_person(self, theta: np.ndarray) -> np.ndarray:
         """Return each person's log-likelihood."""
-        return kernels.run(theta, self.y, self.groups, np.zeros(len(self.y)), _NO_RECORDS)[0]
+        return kernels.run(
+            self.vector.effective(theta), self.y, self.groups, np.zeros(len(self.y)), _NO_RECORDS
+        )[0]
 
     def total(self, theta: np.ndarray) -> float:
         """Return the weighted log-likelihood."""
@@ -80,7 +90,11 @@ class Filter:
 
     def gradient(self, theta: np.ndarray) -> np.ndarray:
         """Return its gradient."""
-        return kernels.run(theta, self.y, self.groups, self.weights, _NO_RECORDS)[1].sum(axis=0)
+        return self._scores(theta, self.groups).sum(axis=0)
+
+    def _scores(self, theta: np.ndarray, groups: Groups) -> np.ndarray:
+        scores = kernels.run(self.vector.effective(theta), self.y, groups, self.weights, _NO_RECORDS)[1]
+        return self.vector.pulled_back(theta, scores)
 
     def scores(self, theta: np.ndarray) -> np.ndarray:
         """Return each person's term in that gradient, by making her a group of her own."""
@@ -90,14 +104,15 @@ class Filter:
         alone = groups._replace(
             seen=groups.seen[group],
             experience=groups.experience[group],
+            marks=groups.marks[group],
             members=np.arange(len(group)),
             bounds=np.arange(len(group) + 1),
         )
-        return kernels.run(theta, self.y, alone, self.weights, _NO_RECORDS)[1]
+        return self._scores(theta, alone)
 
     def _records(self, theta: np.ndarray) -> np.ndarray:
         records = np.full((*self.y.shape, 4), np.nan)
-        kernels.run(theta, self.y, self.groups, self.weights, records)
+        kernels.run(self.vector.effective(theta), self.y, self.groups, self.weights, records)
         return records
 
     def surprises(self, theta: np.ndarray) -> np.ndarray:
@@ -114,12 +129,21 @@ class Filter:
         count = len(groups.seen)
         one_each = groups._replace(members=np.arange(count), bounds=np.arange(count + 1))
         weights = np.add.reduceat(self.weights[groups.members], groups.bounds[:-1])
-        rows = [Filter(np.tile(move, (count, 1)), one_each, weights).mean_scores(theta) for move in basis.T]
+        centred = theta.copy()
+        centred[self.vector.partial_means] = 0
+        moved = (Filter(np.tile(move, (count, 1)), one_each, weights, self.vector) for move in basis.T)
+        rows = [each.mean_scores(centred) for each in moved]
         return np.array([row.sum(axis=0) for row in rows]) @ basis
 
     def smooth(self, theta: np.ndarray) -> np.ndarray:
         """Return the expected permanent part, persistent part and slope, by person and period."""
-        return self._records(theta)[..., kernels.PERMANENT :]
+        records = self._records(theta)
+        # The negative noise that stands for averaging belongs to the parts that were averaged.
+        for part, noise in zip(
+            (kernels.PERMANENT, kernels.PERSISTENT), self.vector.averaging_noise(theta), strict=True
+        ):
+            records[..., part] -= noise * records[..., kernels.BY_Y]
+        return records[..., kernels.PERMANENT :]
 
 
 def _simplex(y: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -19,10 +19,12 @@ def paths(
 ) -> np.ndarray:
     r"""Draw the future :math:`f` given the past :math:`p`, whose mean is :math:`\Sigma_{fp}\Sigma_{pp}^{-1} y_p`.
 
-    People who share their entry and their gaps share the matrices.
+    People who share their entry and their gaps share the matrices. The future is of full years.
     """
     people = timeline.careers(panel, process.model.experience, process.context)
     groups = Filter.of(process.vector, people).groups
+    offsets, added = process.partial_effects(people)
+    deviations = people.y - offsets
     values = rng.standard_normal((len(people.y), draws, horizon))
     for experience in np.unique(groups.experience):
         cohort = np.flatnonzero(groups.experience == experience)
@@ -35,8 +37,8 @@ def paths(
             members = groups.members[groups.bounds[group] : groups.bounds[group + 1]]
             past = np.flatnonzero(groups.seen[group, first:])
             future = past[-1] + 1 + np.arange(horizon)
-            slopes, root = _condition(covariance, past, future)
-            expected = means[future] + people.y[np.ix_(members, first + past)] @ slopes
+            slopes, root = _condition(covariance, past, future, added[members[0], first + past])
+            expected = means[future] + deviations[np.ix_(members, first + past)] @ slopes
             values[members] = expected[:, None] + values[members] @ root.T
     return values
 
@@ -49,11 +51,13 @@ def _covariance(process: "ComponentsProcess", experience: np.ndarray, dates: np.
     return matrix
 
 
-def _condition(covariance: np.ndarray, past: np.ndarray, future: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _condition(
+    covariance: np.ndarray, past: np.ndarray, future: np.ndarray, partial_variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The regression of the future on the past, and a root of the covariance that is left."""
     across = covariance[np.ix_(past, future)]
     try:
-        slopes = np.linalg.solve(covariance[np.ix_(past, past)], across)
+        slopes = np.linalg.solve(covariance[np.ix_(past, past)] + np.diag(partial_variances), across)
     except np.linalg.LinAlgError:
         raise DataError(
             "The process gives these histories zero density. It needs a transitory shock."

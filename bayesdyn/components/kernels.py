@@ -10,6 +10,8 @@ transition :math:`T`, which adds the slope to the level, shrinks :math:`z` by :m
     v = y - Z'x           the surprise, which adds (log w - w v² - log 2π) / 2 to the log-likelihood
     x⁺ = T x + w v m,     P⁺ = T P T' - w m m' + diag(var Δu, 0, λ² var ξ, θ²q)
 
+A partial year adds a mean of its own to Z'x, and a variance of its own to 1 / w.
+
 Only x and v depend on y, so people who share their entry and their gaps share the rest: they form a group.
 
 The backward pass carries r, the derivative of a person's remaining log-likelihood in x⁺, and B, that of her
@@ -32,6 +34,7 @@ import numpy as np
 ALPHA, COV, BETA, RHO, INITIAL, THETA, FIRST_SHOCK = 0, 1, 2, 3, 4, 5, 7
 WALK, AR, NOISE = 0, 1, 2  # the shocks, and in the same order the loadings of their parts
 BY_Y, PERMANENT, PERSISTENT, SLOPE = 0, 1, 2, 3  # what `run` can record
+MEAN, VARIANCE = 0, 1  # of an added noise
 LOG_2PI = np.log(2 * np.pi)
 
 _compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
@@ -57,6 +60,8 @@ class Groups(NamedTuple):
     slots: np.ndarray  # (part, period): each loading's place in theta, reaching back to the earliest entry
     ends: np.ndarray  # (shock + 1,): where each variance polynomial starts in theta
     oldest: np.ndarray  # (1,): the experience at which the polynomials level off
+    marks: np.ndarray  # (group, period): bit k is set where the k-th added noise reaches y
+    noises: np.ndarray  # (noise, 2): the places in theta of its mean, or -1, and of its variance
 
 
 class State(NamedTuple):
@@ -92,6 +97,7 @@ class Step(NamedTuple):
     m: State
     w: float
     q: float
+    offset: float  # the mean of the added noises
 
 
 class Trail(NamedTuple):
@@ -108,6 +114,7 @@ class Sums(NamedTuple):
     rv: State
     dv_level: float
     dv_carried: float
+    dv: float
     r_ar: float  # r times x, in the AR(1)
 
 
@@ -308,9 +315,15 @@ def _observe(p: Matrix, theta: np.ndarray, groups: Groups, group: int, period: i
     z = State(theta[_slot(groups, WALK, period)], 0.0, 1.0, theta[_slot(groups, NOISE, period)])
     q = _variance(theta, groups, NOISE, groups.experience[group] + period)
     g = _times(p, z)
-    w = 1 / (_dot(z, g) + z.carried**2 * q) if groups.seen[group, period] else 0.0
+    offset = 0.0
+    added = 0.0
+    for noise in range(len(groups.noises)):
+        if groups.marks[group, period] >> noise & 1:
+            offset += theta[groups.noises[noise, MEAN]] if groups.noises[noise, MEAN] >= 0 else 0.0
+            added += theta[groups.noises[noise, VARIANCE]]
+    w = 1 / (_dot(z, g) + z.carried**2 * q + added) if groups.seen[group, period] else 0.0
     m = _plus(_ahead(g, theta[RHO]), theta[THETA] * z.carried * q, State(0.0, 0.0, 0.0, 1.0))
-    return Step(p, z, g, m, w, q)
+    return Step(p, z, g, m, w, q, offset)
 
 
 @_helper
@@ -347,7 +360,7 @@ def _collect_step(
     period: int,
 ) -> Matrix:
     """The backward pass of one period; returns B for the period before."""
-    p, z, g, m, w, q = step
+    p, z, g, m, w, q, _ = step
     rho = theta[RHO]
     ma = theta[THETA]
     phi = z.carried
@@ -360,6 +373,11 @@ def _collect_step(
     score[_slot(groups, NOISE, period)] += (
         d_z.carried - sums.dv_carried + q * (2 * phi * d_f + ma * d_m.carried)
     )
+    for noise in range(len(groups.noises)):
+        if groups.marks[group, period] >> noise & 1:
+            score[groups.noises[noise, VARIANCE]] += d_f
+            if groups.noises[noise, MEAN] >= 0:
+                score[groups.noises[noise, MEAN]] -= sums.dv
     d_q = phi * (phi * d_f + ma * d_m.carried) + ma * ma * b.cc
     _collect_variance(score, groups, NOISE, groups.experience[group] + period, d_q)
     score[THETA] += q * (phi * d_m.carried + 2 * ma * b.cc)
@@ -369,7 +387,7 @@ def _collect_step(
 
 @_helper
 def _no_sums() -> Sums:
-    return Sums(0.0, _zero(), 0.0, 0.0, 0.0)
+    return Sums(0.0, _zero(), 0.0, 0.0, 0.0, 0.0)
 
 
 @_helper
@@ -379,6 +397,7 @@ def _add_member(sums: Sums, weight: float, x: State, v: float, r: State, d_v: fl
         _plus(sums.rv, weight * v, r),
         sums.dv_level + weight * d_v * x.level,
         sums.dv_carried + weight * d_v * x.carried,
+        sums.dv + weight * d_v,
         sums.r_ar + weight * r.ar * x.ar,
     )
 
@@ -412,7 +431,7 @@ def _filter_member(
     total = 0.0
     for period in range(span[0], span[1] + 1):
         step = steps[period]
-        v = y[period] - _dot(step.z, x) if step.w else 0.0
+        v = y[period] - step.offset - _dot(step.z, x) if step.w else 0.0
         total -= step.w * v * v / 2
         trail[period] = Trail(x, v)
         x = _plus(_ahead(x, rho), step.w * v, step.m)
@@ -443,7 +462,7 @@ def run(
     loglik = np.zeros(len(y))
     scores = np.zeros((len(groups.experience), len(theta)))
     nothing = Matrix(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-    steps = [Step(nothing, _zero(), _zero(), _zero(), 0.0, 0.0)] * y.shape[1]
+    steps = [Step(nothing, _zero(), _zero(), _zero(), 0.0, 0.0, 0.0)] * y.shape[1]
     sums = [_no_sums()] * y.shape[1]
     trail = [Trail(_zero(), 0.0)] * y.shape[1]
     early = np.empty(groups.slots.shape[1] + 1)
@@ -495,9 +514,11 @@ def loglik_and_gradient(
     slots: np.ndarray,
     ends: np.ndarray,
     oldest: np.ndarray,
+    marks: np.ndarray,
+    noises: np.ndarray,
     weights: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each person's log-likelihood, and the gradient of their weighted sum."""
-    groups = Groups(seen, experience, members, bounds, slots, ends, oldest)
+    groups = Groups(seen, experience, members, bounds, slots, ends, oldest, marks, noises)
     loglik, scores = run(theta, y, groups, weights, np.empty((0, 0, 4)))
     return loglik, scores.sum(axis=0)

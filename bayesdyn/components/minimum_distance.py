@@ -1,55 +1,134 @@
 """Minimum distance on autocovariances (Hoffmann, appendices B to D)."""
 
 from functools import partial
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from bayesdyn.components import bounds, ridge
+from bayesdyn.components import bounds, ridge, slopes
 from bayesdyn.components.criterion import Criterion, best
+from bayesdyn.components.objective import SandwichParts
 from bayesdyn.components.parameters import ParameterVector
 from bayesdyn.components.standard_errors import add_errors, point_estimate
 from bayesdyn.components.targets import Sample, Targets
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.run import Run
-from bayesdyn.data.errors import DataError
+from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.inference.distance import Minimum
+
+if TYPE_CHECKING:
+    from bayesdyn.components.model import ErrorComponents
 
 WEIGHTS = ("equal", "counts", "diagonal", "optimal")
 ERRORS = ("records", "replicates", "jackknife", "cohort")
+ESTIMATED = ("diagonal", "optimal")
 MAX_OPTIMAL = 3000
 
 
-def fit(
-    vector: ParameterVector,
-    sample: Sample,
-    run: Run,
-    *,
-    weights: str,
-    errors: str | None,
-    min_count: int | None,
-    constrained: bool,
-    max_iterations: int,
-) -> Estimate:
-    """Estimate the parameters, first without the constraints and then, if any is broken, with them."""
-    errors = _source_of_errors(sample, errors)
-    pooled = not vector.model.loadings
-    targets = Targets(sample, pooled, min_count)
-    criterion = Criterion(vector, targets, _root_of_weights(targets, weights))
-    if run.start is None:
-        criterion.require_identified()
-    starts = criterion.starts() if run.start is None else [vector.reduce(vector.pack(run.start.params))]
-    # Unconstrained variances can run off in opposite directions, so that search is cut short.
-    limit = min(max_iterations, 100) if constrained else max_iterations
-    minimum = free = best(lambda start: criterion.minimise(start, None, limit), starts)
-    possible = np.allclose(vector.repair(free.x), free.x, rtol=0, atol=1e-12)
-    if constrained and not (possible and free.converged):
-        minimum = best(
-            lambda start: criterion.minimise(start, vector.possible, max_iterations), [*starts, free.x]
-        )
-    bound = bounds.binding(vector, minimum.x) if constrained else bounds.unbound(minimum.x)
+class Settings(NamedTuple):
+    """The options of ``method="md"`` that bear on the criterion, as ``ErrorComponents.fit`` describes them."""
 
+    weights: str
+    errors: str | None
+    min_count: int | None
+    constrained: bool
+    max_iterations: int
+
+
+def checked_settings(
+    weights: str = "equal",
+    errors: str | None = None,
+    min_count: int | None = None,
+    constrained: bool = True,
+    max_iterations: int = 1000,
+) -> Settings:
+    """Return the settings, or say which is wrong."""
+    check_choice("weights", weights, WEIGHTS)
+    check_choice("errors", errors or "cohort", ERRORS)
+    check_choice("value of constrained", constrained, (True, False))
+    min_count = None if min_count is None else check_count("min_count", min_count, 1)
+    return Settings(weights, errors, min_count, constrained, check_count("max_iterations", max_iterations, 1))
+
+
+class Distance:
+    """The criterion on one sample, with its weights and the source of its errors."""
+
+    def __init__(self, vector: ParameterVector, sample: Sample, run: Run, settings: Settings) -> None:
+        self.vector = vector
+        self.run = run
+        self.settings = settings
+        self.errors = _source_of_errors(sample, settings.errors)
+        self.targets = targets = Targets(sample, not vector.model.loadings, settings.min_count)
+        self.criterion = Criterion(vector, targets, _root_of_weights(targets, settings.weights))
+        if run.start is None:
+            self.criterion.require_identified()
+        self.notes = _notes(targets, settings.weights, pooled=not vector.model.loadings)
+        self.tolerance = self.criterion.tolerance
+        # Weights that are not estimated leave out the size of the sample.
+        self.importance = 1.0 if settings.weights in ESTIMATED else float(targets.count.mean())
+
+    def of_model(self, model: "ErrorComponents") -> Self:
+        """Return the distance of another model from the same moments."""
+        return type(self)(
+            ParameterVector(model, self.vector.context), self.targets.sample, self.run, self.settings
+        )
+
+    def __call__(self, x: np.ndarray) -> float:
+        return self.criterion(x)
+
+    def reported(self, x: np.ndarray) -> float:
+        """Return the weighted sum of squared misses."""
+        return 2 * self.criterion(x)
+
+    def convex(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gradient and the Gauss-Newton curvature."""
+        return self.criterion.derivatives(x)
+
+    def sandwich_parts(self, x: np.ndarray, notes: list[str] | None = None) -> SandwichParts:
+        """Return what standard errors are made of. ``notes`` is told where they come from."""
+        jacobian = self.criterion.jacobian(x)
+        bound = bounds.binding(self.vector, x) if self.settings.constrained else bounds.unbound(x)
+        noise = _noise(
+            self.criterion, jacobian, bound._replace(x=x), self.errors, [] if notes is None else notes
+        )
+        return SandwichParts(*self.criterion.derivatives(x, jacobian), noise)
+
+    def information(self, x: np.ndarray) -> np.ndarray:
+        """Return the Gauss-Newton curvature, which does not depend on the misses."""
+        return self.convex(x)[1]
+
+    def move_means(self, x: np.ndarray) -> bool:
+        """Autocovariances are about the sample's means."""
+        return False
+
+    def searches(self, max_iterations: int) -> tuple[Minimum, Minimum]:
+        """Return the estimate, and the minimum without the constraints, which is sought first."""
+        vector, criterion, start = self.vector, self.criterion, self.run.start
+        constrained = self.settings.constrained
+        starts = criterion.starts() if start is None else [vector.reduce(vector.pack(start.params))]
+        if self.run.rough and constrained:
+            minimum = criterion.minimise(starts[0], vector.possible, max_iterations)
+            return minimum, minimum
+        # Unconstrained variances can run off in opposite directions, so that search is cut short.
+        limit = min(max_iterations, 100) if constrained else max_iterations
+        free = best(lambda x: criterion.minimise(x, None, limit), starts)
+        if not constrained or (free.converged and _is_possible(vector, free.x)):
+            return free, free
+        return best(lambda x: criterion.minimise(x, vector.possible, max_iterations), [*starts, free.x]), free
+
+    def solve(self, max_iterations: int) -> Minimum:
+        """Return the estimate."""
+        return self.searches(max_iterations)[0]
+
+
+def _is_possible(vector: ParameterVector, x: np.ndarray) -> bool:
+    return np.allclose(vector.repair(x), x, rtol=0, atol=1e-12)
+
+
+def _notes(targets: Targets, weights: str, pooled: bool) -> list[str]:
+    sample = targets.sample
     cells = "experience and lag, averaged over cohorts" if pooled else "cohort, period and lag"
     notes = [
         *sample.notes,
@@ -60,22 +139,33 @@ def fit(
         notes.append(
             f"{targets.dropped:,} more rest on fewer than {targets.min_count} people and are dropped."
         )
-    estimate = point_estimate(vector, minimum._replace(value=2 * criterion(bound.x)), bound, notes)
-    if not (constrained or possible):
+    return notes
+
+
+def fit(distance: Distance) -> Estimate:
+    """Estimate the parameters, first without the constraints and then, if any is broken, with them."""
+    vector, criterion, targets, run = distance.vector, distance.criterion, distance.targets, distance.run
+    weights, constrained = distance.settings.weights, distance.settings.constrained
+    minimum, free = distance.searches(distance.settings.max_iterations)
+    bound = bounds.binding(vector, minimum.x) if constrained else bounds.unbound(minimum.x)
+    estimate = point_estimate(
+        vector, minimum._replace(value=distance.reported(bound.x)), bound, distance.notes
+    )
+    if not (constrained or _is_possible(vector, free.x)):
         estimate.problems.append(
             "The estimate is outside the constraints: a variance is negative, or a correlation, "
             "rho or theta is beyond 1. Fit with constrained=True."
         )
     if run.replicate:
         return estimate
-    estimate.details |= {"moments": len(targets.value), "weights": weights, "errors": errors}
+    estimate.details |= {"moments": len(targets.value), "weights": weights, "errors": distance.errors}
     if minimum is not free and free.converged:
         _show_unconstrained(estimate, vector, free, bound.x)
-    jacobian = criterion.jacobian(bound.x)
-    noise = _noise(criterion, jacobian, bound, errors, estimate)
     search = partial(criterion.minimise, max_iterations=ridge.ITERATIONS) if constrained else None
-    derivatives = criterion.derivatives(bound.x, jacobian)
-    add_errors(estimate, vector, bound, derivatives, noise, run.draws_rng(), search)
+    add_errors(
+        estimate, vector, bound, distance.sandwich_parts(bound.x, estimate.notes), run.draws_rng(), search
+    )
+    slopes.test_without_ages(estimate, distance, bound.x)
     freedom = len(targets.value) - bounds.free_directions(bound).shape[1]
     if weights == "optimal" and freedom > 0:
         p_value = float(special.chdtrc(freedom, estimate.objective))
@@ -88,7 +178,7 @@ def fit(
             f"The test of overidentifying restrictions gives {estimate.objective:.1f} on {freedom} degrees "
             f"of freedom (p = {p_value:.2g})."
         )
-    if weights in ("diagonal", "optimal"):
+    if weights in ESTIMATED:
         estimate.notes.append("Estimated weights bias variances towards zero unless cells are large.")
     return estimate
 
@@ -155,46 +245,44 @@ def _outer_sum(targets: Targets, loadings: np.ndarray | sparse.sparray) -> np.nd
 
 
 def _noise(
-    criterion: Criterion, jacobian: np.ndarray, bound: bounds.Binding, errors: str, estimate: Estimate
+    criterion: Criterion, jacobian: np.ndarray, bound: bounds.Binding, errors: str, notes: list[str]
 ) -> np.ndarray | None:
     """The sampling variance of the gradient of the criterion."""
     targets, root = criterion.targets, criterion.root
     loadings = np.ascontiguousarray((jacobian @ root if root.ndim == 2 else jacobian * root).T)
     if errors == "records":
-        estimate.notes.append("Standard errors come from the records, clustered by person.")
+        notes.append("Standard errors come from the records, clustered by person.")
         return _outer_sum(targets, loadings)
     if errors == "replicates" and (replicates := targets.sample.replicates) is not None:
-        estimate.notes.append(f"Standard errors come from {len(replicates)} replicates of the table.")
+        notes.append(f"Standard errors come from {len(replicates)} replicates of the table.")
         return np.atleast_2d(np.cov(loadings.T @ (targets.average @ replicates.T)))
     terms = targets.by_cohort(loadings, criterion.fitted(bound.x))
     if (count := len(terms)) < 3:
-        estimate.notes.append(
-            "There are no standard errors: clustering needs 3 cohorts or more. Fit the records."
-        )
+        notes.append("There are no standard errors: clustering needs 3 cohorts or more. Fit the records.")
         return None
     warning = ", too few to trust them" if count < 20 else ""
     how = "clustered on" if errors == "cohort" else "from a jackknife over"
-    estimate.notes.append(f"Standard errors are {how} {count} cohorts{warning}.")
+    notes.append(f"Standard errors are {how} {count} cohorts{warning}.")
     if errors == "jackknife":
-        slopes = (np.linalg.solve(root, jacobian.T) if root.ndim == 2 else (jacobian / root).T)[
+        gradients = (np.linalg.solve(root, jacobian.T) if root.ndim == 2 else (jacobian / root).T)[
             :, ~bound.held
         ]
-        terms[:, ~bound.held] = _left_out(targets, loadings[:, ~bound.held], slopes, terms[:, ~bound.held])
+        terms[:, ~bound.held] = _left_out(targets, loadings[:, ~bound.held], gradients, terms[:, ~bound.held])
     terms -= terms.mean(axis=0)
     return terms.T @ terms * (count / (count - 1) if errors == "cohort" else (count - 1) / count)
 
 
-def _left_out(targets: Targets, loadings: np.ndarray, slopes: np.ndarray, terms: np.ndarray) -> np.ndarray:
+def _left_out(targets: Targets, loadings: np.ndarray, gradients: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """Enlarge each cohort's term to what it would be had the fit not been drawn towards that cohort."""
     used = np.flatnonzero(targets.cell_target >= 0)
     cohort = pd.factorize(targets.sample.cells["cohort"].to_numpy()[used])[0]
-    whole = loadings.T @ slopes
+    whole = loadings.T @ gradients
     scale = np.sqrt(np.maximum(np.diag(whole), 1e-300))
     result = np.empty_like(terms)
     for position, term in enumerate(terms):
         rows = used[cohort == position]
         target = targets.cell_target[rows]
-        others = whole - (loadings[target].T * targets.share[rows]) @ slopes[target]
+        others = whole - (loadings[target].T * targets.share[rows]) @ gradients[target]
         shift = np.linalg.lstsq(others / np.outer(scale, scale), term / scale, rcond=1e-10)[0]
         result[position] = whole @ (shift / scale)
     return result

@@ -1,20 +1,34 @@
 """The specification of an error-components model."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Never, Self
 
 import numpy as np
 import pandas as pd
 
+from bayesdyn.components import (
+    assumptions,
+    checks,
+    estimation,
+    likelihood,
+    minimum_distance,
+    partial_years,
+    shared,
+    targets,
+    timeline,
+)
 from bayesdyn.components import description as in_words
-from bayesdyn.components import estimation, likelihood, minimum_distance, targets, timeline
+from bayesdyn.components.aggregation import LEAST_RHO
 from bayesdyn.components.autocovariances import autocovariances
+from bayesdyn.components.minimum_distance import Distance, Settings
+from bayesdyn.components.objective import Objective
 from bayesdyn.components.parameters import PARTS, SHOCKS, ParameterVector
 from bayesdyn.components.pooled_model import PooledComponents
 from bayesdyn.components.process import CAREER, ComponentsProcess
 from bayesdyn.components.timeline import Context
+from bayesdyn.core.checks import Check, Expected
 from bayesdyn.core.description import Description
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
@@ -28,13 +42,17 @@ from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import MAX_PERIODS, Panel
 from bayesdyn.inference.bayesian import BayesianModel
 from bayesdyn.inference.problem import Problem
+from bayesdyn.moments.arrays import PanelArrays
+from bayesdyn.moments.spells import KINDS
+from bayesdyn.moments.statistic import Statistic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_DEGREE = 6
 MAX_ENTRY_AGE = 100
-_SWITCHES = ("intercept", "slope", "walk", "ar", "transitory", "ma", "estimate_means")
+_SWITCHES = ("intercept", "slope", "walk", "ar", "transitory", "ma", "estimate_means", "partial_years")
+MAX_SUBPERIODS = 366
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -78,6 +96,14 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
         What :math:`m_t` is: a mean for each ``"period"``, one ``"constant"`` mean, or ``"zero"``.
     estimate_means
         Whether the likelihood estimates :math:`m_t` with the rest, or takes the sample's means.
+    partial_years
+        Whether the first and the last period of a spell, and those beside a gap, have a mean and a variance of
+        their own, as years worked in part do. The ends of the survey and of its ages are no ends of spells.
+    subperiods
+        How many times a period shocks arrive, such as 12 for monthly shocks in annual earnings. y is then the mean
+        over the period, :math:`u` and :math:`z` are those at its start, and parameters stay per period.
+    fixed
+        Values at which to hold parameters, such as ``{"rho": 0.97}``.
 
     Examples
     --------
@@ -102,9 +128,13 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
     entry_age: float | None = None
     mean: str = "period"
     estimate_means: bool = True
+    partial_years: bool = False
+    subperiods: int = 1
+    fixed: Mapping[str, float] = field(default_factory=dict, hash=False)
 
     methods: ClassVar[tuple[str, ...]] = ("md", "ml", "map")
     process_type = ComponentsProcess
+    cheap_to_refit: ClassVar[bool] = True
     default_target_accept: ClassVar[float] = 0.95
 
     def __post_init__(self) -> None:
@@ -144,7 +174,40 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
         for feature, used, component, present in needs:
             if used and not present:
                 raise ValueError(f"{feature} needs {component}=True.")
+        self._check_subperiods()
+        object.__setattr__(self, "fixed", self._checked_fixed())
         super().__post_init__()
+
+    def _check_subperiods(self) -> None:
+        changing = self.walk_degree or self.ar_degree or set(self.loadings) - {"transitory"}
+        if check_count("subperiods", self.subperiods, 1, MAX_SUBPERIODS) > 1 and changing:
+            raise ValueError(
+                "With subperiods, only the transitory shock can have an age profile or loadings."
+            )
+
+    def _checked_fixed(self) -> dict[str, float]:
+        if not isinstance(self.fixed, Mapping):
+            raise ValueError(f"fixed must give values by name, such as {{'rho': 0.97}}, not {self.fixed!r}.")
+        if not self.fixed:
+            return {}
+        slots = ParameterVector(self, {}).slots
+        can_be_fixed = [name for name, at in slots.items() if not at.ndim and f"{name}_powers" not in slots]
+        bounds = ComponentsProcess(self, dict.fromkeys(can_be_fixed, 0.0)).parameter_bounds()
+        for name, value in self.fixed.items():
+            check_choice("parameter to fix", name, can_be_fixed)
+            lower, upper = bounds.get(name, (-np.inf, np.inf))
+            if not (
+                isinstance(value, int | float | np.number) and np.isfinite(value) and lower <= value <= upper
+            ):
+                raise ValueError(f"{name} can be fixed between {lower:g} and {upper:g}, not at {value!r}.")
+        if len(self.fixed) == len(slots):
+            raise ValueError(
+                "Every parameter is fixed, so there is nothing to estimate. Use model.process instead."
+            )
+        alpha, beta = (self.fixed.get(name, np.inf) for name in ("var_alpha", "var_beta"))
+        if self.fixed.get("cov_alpha_beta", 0.0) ** 2 > (alpha * beta if alpha and beta else 0.0):
+            raise ValueError("The fixed cov_alpha_beta implies an impossible correlation.")
+        return {name: float(value) for name, value in self.fixed.items()}
 
     @classmethod
     def canonical(cls, **changes: Any) -> Self:
@@ -195,6 +258,7 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
             Values by name. ``cov_alpha_beta``, ``var_ar_initial``, ``theta`` and the coefficients on
             :math:`h, h^2, ...` (``var_ar_powers`` and the like) are 0 if left out. Loadings, such as
             ``loading_permanent``, map a date to the value from that date on; before the first they are 1.
+            ``mean_partial`` and ``var_partial`` have four values: first, last, before a gap and after one.
         """
         context: Context = {"loadings": {}}
         first_age = self.entry_age if first_age is None else first_age
@@ -207,6 +271,9 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
                 if len(by_date):
                     dates, params[f"loading_{part}"] = zip(*sorted(by_date.items()), strict=True)
                     context["loadings"][part] = [int(date) for date in dates]
+        if self.partial_years:
+            context["partial_years"] = list(KINDS)
+        params = {**self.fixed, **params}
         vector = ParameterVector(self, context)
         optional = ("cov_alpha_beta", "var_ar_initial", "theta")
         values = {k: np.zeros(at.shape) for k, at in vector.slots.items() if k in optional or at.ndim}
@@ -323,33 +390,53 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
         constrained: bool = True,
         max_iterations: int = 1000,
     ) -> Estimate:
-        check_choice("weights", weights, minimum_distance.WEIGHTS)
-        check_choice("errors", errors or "cohort", minimum_distance.ERRORS)
-        for name, switch in (("differences", differences), ("constrained", constrained)):
-            check_choice(f"value of {name}", switch, (True, False))
+        settings = minimum_distance.checked_settings(weights, errors, min_count, constrained, max_iterations)
+        check_choice("value of differences", differences, (True, False))
         max_lag = None if max_lag is None else check_count("max_lag", max_lag, 0)
-        sampled = partial(self._sample, data, differences, survey_weights, max_lag)
+        sampling = (differences, survey_weights, max_lag)
 
-        def estimate(context: Context, run: Run) -> Estimate:
-            return minimum_distance.fit(
-                ParameterVector(self, context),
-                sampled(context),
-                run,
-                weights=weights,
-                errors=errors,
-                min_count=None if min_count is None else check_count("min_count", min_count, 1),
-                constrained=constrained,
-                max_iterations=check_count("max_iterations", max_iterations, 1),
+        def estimate(model: Self, settings: Settings, context: Context, run: Run) -> Estimate:
+            result = minimum_distance.fit(model._distance(data, sampling, settings, context, run))
+            if isinstance(data, Panel):
+                estimation.add_partial_years(result, data, context, run)
+            return result
+
+        def context_of(model: Self) -> Context:
+            if isinstance(data, Moments):
+                return targets.from_moments(model, data, max_lag).context
+            return estimation.context_for(model, data, run)
+
+        def unchecked(model: Self, settings: Settings, run: Run) -> Estimate:
+            return estimation.with_free_start_if_identified(
+                context_of(model), run, partial(estimate, model, settings)
             )
 
-        if isinstance(data, Moments):
-            return estimation.checked(
-                self, None, targets.from_moments(self, data, max_lag).context, run, estimate
+        panel = data if isinstance(data, Panel) else None
+        result = estimation.checked(self, panel, context_of(self), run, partial(estimate, self, settings))
+        if run.replicate:
+            return result
+        if weights in minimum_distance.ESTIMATED:
+            assumptions.check_weights(
+                result, weights, partial(unchecked, self, settings._replace(weights="equal"), run)
             )
-        result = estimation.checked(self, data, estimation.context_for(self, data, run), run, estimate)
-        if not run.replicate and survey_weights is None:
-            estimation.compare_with_likelihood(self, data, result, run)
+        if panel is not None:
+            estimation.compare_with_partial_years(
+                self, panel, result, partial(unchecked, settings=settings, run=estimation.to_quote(run))
+            )
+            if survey_weights is None:
+                estimation.compare_with_likelihood(self, panel, result, run)
         return result
+
+    def _distance(
+        self,
+        data: Panel | Moments,
+        sampling: tuple[bool, str | None, int | None],
+        settings: Settings,
+        context: Context,
+        run: Run,
+    ) -> Distance:
+        vector = ParameterVector(self, partial_years.without(context) if self.partial_years else context)
+        return Distance(vector, self._sample(data, *sampling, context), run, settings)
 
     def _sample(
         self,
@@ -375,9 +462,50 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
         estimate = partial(
             likelihood.fit, self, panel, max_iterations=check_count("max_iterations", max_iterations, 1)
         )
-        return estimation.checked(
-            self, panel, estimation.context_for(self, panel, run), run, estimate, by_likelihood=True
+        context = estimation.context_for(self, panel, run)
+        result = estimation.checked(self, panel, context, run, estimate, by_likelihood=True)
+        if not run.replicate:
+            refit = partial(estimation.plain_likelihood, panel=panel, run=estimation.to_quote(run))
+            estimation.compare_with_partial_years(self, panel, result, refit)
+        return result
+
+    def estimate_shared(
+        self, groups: Mapping[Hashable, Panel], names: Sequence[str], method: str, run: Run, **options: Any
+    ) -> dict[Hashable, Estimate]:
+        if method == "map" or options.get("constrained") is False:
+            raise ValueError(
+                "Groups share parameters by method='md' within the constraints, or by method='ml'."
+            )
+        sampling = (
+            options.pop("differences", False),
+            options.pop("survey_weights", None),
+            options.pop("max_lag", None),
         )
+        settings = minimum_distance.checked_settings(**options)
+        contexts = {label: estimation.context_for(self, panel, run) for label, panel in groups.items()}
+        objectives: dict[Hashable, Objective] = {
+            label: likelihood.Likelihood(self, panel, contexts[label], run)
+            if method == "ml"
+            else self._distance(panel, sampling, settings, contexts[label], run)
+            for label, panel in groups.items()
+        }
+        estimates = shared.fit(objectives, names, run.draws_rng())
+        for label, estimate in estimates.items():
+            if method == "md":
+                estimation.add_partial_years(estimate, groups[label], contexts[label], run)
+            estimation.check_context(groups[label], estimate)
+        return estimates
+
+    def remark_on_blocks(self, estimate: Estimate, sample: Panel) -> None:
+        estimation.remark_on_blocks(estimate, sample)
+
+    def checks(self, fit: Fit[ComponentsProcess], arrays: PanelArrays) -> list[Check]:
+        return checks.against_data(fit, arrays)
+
+    def expected(
+        self, process: ComponentsProcess, arrays: PanelArrays, statistics: Sequence[Statistic]
+    ) -> list[Expected]:
+        return checks.expected(process, arrays, statistics)
 
     def problem(self, data: Panel | Moments, run: Run) -> Problem[ComponentsProcess]:
         panel = _records(data)
@@ -402,18 +530,21 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
             ("var_beta", half_normal(4 / career**2), self.slope),
             ("corr_alpha_beta", between, self.intercept and self.slope),
             ("var_walk", half_normal(4 / career), self.walk),
-            ("rho", between, self.ar),
+            ("rho", Prior("Uniform", lower=LEAST_RHO, upper=1) if self.subperiods > 1 else between, self.ar),
             ("var_ar", half_normal(1), self.ar),
             ("var_ar_initial", half_normal(1), self.ar_initial or context.get("free_start")),
             ("var_transitory", half_normal(1), self.transitory),
             ("theta", between, self.ma),
+            ("mean_partial", Prior("Normal", mu=0, sigma=variance**0.5), self.partial_years),
+            ("var_partial", half_normal(1), self.partial_years),
             *(
                 (f"profile_{s}", Prior("LogNormal", mu=0, sigma=1), getattr(self, f"{s}_degree"))
                 for s in SHOCKS
             ),
             *((f"loading_{part}", Prior("LogNormal", mu=0, sigma=0.3), True) for part in self.loadings),
         ]
-        return {name: prior for name, prior, present in candidates if present}
+        held = {*self.fixed, *(["corr_alpha_beta"] if "cov_alpha_beta" in self.fixed else [])}
+        return {name: prior for name, prior, present in candidates if present and name not in held}
 
     def plots(self) -> Mapping[str, Callable[..., "Figure"]]:
         from bayesdyn.components import plots

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bayesdyn.components import aggregation
 from bayesdyn.components.timeline import Context
 from bayesdyn.inference.distance import ConvexSet
 
@@ -19,6 +20,8 @@ SHOCKS = ("walk", "ar", "transitory")
 PARTS = ("permanent", "persistent", "transitory")
 # A loading of zero would be a stationary point of every criterion, so the bound is just above it.
 LEAST_LOADING = 0.01
+_COMPLEX_STEP = 1e-30
+_SIDES = 256  # of the polygon that stands for the possible correlations where a parameter of them is fixed
 
 
 def loading_periods(model: "ErrorComponents", periods: list[int], step: int) -> dict[str, list[int]]:
@@ -47,6 +50,11 @@ class ParameterVector:
         self.size = ONE + 1
         for shock in SHOCKS:
             self.shocks[shock] = self._claim(getattr(model, f"{shock}_degree") + 1)
+        self.partial_kinds = context.get("partial_years", [])
+        self.partial_means = self._claim(len(self.partial_kinds))
+        self.partial_variances = self._claim(len(self.partial_kinds))
+        # No parameter, but the variance of the white noise that stands for averaging within periods.
+        self.white_noise = self._claim(int(model.subperiods > 1))
         self.dates = {part: context.get("loadings", {}).get(part, []) for part in PARTS}
         for part in PARTS:
             self.loadings[part] = self._claim(len(self.dates[part]))
@@ -63,16 +71,23 @@ class ParameterVector:
             ("theta", THETA, model.ma),
             *((f"var_{shock}_powers", at[1:], len(at) > 1) for shock, at in self.shocks.items()),
             *((f"loading_{part}", at, len(at) > 0) for part, at in self.loadings.items()),
+            ("mean_partial", self.partial_means, len(self.partial_kinds) > 0),
+            ("var_partial", self.partial_variances, len(self.partial_kinds) > 0),
         ]
         self.slots = {name: np.asarray(at) for name, at, present in candidates if present}
-        self.free = np.concatenate([at.ravel() for at in self.slots.values()])
+        self.free_names = [name for name in self.slots if name not in model.fixed]
+        self.free = np.array(
+            [slot for name in self.free_names for slot in self.slots[name].ravel()], dtype=int
+        )
 
     def _claim(self, count: int) -> np.ndarray:
         self.size += count
         return np.arange(self.size - count, self.size)
 
-    def axis(self, name: str) -> tuple[str, list[int]]:
+    def axis(self, name: str) -> tuple[str, list[Any]]:
         """Return the dimension and labels of a parameter that is an array."""
+        if name.endswith("_partial"):
+            return "partial_year", self.partial_kinds
         if name.startswith("loading_"):
             part = name.removeprefix("loading_")
             return f"{part}_period", self.dates[part]
@@ -83,21 +98,67 @@ class ParameterVector:
         """The summary's name for each free entry."""
         return [
             label
-            for name, at in self.slots.items()
-            for label in ([f"{name}[{v}]" for v in self.axis(name)[1]] if at.ndim else [name])
+            for name in self.free_names
+            for label in ([f"{name}[{v}]" for v in self.axis(name)[1]] if self.slots[name].ndim else [name])
         ]
 
     def pack(self, params: Mapping[str, ArrayLike]) -> np.ndarray:
-        """Return ``theta``; entries that are not given are 0, or 1 for loadings."""
+        """Return ``theta``; entries that are not given are as the model fixes them, or 0, or 1 for loadings."""
         theta = np.zeros(self.size)
         theta[np.concatenate([[ONE], *self.loadings.values()])] = 1
-        for name, value in params.items():
-            theta[self.slots[name]] = value
+        for name, value in {**self.model.fixed, **params}.items():
+            if name in self.slots:
+                theta[self.slots[name]] = value
         return theta
 
     def unpack(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         """Return parameters by name, from one ``theta`` or from one in each row."""
         return {name: theta[..., at] for name, at in self.slots.items()}
+
+    def errors(self, covariance: np.ndarray) -> dict[str, np.ndarray]:
+        """Return standard errors by name, from the covariance of ``x``; NaN for a parameter that has none."""
+        errors = np.full(self.size, np.nan)
+        variances = np.diag(covariance)
+        errors[self.free] = np.sqrt(np.where(variances > 0, variances, np.nan)) * self.units[self.free]
+        return self.unpack(errors)
+
+    def averaged(self, theta: Any) -> dict[int, Any]:
+        """Return, by slot, the entries of the process in whole periods that has the same covariances.
+
+        They differ from those of ``theta``, an array or a tensor, if shocks arrive within periods.
+        """
+        model = self.model
+        if model.subperiods == 1:
+            return {}
+        walk_slot, ar_slot = self.shocks["walk"][0], self.shocks["ar"][0]
+        walk = aggregation.equivalent(1.0, theta[walk_slot], theta[ALPHA], model.subperiods)
+        entries = {ALPHA: walk.initial, self.white_noise[0]: walk.noise}
+        if model.ar:
+            ar = aggregation.equivalent(theta[RHO], theta[ar_slot], theta[INITIAL], model.subperiods)
+            entries |= {ar_slot: ar.shock, INITIAL: ar.initial, self.white_noise[0]: walk.noise + ar.noise}
+        return entries
+
+    def averaging_noise(self, theta: np.ndarray) -> tuple[float, float]:
+        """Return the parts of the white noise's variance that come from the walk and from the AR(1)."""
+        walk = aggregation.equivalent(1.0, theta[self.shocks["walk"][0]], 0.0, self.model.subperiods).noise
+        return walk, self.effective(theta)[self.white_noise].sum() - walk
+
+    def effective(self, theta: np.ndarray) -> np.ndarray:
+        """Return ``theta`` with the entries of :meth:`averaged`."""
+        result = theta.copy()
+        for slot, value in self.averaged(theta).items():
+            result[slot] = value
+        return result
+
+    def pulled_back(self, theta: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
+        """Turn derivatives in the effective entries, along the last axis, into derivatives in ``theta``."""
+        if self.model.subperiods == 1:
+            return derivatives
+        jacobian = np.eye(self.size)
+        for slot in (ALPHA, RHO, INITIAL, self.shocks["walk"][0], self.shocks["ar"][0], self.white_noise[0]):
+            nudged = theta + 1j * _COMPLEX_STEP * (np.arange(self.size) == slot)
+            jacobian[:, slot] = self.effective(nudged).imag / _COMPLEX_STEP
+        return derivatives @ jacobian
 
     def loading_slots(self, part: str, times: np.ndarray) -> np.ndarray:
         """Return the position in ``theta`` of a part's loading at each date."""
@@ -117,12 +178,17 @@ class ParameterVector:
         units[[ALPHA, COV, BETA, INITIAL]] = variance / career ** np.array([0, 1, 2, 0])
         for at in self.shocks.values():
             units[at] = variance / career ** np.arange(len(at))
+        units[self.partial_means] = np.sqrt(variance)
+        units[self.partial_variances] = variance
         return units
+
+    @cached_property
+    def _given(self) -> np.ndarray:
+        return self.pack({})
 
     def expand(self, x: np.ndarray) -> np.ndarray:
         """Return ``theta`` for one ``x``, or for one in each row."""
-        theta = np.zeros((*x.shape[:-1], self.size))
-        theta[..., ONE] = 1
+        theta = np.tile(self._given, (*x.shape[:-1], 1))
         theta[..., self.free] = x * self.units[self.free]
         return theta
 
@@ -140,8 +206,37 @@ class ParameterVector:
 
     @cached_property
     def cone(self) -> np.ndarray | None:
-        """Positions in ``x`` of the covariance matrix of intercept and slope, if the model has both."""
-        return self.where([ALPHA, COV, COV, BETA]).reshape(2, 2) if "cov_alpha_beta" in self.slots else None
+        """Positions in ``x`` of the covariance matrix of intercept and slope, if all of it is free."""
+        positions = self.where([ALPHA, COV, COV, BETA])
+        return positions.reshape(2, 2) if len(positions) == 4 else None
+
+    @property
+    def _correlation_is_partly_fixed(self) -> bool:
+        has_covariance = "cov_alpha_beta" in self.slots and self.model.fixed.get("cov_alpha_beta") != 0
+        return has_covariance and self.cone is None and len(self.where([ALPHA, COV, BETA])) > 0
+
+    def _polygon_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sides of a polygon inscribed in the cone, as ``rows @ x >= limits``."""
+        angles = (2 * np.arange(_SIDES) + 1) * np.pi / _SIDES
+        reach = np.cos(np.pi / _SIDES)
+        rows = np.zeros((_SIDES, self.size))
+        rows[:, ALPHA] = (reach - np.cos(angles)) / 2
+        rows[:, BETA] = (reach + np.cos(angles)) / 2
+        rows[:, COV] = -np.sin(angles)
+        given = self._given / self.units
+        given[self.free] = 0
+        return rows[:, self.free], -rows @ given
+
+    def _with_possible_correlation(self, x: np.ndarray) -> np.ndarray:
+        theta = self.expand(x)
+        if COV in self.free:
+            most = np.sqrt(theta[..., ALPHA] * theta[..., BETA])
+            theta[..., COV] = np.clip(theta[..., COV], -most, most)
+        else:
+            raised, other = (ALPHA, BETA) if ALPHA in self.free else (BETA, ALPHA)
+            theta[..., other] = np.maximum(theta[..., other], 1e-6 * self.units[other])
+            theta[..., raised] = np.maximum(theta[..., raised], theta[..., COV] ** 2 / theta[..., other])
+        return self.reduce(theta)
 
     @cached_property
     def profiles(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -151,7 +246,7 @@ class ParameterVector:
         return {
             shock: (self.where(at), (ages if len(at) > 1 else ages[:1])[:, None] ** np.arange(len(at)))
             for shock, at in self.shocks.items()
-            if getattr(self.model, shock)
+            if getattr(self.model, shock) and len(self.where(at))
         }
 
     @cached_property
@@ -159,8 +254,11 @@ class ParameterVector:
         """Lower and upper limits of single entries of ``x``."""
         lower, upper = np.full(len(self.free), -np.inf), np.full(len(self.free), np.inf)
         lower[self.where([ALPHA, BETA, INITIAL, *(at[0] for at in self.shocks.values())])] = 0
+        lower[self.where(self.partial_variances)] = 0
         lower[self.where([RHO, THETA])], upper[self.where([RHO, THETA])] = -1, 1
         lower[self.where(np.concatenate(list(self.loadings.values())))] = LEAST_LOADING
+        if self.model.subperiods > 1:
+            lower[self.where(RHO)] = aggregation.LEAST_RHO
         return lower, upper
 
     @cached_property
@@ -170,6 +268,9 @@ class ParameterVector:
         eye = np.eye(len(self.free))
         rows = np.vstack([box, *(terms[1:] @ eye[at] for at, terms in self.profiles.values())])
         limits = np.append(limits, np.zeros(len(rows) - len(box)))
+        if self._correlation_is_partly_fixed:
+            sides, bounds = self._polygon_rows()
+            rows, limits = np.vstack([rows, sides]), np.append(limits, bounds)
         return ConvexSet(rows, limits, partial(cone_cut, cone=self.cone), self.repair)
 
     def repair(self, x: np.ndarray) -> np.ndarray:
@@ -177,7 +278,7 @@ class ParameterVector:
         x = into_box_and_cone(x, *self.box, self.cone)
         for at, terms in self.profiles.values():
             x[..., at[0]] -= np.minimum((x[..., at] @ terms.T).min(axis=-1), 0)
-        return x
+        return self._with_possible_correlation(x) if self._correlation_is_partly_fixed else x
 
 
 # `cone` holds the positions in x of the covariance matrix of intercept and slope, if there is one.

@@ -48,8 +48,12 @@ class SoftClip(Transform):
 
 def problem(model: "ErrorComponents", panel: Panel, context: Context, run: Run) -> Problem[ComponentsProcess]:
     """Return the Bayesian model of a panel. The means, and the start of the search, are those of its likelihood."""
+    if model.fixed.get("cov_alpha_beta") and not {"var_alpha", "var_beta"} <= set(model.fixed):
+        raise ValueError(
+            "With priors on its variances, cov_alpha_beta can be fixed only at 0. Use method='ml'."
+        )
     likelihood = Likelihood(model, panel, context, run)
-    x = likelihood.maximise(30).x
+    x = likelihood.solve(30).x
     vector = likelihood.vector
     template = ComponentsProcess(model, vector.unpack(vector.expand(x)), vector.context)
     priors = model.priors_in(context) | dict(model.priors)
@@ -57,8 +61,10 @@ def problem(model: "ErrorComponents", panel: Panel, context: Context, run: Run) 
 
     def build(scope: Scope) -> None:
         def loglik(kalman: Filter, deviations: Any, params: Mapping[str, Any]) -> Any:
-            free = pt.concatenate([pt.atleast_1d(params[name]) for name in vector.slots])
+            free = pt.concatenate([pt.atleast_1d(params[name]) for name in vector.free_names])
             theta = pt.as_tensor(vector.pack({}))[vector.free].set(free)
+            for slot, value in vector.averaged(theta).items():
+                theta = theta[slot].set(value)
             groups = [scope.data(name, array) for name, array in kalman.groups._asdict().items()]
             return KalmanLoglik().by_person(theta, deviations, *groups, people=deviations.shape[0])
 
@@ -89,7 +95,7 @@ def problem(model: "ErrorComponents", panel: Panel, context: Context, run: Run) 
         [start],
         coords={"period": likelihood.times},
         known_wrong="normal shocks",
-        search=Search(curved_along="rho" if model.ar else ""),
+        search=Search(curved_along="rho" if "rho" in vector.free_names else ""),
         finish=lambda estimate: estimate.notes.extend(likelihood.notes),
     )
 
@@ -102,11 +108,13 @@ def _parameters(scope: Scope, vector: ParameterVector, priors: Mapping[str, Prio
         if name in priors
     }
 
+    known = {**vector.model.fixed, **values}
+
     def covariance() -> Any:
         # A user's prior may have another support, so it keeps PyMC's own transform.
         options = {} if "corr_alpha_beta" in vector.model.priors else {"default_transform": SoftClip()}
         correlation = scope.parameter("corr_alpha_beta", priors["corr_alpha_beta"], **options)
-        return correlation * pt.sqrt(values["var_alpha"] * values["var_beta"])
+        return correlation * pt.sqrt(known["var_alpha"] * known["var_beta"])
 
     def powers(shock: str, dim: str) -> Any:
         # A polynomial whose Bernstein coefficients are positive is positive at every age.
@@ -114,7 +122,7 @@ def _parameters(scope: Scope, vector: ParameterVector, priors: Mapping[str, Prio
         matrix = _bernstein_to_powers(len(vector.shocks[shock]) - 1, max(vector.oldest, 1.0))
         return values[f"var_{shock}"] * (scope.data(f"{shock}_bernstein", matrix) @ (ratios - 1))
 
-    if "cov_alpha_beta" in vector.slots:
+    if "cov_alpha_beta" in vector.free_names:
         values["cov_alpha_beta"] = scope.derived("cov_alpha_beta", covariance)
     for shock in vector.shocks:
         if (name := f"var_{shock}_powers") in vector.slots:
@@ -136,10 +144,14 @@ def _interior(vector: ParameterVector, params: dict[str, np.ndarray]) -> dict[st
     start: dict[str, Any] = {}
     for name, value in params.items():
         if name in ("rho", "theta"):
-            start[name] = np.clip(value, -0.98, 0.98)
+            start[name] = np.clip(
+                value, vector.box[0][vector.where(vector.slots[name])].max(initial=-1) + 0.02, 0.98
+            )
+        elif name == "mean_partial":
+            start[name] = value
         elif name.startswith("loading_"):
             start[name] = np.clip(value, 0.5, 2)
-        elif name.startswith("var_") and not value.ndim:
+        elif name.startswith("var_") and not name.endswith("_powers"):
             start[name] = np.maximum(value, 0.01 * vector.units[vector.slots[name]])
     if "cov_alpha_beta" in params:
         correlation = params["cov_alpha_beta"] / np.sqrt(start["var_alpha"] * start["var_beta"])

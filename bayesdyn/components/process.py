@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesdyn.components import annual, dated_risk, forecast, timeline
+from bayesdyn.components import aggregation, annual, dated_risk, forecast, partial_years, timeline
 from bayesdyn.components.covariance import Levels
 from bayesdyn.components.filtering import Filter
 from bayesdyn.components.parameters import ALPHA, BETA, COV, INITIAL, PARTS, RHO, THETA, ParameterVector
@@ -214,7 +214,8 @@ class ComponentsProcess(Process):
     def parameter_bounds(self) -> Mapping[str, tuple[float, float]]:
         positive = [name for name in self.params if name.startswith(("var_", "loading_"))]
         bounds = {name: (0.0, np.inf) for name in positive if not name.endswith("_powers")}
-        return bounds | {"rho": (-1.0, 1.0), "theta": (-1.0, 1.0)}
+        least_rho = aggregation.LEAST_RHO if self.model.subperiods > 1 else -1.0
+        return bounds | {"rho": (least_rho, 1.0), "theta": (-1.0, 1.0)}
 
     def check_params(self) -> None:
         most = np.sqrt(self.theta[ALPHA] * self.theta[BETA])
@@ -248,7 +249,16 @@ class ComponentsProcess(Process):
             params[name] = small_cells.interpolate_thin(
                 params[name], np.maximum.reduceat(counts, spans), min_cell
             )
+        rare = partial_years.marks(people, self.context).any(axis=2).sum(axis=1) < min_cell
+        for name in {"mean_partial", "var_partial"} & set(params):
+            params[name] = np.where(rare, 0.0, params[name])
         return type(self)(self.model, params, context)
+
+    def partial_effects(self, people: timeline.Careers) -> tuple[np.ndarray, np.ndarray]:
+        """What partial years add to the mean and to the variance of y, by person and period."""
+        marked = partial_years.marks(people, self.context)
+        means, variances = self.theta[[self.vector.partial_means, self.vector.partial_variances]]
+        return np.tensordot(means, marked, 1), np.tensordot(variances, marked, 1)
 
     def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
         context, steps = self.context, np.arange(periods)
@@ -268,6 +278,9 @@ class ComponentsProcess(Process):
         like = timeline.aligned(like, self.context)
         people = timeline.careers(like, self.model.experience, self.context)
         persistent, transitory = self.paths(people.experience, people.times, people.step, rng)
+        if self.vector.partial_kinds:
+            means, variances = self.partial_effects(people)
+            transitory += rng.normal(means, np.sqrt(variances))
         return like.with_y(timeline.mean_at(self.context, people.times) + persistent + transitory)
 
     def life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
@@ -316,17 +329,33 @@ class ComponentsProcess(Process):
         def normal(variances: np.ndarray) -> np.ndarray:
             return np.sqrt(np.maximum(variances, 0))[cohort] * rng.standard_normal(n)
 
+        def within_period(
+            shock: str, rho: float, at_start: np.ndarray, added: np.ndarray
+        ) -> np.ndarray | float:
+            """A period's mean less its start, given what its shocks have added by its end."""
+            if not getattr(self.model, shock):
+                return 0.0
+            a, c, d = aggregation.averaging(rho, self.model.subperiods)
+            return (a - 1) * at_start + c * added + normal((d - c**2) * variance(shock, starts))
+
         alpha, beta = traits or self._traits(n, rng)
         walk, ar, before = np.zeros(n), np.zeros(n), normal(variance("transitory", starts - 1))
         lasting, transitory = np.empty((2, n, len(times)))
-        for t in range(-max(int(starts[-1] + 1e-9), 0), len(times)):
+        subperiods = self.model.subperiods
+        # Where shocks arrive within periods, `walk` and `ar` are their values at a period's start.
+        for t in range(-max(int(starts[-1] + 1e-9), 0), len(times) + (subperiods > 1)):
             h = np.round(starts + t, 9)
             load, scale, phi = (theta[vector.loading_slots(part, times[0] + t * step)] for part in PARTS)
             length = np.clip(h, 0, 1)  # nothing before entry, then perhaps part of a period
             initial = ((h >= 0) & (h < 1)) * theta[INITIAL] * (1 - length * (1 - theta[RHO] ** 2))
-            walk += normal(length * variance("walk", h))
-            ar = theta[RHO] * ar + scale * normal(length * variance("ar", h) + initial)
-            if t >= 0:
+            step_of_walk = normal(length * variance("walk", h))
+            step_of_ar = scale * normal(length * variance("ar", h) + initial)
+            if subperiods > 1 and t > 0:
+                lasting[:, t - 1] += within_period("walk", 1.0, walk, step_of_walk)
+                lasting[:, t - 1] += within_period("ar", theta[RHO], ar, step_of_ar)
+            walk = walk + step_of_walk
+            ar = theta[RHO] * ar + step_of_ar
+            if 0 <= t < len(times):
                 shock = normal(variance("transitory", h))
                 lasting[:, t] = load * (alpha + beta * h[cohort] + walk) + ar
                 transitory[:, t], before = phi * (shock + theta[THETA] * before), shock

@@ -64,14 +64,14 @@ def follow(
 
     ``bread`` is the inverse of the criterion's curvature.
     """
-    if not vector.model.ar:
+    if "rho" not in vector.free_names:
         return None
     (rho,) = vector.where(RHO)
     half_width = _REACH * np.sqrt(abs(covariance[rho, rho]))
     if not half_width > _NEARLY_STRAIGHT * abs(1 - abs(x[rho])):
         return None
     ends = []
-    for held in np.clip([x[rho] - half_width, x[rho] + half_width], -1, 1):
+    for held in np.clip([x[rho] - half_width, x[rho] + half_width], vector.box[0][rho], 1):
         if np.isclose(held, x[rho]):
             continue
         line = x + covariance[rho] / covariance[rho, rho] * (held - x[rho])

@@ -4,6 +4,7 @@ import numpy as np
 
 from bayesdyn.components import bounds, ridge, wald
 from bayesdyn.components.criterion import shorten
+from bayesdyn.components.objective import SandwichParts
 from bayesdyn.components.parameters import ParameterVector
 from bayesdyn.components.process import ComponentsProcess
 from bayesdyn.core.estimate import SIDE_ERRORS, Estimate
@@ -18,6 +19,7 @@ def point_estimate(
     """Return the estimate without its errors."""
     process = ComponentsProcess(vector.model, vector.unpack(vector.expand(bound.x)), vector.context)
     estimate = Estimate(process, minimum.value, notes=[*notes, *bound.notes], flags=dict(bound.flags))
+    estimate.flags |= dict.fromkeys(vector.model.fixed, "fixed")
     estimate.details["on_bound"] = [name for name, flag in bound.flags.items() if "bound" in flag]
     if not minimum.converged:
         estimate.problems.append("The search did not converge. Raise max_iterations or simplify the model.")
@@ -33,16 +35,15 @@ def add_errors(
     estimate: Estimate,
     vector: ParameterVector,
     bound: bounds.Binding,
-    derivatives: tuple[np.ndarray, np.ndarray],
-    noise: np.ndarray | None,
+    parts: SandwichParts,
     rng: np.random.Generator,
     search: ridge.Search | None = None,
 ) -> None:
     """Check the rank at the estimate; add errors, draws and tests.
 
-    ``noise`` is the gradient's variance, and ``search`` minimises the criterion again within narrower limits.
+    ``search`` minimises the criterion again within narrower limits.
     """
-    gradient, curvature = derivatives
+    gradient, curvature, noise = parts
     # An estimate may land on a constraint by chance, and errors that took it as known would be far too
     # small. Constraints are imposed only as far as there are no errors otherwise.
     basis = np.eye(len(gradient))[:, ~bound.idle]
@@ -76,6 +77,7 @@ def add_errors(
         repair=vector.repair,
         bend=None if curve is None else curve.bent,
     )
+    estimate.se = vector.errors(covariance)
     if curve is not None and (sides := curve.side_errors()):
         estimate.details[SIDE_ERRORS] = {vector.labels[i]: (sides[i] * units[i]).tolist() for i in sides}
         estimate.notes.append(
@@ -83,10 +85,5 @@ def add_errors(
             "suggest: they follow the fits that have rho at either end of its own. Quote the intervals."
         )
 
-    # Tests start one Newton step off the bounds, where the estimator is normal even if the truth is on one.
-    used = np.flatnonzero(~bound.idle)
-    inverse, flat = invert(curvature[np.ix_(used, used)], definite=False)
-    if not flat.size:
-        spread = inverse @ noise[np.ix_(used, used)] @ inverse * np.outer(units[used], units[used])
-        centre = (bound.x[used] - inverse @ gradient[used]) * units[used]
-        wald.store(estimate, [vector.labels[i] for i in used], centre, spread)
+    if (tests := wald.one_step(vector, bound, parts)) is not None:
+        wald.store(estimate, tests)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesdyn.components import timeline
+from bayesdyn.components import partial_years, timeline
 from bayesdyn.components.autocovariances import (
     GROWTH,
     LEVELS,
@@ -50,6 +50,10 @@ def context_of(
     start = timeline.origin_in_run(panel, model.experience, model.entry_age, pooled, earlier)
     context = timeline.describe(panel, model.experience, model.mean, start)
     context["loadings"] = loading_periods(model, context["periods"], panel.step)
+    if model.partial_years:
+        context["partial_years"] = partial_years.kinds_in(
+            timeline.careers(panel, model.experience, context), context
+        )
     if model.ar and model.ar_initial is None and context["clock"] == "time":
         context["free_start"] = True
     return context
@@ -64,10 +68,11 @@ def from_panel(
     survey_weights: str | None = None,
     max_lag: int | None = None,
 ) -> Sample:
-    """Return the autocovariances of a panel."""
+    """Return the autocovariances of a panel, without the partial years that the context names."""
     people = timeline.careers(panel, model.experience, context)
     notes = _remarks(people, context)
     weights = read_weights(timeline.aligned(panel, context), survey_weights)
+    people = people._replace(y=np.where(partial_years.marks(people, context).any(axis=0), np.nan, people.y))
     if differences:
         people = people._replace(y=growth(people.y))
     sums = cell_sums(people, weights, max_lag)
@@ -91,6 +96,12 @@ def _remarks(people: timeline.Careers, context: Context) -> list[str]:
             f"Careers start at {timeline.origin_in_words(context)}: experience counts from it, and var_alpha is "
             "inequality at that age. entry_age= sets it."
         )
+    return notes + remarks_on_data(people, context)
+
+
+def remarks_on_data(people: timeline.Careers, context: Context) -> list[str]:
+    """Return the notes on the length of a period, and on an age profile that is left in y."""
+    notes = []
     if context["years"] != 1:
         notes.append(f"Persistence, shocks and experience are per period of {context['years']:.3g} years.")
     person, period = np.nonzero(~np.isnan(people.y))
@@ -107,6 +118,8 @@ def _remarks(people: timeline.Careers, context: Context) -> list[str]:
 
 def from_moments(model: "ErrorComponents", moments: Moments, max_lag: int | None = None) -> Sample:
     """Return the autocovariances of a table, checked, with the context that they imply."""
+    if model.partial_years:
+        raise DataError("partial_years=True needs the records, and these are autocovariances. Fit a Panel.")
     cells = moments.frame
     kinds = set(cells["kind"].unique())
     if kinds not in ({LEVELS}, {GROWTH}):

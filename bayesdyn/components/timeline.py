@@ -25,6 +25,7 @@ class Context(TypedDict, total=False):
     oldest: float  # the most experience fitted, in periods
     variance: float  # of y, which sets the units of the search and the scale of the priors
     loadings: dict[str, list[int]]  # by part, the dates at which a free loading takes over
+    partial_years: list[str]  # the kinds that have a mean and a variance
     free_start: bool  # whether the AR(1) has an initial variance that the model did not ask for
 
 

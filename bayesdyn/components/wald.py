@@ -6,13 +6,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayesdyn.components.bounds import Binding
+from bayesdyn.components.objective import SandwichParts
+from bayesdyn.components.parameters import ParameterVector
 from bayesdyn.data.errors import check_choice
+from bayesdyn.inference.asymptotic import invert
 
 if TYPE_CHECKING:
     from bayesdyn.core.estimate import Estimate
     from bayesdyn.core.fit import Fit
 
 NO_SLOPES = "no slope heterogeneity"
+RATIO_TEST = "ratio test for slopes"
 _FOR_SLOPES = "wald with a free start"
 
 
@@ -22,7 +27,8 @@ def wald_test(fit: "Fit", null: str | Sequence[str] | Mapping[str, float]) -> pd
     Where a constraint binds, :math:`d` and :math:`V` are those of the estimate one Newton step off the
     bounds, so the null, such as a variance of zero, may lie on one. A test of
     ``var_beta`` is made in the model with ``ar_initial=True``, since an AR(1) that is wrongly started from
-    zero passes for slopes. Without ages that test rejects too often, and the fit cautions if it rejects narrowly.
+    zero passes for slopes. Without ages a Wald test of no slopes rejects too often, so a likelihood ratio, or
+    the like difference in distance, takes its place.
 
     Parameters
     ----------
@@ -66,6 +72,9 @@ def _test(stored: Mapping[str, Any], null: Sequence[str] | Mapping[str, float]) 
         value = null[name] if isinstance(null, Mapping) else float(name.startswith("loading_"))
         values |= {i: value for i, label in enumerate(labels) if name in (label, label.split("[")[0])}
     at = list(values)
+    no_slopes = {i: 0.0 for i, label in enumerate(labels) if label in ("var_beta", "cov_alpha_beta")}
+    if RATIO_TEST in stored and values == no_slopes:
+        return pd.Series(stored[RATIO_TEST])
     covariance = np.array(stored["covariance"])[np.ix_(at, at)]
     scale = np.sqrt(np.abs(np.diag(covariance)))
     if scale.min() == 0 or np.linalg.eigvalsh(covariance / np.outer(scale, scale))[0] < 1e-11:
@@ -75,13 +84,26 @@ def _test(stored: Mapping[str, Any], null: Sequence[str] | Mapping[str, float]) 
     return pd.Series({"statistic": statistic, "df": len(at), "p_value": chdtrc(len(at), statistic)})
 
 
-def store(estimate: "Estimate", labels: list[str], centre: np.ndarray, covariance: np.ndarray) -> None:
-    """Keep with an estimate what tests need, and the usual ones."""
-    estimate.details["wald"] = {
-        "parameters": labels,
-        "estimate": centre.tolist(),
-        "covariance": covariance.tolist(),
+def one_step(vector: ParameterVector, bound: Binding, parts: SandwichParts) -> dict[str, Any] | None:
+    """Return what tests need, or None if the data cannot tell the parameters apart.
+
+    They start one Newton step off the bounds, where the estimator is normal even if the truth is on one.
+    """
+    used = np.flatnonzero(~bound.idle)
+    inverse, flat = invert(parts.curvature[np.ix_(used, used)], definite=False)
+    if flat.size or parts.noise is None:
+        return None
+    units = vector.units[vector.free][used]
+    return {
+        "parameters": [vector.labels[i] for i in used],
+        "estimate": ((bound.x[used] - inverse @ parts.gradient[used]) * units).tolist(),
+        "covariance": (inverse @ parts.noise[np.ix_(used, used)] @ inverse * np.outer(units, units)).tolist(),
     }
+
+
+def store(estimate: "Estimate", tests: dict[str, Any]) -> None:
+    """Keep with an estimate what tests need, and the usual ones."""
+    estimate.details["wald"] = tests
     if len(table := usual_tests(estimate.details["wald"])):
         estimate.tables["Wald tests"] = table
 

@@ -404,6 +404,15 @@ class Fit[P: Process]:
         for caution in self.cautions:
             warn(f"{subject}: {caution}", ModelWarning)
 
+    def require_alone(self, action: str) -> None:
+        """Refuse what would estimate one group apart from those with which it shares parameters."""
+        if "shared" in self.provenance:
+            names = ", ".join(self.provenance["shared"]["parameters"])
+            raise ValueError(
+                f"{action} of this group alone would no longer share {names} with the others. Call fit_by again, "
+                "or hold the shared values with fixed=."
+            )
+
     def in_own_terms(self, panel: Panel | None) -> Panel:
         """The fit's own records, or another panel with the fit's first stage applied if it lacks one."""
         if panel is None:

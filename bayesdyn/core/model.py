@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -103,6 +104,7 @@ class Model[P: Process]:
         method: str | None = None,
         seed: int | None = None,
         workers: Workers = 1,
+        shared: Sequence[str] | str = (),
         **options: object,
     ) -> dict[Hashable, Fit[P]]:
         """Estimate the model in each group, on a common age origin and reference age.
@@ -115,6 +117,9 @@ class Model[P: Process]:
             The groups. Rows in which it is missing are dropped with a warning.
         method, seed, workers, **options
             As in :meth:`fit`.
+        shared
+            Parameters that are the same in every group, such as ``["rho"]``, where the model allows it. The groups
+            are then estimated jointly, and a draw of one goes with the same draw of every other.
 
         Returns
         -------
@@ -128,13 +133,28 @@ class Model[P: Process]:
         [0, 1]
         """
         method, estimator = self._estimator(method, options)
+        groups = as_panel(panel).groups(column, most=MAX_GROUPS)
+        shared = [shared] if isinstance(shared, str) else list(shared)
+        joint = {}
+        if shared:
+            seed = fix_seed(seed)
+            run = Run(np.random.SeedSequence(seed), workers, pooled=panel, fingerprint=panel.fingerprint)
+            with threadpool_limits(1):
+                prepared = {value: self.prepare(group) for value, group in groups.items()}
+                joint = self.estimate_shared(prepared, shared, method, run, **options)
         fits = {}
-        for value, group in as_panel(panel).groups(column, most=MAX_GROUPS).items():
+        for value, group in groups.items():
             label = f"{column} = {value}"
+            own = partial(_given_estimate, joint[value]) if joint else estimator
             try:
-                fits[value] = self.run_estimator(estimator, group, method, seed, workers, options, panel)
+                fits[value] = self.run_estimator(own, group, method, seed, workers, options, panel)
             except DataError as error:
                 raise DataError(f"In the group {label}: {error}") from None
+            if joint:
+                fits[value].provenance["shared"] = {
+                    "parameters": shared,
+                    "joint fit": f"{panel.fingerprint} {seed}",
+                }
             announce(fits[value], label)
         return fits
 
@@ -169,6 +189,14 @@ class Model[P: Process]:
         raise TypeError(
             f"{type(self).__name__} needs the records in memory, not in blocks. Use read_panel, on a sample of "
             "people if need be."
+        )
+
+    def estimate_shared(
+        self, groups: Mapping[Hashable, Panel], names: Sequence[str], method: str, run: Run, **options: Any
+    ) -> dict[Hashable, Estimate]:
+        """Estimate the groups jointly, with the named parameters in common."""
+        raise ValueError(
+            f"{type(self).__name__} cannot share parameters between groups. ErrorComponents can."
         )
 
     def remark_on_blocks(self, estimate: Estimate, sample: Panel) -> None:
@@ -246,6 +274,7 @@ class Model[P: Process]:
         self, fit: Fit, data: Data, method: str, options: Mapping[str, Any], *, checked: bool = True
     ) -> Fit[P]:
         """Fit this model as another fit was made, with its seed and its age origin, and raise no warning."""
+        fit.require_alone("A refit")
         if method not in self.methods:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ModelWarning)
@@ -320,6 +349,10 @@ class Model[P: Process]:
         lines = [f"  {name} ~ {prior}" for name, prior in self.priors_for().items()]
         heading = ["Priors (defaults are shown for a y of unit spread, and scale with the data):"]
         return "\n".join([repr(self), *(heading if lines else []), *lines])
+
+
+def _given_estimate(estimate: Estimate, data: object, run: Run, **options: object) -> Estimate:
+    return estimate
 
 
 def announce[F: Fit](fit: F, group: str = "") -> F:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from bayesdyn.core.fit import Fit
     from bayesdyn.core.model import Model
 
-_TRIED_CELLS = 100_000  # remedies are tried on a sample of a larger panel
+_TRIED_CELLS = 30_000  # remedies are tried on a sample of a larger panel
 _QUOTED = 3  # statistics in a caution
 _BETTER = 0.8  # a remedy that leaves a miss is still advised if it takes the worst down to this share
 _MOST_ROUNDS = 10
@@ -79,12 +79,18 @@ class _Trials:
     @cached_property
     def _sample(self) -> tuple[Panel, Benchmark]:
         part = checks.sample_of(self.panel, _TRIED_CELLS)
-        return part, self.whole if part is self.panel else _benchmark(self.fit, part)[1]
+        if part is self.panel:
+            return part, self.whole
+        benchmark = _benchmark(self.fit, part)[1]
+        benchmark.significant *= np.sqrt(
+            part.n_people / self.panel.n_people
+        )  # to be as strict as on the whole
+        return part, benchmark
 
     def severity(self, remedy: Remedy) -> float:
         """The worst miss with this remedy, as a multiple of the largest that passes; infinite if the fit fails."""
         part, benchmark = self._sample
-        run = Run(np.random.SeedSequence(self.fit.seed), replicate=True, earlier=self.fit.process)
+        run = Run(np.random.SeedSequence(self.fit.seed), replicate=True, rough=True, earlier=self.fit.process)
         try:
             model, method, options = Recipe(self.fit.model, *self.fit.point_estimator()).with_remedy(remedy)
             estimate = getattr(model, f"estimate_{method}")(model.prepare(part), run, **options)
@@ -150,7 +156,7 @@ def _caution_after_trials(fit: "Fit", check: Check, missed: pd.DataFrame, trials
     at = max(i for i, caution in enumerate(fit.cautions) if getattr(caution, "remedy", None))
     named = fit.cautions[at]
     if len(missed):
-        text = f"{named} {_miss_in_words(missed, check)} With that remedy it passes its checks."
+        text = f"{named} {_miss_in_words(missed, check)} With {as_arguments(remedy)} it passes its checks."
         fit.cautions[at] = Caution(text, named.code, named.remedy)
     elif further and severity <= 1:
         text = f"{named} To pass its checks, that fit also needs {as_arguments(further)}."

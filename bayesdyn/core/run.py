@@ -32,6 +32,8 @@ class Run:
         That of the data.
     replicate
         Whether only the estimate and its problems will be read, as in a bootstrap. Skip errors and cautions.
+    rough
+        Whether an estimate within a fraction of a standard error will do, as when a remedy is tried.
     earlier
         In a refit, the estimate that is being repeated. Keep its age origin, as a group keeps the pooled one.
     """
@@ -42,6 +44,7 @@ class Run:
     pooled: Panel | None = None
     fingerprint: str = ""
     replicate: bool = False
+    rough: bool = False
     earlier: Process | None = None
 
     def rng(self) -> np.random.Generator:

@@ -70,11 +70,21 @@ def attach(
     errors = unpack(np.sqrt(np.where(variances > 0, variances, np.nan)))
     params = estimate.process.params
     estimate.se = {name: np.asarray(errors.get(name, np.nan * value)) for name, value in params.items()}
-    # Repairing a draw moves it off the ridge that fits the data, so those that need least repair are kept.
+    estimate.draws = estimate.process.stack(unpack(possible_draws(x, covariance, rng, repair, bend)))
+
+
+def possible_draws(
+    x: np.ndarray,
+    covariance: np.ndarray,
+    rng: np.random.Generator,
+    repair: Callable[[np.ndarray], np.ndarray],
+    bend: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> np.ndarray:
+    """Return the draws of :func:`attach`, in rows."""
+    # Repairing a draw moves it away from what fits the data, so those that need least repair are kept.
     candidates = normal_draws(x, covariance, rng, _CANDIDATES)
     if bend is not None:
         candidates = bend(candidates)
     repaired = repair(candidates)
     moved = np.round(np.linalg.norm(repaired - candidates, axis=1), 10)
-    kept = np.sort(np.argsort(moved, kind="stable")[:DRAWS])
-    estimate.draws = estimate.process.stack(unpack(repaired[kept]))
+    return repaired[np.sort(np.argsort(moved, kind="stable")[:DRAWS])]

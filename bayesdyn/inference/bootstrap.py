@@ -87,6 +87,7 @@ def bootstrap(
     check_choice("kind of bootstrap", kind, ("people", "parametric"))
     if fit.method not in fit.model.methods:
         raise ValueError("A posterior has its own draws. Bootstrap the result of model.fit instead.")
+    fit.require_alone("A bootstrap")
     fit.model.replicate_data(fit, kind, np.random.default_rng(0))  # fail now if the data do not allow it
     replicate = partial(_replicate, fit.bare(), kind)
     identity = _identity(fit, kind, repr(fit.model))

@@ -105,6 +105,37 @@ def minimise(
     return Minimum(x, value, False)
 
 
+class QuasiNewton:
+    """Derivatives for :func:`minimise` from a gradient alone, by the update of Broyden, Fletcher, Goldfarb and Shanno.
+
+    The first guess at the curvature need only have the right shape: the first step sets its size.
+    """
+
+    def __init__(self, gradient: Callable[[np.ndarray], np.ndarray], guess: np.ndarray) -> None:
+        self.gradient = gradient
+        self.curvature = guess
+        self.last: tuple[np.ndarray, np.ndarray] | None = None
+        self.sized = False
+
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        gradient = self.gradient(x)
+        if self.last is not None:
+            self._update(x - self.last[0], gradient - self.last[1])
+        self.last = (x, gradient)
+        return gradient, self.curvature
+
+    def _update(self, step: np.ndarray, change: np.ndarray) -> None:
+        found, expected = change @ step, step @ self.curvature @ step
+        if not (found > 0 and expected > 0):
+            return
+        if not self.sized:
+            self.curvature, expected, self.sized = self.curvature * found / expected, found, True
+        pushed = self.curvature @ step
+        self.curvature = (
+            self.curvature + np.outer(change, change) / found - np.outer(pushed, pushed) / expected
+        )
+
+
 def _step(
     x: np.ndarray,
     gradient: np.ndarray,

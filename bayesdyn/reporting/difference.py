@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from bayesdyn.core import bands
+from bayesdyn.core import bands, summary
 from bayesdyn.core.errors import ModelWarning, warn
 from bayesdyn.core.fit import Fit
 from bayesdyn.data.errors import DataError
@@ -65,6 +65,10 @@ def difference(a: Fit, b: Fit, fn: Callable[[Any], object] | None = None, prob: 
         )
     estimate = first["estimate"][shared] - second["estimate"][shared]
     se = np.hypot(first["se"][shared], second["se"][shared])
+    if "shared" in a.provenance and a.provenance["shared"] == b.provenance.get("shared"):
+        # One joint fit made both, so their errors are correlated as their draws are.
+        gaps = _drawn(a, fn, first.index) - _drawn(b, fn, second.index)
+        se = gaps[shared].std().where(lambda spread: spread > 1e-9 * se, 0.0)
     half = NormalDist().inv_cdf((1 + prob) / 2) * se
     p_value = 2 * ndtr(-(estimate / se.where(se > 0)).abs())
     table = pd.DataFrame(
@@ -80,6 +84,12 @@ def difference(a: Fit, b: Fit, fn: Callable[[Any], object] | None = None, prob: 
         warn(note, ModelWarning)
     table.attrs = {"prob": prob, "cautions": [*notes, *a.problems, *b.problems, *a.cautions, *b.cautions]}
     return table
+
+
+def _drawn(fit: Fit, fn: Callable[[Any], object] | None, cells: pd.Index) -> pd.DataFrame:
+    """The cells at each draw."""
+    values = summary.drawn(fit.result) if fn is None else fit.evaluate(fn).to_numpy()
+    return pd.DataFrame(values.reshape(fit.n_draws, -1), columns=cells)
 
 
 def _require_independent(a: Fit, b: Fit) -> list[str]:
