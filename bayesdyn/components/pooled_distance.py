@@ -160,9 +160,11 @@ def _add_errors(
         units = distance.units
         wald.store(
             estimate,
-            list(distance.labels),
-            (x - inverse @ gradient) * units,
-            covariance * np.outer(units, units),
+            wald.basis(
+                list(distance.labels),
+                (x - inverse @ gradient) * units,
+                covariance * np.outer(units, units),
+            ),
         )
 
 

@@ -94,11 +94,14 @@ def one_step(vector: ParameterVector, bound: Binding, parts: SandwichParts) -> d
     if flat.size or parts.noise is None:
         return None
     units = vector.units[vector.free][used]
-    return {
-        "parameters": [vector.labels[i] for i in used],
-        "estimate": ((bound.x[used] - inverse @ parts.gradient[used]) * units).tolist(),
-        "covariance": (inverse @ parts.noise[np.ix_(used, used)] @ inverse * np.outer(units, units)).tolist(),
-    }
+    centre = (bound.x[used] - inverse @ parts.gradient[used]) * units
+    covariance = inverse @ parts.noise[np.ix_(used, used)] @ inverse * np.outer(units, units)
+    return basis([vector.labels[i] for i in used], centre, covariance)
+
+
+def basis(labels: list[str], centre: np.ndarray, covariance: np.ndarray) -> dict[str, Any]:
+    """Return a normal estimate of the parameters as the plain values that a fit stores."""
+    return {"parameters": labels, "estimate": centre.tolist(), "covariance": covariance.tolist()}
 
 
 def store(estimate: "Estimate", tests: dict[str, Any]) -> None:

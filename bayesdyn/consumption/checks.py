@@ -84,7 +84,7 @@ def period_effects(panel: Panel, names: Sequence[str]) -> list[str]:
     y = panel.wide().y[panel.person_index, panel.period_index]
     history = [_lagged(panel, values) for values in (y, *columns.values())]
     selective = attrition.measure(panel).selective
-    cautions = []
+    cautions: list[str] = []
     for name, values in columns.items():
         found = _calendar(panel, values, age)
         if found is None or not found.significant or found.spread < _LEAST_SHARE * found.within:

@@ -274,7 +274,7 @@ class PartialInsurance(BayesianModel[InsuranceProcess]):
 
 def _cautions(panel: Panel, changes: Changes) -> list[str]:
     """The model takes the changes to have mean zero, and who is seen to be unrelated to them."""
-    cautions = []
+    cautions: list[str] = []
     for name, half in zip(("income", "consumption"), np.hsplit(changes.values, 2), strict=True):
         counts = (~np.isnan(half)).sum(axis=0)
         common = np.sum(np.nansum(half, axis=0) ** 2 / np.maximum(counts, 1)) / np.nansum(half**2)

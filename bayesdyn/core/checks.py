@@ -125,7 +125,7 @@ class Benchmark:
     def _row(self, statistic: Statistic, model: Expected) -> list[float]:
         data: Measured = self.data[statistic]
         corrected = self.corrected[statistic].value
-        nearest = np.clip(model.value, *sorted([data.value, corrected]))
+        nearest = sorted([data.value, model.value, corrected])[1]
         # A sample that lacks its outliers, or a share near 0, has too small an error of its own.
         se = np.hypot(max(data.se, model.sample_se), model.simulation_se)
         material = max(statistic.material_amount, statistic.material_share * abs(nearest))

@@ -70,6 +70,7 @@ class Fit[P: Process]:
         self.problems = estimate.problems
         estimate.cautions[:] = as_cautions(estimate.cautions)
         self.cautions = cast(list[Caution], estimate.cautions)
+        self.process.fit_cautions = self.cautions  # its chains carry them
         self.notes = estimate.notes
         self.details = estimate.details
         self.tables = estimate.tables
@@ -265,6 +266,9 @@ class Fit[P: Process]:
         if levels:
             residuals.require_first_stage(whole, self.provenance["data"])
         panel = whole if people is None else whole.select(people)
+        named = people is not None and np.asarray(people).dtype != bool
+        if named and len(idle := pd.Index(panel.zero_rows["id"]).difference(panel.wide().ids)):
+            raise DataError(f"Person {idle[0]} never has earnings, so there is no history to forecast from.")
         forecasts.check_size(panel, horizon, draws)
         if not self.n_draws:
             warn(

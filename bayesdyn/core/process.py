@@ -54,7 +54,7 @@ class Process:
         The cautions of the fit that it comes from, which its Markov chains carry.
     """
 
-    fit_cautions: tuple[str, ...] = ()
+    fit_cautions: Sequence[str] = ()
 
     def __init__(
         self, model: "Model", params: Mapping[str, ArrayLike], context: Mapping[str, Any] | None = None

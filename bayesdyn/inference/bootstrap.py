@@ -1,7 +1,7 @@
 """The bootstrap, for every family."""
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -102,7 +102,7 @@ def bootstrap(
             f"{len(failures)} of {n} bootstrap replicates failed: {next(iter(failures.values()))}"
         )
 
-    def earlier(sentences: list[str]) -> list[str]:
+    def earlier(sentences: Sequence[str]) -> list[str]:
         return [sentence for sentence in sentences if not sentence.startswith(_PREFIX)]
 
     source = "resample whole people" if kind == "people" else "are simulated from the estimate"

@@ -13,7 +13,7 @@ from bayesdyn.core.arviz_groups import person_labels
 from bayesdyn.core.priors import Prior
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference import calibration
-from bayesdyn.inference.mode import Mode
+from bayesdyn.inference.mode import Density, Mode
 from bayesdyn.nonlinear import nonemployment
 from bayesdyn.nonlinear.kernels import loglik_and_gradient
 from bayesdyn.nonlinear.process import NonlinearProcess
@@ -29,7 +29,6 @@ from bayesdyn.nonlinear.simulation import draw_paths
 from bayesdyn.nonlinear.spells import Spells
 
 if TYPE_CHECKING:
-    from bayesdyn.inference.density import Density
     from bayesdyn.inference.scope import Scope
 
 _SCORE_STEP = 1e-5
@@ -143,12 +142,12 @@ class Likelihood:
         paths = draw_paths(self.template.with_params(params).functions, self.spells, rng)
         return self.spells.widen(np.where(np.isnan(self.spells.y), np.nan, paths.y))
 
-    def by_person(self, density: "Density", x: np.ndarray) -> np.ndarray:
+    def by_person(self, density: Density, x: np.ndarray) -> np.ndarray:
         """Return each person's log-likelihood at an unconstrained vector."""
         parameters = self._parameters(self.arrays, density.constrain(x, list(self.template.params)), np)
         return self._call_kernel(parameters, np.zeros(len(self.y)))[0]
 
-    def information(self, density: "Density", x: np.ndarray) -> np.ndarray:
+    def information(self, density: Density, x: np.ndarray) -> np.ndarray:
         """Return the outer product of people's scores plus the prior's precision, which is diagonal."""
         here = self.by_person(density, x)
         steps = _SCORE_STEP * np.eye(len(x))
@@ -163,10 +162,10 @@ class Likelihood:
         model = replace(template.model, nodes=min(template.model.nodes, _COARSE_NODES))
         return Likelihood(NonlinearProcess(model, template.params, template.context), self.spells)
 
-    def rough_information(self, density: "Density", x: np.ndarray) -> np.ndarray:
+    def rough_information(self, density: Density, x: np.ndarray) -> np.ndarray:
         """Return :meth:`information` on a coarse grid, which is enough to guide the optimiser."""
         return self._coarse.information(density, x)
 
-    def gradient_noise(self, density: "Density", mode: Mode) -> np.ndarray:
+    def gradient_noise(self, density: Density, mode: Mode) -> np.ndarray:
         """Return the variance of the weighted gradient, people who never earn included."""
         return calibration.clustered_noise(partial(self.by_person, density), self.spells.weights, mode)
