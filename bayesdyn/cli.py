@@ -99,6 +99,11 @@ _Scheduler = Annotated[
     Option("--scheduler", help="Use the workers of this Dask scheduler instead.", metavar="ADDRESS"),
 ]
 _Method = Annotated[str | None, Option("--method", help="The estimator; by default the model's first.")]
+_Remedies = Annotated[bool, Option("--apply-remedies", help="Refit with the remedies of the cautions.")]
+_Shared = Annotated[
+    list[str] | None,
+    Option("--shared", help="A parameter that the groups of --by share; repeatable.", metavar="NAME"),
+]
 _Bootstrap = Annotated[
     int | None, Option("--bootstrap", help="Resample people this many times.", metavar="N")
 ]
@@ -203,7 +208,7 @@ def _fit(
     checkpoint: _Checkpoint = None, workers: _Workers = 1, scheduler: _Scheduler = None, seed: _Seed = None,
     out: _Out = None, microdata: _Microdata = True, report: _Report = None, json: _Json = False,
     birth_year: _Born = None, weights: _Weights = None, minimum: _Minimum = None, where: _Where = None,
-    by: _Groups = None, min_cell: _MinCell = None,
+    by: _Groups = None, min_cell: _MinCell = None, apply_remedies: _Remedies = False, shared: _Shared = None,
 ) -> None:
     """Estimate a model. With --by, each group's files are named after it."""
     _run("fit", locals())
@@ -217,7 +222,7 @@ def _sample(
     chains: _Chains = None, seed: _Seed = None, out: _Out = None, microdata: _Microdata = True,
     report: _Report = None, json: _Json = False,
     birth_year: _Born = None, weights: _Weights = None, minimum: _Minimum = None, where: _Where = None,
-    min_cell: _MinCell = None,
+    min_cell: _MinCell = None, apply_remedies: _Remedies = False,
 ) -> None:
     """Draw from a model's posterior."""
     _run("sample", locals())

@@ -2,14 +2,14 @@
 
 import pytest
 
-from benchmarks.calibration import components, insurance, study, surveys
+from benchmarks.calibration import components, insurance, outside, study, surveys
 
 REPLICATIONS = 20
 # A true coverage of 95% gives fewer than 16 of 20 once in 400 times.
 LEAST = 0.8
 CELLS = [
     cell
-    for family in (components, insurance, surveys)
+    for family in (components, insurance, surveys, outside)
     for cell in family.CELLS
     if cell.estimator in ("md", "ml") and "ignored" not in cell.design
 ]
@@ -20,5 +20,5 @@ CELLS = [
 def test_intervals_cover_or_fits_are_cautioned(cell):
     result = study.run(cell, REPLICATIONS)
     assert result["replications"] == REPLICATIONS
-    assert result["least coverage"] >= LEAST or result["cautioned"] >= 0.9, result
+    assert study.passes(result, LEAST), result
     assert cell.design != "clean" or result["cautioned"] <= 0.1, result

@@ -129,12 +129,15 @@ def fit(a: Arguments) -> None:
         raise ValueError("--checkpoint needs --seed, so that the same command gives the same fit to resume.")
     check_folder(a.checkpoint, "--checkpoint")
 
+    if a.shared and (a.by is None or a.bootstrap or a.apply_remedies):
+        raise ValueError("--shared needs --by, and goes with neither --bootstrap nor --apply-remedies.")
     if a.checkpoint and a.by:
         raise ValueError(
             "--checkpoint keeps the replicates of one fit. Use --where for each group instead of --by."
         )
 
     def with_draws(result: Fit, workers: Workers) -> Fit:
+        result = result.apply_remedies() if a.apply_remedies else result
         if not a.bootstrap:
             return result
         return result.bootstrap(a.bootstrap, seed=result.seed, workers=workers, checkpoint=a.checkpoint)
@@ -142,6 +145,7 @@ def fit(a: Arguments) -> None:
     def estimator(model: Any, data: Any, options: dict[str, Any]) -> Fit | dict[object, Fit]:
         with open_workers(a) as workers:
             settings = {"method": a.method, "seed": a.seed, "workers": workers, **options}
+            settings |= {"shared": a.shared} if a.shared else {}
             if a.by is None:
                 return with_draws(model.fit(data, **settings), workers)
             return {
@@ -155,7 +159,12 @@ def fit(a: Arguments) -> None:
 def sample(a: Arguments) -> None:
     """Draw from the posterior."""
     given = {name: getattr(a, name) for name in ("draws", "tune", "chains") if getattr(a, name) is not None}
-    _estimate(a, lambda model, data, options: model.sample(data, seed=a.seed, **options | given))
+
+    def estimator(model: Any, data: Any, options: dict[str, Any]) -> Fit:
+        result = model.sample(data, seed=a.seed, **options | given)
+        return result.apply_remedies() if a.apply_remedies else result
+
+    _estimate(a, estimator)
 
 
 def demo(a: Arguments) -> None:

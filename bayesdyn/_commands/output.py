@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayesdyn.core.caution import as_cautions
 from bayesdyn.core.fit import Fit
 from bayesdyn.data.atomic import check_writable
 from bayesdyn.reporting.tables import cell
@@ -65,7 +66,10 @@ def fit_as_json(name: str, fit: Fit) -> dict[str, object]:
     facts = {"model": name, "method": fit.method, "objective": fit.objective, "seed": fit.seed}
     facts |= {"findings": fit.model.findings(fit), "converged": fit.converged, "problems": fit.problems}
     facts |= {"cautions": fit.cautions, "notes": fit.notes, "data": fit.provenance["data"]}
-    return _as_json(fit.summary(), "parameters", facts)
+    facts["remedies"] = [
+        {"code": caution.code, "remedy": caution.remedy} for caution in as_cautions(fit.cautions)
+    ]
+    return _as_json(fit.summary(), "parameters", _as_json(fit.checks, "checks", facts))
 
 
 def show_fit(name: str, fit: Fit, as_json: bool) -> None:

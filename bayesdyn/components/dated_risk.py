@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayesdyn.core.caution import Caution
 from bayesdyn.data.errors import check_choice
 
 if TYPE_CHECKING:
@@ -48,7 +49,10 @@ def cautions(process: "ComponentsProcess") -> list[str]:
         f"the {part} {factor:.2f} times" for part, factor in _factors(process, None).items()
     )
     return [
-        f"The cohort has the risk of {process.context['periods'][0]}, the first date, at every age. On average over "
-        f"the sample's dates the variances are {sizes} as large. Use process.steady() for that average, or "
-        "process.steady(date) for another date."
+        Caution(
+            f"The cohort has the risk of {process.context['periods'][0]}, the first date, at every age. On average "
+            f"over the sample's dates the variances are {sizes} as large. Use process.steady() for that average, or "
+            "process.steady(date) for another date.",
+            "dated_risk",
+        )
     ]

@@ -1,7 +1,7 @@
 """Partial insurance: the linear benchmark of Blundell, Pistaferri and Preston (2008)."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Never
 
 import numpy as np
@@ -24,7 +24,7 @@ from bayesdyn.core.model import Data, given
 from bayesdyn.core.priors import Prior
 from bayesdyn.core.process import as_panel
 from bayesdyn.core.run import Run, Workers
-from bayesdyn.data.errors import DataError, check_choice
+from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.bayesian import BayesianModel
 from bayesdyn.inference.problem import Problem
@@ -35,6 +35,8 @@ from bayesdyn.moments.variances import GrowthCorrelation, GrowthVariance
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MOST_SUBPERIODS = 366
+_MONTHS = 12
 _COMMON_SHARE = 0.02  # of the changes' second moment
 _MEANINGS = {
     "phi": Meaning(r"\phi", "Share of a permanent shock that reaches consumption"),
@@ -70,12 +72,16 @@ class PartialInsurance(BayesianModel[InsuranceProcess]):
         Give each shock one variance.
     changes
         Two columns that hold the changes in income and in consumption, if they are not to be taken from levels.
+    subperiods
+        How many times a period shocks arrive, such as 12 for monthly shocks in annual data (Crawley, 2020). Income
+        is then the period's total, consumption is read at its end, and :math:`\theta = 0`. Variances stay per period.
     """
 
     consumption: str = "c"
     simple: bool = False
     stationary: bool = False
     changes: tuple[str, str] | None = None
+    subperiods: int = 1
 
     methods = ("md", "map")
     process_type = InsuranceProcess
@@ -88,7 +94,16 @@ class PartialInsurance(BayesianModel[InsuranceProcess]):
             if isinstance(self.changes, str) or len(self.changes) != 2:
                 raise ValueError("changes must name two columns: the changes in income and in consumption.")
             object.__setattr__(self, "changes", tuple(self.changes))
+        if check_count("subperiods", self.subperiods, 1, _MOST_SUBPERIODS) > 1 and self.simple:
+            raise ValueError(
+                "With simple=True consumption follows the period's own income, so it has no subperiods."
+            )
         super().__post_init__()
+
+    @property
+    def has_theta(self) -> bool:
+        """Whether a transitory shock reaches the next period's income."""
+        return not self.simple and self.subperiods == 1
 
     def process(self, **params: Any) -> InsuranceProcess:
         """Return an annual process with constant variances.
@@ -128,7 +143,8 @@ class PartialInsurance(BayesianModel[InsuranceProcess]):
         scales = {"permanent": income, "transitory": income, "error": consumption, "taste": consumption}
         priors = {"phi": share, "psi": share, "theta": Prior("Uniform", lower=-1, upper=1)}
         priors |= {f"var_{shock}": Prior("HalfNormal", sigma=scale) for shock, scale in scales.items()}
-        return {k: v for k, v in priors.items() if not (self.simple and k in ("theta", "var_taste"))}
+        absent = {"theta": not self.has_theta, "var_taste": self.simple}
+        return {name: prior for name, prior in priors.items() if not absent.get(name)}
 
     def fit(
         self,
@@ -218,7 +234,21 @@ class PartialInsurance(BayesianModel[InsuranceProcess]):
                 insurance_distance.check_weights(
                     estimate, insurance_distance.fit(start, changes, run, "equal")
                 )
+            if self.has_theta and data.years_per_period == 1:
+                estimate.notes += self._if_shocks_were_monthly(data, run, weights)
         return estimate
+
+    def _if_shocks_were_monthly(self, data: Panel, run: Run, weights: str) -> list[str]:
+        """Annual moments cannot tell when shocks arrive, so this is a note and no caution."""
+        monthly = replace(self, subperiods=_MONTHS, priors={})
+        try:
+            params = monthly.estimate_md(data, replace(run, replicate=True), weights=weights).process.params
+        except DataError:
+            return []
+        return [
+            "Shocks are taken to arrive once a year. If they arrive monthly and income is the year's total, these data "
+            f"give phi = {params['phi']:.2f} and psi = {params['psi']:.2f}; that is subperiods={_MONTHS}."
+        ]
 
     def problem(self, data: Panel, run: Run) -> Problem[InsuranceProcess]:
         from bayesdyn.consumption import insurance_posterior
@@ -235,7 +265,7 @@ class PartialInsurance(BayesianModel[InsuranceProcess]):
             "consumption_growth",
             [GrowthVariance(1), GrowthVariance(1, self.consumption), GrowthCorrelation(1, self.consumption)],
             "The variances of the shocks, and the shares that reach consumption, rest on these.",
-            remedies=[{"simple": False, "stationary": False}, {"method": "md", "weights": "equal"}],
+            remedies=[{"simple": False, "stationary": False}],
             explained_by=["period_effects", "estimated_weights"],
         )
         return [check]
@@ -245,6 +275,12 @@ class PartialInsurance(BayesianModel[InsuranceProcess]):
             equations = [
                 r"\Delta y_t = z_t + \Delta e_t",
                 r"\Delta c_t = \phi z_t + \psi \Delta e_t + \Delta u_t",
+            ]
+        elif self.subperiods > 1:
+            equations = [
+                rf"y_t = \sum_{{j=1}}^{{{self.subperiods}}} (\eta_{{tj}} / {self.subperiods} + e_{{tj}})",
+                r"\eta_{tj} = \eta_{t,j-1} + z_{tj}",
+                r"\Delta c_t = \sum_j (\phi z_{tj} + \psi e_{tj}) + \xi_t + \Delta u_t",
             ]
         else:
             equations = [
@@ -286,11 +322,11 @@ def _cautions(panel: Panel, changes: Changes) -> list[str]:
                     "period_effects",
                 )
             )
-    if (leaving := attrition.measure(panel)).selective:
+    if (leaving := attrition.measure(panel, by_wave=False)).selective:
         cautions.append(
             Caution(
                 f"{leaving} The changes of those who stay then hold too few bad shocks, which biases the variances. "
-                "Compare with a fit to the earlier waves, or use weights that correct for attrition.",
+                "Compare with a fit to the earlier waves.",
                 "selective_attrition",
             )
         )

@@ -46,7 +46,7 @@ class SecondMoments:
 def fit(start: InsuranceProcess, changes: linear.Changes, run: Run, weights: str) -> Estimate:
     """Carry out ``method="md"``."""
     moments = SecondMoments(changes)
-    shares = linear.sharing(start.context, changes.dates)
+    shares = linear.sharing(start.model, start.context, changes.dates)
     root = (
         np.maximum(moments.variances, 1e-300) ** -0.5
         if weights == "diagonal"
@@ -60,9 +60,7 @@ def fit(start: InsuranceProcess, changes: linear.Changes, run: Run, weights: str
         return {name: part.reshape(x.shape[:-1] + value.shape) for (name, value), part in parts}
 
     def misses(x: np.ndarray) -> np.ndarray:
-        return root * (
-            linear.covariance(unpack(x), shares, start.model.simple)[moments.cells] - moments.values
-        )
+        return root * (linear.covariance(unpack(x), shares, start.model)[moments.cells] - moments.values)
 
     limits = start.parameter_bounds()
     lower, upper = np.transpose([limits.get(label.split("[")[0], (-np.inf, np.inf)) for label in first.index])

@@ -24,11 +24,11 @@ def problem(
 ) -> Problem[InsuranceProcess]:
     """Return the model, whose observed variable is ``changes``, by person and by variable and date."""
     model = start.model
-    shares = linear.sharing(start.context, changes.dates)
+    shares = linear.sharing(model, start.context, changes.dates)
     values = changes.values
 
     def draw(rng: np.random.Generator, params: Mapping[str, np.ndarray]) -> np.ndarray:
-        matrix = linear.covariance(params, shares, model.simple)
+        matrix = linear.covariance(params, shares, model)
         drawn = rng.multivariate_normal(np.zeros(len(matrix)), matrix, len(values), method="eigh")
         return np.where(np.isnan(values), np.nan, drawn)
 
@@ -42,7 +42,7 @@ def problem(
             ("person", "change"),
             {name: scope.parameter(name, priors[name], dims.get(name)) for name in start.params},
             logp=lambda x, params: NormalLoglik().by_person(
-                linear.covariance(params, shares, model.simple), x, *patterns, people=x.shape[0]
+                linear.covariance(params, shares, model), x, *patterns, people=x.shape[0]
             ),
             draw=draw,
             weights=changes.weights,

@@ -66,14 +66,15 @@ def by_pattern(changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return members, np.flatnonzero(np.r_[True, (gaps[1:] != gaps[:-1]).any(axis=1), True])
 
 
-def sharing(context: InsuranceContext, dates: np.ndarray) -> dict[str, np.ndarray]:
+def sharing(model: "PartialInsurance", context: InsuranceContext, dates: np.ndarray) -> dict[str, np.ndarray]:
     """Return matrices that take each shock's free variances to its variance at each date that matters.
 
     A date beyond the free ones takes the nearest, and one between them takes their mean. Transitory shocks
-    start two periods before the first change, and measurement errors one.
+    start two periods before the first change, and measurement errors one, as do permanent shocks that arrive
+    within periods.
     """
     result = {}
-    for shock, before in zip(SHOCKS, (0, 2, 1), strict=True):
+    for shock, before in zip(SHOCKS, (int(model.subperiods > 1), 2, 1), strict=True):
         free = np.array(context["dates"][shock])
         needed = dates[0] + context["step"] * np.arange(-before, len(dates))
         match = np.clip(needed, free[0], free[-1])[:, None] == free
@@ -81,30 +82,34 @@ def sharing(context: InsuranceContext, dates: np.ndarray) -> dict[str, np.ndarra
     return result
 
 
-def loadings(params: Mapping[str, Any], count: int, simple: bool) -> dict[str, Any]:
-    """Return how each shock, by date, moves the changes in income and then in consumption.
+def loadings(params: Mapping[str, Any], count: int, model: "PartialInsurance") -> list[tuple[str, Any]]:
+    r"""Return how each independent part of a shock, by date, moves the changes in income and then in consumption.
 
-    The parameters may be real, complex or PyTensor variables.
+    A permanent shock in the :math:`j`-th last of :math:`k` subperiods raises that period's income by :math:`j / k`
+    of its size, and the next period's by the rest. That share has the mean :math:`(k + 1) / 2k`, and its spread acts
+    as a second part, which consumption does not follow. The parameters may be real, complex or PyTensor variables.
     """
     income, consumption = np.eye(2 * count, count), np.eye(2 * count, count, -count)
     now, before, earlier = (np.eye(count, count + 2, 2 - lag) for lag in range(3))
-    transitory = income @ (now - before) + params["psi"] * (consumption @ (now - before * simple))
-    if not simple:
+    transitory = income @ (now - before) + params["psi"] * (consumption @ (now - before * model.simple))
+    if model.has_theta:
         transitory = transitory + params["theta"] * (income @ (before - earlier))
-    return {
-        "permanent": income + params["phi"] * consumption,
-        "transitory": transitory,
-        "error": consumption @ (now - before)[:, 1:],
-        "taste": consumption,
-    }
+    parts = [("transitory", transitory), ("error", consumption @ (now - before)[:, 1:])]
+    if (k := model.subperiods) == 1:
+        return [("permanent", income + params["phi"] * consumption), *parts]
+    now, before = now[:, 1:], before[:, 1:]
+    share = (k + 1) / (2 * k)
+    spread = np.sqrt((k**2 - 1) / 12) / k
+    on_average = income @ (share * now + (1 - share) * before) + params["phi"] * (consumption @ now)
+    return [("permanent", on_average), ("permanent", spread * income @ (now - before)), *parts]
 
 
-def covariance(params: Mapping[str, Any], shares: Mapping[str, np.ndarray], simple: bool) -> Any:
+def covariance(params: Mapping[str, Any], shares: Mapping[str, np.ndarray], model: "PartialInsurance") -> Any:
     """Return the covariance matrix of all the changes."""
-    effects = loadings(params, len(shares["permanent"]), simple)
-    total = 0 if simple else params["var_taste"] * (effects["taste"] @ effects["taste"].T)
-    for shock in SHOCKS:
-        total = total + ((shares[shock] @ params[f"var_{shock}"]) * effects[shock]) @ effects[shock].T
+    count = len(shares["error"]) - 1
+    total = 0 if model.simple else params["var_taste"] * np.diag(np.repeat([0.0, 1.0], count))
+    for shock, effect in loadings(params, count, model):
+        total = total + ((shares[shock] @ params[f"var_{shock}"]) * effect) @ effect.T
     return total
 
 
@@ -131,7 +136,7 @@ class InsuranceProcess(Process):
     def covariance(self) -> xr.DataArray:
         """Return the covariances of the changes, by ``variable`` and ``date`` and by ``other`` and ``other_date``."""
         dates = np.arange(self.context["span"][0], self.context["span"][1] + 1, self.context["step"])
-        matrix = covariance(self.params, sharing(self.context, dates), self.model.simple)
+        matrix = covariance(self.params, sharing(self.model, self.context, dates), self.model)
         names = ["earnings", "consumption"]
         coords = {"variable": names, "date": dates, "other": names, "other_date": dates}
         return xr.DataArray(matrix.reshape(2, len(dates), 2, len(dates)), coords, name="covariance")
@@ -149,9 +154,9 @@ class InsuranceProcess(Process):
 
     def scorer(self, panel: Panel) -> Callable[[Self], np.ndarray]:
         changes = read_changes(self.model, panel, self.context["step"])
-        shares = sharing(self.context, changes.dates)
+        shares = sharing(self.model, self.context, changes.dates)
         data = (changes.values, *by_pattern(changes.values), np.zeros(panel.n_people))
-        return lambda process: normal_loglik(covariance(process.params, shares, self.model.simple), *data)[0]
+        return lambda process: normal_loglik(covariance(process.params, shares, self.model), *data)[0]
 
     def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
         step = self.context["step"]
@@ -166,7 +171,7 @@ class InsuranceProcess(Process):
             raise DataError(
                 f"The panel must have at most {MAX_CHANGES} periods, each of {step} units of time."
             )
-        matrix = covariance(self.params, sharing(self.context, dates), self.model.simple)
+        matrix = covariance(self.params, sharing(self.model, self.context, dates), self.model)
         changes = rng.multivariate_normal(np.zeros(len(matrix)), matrix, n, method="eigh").reshape(n, 2, -1)
         start = (
             self.context["spread"] * rng.standard_normal((n, 1, 1)) * np.array([[1], [self.params["phi"]]])

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdyn.core.binning import Block
+from bayesdyn.core.caution import Caution
 from bayesdyn.core.process import LifeCycle
 from bayesdyn.data import statistics
 
@@ -115,4 +116,4 @@ def cautions(error: pd.DataFrame, types: int, has_types: bool) -> list[str]:
         )
     else:
         remedy = "Raise types or states."
-    return [f"In this chain {', and '.join(misses)}. {remedy}"]
+    return [Caution(f"In this chain {', and '.join(misses)}. {remedy}", "coarse_chain")]

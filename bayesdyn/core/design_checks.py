@@ -13,6 +13,7 @@ from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
 
 FEW_EFFECTIVE_PEOPLE = 50
+_ROUNDING = 1e-6
 
 
 def require_honoured(panel: Panel, honoured: Collection[str], estimator: str) -> None:
@@ -40,6 +41,12 @@ def remark(estimate: Estimate, panel: Panel, honoured: Collection[str]) -> None:
     if panel.weighted:
         effective = f"The {panel.n_people:,} people count as {panel.effective_people:,.0f} of equal weight"
         estimate.notes.append(f"The survey weights {panel.weights!r} are used. {effective}.")
+        if np.ptp(panel.row_weights / panel.person_weights[panel.person_index]) > _ROUNDING:
+            estimate.notes.append(
+                "The weights change by wave. A likelihood gives each person one: her mean, or her first if the changes "
+                "follow earnings. That is consistent where they correct for attrition on earlier earnings, and not "
+                "where they depend on the same period's."
+            )
         if panel.effective_people < min(FEW_EFFECTIVE_PEOPLE, panel.n_people / 2):
             text = f"{effective}, too few for the errors to be reliable. Check the largest weights, or trim them."
             estimate.cautions.append(Caution(text, "few_effective_people"))

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesdyn.core import summary
+from bayesdyn.core import checks, summary
+from bayesdyn.core.caution import Caution, as_cautions
 from bayesdyn.core.estimate import PUBLIC_GROUPS, Estimate
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.process import Process
@@ -41,7 +42,9 @@ def without_microdata(fit: Fit, min_cell: int | None) -> Fit:
             f"Saved without microdata: no mean, extreme or category rests on fewer than {min_cell} people.",
         ],
     )
-    estimate.cautions = [*fit.cautions, *_moved(fit.result, estimate)]
+    if (fit.checks["people"] < min_cell).any():
+        _withhold_thin_checks(estimate, min_cell)
+    estimate.cautions = [*estimate.cautions, *_moved(fit.result, estimate)]
     stage = panel.first_stage
     published = None if stage is None else publishing.published(stage, min_cell)
     if stage is not None and published is not None and len(published.coefficients) < len(stage.coefficients):
@@ -51,6 +54,20 @@ def without_microdata(fit: Fit, min_cell: int | None) -> Fit:
         )
     provenance = fit.provenance | {"min_cell": min_cell, "data": _rounded(fit.provenance["data"])}
     return Fit(estimate, None, provenance, published)
+
+
+def _withhold_thin_checks(estimate: Estimate, min_cell: int) -> None:
+    """Drop the checks that rest on too few people, and the sentences that quote them."""
+    table = estimate.tables[checks.TABLE]
+    thin = table["people"] < min_cell
+    estimate.tables = estimate.tables | {checks.TABLE: table[~thin]}
+    withheld = "The fit has a caution that is withheld, since it quotes a statistic of too few people."
+    estimate.cautions = [
+        Caution(withheld, caution.code, caution.remedy)
+        if any(name in caution for name in table.index[thin])
+        else caution
+        for caution in as_cautions(estimate.cautions)
+    ]
 
 
 def _without_thin_moments(fit: Fit, moments: Moments, min_cell: int) -> Fit:
@@ -85,8 +102,11 @@ def _moved(before: Estimate, after: Estimate) -> list[str]:
     if moved.empty:
         return []
     return [
-        f"Hiding extremes and thin cells moved {len(moved)} of the {len(new)} estimates in the summary, such as "
-        f"{moved.idxmax()}, typically by {moved.median():.0%}. Publish those of the fit with its microdata."
+        Caution(
+            f"Hiding extremes and thin cells moved {len(moved)} of the {len(new)} estimates in the summary, such as "
+            f"{moved.idxmax()}, typically by {moved.median():.0%}. Publish those of the fit with its microdata.",
+            "moved_by_disclosure",
+        )
     ]
 
 

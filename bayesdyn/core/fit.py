@@ -131,8 +131,8 @@ class Fit[P: Process]:
 
         ``posterior`` holds the draws, of whichever kind its attribute ``kind`` names, or else the estimate
         as a single draw. Where the draws are calibrated, ``plain_posterior`` has the sampler's own.
-        ``log_likelihood`` is by person: at each of the sampler's draws, else at the estimate. It is computed
-        when it is first read. ``observed_data`` is there unless the fit has no microdata.
+        ``log_likelihood`` is by person and weighted: at each draw of a posterior or of MAP, else at the estimate. It
+        is computed when it is first read. ``observed_data`` is there unless the fit has no microdata.
         """
         return xr.DataTree.from_dict(arviz_groups.groups(self.result, self.data))
 

@@ -14,7 +14,7 @@ from bayesdyn.core.fit import Fit
 from bayesdyn.data.atomic import PathLike, write_netcdf
 
 # Each version only adds to the last, and what a file lacks takes the value that means the older behaviour.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _PLAIN_FIELDS = ("objective", "problems", "notes", "draws_kind", "se", "flags", "details")
 # Beyond this many values, the log-likelihood is left out, and computed again when it is asked for.
 _MOST_LOG_LIKELIHOODS = 20_000_000

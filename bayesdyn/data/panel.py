@@ -163,9 +163,11 @@ class Panel:
 
     @cached_property
     def person_weights(self) -> np.ndarray:
-        """Each person's mean weight, for likelihoods, in the order of :meth:`wide`; they average 1."""
-        totals = np.bincount(self.person_index, self.row_weights)
-        return sampling.scaled(totals / np.bincount(self.person_index))
+        """One weight for each person, for likelihoods, in the order of :meth:`wide`; they average 1.
+
+        It is her mean weight, or her first where the weights go on to change with earnings.
+        """
+        return sampling.by_person(self.person_index, self.row_weights, self._frame["y"].to_numpy())
 
     @property
     def effective_people(self) -> float:

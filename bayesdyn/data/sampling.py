@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from bayesdyn.data.errors import DataError
 
+_SIGNIFICANT = 2.6  # standard errors, which 1% of panels pass by chance
 _MOST_COPIES = 10  # whole-number weights that average more are a survey's, not frequencies
 
 
@@ -126,3 +127,22 @@ def copies(frame: pd.DataFrame, person: np.ndarray, chosen: np.ndarray) -> pd.Da
     rows = np.repeat(first_row - first_copy, sizes) + np.arange(sizes.sum())
     in_order = np.argsort(person, kind="stable")
     return frame.iloc[in_order[rows]].assign(id=np.repeat(np.arange(len(chosen)), sizes))
+
+
+def by_person(person: np.ndarray, weights: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return each person's weight in a likelihood, from rows that are in order of person and date.
+
+    Weights that correct for attrition rise after low earnings. A likelihood allows for such attrition by itself, and
+    a weight that depends on the very outcomes that it multiplies would bias it. Her first weight does not.
+    """
+    counts = np.bincount(person)
+    mean = np.bincount(person, weights) / counts
+    counted = np.flatnonzero(weights > 0)
+    first = weights[counted[np.unique(person[counted], return_index=True)[1]]]
+    if np.allclose(mean, first):
+        return scaled(mean)
+    drift = np.log(mean / first)
+    level = np.bincount(person, y) / counts
+    products = (drift - drift.mean()) * (level - level.mean())
+    follows_earnings = abs(products.sum()) > _SIGNIFICANT * np.linalg.norm(products)
+    return scaled(first if follows_earnings else mean)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bayesdyn.core.arviz_groups import processes_at
+from bayesdyn.core.caution import Caution
 from bayesdyn.core.estimate import PLAIN_POSTERIOR, Estimate
 from bayesdyn.core.process import Process
 from bayesdyn.core.run import Run
@@ -45,8 +46,8 @@ class Posterior:
     def modes_from(self, starts: list[np.ndarray], max_iterations: int) -> list[Mode]:
         """The maximum that each start leads to, the highest first."""
         problem, density = self.problem, self.density
-        metric = None if problem.metric is None else partial(problem.metric, density)
-        if problem.ease_in and metric is not None:
+        metric = None if problem.search.metric is None else partial(problem.search.metric, density)
+        if problem.search.ease_in and metric is not None:
             # The others are there to find other peaks, and tied climbs all tend to the same one.
             starts = [ease_in(density, density.prior, starts[0], metric), *starts[1:]]
         modes = (find_mode(density, start, metric, max_iterations) for start in starts)
@@ -69,7 +70,7 @@ class Posterior:
 
     def _approximate_draws(self, noise: np.ndarray, estimate: Estimate) -> np.ndarray:
         """Draws from the normal at the mode, or from normals along the curve where one would not do."""
-        mode, name = self.mode, self.problem.curved_along
+        mode, name = self.mode, self.problem.search.curved_along
         normal = mode.x + noise @ mode.factor.T
         if not name or mode.problems or len(mode.x) == 1:
             return normal
@@ -79,8 +80,11 @@ class Posterior:
         curved = slices.draws_along(self.density, mode, axis, noise)
         if curved is None:
             estimate.cautions.append(
-                f"The data say little about {name}, and the draws could not follow its trade-off with the other "
-                "parameters. Such 95% intervals can cover as little as 70% of the time. Use model.sample."
+                Caution(
+                    f"The data say little about {name}, and the draws could not follow its trade-off with the other "
+                    "parameters. The intervals may be too narrow. Use model.sample.",
+                    "weak_identification",
+                )
             )
             return normal
         estimate.notes.append(
@@ -92,9 +96,9 @@ class Posterior:
         """Run NUTS around the mode."""
         problem, mode = self.problem, self.mode
         centre, factor = mode.x, mode.factor
-        if problem.metric is not None and (problem.sample_with_metric or mode.problems):
-            factor = inverse_root(problem.metric(self.density, mode.x))[0]
-        if problem.spread:
+        if problem.search.metric is not None and (problem.search.sample_with_metric or mode.problems):
+            factor = inverse_root(problem.search.metric(self.density, mode.x))[0]
+        if problem.search.spread:
             centre, factor = spread_over_bulk(self.density, centre, factor, run.rng())
         points, statistics = nuts.run_nuts(self.density, centre, factor, run.draws_rng(), settings)
         estimate = self._checked(points, statistics, key)
@@ -181,8 +185,11 @@ class Posterior:
         if not (gap := typical - self.density(centre)[0]) > _OFF_RIDGE:
             return []
         return [
-            f"The mean of the draws fits the data worse than a typical draw, by {gap:.0f} in log density, so "
-            "fit.process may mislead. Use the bands of fit.interval, fit.processes(), or method='map'."
+            Caution(
+                f"The mean of the draws fits the data worse than a typical draw, by {gap:.0f} in log density, so "
+                "fit.process may mislead. Use the bands of fit.interval, fit.processes(), or method='map'.",
+                "unlikely_mean",
+            )
         ]
 
     def _calibrate(self, estimate: Estimate, points: np.ndarray, robust: bool) -> None:
@@ -197,7 +204,10 @@ class Posterior:
         stretch = calibration.stretch(self._gradient_noise(data), self.density.prior, self.mode)
         if stretch is None:
             estimate.cautions.append(
-                f"{reason}, and the draws could not be calibrated for it. Use a bootstrap."
+                Caution(
+                    f"{reason}, and the draws could not be calibrated for it. Use a bootstrap.",
+                    "uncalibrated_draws",
+                )
             )
         elif robust:
             assert estimate.draws is not None
@@ -210,8 +220,12 @@ class Posterior:
             )
         elif stretch.widest > _TOO_NARROW:
             estimate.cautions.append(
-                f"{reason}, and errors clustered by person are up to {stretch.widest:.1f} times those of this "
-                "plain posterior. For intervals to publish, use robust=True."
+                Caution(
+                    f"{reason}, and errors clustered by person are up to {stretch.widest:.1f} times those of this "
+                    "plain posterior. For intervals to publish, use robust=True.",
+                    "uncalibrated_draws",
+                    {"robust": True},
+                )
             )
 
     def _gradient_noise(self, panel: Panel) -> np.ndarray:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from functools import partial
 from itertools import cycle, islice
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,134 +11,30 @@ from bayesdyn.core.bands import check_prob, pointwise_band
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.process import Process
 from bayesdyn.core.run import Workers
-from bayesdyn.data import statistics
 from bayesdyn.data.describe import growth, observed_horizons
 from bayesdyn.data.errors import DataError, check_count
 from bayesdyn.data.panel import Panel
-from bayesdyn.data.statistics import CROW_SIDDIQUI_RANKS, KELLEY_RANKS
 from bayesdyn.inference.autoregression import quantile_autoregression
 from bayesdyn.inference.workers import run_tasks
+from bayesdyn.moments import profiles
+from bayesdyn.moments.arrays import PanelArrays
+from bayesdyn.moments.profiles import Settings
 
 _MAX_ROWS = 200_000
-_LEAST = 20  # observations behind a statistic
-_SHAPES = ("dispersion", "skewness", "kurtosis")
+_LEAST_FOR_A_SURFACE = 10 * profiles.LEAST  # pairs of periods
 
 
-type Statistics = dict[tuple[str, float, float], float]  # by check, position x and, on a surface, z (else 0)
-
-
-def _shape(x: np.ndarray, weights: np.ndarray | None, where: str, at: float) -> Statistics:
-    """P90 - P10, Kelley's skewness and Crow and Siddiqui's kurtosis, which outliers do not rule."""
-    values = [np.nan] * 3
-    if len(x) >= _LEAST:
-        percentiles = statistics.quantiles(x, [*KELLEY_RANKS, *CROW_SIDDIQUI_RANKS], weights)
-        middle, wide = np.split(percentiles, [len(KELLEY_RANKS)])
-        values = [np.ptp(middle), float(statistics.kelley(middle)), float(statistics.crow_siddiqui(wide))]
-    return {(f"{name} by {where}", at, 0): value for name, value in zip(_SHAPES, values, strict=True)}
-
-
-class _Checks:
-    """The statistics of one panel. A pair of periods has the weight of the earlier."""
-
-    def __init__(self, panel: Panel) -> None:
-        self.panel = panel
-        self.wide = panel.wide()
-        self.seen = ~np.isnan(self.wide.y)
-        self.weights = np.zeros(self.seen.shape)
-        self.weights[panel.person_index, panel.period_index] = panel.row_weights
-        # Models differ in whether they describe the mean of each period, so none is judged on it.
-        totals = self.weights.sum(axis=0)
-        self.y = self.wide.y - np.nansum(self.weights * self.wide.y, axis=0) / np.where(totals > 0, totals, 1)
-
-    def _pairs(self, lag: int) -> tuple[np.ndarray, np.ndarray]:
-        pairs = self.seen[:, lag:] & self.seen[:, :-lag]
-        return pairs, self.weights[:, :-lag][pairs]
-
-    def _groups(
-        self, ages: np.ndarray | None, times: np.ndarray, edges: np.ndarray | None
-    ) -> tuple[str, np.ndarray]:
-        if edges is None or ages is None:
-            return "period", times
-        return "age", ((edges[1:] + edges[:-1] - 1) / 2)[np.digitize(ages, edges[1:-1])]
-
-    def variances(self, age_edges: np.ndarray | None) -> Statistics:
-        ages = self.panel.row_ages if self.panel.has_age else None
-        by, group = self._groups(ages, self.wide.times[self.panel.period_index], age_edges)
-        y, weights = self.y[self.seen], self.weights[self.seen]
-        return {
-            (f"variance by {by}", label, 0): statistics.shape(y[rows], weights[rows]).variance
-            for label, rows in pd.Series(group).groupby(group).indices.items()
-            if len(rows) >= _LEAST and weights[rows].any()
-        }
-
-    def zeros(self, age_edges: np.ndarray | None) -> Statistics:
-        zeros, frame = self.panel.zero_rows, self.panel.frame
-        rows = pd.concat([frame.assign(out=0.0), zeros.assign(out=1.0)]).dropna(
-            subset=frame.columns.intersection(["age"])
-        )
-        by, group = self._groups(rows.get("age"), rows["time"].to_numpy(), age_edges)
-        weights = np.ones(len(rows)) if self.panel.weights is None else rows[self.panel.weights].to_numpy()
-        sums = pd.DataFrame({"out": weights * rows["out"].to_numpy(), "all": weights}).groupby(group).sum()
-        return {
-            (f"share without earnings by {by}", label, 0): row["out"] / row["all"]
-            for label, row in sums.iterrows()
-        }
-
-    def by_horizon(self, horizons: list[int]) -> Statistics:
-        found = {
-            ("autocovariance", 0.0, 0.0): np.average(self.y[self.seen] ** 2, weights=self.weights[self.seen])
-        }
-        for lag in horizons:
-            pairs, weights = self._pairs(lag)
-            if weights.any():
-                changes = growth(self.wide.y, lag)
-                found["autocovariance", lag, 0] = np.average(
-                    (self.y[:, lag:] * self.y[:, :-lag])[pairs], weights=weights
-                )
-                found["share of zero changes", lag, 0] = np.average(np.abs(changes) < 1e-9, weights=weights)
-                found |= _shape(changes, weights if self.panel.weighted else None, "horizon", lag)
-        return found
-
-    def by_past_earnings(self, lag: int) -> Statistics:
-        quintile = np.zeros(self.seen.shape)
-        for period in np.flatnonzero(self.weights.any(axis=0)):
-            people = self.seen[:, period]
-            ranks = statistics.mid_ranks(self.y[people, period], self.weights[people, period])
-            quintile[people, period] = np.clip(np.ceil(5 * ranks), 1, 5)
-        pairs, weights = self._pairs(lag)
-        before, after = quintile[:, :-lag][pairs], quintile[:, lag:][pairs]
-        changes = growth(self.wide.y, lag)
-        found: Statistics = {}
-        for origin in range(1, 6):
-            if (rows := (before == origin) & (weights > 0)).sum() >= _LEAST:
-                found |= _shape(
-                    changes[rows], weights[rows] if self.panel.weighted else None, "past earnings", origin
-                )
-                for to in range(1, 6):
-                    found["quintile transitions", origin, to] = np.average(
-                        after[rows] == to, weights=weights[rows]
-                    )
-        if pairs.sum() >= 10 * _LEAST:
-            surface = quantile_autoregression(self.panel, lag=lag).to_series()
-            found |= {("persistence", x, z): value for (x, z), value in surface.items()}
-        return found
-
-
-class _Settings(NamedTuple):
-    horizons: list[int]
-    age_edges: np.ndarray | None
-    zeros: bool
-
-
-def _statistics(panel: Panel, settings: _Settings) -> pd.Series:
-    checks = _Checks(panel)
-    found = checks.variances(settings.age_edges) | checks.by_horizon(settings.horizons)
-    found |= checks.by_past_earnings(settings.horizons[0])
-    return pd.Series(found | (checks.zeros(settings.age_edges) if settings.zeros else {}))
+def _statistics(panel: Panel, settings: Settings) -> pd.Series:
+    found = profiles.measure(PanelArrays.of(panel), settings)
+    lag = settings.horizons[0]
+    if len(growth(panel.wide().y, lag)) >= _LEAST_FOR_A_SURFACE:
+        surface = quantile_autoregression(panel, lag=lag).to_series()
+        found |= {("persistence", x, z): value for (x, z), value in surface.items()}
+    return pd.Series(found)
 
 
 def _replicate(
-    panel: Panel, settings: _Settings, count: int, task: tuple[list[Process], np.random.SeedSequence]
+    panel: Panel, settings: Settings, count: int, task: tuple[list[Process], np.random.SeedSequence]
 ) -> pd.DataFrame:
     """Statistics of ``count`` panels: simulated from the processes, or without any, resampled from the data."""
     processes, seed = task
@@ -202,7 +97,7 @@ def predictive_checks(
     zeros = panel.has_zeros and all(
         "zeros" in fit.model.honours(fit.point_estimator()[0]) for fit in fits.values()
     )
-    settings = _Settings(observed_horizons(panel.wide().y, 6), edges, zeros)
+    settings = Settings(observed_horizons(panel.wide().y, 6), edges, zeros)
     observed = _statistics(panel, settings).dropna().rename_axis(["check", "x", "z"])
     sources = [
         list(fit.processes(simulations))

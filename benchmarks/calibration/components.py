@@ -33,8 +33,15 @@ def replicate(method, design, rng, seed):
     return Outcome(fit.summary(), fit)
 
 
+def code(method, design):
+    """The caution that the panel calls for."""
+    if design.earlier and design.has_age:
+        return "initial_variance"
+    return "selective_attrition" if design.leaving_low and method == "md" else ""
+
+
 CELLS = [
-    Cell("rip", method, design.name, TRUTH, partial(replicate, method, design))
+    Cell("rip", method, design.name, TRUTH, partial(replicate, method, design), code=code(method, design))
     for method, designs in {"md": DESIGNS, "ml": DESIGNS, "map": (CLEAN, *COMBINED), "nuts": COMBINED}.items()
     for design in designs
 ]

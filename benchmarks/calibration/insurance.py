@@ -23,7 +23,14 @@ def replicate(method, design, rng, seed):
 
 
 CELLS = [
-    Cell("partial insurance", method, design.name, TRUTH, partial(replicate, method, design))
+    Cell(
+        "partial insurance",
+        method,
+        design.name,
+        TRUTH,
+        partial(replicate, method, design),
+        code="selective_attrition" if design.leaving_low else "",
+    )
     for method, designs in (
         ("md", (CLEAN, SHORT_FAT, SELECTIVE, *COMBINED)),
         ("map", COMBINED),

@@ -95,7 +95,13 @@ def consumption(method, design, rng, seed):
 CELLS = [
     *(
         Cell(
-            "nonlinear", method, design.name, truth(design, BEND), partial(persistence, method, design), runs
+            "nonlinear",
+            method,
+            design.name,
+            truth(design, BEND),
+            partial(persistence, method, design),
+            runs,
+            "em_fat_tails" if method == "em" and design.fat_tails else "",
         )
         for method, designs, runs in (
             ("map", (CLEAN, *COMBINED), RUNS),
@@ -116,6 +122,7 @@ CELLS = [
             {"response": RESPONSE},
             partial(consumption, method, design),
             RUNS if (method, design) == ("map", LATE) else SLOW_RUNS,  # the others take over 10 seconds
+            "non_normal_errors" if design.fat_tails else "",
         )
         for method, designs in (("map", (CLEAN, *COMBINED)), ("em", COMBINED), ("nuts", COMBINED))
         for design in designs

@@ -15,6 +15,8 @@ RUNS = 200
 SLOW_RUNS = 50  # where a fit takes over 10 seconds
 # The same posterior, from fewer draws than the convergence checks ask for.
 SHORT_CHAINS = {"chains": 1, "draws": 400}
+LEAST_COVERAGE = 0.9
+LEAST_CAUTIONED = 0.9
 _OPENING_WORDS = 8
 _NORMAL_95 = 1.96
 
@@ -74,14 +76,15 @@ def with_band(fit, fn, names, rng, pooled):
 
 
 def _opening(sentence):
-    """The first words of a caution, which tell it from the others whatever its figures."""
+    """The first words of a problem, which tell it from the others whatever its figures."""
     return " ".join(re.findall(r"[A-Za-z][\w']*", sentence)[:_OPENING_WORDS])
 
 
 def _replication(cell, seed):
     intervals, fit = cell.replicate(np.random.default_rng(seed), seed)
-    row = {"cautioned": bool(fit.cautions), "failed": not fit.converged}
-    row |= {f"says {_opening(sentence)}": True for sentence in [*fit.cautions, *fit.problems]}
+    codes = [caution.code for caution in fit.cautions]
+    row = {"cautioned": bool(codes), "expected": cell.code in codes, "failed": not fit.converged}
+    row |= {f"says {said}": True for said in [*codes, *map(_opening, fit.problems)]}
     for name, truth in cell.truth.items():
         found = intervals.loc[name]
         row[f"error {name}"] = found["estimate"] - truth
@@ -120,6 +123,7 @@ def run(cell, replications=None, workers=1, checkpoints=None):
         "least coverage": coverage.min(),
         "most coverage": coverage.max(),
         "cautioned": rows["cautioned"].mean(),
+        "expected": rows["expected"].mean(),
         "failed": rows["failed"].mean(),
         "says": (rows.filter(like="says ").count() / len(rows)).to_dict(),
     }
@@ -131,11 +135,17 @@ HEADER = (
 )
 
 
+def passes(result, least_coverage=LEAST_COVERAGE):
+    """Whether the intervals cover, or else the fits give the very caution that the panel calls for."""
+    return result["least coverage"] >= least_coverage or result["expected"] >= LEAST_CAUTIONED
+
+
 def markdown_row(cell, result):
     """Format the result of ``run`` as a row under ``HEADER``."""
+    cautioned = f"{result['expected']:.0%} `{cell.code}`" if cell.code else f"{result['cautioned']:.0%}"
     return (
         f"| {cell.model} | {cell.estimator} | {cell.design} | {result['replications']} "
         f"| {result['most biased']} {result['bias']:+.2g} ({result['sd']:.2g}) "
         f"| {result['least coverage']:.1%} to {result['most coverage']:.1%} "
-        f"| {result['cautioned']:.0%} | {result['failed']:.0%} |"
+        f"| {cautioned} | {result['failed']:.0%} |"
     )

@@ -57,20 +57,19 @@ def test_no_slopes_are_found_in_mid_career(model):
 
 
 @pytest.mark.parametrize("method", ["md", "ml"])
-def test_without_ages_few_false_slopes_go_uncautioned_and_clear_ones_stand(method):
-    def slopes_stand(seed, slope_sd):
+def test_without_ages_the_test_for_slopes_has_its_size_and_finds_clear_ones(method):
+    def rejects(seed, slope_sd):
         rng = np.random.default_rng(seed)
         y = careers(rng, designs.AGELESS, 1000)[0][:, :6]
         y += slope_sd * rng.standard_normal((1000, 1)) * np.arange(6)
         fit = Model.hip().fit(designs.to_panel(rng, y, designs.AGELESS), method=method)
-        cautioned = any("test for slopes" in caution for caution in fit.cautions)
-        return fit.tables["Wald tests"]["p_value"]["no slope heterogeneity"] < 0.05 and not cautioned
+        return fit.tables["Wald tests"]["p_value"]["no slope heterogeneity"] < 0.05
 
-    assert np.mean([slopes_stand(seed, 0.0) for seed in range(40)]) <= 0.05
-    assert slopes_stand(0, 0.2)
+    assert np.mean([rejects(seed, 0.0) for seed in range(40)]) <= 0.05
+    assert rejects(0, 0.2)
 
 
-def test_false_slopes_in_a_table_without_ages_are_cautioned_too():
+def test_no_false_slopes_are_found_in_a_table_without_ages():
     rng = np.random.default_rng(0)
     y = careers(rng, designs.AGELESS, 1000)[0][:, :6]
 
@@ -78,8 +77,8 @@ def test_false_slopes_in_a_table_without_ages_are_cautioned_too():
         return bd.components.autocovariances(bd.Panel.from_array(y)).frame
 
     replicates = np.array([cells(rng.choice(y, len(y)))["value"] for _ in range(200)])
-    with pytest.warns(bd.ModelWarning, match="The test for slopes rejects"):
-        Model.hip().fit(bd.Moments(cells(y), replicates))
+    fit = Model.hip().fit(bd.Moments(cells(y), replicates))
+    assert fit.tables["Wald tests"]["p_value"]["no slope heterogeneity"] > 0.05
 
 
 def test_leaving_after_low_earnings_biases_only_what_is_cautioned_or_asked_for():

@@ -72,3 +72,41 @@ def test_the_posterior_converges_around_the_mode():
     first = posterior.idata["log_likelihood"]["y"][0, 0]
     plain = model.sample(panel, seed=1, robust=False)  # LOO scores the draws from before calibration
     np.testing.assert_allclose(first, next(plain.processes()).loglik(panel))
+
+
+def monthly(draw, years=8):
+    """Yearly income and year-end consumption, where a walk and a transitory shock move every month."""
+    walk = consumption = 0
+    y, c = [], []
+    for _ in range(years):
+        income = 0
+        for _ in range(12):
+            permanent, transitory = (0.02 / 12) ** 0.5 * draw(), (0.04 / 12) ** 0.5 * draw()
+            walk = walk + permanent
+            income = income + walk / 12 + transitory
+            consumption = consumption + 0.6 * permanent + 0.25 * transitory
+        consumption = consumption + 0.01**0.5 * draw()
+        y.append(income)
+        c.append(consumption + 0.03**0.5 * draw())
+    return np.array(y).T, np.array(c).T
+
+
+def test_covariances_with_subperiods_are_those_of_monthly_shocks():
+    impulses = np.hstack([np.diff(levels) for levels in monthly(iter(np.eye(208)).__next__)])
+    process = bd.PartialInsurance(subperiods=12).process(phi=0.6, psi=0.25, **VARIANCES)
+    expected = process.covariance()[:, :7, :, :7].to_numpy().reshape(14, 14)
+    np.testing.assert_allclose(impulses.T @ impulses, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["md", "map"])
+def test_a_monthly_truth_is_recovered_with_subperiods_and_noted_without(method):
+    rng = np.random.default_rng(0)
+    y, c = monthly(lambda: rng.standard_normal(6000))
+    panel = bd.Panel.from_array(y).with_y(y, c=c)
+    fit = bd.PartialInsurance(subperiods=12).fit(panel, method=method, seed=1)
+    table = fit.summary().loc[["phi", "psi"]]
+    assert (abs(table["estimate"] - [0.6, 0.25]) < 3 * table["se"]).all()
+    assert not fit.cautions
+    yearly = bd.PartialInsurance().fit(panel, seed=1)
+    assert yearly.process.params["psi"] < 0.18
+    assert any("subperiods=12" in note for note in yearly.notes)

@@ -54,7 +54,7 @@ def test_an_individual_effect_is_told_from_a_high_persistence():
     panel = simulate(0.0, 0.1, effect=0.5)
     fit = bd.NonlinearPersistence(1, quantiles=7, individual_effect=True).fit(panel, seed=1)
     band = fit.interval(lambda p: p.persistence().mean(), draws=200)
-    assert fit.converged
+    assert fit.converged and not fit.cautions
     assert band["estimate"] == pytest.approx(0.8, abs=0.05)
     assert band["lower"] < 0.8 < band["upper"]
 

@@ -93,6 +93,8 @@ def test_the_truth_is_recovered_where_zeros_as_gaps_are_biased(fit):
     joint, biased = (f.interval(lambda p: p.quantiles(eta=-0.5, tau=0.5), draws=200) for f in (fit, gaps))
     assert fit.converged and not fit.cautions
     assert joint["lower"] < 0.85 * -0.5 < joint["upper"]
+    assert joint["estimate"] == pytest.approx(-0.425, abs=0.03)
+    assert biased["estimate"] > -0.425 + 0.06
     assert biased["lower"] > 0.85 * -0.5  # low earners who fall further are not seen
     assert fit.process.persistence().mean() == pytest.approx(0.85, abs=0.03)
     eta = np.array([-0.5, 0.0, 0.5])
@@ -162,7 +164,7 @@ def test_people_who_leave_for_good_are_cautioned():
     y = rng.normal(0, 0.3, (600, 1)) + rng.normal(0, 0.2, (600, 9)).cumsum(axis=1)
     y[rng.random(y.shape) < 0.1] = OUT
     y[:90, 1:] = OUT
-    with pytest.warns(bd.ModelWarning, match="have none 5 periods later"):
+    with pytest.warns(bd.ModelWarning, match="chance of no earnings 5 years after none"):
         bd.NonlinearPersistence(1, 0, 3, nodes=24, nonemployment=True).fit(as_panel(y), seed=1)
 
 

@@ -18,6 +18,16 @@ def test_partial_insurance(reference):
     assert (len(fit.summary()), fit.details["moments"]) == (35, 325)
 
 
+def test_time_aggregation_gives_crawleys_figures(reference):
+    frame = pd.read_csv(reference / "bpp2008" / "bpp2008.csv")
+    panel = bd.read_panel(frame.fillna({"income": 0}), y="income")
+    params = (
+        bd.PartialInsurance(changes=("d_income", "d_consumption"), subperiods=12).fit(panel).process.params
+    )
+    assert params["phi"] == pytest.approx(0.338, abs=0.047)
+    assert params["psi"] == pytest.approx(0.242, abs=0.043)
+
+
 def test_the_response_to_observed_earnings(reference):
     panel = bd.read_panel(reference / "abb" / "psid_1999_2009.csv")
     expected = pd.read_csv(reference / "abb" / "consumption_response_y.csv").to_numpy()[:, 2:]

@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from bayesdyn.core.caution import Caution
 from bayesdyn.core.errors import ModelWarning
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.process import Process, as_panel
@@ -17,9 +18,10 @@ from bayesdyn.data.atomic import PathLike, write_files
 from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.panel import Panel
+from bayesdyn.inference.workers import run_tasks
+from bayesdyn.moments.facts import cells, histories
+from bayesdyn.moments.facts.measures import GRID_GROUPS, Measures
 from bayesdyn.reporting import tables
-from bayesdyn.reporting.facts import cells, histories
-from bayesdyn.reporting.facts.measures import GRID_GROUPS, Measures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,9 +51,12 @@ class Facts:
         if absorbed <= _MOST_ABSORBED:
             return []
         return [
-            f"A mean by period and age rests on {1 / absorbed:.1f} people on average, so taking it out makes the "
-            f"variances of residuals and of growth about {absorbed:.0%} too small, and thins their tails. On so "
-            "small a panel, residualize on a polynomial in age and leave the ages out."
+            Caution(
+                f"A mean by period and age rests on {1 / absorbed:.1f} people on average, so taking it out makes the "
+                f"variances of residuals and of growth about {absorbed:.0%} too small, and thins their tails. On so "
+                "small a panel, residualize on a polynomial in age and leave the ages out.",
+                "thin_cells",
+            )
         ]
 
     def table(self, name: str, by: str | Sequence[str] | None = None) -> pd.DataFrame:
@@ -229,7 +234,8 @@ def facts(
     if not isinstance(groups, str | None):
         rank_groups = groups
     if isinstance(panel, PanelBlocks):
-        data = histories.of_blocks(panel, group, workers)
+        parts = run_tasks(partial(histories.of_block, panel, group), range(len(panel)), workers, "Reading")
+        data = histories.joined(parts, group)
     else:
         data = histories.of_panel(as_panel(panel), group)
         if minimum is not None and panel.controls:

@@ -9,8 +9,8 @@ import pandas as pd
 from bayesdyn.data import statistics
 from bayesdyn.data.cells import MIN_CELL
 from bayesdyn.data.errors import DataError
-from bayesdyn.reporting.facts import suppression
-from bayesdyn.reporting.facts.measures import Measures, runs
+from bayesdyn.moments.facts import suppression
+from bayesdyn.moments.facts.measures import Measures, runs
 
 BY = ("time", "age", "rank", "age_group", "cohort")
 PERCENTILES = (1, 2.5, 5, 10, 12.5, 25, 37.5, 50, 62.5, 75, 87.5, 90, 95, 97.5, 99, 99.9, 99.99)

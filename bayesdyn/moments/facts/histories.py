@@ -1,17 +1,15 @@
 """A panel or a register as person-by-period arrays, which is all that the facts need of it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from bayesdyn.core.run import Workers
 from bayesdyn.data import sampling
 from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel, check_span
-from bayesdyn.inference.workers import run_tasks
 
 MAX_GROUPS = 50
 
@@ -122,13 +120,13 @@ def _categories(labels: pd.Series, name: str) -> pd.Categorical:
     return groups
 
 
-def _of_block(blocks: PanelBlocks, group: str | None, position: int) -> Histories:
+def of_block(blocks: PanelBlocks, group: str | None, position: int) -> Histories:
+    """Lay out one block of a register."""
     return of_panel(blocks[position], group)
 
 
-def of_blocks(blocks: PanelBlocks, group: str | None, workers: Workers) -> Histories:
-    """Read a register through the workers, and keep 8 bytes for each person and period, or 16 with weights."""
-    parts = run_tasks(partial(_of_block, blocks, group), range(len(blocks)), workers, "Reading")
+def joined(parts: list[Histories], group: str | None) -> Histories:
+    """Join a register's blocks, and keep 8 bytes for each person and period, or 16 with weights."""
     dates = np.unique(np.concatenate([part.times for part in parts]))
     step = int(np.gcd.reduce(dates - dates[0])) or 1
     ends = np.cumsum([part.y.shape[1] for part in parts])
@@ -141,7 +139,7 @@ def of_blocks(blocks: PanelBlocks, group: str | None, workers: Workers) -> Histo
         else longest.years
     )
 
-    def joined(name: str, empty: float) -> np.ndarray:
+    def side_by_side(name: str, empty: float) -> np.ndarray:
         array = np.full((len(times), ends[-1]), empty)
         for part, end in zip(parts, ends, strict=True):
             array[(part.times - times[0]) // step, end - part.y.shape[1] : end] = getattr(part, name)
@@ -155,8 +153,8 @@ def of_blocks(blocks: PanelBlocks, group: str | None, workers: Workers) -> Histo
     return Histories(
         times,
         years,
-        joined("y", np.nan),
-        None if longest.weights is None else joined("weights", 0.0),
+        side_by_side("y", np.nan),
+        None if longest.weights is None else side_by_side("weights", 0.0),
         first_age,
         None
         if group is None

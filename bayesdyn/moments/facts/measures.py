@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesdyn.data import statistics
 from bayesdyn.data.regression import group_means
-from bayesdyn.reporting.facts.histories import Histories
+from bayesdyn.moments.facts.histories import Histories
 
 GRID_GROUPS = 40
 _TOP_CUTS = (99.0, 99.9)
