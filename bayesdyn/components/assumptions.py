@@ -1,23 +1,25 @@
 """Cautions for assumptions that these data break, each measured by a second fit that does without it."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from bayesdyn.components import partial_years, timeline, wald
 from bayesdyn.components.timeline import Context
 from bayesdyn.core import summary
+from bayesdyn.core.arviz_groups import processes_at
 from bayesdyn.core.caution import Caution, as_cautions
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
 from bayesdyn.moments import attrition
-from bayesdyn.moments.arrays import PanelArrays
 
-_INITIAL_SIGNIFICANT = 2.0  # one-sided, so that 2% of sound fits go on to be measured
+_INITIAL_SIGNIFICANT = 2.6  # one-sided, as for the other assumptions, which together may caution one sound fit in ten
 _MATERIAL = 0.5  # standard errors: a bias this large takes a 95% interval down to 92%
 _STRAY_SHARE = 0.02
 _WEIGHTS_SIGNIFICANT = 2.0
+_DRAWS = 50
 _PARTIAL_SIGNIFICANT = 2.6  # one-sided and for either of two kinds, so 1% of sound fits go on to be measured
 
 
@@ -75,15 +77,22 @@ def check_start(
         )
 
 
+def _mean_variance(process: Any) -> float:
+    return process.variance_decomposition().sum("component").mean().item()
+
+
 def check_weights(estimate: Estimate, weights: str, refit_with_equal: Callable[[], Estimate]) -> None:
     """Caution if weights that were estimated from the same data move an estimate (Altonji and Segal, 1996)."""
     other = _attempt(refit_with_equal)
-    if other is None or not (estimate.se and other.se):
+    if other is None or other.draws is None or not estimate.se:
         return
     ours, theirs = (summary.table(each, 0.95) for each in (estimate, other))
     # Were the weights harmless, the two would differ by no more than the noisier one's own error.
     moves = (ours["estimate"] - theirs["estimate"]).abs() / np.maximum(ours["se"], theirs["se"])
-    if moves.max() > _WEIGHTS_SIGNIFICANT and (move := _largest_move(estimate, other)):
+    # The bias lowers every variance, so it shows best in their sum.
+    drawn = [_mean_variance(process) for process in processes_at(other.process, other.draws, _DRAWS)]
+    shortfall = (_mean_variance(other.process) - _mean_variance(estimate.process)) / np.std(drawn)
+    if max(moves.max(), shortfall) > _WEIGHTS_SIGNIFICANT and (move := _largest_move(estimate, other)):
         text = (
             f"The {weights} weights are estimated from the same data as the moments, which biases variances towards "
             f"zero, the more so with fat tails. Equal weights move {move}. Use weights='equal'."
@@ -98,7 +107,9 @@ def check_partial_years(estimate: Estimate, panel: Panel, refit_with_them: Calla
     if not (kinds := partial_years.kinds_in(people, process.context)):
         return
     marked = partial_years.marks(people, process.context, kinds)
-    means, _ = partial_years.effects(people.y, marked, PanelArrays.of(panel).pair_weights(1))
+    means, _ = partial_years.of_panel(
+        panel, process.model.experience, process.context | {"partial_years": kinds}
+    )
     # People who leave after a bad year lower the last one, so only the starts of spells are evidence.
     starts = np.isin(kinds, ("first", "after_gap"))
     if not (-means.values > _PARTIAL_SIGNIFICANT * means.se)[starts].any():

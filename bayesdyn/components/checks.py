@@ -36,6 +36,7 @@ def against_data(fit: "Fit[ComponentsProcess]", arrays: PanelArrays) -> list[Che
         "this calls for."
         if has_records
         else "Fit a sample of the people as a Panel, which allows more remedies.",
+        explained_by=["estimated_weights"],
     )
     return [check]
 

@@ -82,7 +82,7 @@ def checked(
             sharper = None
             if panel is not None and not by_likelihood:
                 sharper = partial(
-                    likelihood.fit, model, panel, _freed(context), replace(run, rough=True), _ITERATIONS
+                    likelihood.fit, model, panel, _freed(context), run, _ITERATIONS
                 )
             assumptions.check_start(estimate, partial(estimator, _freed(context), run), sharper)
     return estimate
@@ -92,7 +92,9 @@ def compare_with_likelihood(model: "ErrorComponents", panel: Panel, estimate: Es
     """Caution a fit by minimum distance if attrition moves it."""
     context = estimate.process.context
     assumptions.check_attrition(
-        estimate, panel, partial(likelihood.fit, model, panel, context, to_quote(run), _ITERATIONS)
+        estimate,
+        partial_years.full_years(panel, model.experience, context),
+        partial(likelihood.fit, model, panel, context, to_quote(run), _ITERATIONS),
     )
 
 
@@ -140,7 +142,7 @@ def add_partial_years(estimate: Estimate, panel: Panel, context: Context, run: R
     people = timeline.careers(panel, model.experience, context)
     marked = partial_years.marks(people, context)
     arrays = PanelArrays.of(panel)
-    means, variances = partial_years.effects(people.y, marked, arrays.pair_weights(1))
+    means, variances = partial_years.of_panel(panel, model.experience, context)
     if run.start is None:  # the sample's means hold the partial years'
         added = np.tensordot(means.values, marked, 1)
         fitted = np.isin(people.times, context["periods"])

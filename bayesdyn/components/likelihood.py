@@ -77,7 +77,16 @@ class Likelihood:
         criterion = Criterion(full_years, targets, np.sqrt(targets.count))
         criterion.require_identified()
         starts = (full_years.unpack(full_years.expand(x)) for x in criterion.starts())
-        return [self.vector.reduce(self.vector.pack(start)) for start in starts]
+        partial = self._partial_start()
+        return [self.vector.reduce(self.vector.pack(start | partial)) for start in starts]
+
+    def _partial_start(self) -> dict[str, np.ndarray]:
+        if not self.vector.partial_kinds:
+            return {}
+        means, variances = partial_years.of_panel(
+            self.panel, self.vector.model.experience, self.vector.context
+        )
+        return {"mean_partial": means.values, "var_partial": np.maximum(variances.values, 0)}
 
     def of_model(self, model: "ErrorComponents") -> Self:
         """Return the likelihood of another model on the same data."""

@@ -66,8 +66,9 @@ class Distance:
             self.criterion.require_identified()
         self.notes = _notes(targets, settings.weights, pooled=not vector.model.loadings)
         self.tolerance = self.criterion.tolerance
-        # Weights that are not estimated leave out the size of the sample.
-        self.importance = 1.0 if settings.weights in ESTIMATED else float(targets.count.mean())
+        # Weights that are not estimated leave out the size of the sample and the scale of y.
+        precision = float(targets.count.mean() / vector.context["variance"] ** 2)
+        self.importance = 1.0 if settings.weights in ESTIMATED else precision
 
     def of_model(self, model: "ErrorComponents") -> Self:
         """Return the distance of another model from the same moments."""

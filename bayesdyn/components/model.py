@@ -282,7 +282,7 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
             values[name] = np.asarray(value, dtype=float)
             if values[name].shape != vector.slots[name].shape or not np.isfinite(values[name]).all():
                 raise ValueError(f"{name} must be {vector.slots[name].size} finite number(s), not {value!r}.")
-            if name.startswith("var_") and not name.endswith("_powers") and values[name] < 0:
+            if name.startswith("var_") and not name.endswith("_powers") and np.any(values[name] < 0):
                 raise ValueError(f"{name} is a variance, so it cannot be {value!r}.")
         if missing := [name for name in vector.slots if name not in values]:
             raise ValueError(f"Give a value for {', '.join(missing)}.")

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdyn.components.timeline import Careers, Context
-from bayesdyn.moments.arrays import centred
+from bayesdyn.components.timeline import Careers, Context, careers
+from bayesdyn.data.panel import Panel
+from bayesdyn.moments.arrays import PanelArrays, centred
 from bayesdyn.moments.spells import KINDS, spell_ends
 
 _FEWEST = 20  # people with a period of one kind, for it to have a mean and a variance
@@ -35,6 +36,14 @@ def without(context: Context) -> Context:
     return context | {"partial_years": []}
 
 
+def full_years(panel: Panel, experience: str | None, context: Context) -> Panel:
+    """Return the panel without the partial years that the process describes."""
+    marked = marks(careers(panel, experience, context), context).any(axis=0)
+    return (
+        panel.derive(panel.frame[~marked[panel.person_index, panel.period_index]]) if marked.any() else panel
+    )
+
+
 class Effects(NamedTuple):
     """An estimate for each kind of partial year, and each person's term in its sampling error."""
 
@@ -47,13 +56,16 @@ class Effects(NamedTuple):
         return np.linalg.norm(self.by_person, axis=0)
 
 
-def effects(y: np.ndarray, marked: np.ndarray, weights: np.ndarray) -> tuple[Effects, Effects]:
-    """Estimate what each kind adds to the mean and to the variance of y, without a model.
+def of_panel(panel: Panel, experience: str | None, context: Context) -> tuple[Effects, Effects]:
+    """Estimate what each of the context's kinds adds to the mean and to the variance of y, without a model.
 
     Growth is regressed on the change in the marks, and its squared residual on their sum, with a dummy for each
-    date. ``weights`` are those of the changes.
+    date.
     """
-    growth = np.diff(y)
+    people = careers(panel, experience, context)
+    marked = marks(people, context)
+    weights = PanelArrays.of(panel).pair_weights(1)
+    growth = np.diff(people.y)
     before, after = marked[..., :-1] * 1.0, marked[..., 1:] * 1.0
     means, residuals = _regression(growth, after - before, weights)
     return means, _regression(residuals**2, after + before, weights)[0]

@@ -24,6 +24,11 @@ _TRIED_CELLS = 30_000  # remedies are tried on a sample of a larger panel
 _QUOTED = 3  # statistics in a caution
 _BETTER = 0.8  # a remedy that leaves a miss is still advised if it takes the worst down to this share
 _MOST_ROUNDS = 10
+_BY_DISTANCE = ("md", "gmm")
+_FEWEST_DRAWS = 8
+_MOST_DRAWS = 40
+_BEYOND_CHANCE = 1.96  # standard errors of the estimate
+_PLAIN_MISS = 4.0  # of them, past which a few draws settle the matter
 
 
 class Recipe(NamedTuple):
@@ -116,6 +121,8 @@ def check(fit: "Fit", panel: Panel) -> None:
     table = _judged(benchmark, fit.process)
     if table.empty:
         return
+    if fit.method in _BY_DISTANCE and fit.n_draws and not table["passed"].all():
+        table = _allowing_for_the_estimates_error(table, fit, benchmark)
     fit.tables[checks.TABLE] = table.drop(columns="severity")
     trials = _Trials(fit, panel, benchmark) if fit.model.cheap_to_refit else None
     for each in named:
@@ -131,6 +138,24 @@ def check(fit: "Fit", panel: Panel) -> None:
             fit.cautions.append(
                 Caution(f"{_miss_in_words(missed, each)} {advice}".strip(), each.code, remedy)
             )
+
+
+def _allowing_for_the_estimates_error(table: pd.DataFrame, fit: "Fit", benchmark: Benchmark) -> pd.DataFrame:
+    """A distance can imply a statistic far less precisely than the data measure it, so its error counts too."""
+    statistics = {benchmark.label(statistic): statistic for statistic in benchmark.data}
+    missed = table[~table["passed"]]
+    gaps = (missed["model"] - missed["data"]).abs()
+    drawn = []
+    for process in fit.processes(_MOST_DRAWS):
+        expected = fit.model.expected(process, benchmark.arrays, [statistics[name] for name in missed.index])
+        drawn.append([each.value for each in expected])
+        if len(drawn) == _FEWEST_DRAWS and (gaps > _PLAIN_MISS * np.std(drawn, axis=0, ddof=1)).all():
+            break
+    spread = pd.Series(np.std(drawn, axis=0, ddof=1), missed.index)
+    table = table.copy()
+    table.loc[missed.index, "se"] = np.maximum(missed["se"], spread)
+    table.loc[missed.index, "severity"] = np.minimum(missed["severity"], gaps / (_BEYOND_CHANCE * spread))
+    return table.assign(passed=table["severity"] <= 1)
 
 
 def _miss_in_words(missed: pd.DataFrame, check: Check) -> str:

@@ -43,7 +43,15 @@ def replicate(method, design, rng, seed):
 
 
 CELLS = [
-    Cell("infrequent shocks", method, design.name, TRUTH, partial(replicate, method, design), runs)
+    Cell(
+        "infrequent shocks",
+        method,
+        design.name,
+        TRUTH,
+        partial(replicate, method, design),
+        runs,
+        "model_rejected" if design.fat_tails else "",
+    )
     for method, designs, runs in (
         ("gmm", (CLEAN, GAPS, FAT_SELECTIVE), RUNS),
         ("map", (GAPS, FAT_SELECTIVE), RUNS),

@@ -190,12 +190,29 @@ def test_impossible_arguments_are_refused(arguments, message):
         Model.rip(**arguments)
 
 
-@pytest.fixture(scope="module")
-def two_groups():
-    rng = np.random.default_rng(2)
+def simulate_groups(seed):
+    """The second group's y is twice the first's."""
+    rng = np.random.default_rng(seed)
     y, experience = careers(rng, designs.CLEAN, 2400)
     college = np.repeat(np.arange(len(y))[:, None] % 2, y.shape[1], axis=1)
     return designs.to_panel(rng, y * (1 + college), designs.CLEAN, experience, college=college)
+
+
+@pytest.fixture(scope="module")
+def two_groups():
+    return simulate_groups(2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["md", "ml"])
+def test_the_errors_of_a_joint_fit_are_its_spread_over_samples(method):
+    scores = []
+    for seed in range(2, 22):
+        fits = Model.rip().fit_by(simulate_groups(seed), "college", method=method, seed=1, shared=["rho"])
+        for college, fit in fits.items():
+            truth = [value * (1 if name == "rho" else 4**college) for name, value in TRUTH.items()]
+            scores.append((fit.summary()["estimate"] - truth) / fit.summary()["se"])
+    assert np.sqrt(np.mean(np.square(scores))) == pytest.approx(1, abs=0.25)
 
 
 @pytest.mark.parametrize("method", ["md", "ml"])
@@ -203,10 +220,6 @@ def test_a_shared_parameter_is_one_estimate_and_sharper_than_either_groups(two_g
     apart = Model.rip().fit_by(two_groups, "college", method=method, seed=1)
     fits = Model.rip().fit_by(two_groups, "college", method=method, seed=1, shared=["rho"])
     assert fits[0].process.params["rho"] == fits[1].process.params["rho"]
-    for college, fit in fits.items():
-        assert_recovers(
-            fit, {name: value * (1 if name == "rho" else 4**college) for name, value in TRUTH.items()}
-        )
     assert fits[0].summary()["se"]["rho"] < max(fit.summary()["se"]["rho"] for fit in apart.values())
     assert bd.difference(fits[0], fits[1])["se"]["rho"] == 0
     with pytest.raises(ValueError, match="no longer share rho"):

@@ -27,6 +27,7 @@ def monthly(y):
         (monthly(Y - 0.02 * (np.arange(96) // 12)), "deflated: at 7 of 95 dates"),
         (monthly(np.log(np.round(np.exp(Y) / 500) * 500)), "multiple of 500"),
         (monthly(HOLIDAY), "in May and December"),
+        (monthly(Y + 0.3 * (MONTH == 6)), "seasonal: in June"),
         (
             monthly(Y + 0.02 * ((MONTH == 1) * (np.random.default_rng(1).random(Y.shape) < 0.5)).cumsum(1)),
             "in January,",
