@@ -41,6 +41,7 @@ nav:
       - index.md
       - getting-started.md
       - trust.md
+      - cautions.md
       - stata.md
   - Data:
       - data.md

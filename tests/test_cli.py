@@ -39,6 +39,13 @@ def run(monkeypatch, capsys, tmp_path):
     return run
 
 
+def test_remedies_are_printed_and_applied(run):
+    command = "fit canonical men.csv --y wage --log --controls C(time) --method ml --json"
+    assert json.loads(run(command).out)["remedies"][0]["code"] == "variances"
+    cured = json.loads(run(f"{command} --apply-remedies").out)
+    assert "rho" in cured["parameters"] and all(row["passed"] for row in cured["checks"].values())
+
+
 def test_help_does_not_import_the_heavy_libraries():
     result = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "bayesdyn", "fit", "--help"],

@@ -15,11 +15,14 @@ from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
 from bayesdyn.moments import attrition
 
-_INITIAL_SIGNIFICANT = 2.6  # one-sided, as for the other assumptions, which together may caution one sound fit in ten
+_INITIAL_SIGNIFICANT = (
+    2.6  # one-sided, as for the other assumptions, which together may caution one sound fit in ten
+)
 _MATERIAL = 0.5  # standard errors: a bias this large takes a 95% interval down to 92%
 _STRAY_SHARE = 0.02
 _WEIGHTS_SIGNIFICANT = 2.0
 _DRAWS = 50
+_IMPRECISE_LOADING = 0.5  # a standard error, over the loading: its interval then reaches zero
 _PARTIAL_SIGNIFICANT = 2.6  # one-sided and for either of two kinds, so 1% of sound fits go on to be measured
 
 
@@ -124,6 +127,24 @@ def check_partial_years(estimate: Estimate, panel: Panel, refit_with_them: Calla
             "Set partial_years=True."
         )
         estimate.cautions.append(Caution(text, "partial_years", {"partial_years": True}))
+
+
+def check_loadings(estimate: Estimate) -> None:
+    """Caution if a part is so small at the dates whose loadings are 1 that its other loadings have no scale."""
+    process = estimate.process
+    for part in process.model.loadings if estimate.se else ():
+        if (values := process.params.get(f"loading_{part}")) is None:
+            continue
+        imprecision = np.median(np.nan_to_num(estimate.se[f"loading_{part}"] / values, nan=np.inf))
+        if imprecision > _IMPRECISE_LOADING:
+            others = tuple(other for other in process.model.loadings if other != part)
+            text = (
+                f"The {part} part is too small for its loadings to be estimated: they range from {values.min():.2g} to "
+                f"{values.max():.2g}, and their standard errors are typically {imprecision:.0%} of their size. They "
+                f"may be fitting noise, at one of several optima. Use loadings={others}."
+            )
+            estimate.cautions.append(Caution(text, "weak_loadings", {"loadings": others}))
+            return
 
 
 def check_attrition(estimate: Estimate, panel: Panel, refit_by_likelihood: Callable[[], Estimate]) -> None:

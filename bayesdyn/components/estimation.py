@@ -78,12 +78,11 @@ def checked(
     estimate = with_free_start_if_identified(context, run, estimator)
     if not run.replicate:
         check_context(panel, estimate)
+        assumptions.check_loadings(estimate)
         if _starts_from_zero(model, estimate.process.context):
             sharper = None
             if panel is not None and not by_likelihood:
-                sharper = partial(
-                    likelihood.fit, model, panel, _freed(context), run, _ITERATIONS
-                )
+                sharper = partial(likelihood.fit, model, panel, _freed(context), run, _ITERATIONS)
             assumptions.check_start(estimate, partial(estimator, _freed(context), run), sharper)
     return estimate
 

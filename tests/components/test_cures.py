@@ -254,6 +254,14 @@ def test_weights_that_correct_for_attrition_give_the_truth_and_no_caution(method
     assert not fit.cautions
 
 
+def test_loadings_on_a_part_that_is_hardly_there_are_cautioned(oracle):
+    small = {"var_alpha": 0.001, "rho": 0.9, "var_ar": 0.03, "var_transitory": 0.04}
+    model = Model.rip(loadings=["permanent", "transitory"])
+    fit = model.fit(oracle.simulate(small, 8, 150, 6, seed=0), method="ml", seed=1)
+    assert {"loadings": ("transitory",)} in [caution.remedy for caution in fit.cautions]
+    assert not model.fit(oracle.simulate(small | {"var_alpha": 0.1}, 8, 150, 6, seed=0), method="ml").cautions
+
+
 def test_estimated_weights_caution_when_they_move_an_estimate():
     rng = np.random.default_rng(4)
     y, experience = careers(rng, designs.SHORT_FAT, 1000)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesdyn as bd
+from benchmarks.components_remedies import psid_men
 
 
 @pytest.fixture(scope="module")
@@ -57,3 +58,21 @@ def test_the_first_example_of_gmmcovearn(reference):
     assert set(params) == set(published)
     for name, value in published.items():
         np.testing.assert_allclose(params[name], value, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesdyn.ModelWarning")
+@pytest.mark.parametrize(("model", "method"), [("canonical", "ml"), ("rip", "md")])
+def test_remedies_bring_simulated_variances_within_a_quarter_of_the_psids(reference, model, method):
+    def variances(panel):
+        y, frame = panel.wide().y, panel.frame
+        by_age = frame.groupby(pd.qcut(frame["age"], 3))["y"].var()
+        return np.array([*by_age, *(np.nanvar(y[:, lag:] - y[:, :-lag]) for lag in (1, 5))])
+
+    panel = psid_men(reference)
+    first = getattr(bd.ErrorComponents, model)().fit(panel, method=method, seed=1)
+    before, after = (
+        variances(fit.process.simulate(like=panel, seed=1)) for fit in (first, first.apply_remedies())
+    )
+    assert (before / variances(panel)).max() > 1.5
+    np.testing.assert_allclose(after, variances(panel), rtol=0.25)
