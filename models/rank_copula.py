@@ -1,6 +1,6 @@
 """Rank mobility by age and education: the specification of Naguib and Gagliardini (2020), section 5.
 
-    python models/rank_copula.py FILE [--keep-effects] [--flexible] [--uncorrected] [--bootstrap N]
+    python models/rank_copula.py FILE [--keep-effects] [--flexible] [--transitory] [--uncorrected] [--bootstrap N]
 
 FILE is a long table with columns id, year, age, educ (years of schooling), earnings and hours.
 """
@@ -36,6 +36,7 @@ def main():
     parser.add_argument("file")
     parser.add_argument("--keep-effects", action="store_true", help="leave individual effects in the ranks")
     parser.add_argument("--flexible", action="store_true", help="use fat-tailed innovations")
+    parser.add_argument("--transitory", action="store_true", help="add noise to the chain of ranks")
     parser.add_argument("--uncorrected", action="store_true", help="keep the paper's estimator, and its bias")
     parser.add_argument("--bootstrap", type=int, default=0, metavar="N", help="replicates for the intervals")
     options = parser.parse_args()
@@ -46,6 +47,7 @@ def main():
         individual_effects=not options.keep_effects,
         correct_bias=not options.uncorrected,
         innovations="flexible" if options.flexible else "normal",
+        transitory=options.transitory,
     )
     fit = model.fit(prepare(options.file), seed=1)
     if options.bootstrap:

@@ -176,7 +176,7 @@ def demo(a: Arguments) -> None:
     models: dict[str, tuple[bd.Model, str]] = {
         "canonical": (bd.ErrorComponents.canonical(), "ml"),
         "rip": (bd.ErrorComponents.rip(ar_initial=True), "nuts"),
-        "copula": (bd.RankCopula(innovations="flexible", individual_effects=False), "ml"),
+        "copula": (bd.RankCopula(innovations="flexible", individual_effects=False, transitory=True), "ml"),
         "nonlinear": (bd.NonlinearPersistence(age_degree=1), "map"),
     }
     say(

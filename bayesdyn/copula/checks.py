@@ -1,33 +1,37 @@
-"""What a fit says about its data: descriptive tables, and cautions where the model misses them."""
+"""What a fit says about its data: descriptive tables, its checks, and the cautions that no check can give."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayesdyn.copula import covariates, first_stage, sieve_ml
+from bayesdyn.copula import covariates, first_stage
 from bayesdyn.copula.indirect import nickell_bias
 from bayesdyn.copula.process import CopulaProcess
-from bayesdyn.copula.ranking import Ranked
+from bayesdyn.copula.ranking import Ranked, rank_panel
 from bayesdyn.copula.replicas import Replicas
 from bayesdyn.core.caution import Caution
+from bayesdyn.core.checks import Check, Expected, averaged
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.data.panel import Panel
+from bayesdyn.moments import attrition
+from bayesdyn.moments.arrays import PanelArrays
+from bayesdyn.moments.dynamics import StayingAtBottom
+from bayesdyn.moments.ranks import TypicalMove
+from bayesdyn.moments.statistic import Statistic
 
 STAYING = "staying in the bottom fifth"
 TRANSITIONS = "quintile transitions in the data"
 _FIFTHS = ndtri([0.2, 0.4, 0.6, 0.8])
-_HORIZON = 5
+_STAYING = [StayingAtBottom(horizon) for horizon in range(1, 6)]
 _ROWS = 40_000
-_MOST_COPIES = 20
-_FEWEST_AT_RISK = 30
-# A gap is cautioned if it is past all of these: in standard errors, in probability, and as a share.
-_SIGNIFICANT = 3.0
-_MATERIAL = 0.02
-_MATERIAL_SHARE = 0.2
-_MATERIAL_SHAPE = 0.01
+_MOST_COPIES = 10
+_FEWEST_PEOPLE = 30
 _SHORT = 10  # periods a person
 _PERSISTENT = 0.6
-_SELECTIVE = 0.1  # in Gaussian ranks
+_SELECTIVE = 0.1  # in standard deviations
 
 
 def describe(panel: Panel, ranked: Ranked, estimate: Estimate) -> None:
@@ -60,11 +64,10 @@ def describe(panel: Panel, ranked: Ranked, estimate: Estimate) -> None:
 def simulated_ranks(process: CopulaProcess, ranked: Ranked) -> tuple[Replicas, np.ndarray]:
     """Simulate the ranks that the first stage would find for the data's people."""
     rows = Replicas(ranked, min(1 + _ROWS // len(ranked.y), _MOST_COPIES), np.random.default_rng(1))
-    scores = {}
-    for role, x in ranked.x.items():
-        direction = sieve_ml.direction_of(process, role)
-        scores[role] = np.zeros(len(x)) if direction is None else x @ direction
+    scores = ranked.scores(process)
     within = rows.chain(process._copula, scores["mobility"])
+    if process._noisy:
+        within = process._noisy.observed(within, rows.noise)
     z = process._marginal.overall(within, rows.tiled(scores["marginal"]))[0]
     if not process.corrected:
         return rows, z
@@ -73,117 +76,100 @@ def simulated_ranks(process: CopulaProcess, ranked: Ranked) -> tuple[Replicas, n
     return rows, rows.ranks(residual - rows.person_means(residual))
 
 
-def _staying(z: np.ndarray, rows: Replicas) -> pd.DataFrame:
-    """Among those at the bottom who are seen for so many more periods, the share who never leave it."""
-    low = z < _FIFTHS[0]
-    starts = np.flatnonzero(low)
-    stayed = np.ones(len(starts), dtype=bool)
-    lag = np.r_[rows.lag, 0]
-    table = {}
-    for horizon in range(1, _HORIZON + 1):
-        seen = lag[starts + horizon] == 1
-        starts = starts[seen]
-        if len(starts) < _FEWEST_AT_RISK:
-            break
-        stayed = stayed[seen] & low[starts + horizon]
-        weights = rows.row_weights[starts] / rows.row_weights[starts].sum()
-        share = weights @ stayed
-        table[horizon] = [share, np.linalg.norm(np.bincount(rows.person[starts], weights * (stayed - share)))]
-    return pd.DataFrame.from_dict(table, orient="index", columns=["share", "se"], dtype=float)
+def _laid_out(arrays: PanelArrays, ranked: Ranked, z: np.ndarray) -> PanelArrays:
+    """Put ranks in the place of y. Someone seen once may have none."""
+    panel = arrays.panel
+    wide = np.full(arrays.y.shape, np.nan)
+    wide[panel.person_index[ranked.kept], panel.period_index[ranked.kept]] = z
+    return replace(arrays, y=wide, weights=arrays.weights * ~np.isnan(wide))
 
 
-def compare_with_data(process: CopulaProcess, ranked: Ranked, estimate: Estimate) -> None:
-    """Check the data's ranks against ranks simulated from the estimate."""
+def _ranked(process: CopulaProcess, panel: Panel) -> Ranked:
+    return rank_panel(panel, process.context, process.model.individual_effects)
+
+
+def ranks_to_check(process: CopulaProcess, panel: Panel) -> PanelArrays:
+    """The Gaussian ranks of the first stage's residuals."""
+    ranked = _ranked(process, panel)
+    return _laid_out(PanelArrays.of(panel), ranked, ranked.z)
+
+
+def _simulations(process: CopulaProcess, arrays: PanelArrays, ranked: Ranked) -> Iterator[PanelArrays]:
     rows, z = simulated_ranks(process, ranked)
-    _compare_staying(process, rows, z, estimate)
-    if process.model.copula == "plackett":
-        estimate.cautions += _compare_moves(rows, z)
+    return (_laid_out(arrays, ranked, copy) for copy in z.reshape(rows.copies, -1))
 
 
-def _typical_move(rows: Ranked | Replicas, z: np.ndarray) -> tuple[float, float]:
-    """The mean absolute change of rank over its root mean square, and that ratio's error clustered by person."""
-    later = rows.later
-    weights = rows.row_weights[later] / rows.row_weights[later].sum()
-    moves = np.abs(z[later] - z[later - 1])
-    moves /= np.sqrt(weights @ moves**2)
-    ratio = weights @ moves
-    influence = moves - ratio * (1 + moves**2) / 2
-    return ratio, float(np.linalg.norm(np.bincount(rows.person[later], weights * influence)))
+def expected(process: CopulaProcess, arrays: PanelArrays, statistics: Sequence[Statistic]) -> list[Expected]:
+    """The statistics of the ranks that the first stage would find in simulations."""
+    return averaged(statistics, _simulations(process, arrays, _ranked(process, arrays.panel)))
 
 
-def _compare_moves(rows: Replicas, z: np.ndarray) -> list[str]:
-    """Plackett's one parameter sets both persistence and how peaked the moves are, so each can distort the other."""
-    data, data_error = _typical_move(rows.ranked, rows.ranked.z)
-    model, model_error = _typical_move(rows, z)
-    if not abs(data - model) > max(_SIGNIFICANT * np.hypot(data_error, model_error), _MATERIAL_SHAPE):
-        return []
-    return [
-        Caution(
-            f"Plackett's copula has the wrong shape for these data: the mean move of a Gaussian rank is {data:.2f} "
-            f"standard deviations of the moves, and {model:.2f} in the model. A gap of 0.025 can turn a persistence "
-            "of 0.5 at the median into 0.57. Use copula='sieve'.",
-            "copula_shape",
-            {"copula": "sieve"},
-        )
-    ]
-
-
-def _compare_staying(process: CopulaProcess, rows: Replicas, z: np.ndarray, estimate: Estimate) -> None:
-    """Set the data's chances of staying at the bottom beside the model's, and caution if they differ."""
-    ranked = rows.ranked
-    data = _staying(ranked.z, Replicas(ranked, 1, np.random.default_rng(0)))
-    model = _staying(z, rows).reindex(data.index)
-    table = pd.DataFrame({"data": data["share"], "se": data["se"], "model": model["share"]}).dropna()
-    if table.empty:
-        return
-    estimate.tables[STAYING] = table.rename_axis("horizon")
-    gap = (table["data"] - table["model"]).abs()
-    # A share near 0 has too small an error of its own, so the model's counts if it is larger.
-    error = np.hypot(np.maximum(data["se"], model["se"] * np.sqrt(rows.copies)), model["se"])[table.index]
-    material = np.maximum(_MATERIAL, _MATERIAL_SHARE * table[["data", "model"]].max(axis=1))
-    if (off := table[(gap > _SIGNIFICANT * error) & (gap > material)]).empty:
-        return
-    row = off.iloc[-1]
-    net = ", net of their own average," if ranked.individual_effects else ""
-    remedy = "" if process.model.innovations == "flexible" else ", or try innovations='flexible'"
-    estimate.cautions.append(
-        Caution(
-            f"Of people in the bottom fifth{net} {row['data']:.1%} stay there for {off.index[-1]} more period(s) in "
-            f"the data, and {row['model']:.1%} in the model, whose ranks remember one period only. Its staying "
-            f"probabilities and long transitions are off by as much. Quote fit.tables['{STAYING}']{remedy}.",
-            "staying",
-        )
+def against_data(process: CopulaProcess) -> list[Check]:
+    """Return the statistics on which mobility and the staying probabilities rest."""
+    model = process.model
+    # Plackett's one parameter sets both persistence and how peaked the moves are, so each can distort the other.
+    shape = Check(
+        "copula_shape",
+        [TypicalMove()],
+        "Plackett's copula has the wrong shape for these data, which distorts its persistence too.",
+        [{"copula": "sieve"}],
     )
+    net = "These ranks are net of each person's own average. " if model.individual_effects else ""
+    staying = Check(
+        "staying",
+        _STAYING,
+        f"{net}The model's staying probabilities and long transitions are off by as much; "
+        f"fit.tables['{STAYING}'] has the data's.",
+        [{"transitory": True}, {"copula": "sieve", "innovations": "flexible"}],
+        otherwise="Quote those.",
+        explained_by=["copula_shape", "effects_bias"],
+    )
+    return [shape, staying] if model.copula == "plackett" else [staying]
 
 
-def selective_attrition(ranked: Ranked) -> list[str]:
-    """The correction takes each person's dates as given, so caution if leaving follows low or high earnings."""
+def tabulate_staying(process: CopulaProcess, panel: Panel, ranked: Ranked, estimate: Estimate) -> None:
+    """Set the data's chances of staying at the bottom beside the model's, by horizon."""
+    arrays = _laid_out(PanelArrays.of(panel), ranked, ranked.z)
+    measured = {statistic: statistic.measure(arrays) for statistic in _STAYING}
+    data = {statistic: found for statistic, found in measured.items() if found.people >= _FEWEST_PEOPLE}
+    if not data:
+        return
+    model = averaged(list(data), _simulations(process, arrays, ranked))
+    rows = {
+        statistic.horizon: [found.value, found.se, simulated.value]
+        for (statistic, found), simulated in zip(data.items(), model, strict=True)
+    }
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["data", "se", "model"])
+    if not (table := table.dropna()).empty:
+        estimate.tables[STAYING] = table.rename_axis("horizon")
+
+
+def selective_attrition(panel: Panel, ranked: Ranked) -> list[Caution]:
+    """The correction takes each person's dates as given, so caution if going missing follows a fall or a rise."""
     level = ranked.regression.residual + ranked.regression.effects
     z = first_stage.empirical_ranks(level, ranked.period, ranked.row_weights)
-    at_risk = (ranked.period < ranked.period.max()) & (ranked.lag > 0)
-    leaves = (np.r_[ranked.lag[1:], 0] == 0)[at_risk]
-    if min(leaves.sum(), (~leaves).sum()) < _FEWEST_AT_RISK:
-        return []
     # Leaving that depends on a person's effect does no harm, so her rank is set against her earlier ones.
     first = np.maximum.accumulate(np.where(ranked.lag == 0, np.arange(len(z)), 0))
+    earlier_rows = np.arange(len(z)) - first
     before = np.cumsum(z) - z
-    surprise = (z - (before - before[first]) / np.maximum(np.arange(len(z)) - first, 1))[at_risk]
-    gap = surprise[leaves].mean() - surprise[~leaves].mean()
-    error = surprise.std() * np.sqrt(1 / leaves.sum() + 1 / (~leaves).sum())
-    if abs(gap) < max(_SIGNIFICANT * error, _SELECTIVE * surprise.std()):
+    surprise = (z - (before - before[first]) / np.maximum(earlier_rows, 1))[earlier_rows > 0]
+    by_row = np.zeros(len(panel))
+    by_row[np.flatnonzero(ranked.kept)[earlier_rows > 0]] = surprise / surprise.std()
+    found = attrition.measure(panel.with_y(by_row))
+    if not found.selective or abs(found.gap) < _SELECTIVE:
         return []
     return [
         Caution(
-            f"People leave the panel after a {'fall' if gap < 0 else 'rise'} in earnings: their last rank, against "
-            f"their earlier ones, is {abs(gap):.2f} standard deviations from that of those who stay. The correction "
-            "for individual effects takes leaving to be unrelated to shocks, so some bias remains. Compare a fit to "
-            "the early periods alone, or use ErrorComponents by method='ml'.",
+            f"People leave the panel after a {'fall' if found.gap > 0 else 'rise'} in earnings: their last rank, "
+            f"against their earlier ones, is {abs(found.gap):.2f} standard deviations from that of those who stay. "
+            "The correction for individual effects takes leaving to be unrelated to shocks, so some bias remains. "
+            "Compare a fit to the early periods alone, or use ErrorComponents by method='ml'.",
             "selective_attrition",
         )
     ]
 
 
-def uncorrected_bias(ranked: Ranked) -> str:
+def uncorrected_bias(ranked: Ranked) -> Caution:
     """The caution of a fit that removes individual effects and corrects nothing."""
     persistence = np.corrcoef(ranked.z[ranked.later], ranked.z[ranked.later - 1])[0, 1]
     bias = min(nickell_bias(persistence, ranked), 1 - persistence)
@@ -196,15 +182,18 @@ def uncorrected_bias(ranked: Ranked) -> str:
     )
 
 
-def jackknife_bias(process: CopulaProcess, ranked: Ranked) -> list[str]:
+def jackknife_bias(process: CopulaProcess, ranked: Ranked) -> list[Caution]:
     """The jackknife leaves a bias of order 1/T^2, which is large in a short and persistent panel."""
     length = len(ranked.z) / np.sum(ranked.lag == 0)
-    if length >= _SHORT or process.mobility(0.0).item() < _PERSISTENT:
+    persistence = process.mobility(0.0).item()
+    if length >= _SHORT or persistence < _PERSISTENT:
         return []
     return [
         Caution(
             f"With {length:.1f} periods a person, the jackknife removes only part of the bias of individual effects: "
-            "at six periods a true persistence of 0.8 comes out near 0.7. The default correction removes the rest.",
+            f"its persistence of {persistence:.2f} at the median is still too low. The default correction, with "
+            "jackknife=False, removes the rest.",
             "effects_bias",
+            {"jackknife": False, "correct_bias": True},
         )
     ]

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermevander
+from numpy.polynomial.hermite_e import hermeval, hermevander
 from scipy.special import logsumexp, ndtr, ndtri
 
 from bayesdyn.copula import kernels, parametric_kernels, sieve_numpy
@@ -265,9 +265,9 @@ class Sieve(Copula):
 
 def _by_row(coefficients: np.ndarray, z: np.ndarray, score: np.ndarray) -> np.ndarray:
     """A sieve at each row's own rank and score."""
-    orders, degree = coefficients.shape
-    by_rank = coefficients @ (hermevander(z, degree) - hermevander(0.0, degree))[:, 1:].T
-    return (hermevander(score, orders - 1).T * by_rank).sum(axis=0)
+    padded = np.column_stack([np.zeros(len(coefficients)), coefficients])
+    by_order = [hermeval(z, series) - hermeval(0.0, series) for series in padded]
+    return by_order[0] if len(by_order) == 1 else hermeval(score, by_order, tensor=False)
 
 
 def make_copula(kind: str, params: Mapping[str, np.ndarray]) -> Copula:

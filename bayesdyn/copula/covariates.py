@@ -41,6 +41,7 @@ class Context(TypedDict):
     aliases: dict[str, str]
     designs: dict[str, Design]  # by role: controls, marginal, mobility
     typical: dict[str, list[list[Any]]]  # by column: values, and their shares
+    pooled: NotRequired[bool]  # whether the ages and the default profile are those of several groups
 
 
 def frame_of(panel: Panel) -> pd.DataFrame:
@@ -113,10 +114,36 @@ def learn_context(formulas: Mapping[str, str | None], panel: Panel, pooled: Pane
             source = panel.column(str(name)).name
             if source not in ("age", "time"):
                 context["typical"][str(source)] = frequencies(column.dropna(), weights)
-    for design in context["designs"].values() if pooled is not None else ():
+    if pooled is None:
+        return context
+    context["pooled"] = True
+    for design in context["designs"].values():
         # A formula cannot be evaluated on categories, or a spline on values, that only other groups have.
         with suppress(DataError):
             design["reference"] = _centred(design, everyone, panel.aliases).mean().tolist()
+    return context
+
+
+def as_earlier(context: Context, earlier: Context, panel: Panel) -> Context:
+    """In a refit of one of several groups, keep the ages and the default profile of them all."""
+    # Fits saved without the mark still show it by their default profile.
+    if not (earlier.get("pooled") or any("reference" in design for design in earlier["designs"].values())):
+        return context
+    context["pooled"] = True
+    context["ages"] = earlier["ages"]
+    for role, design in context["designs"].items():
+        before = earlier["designs"].get(role)
+        if before is None or "reference" not in before or before["formula"] != design["formula"]:
+            continue
+        # Constants such as a spline's knots are learnt again, so the old terms are taken to the new ones.
+        try:
+            old, new = (_centred(each, frame_of(panel), panel.aliases) for each in (before, design))
+        except DataError:  # values that the earlier fit never saw
+            continue
+        old = old.assign(constant=1.0).to_numpy()
+        length = np.maximum(np.linalg.norm(old, axis=0), 1e-300)
+        change = np.linalg.lstsq(old / length, new.to_numpy())[0] / length[:, None]
+        design["reference"] = (np.r_[before["reference"], 1.0] @ change).tolist()
     return context
 
 

@@ -14,6 +14,10 @@ _PARAMETERS = {
     "rho": Meaning(r"\rho", "Autoregressive function"),
     "mixture_weight": Meaning(r"\pi", "Weight of a kind of shock"),
     "mixture_sd": Meaning("s", "Standard deviation of a kind of shock"),
+    "transitory_sd": Meaning(r"\sigma_e", "Standard deviation of the noise, but for outliers"),
+    "outlier_chance": Meaning("p", "Chance of an outlier in the noise"),
+    "outlier_mean": Meaning(r"\mu_o", "Mean of an outlier"),
+    "outlier_sd": Meaning(r"\sigma_o", "Standard deviation of an outlier"),
 }
 
 
@@ -37,6 +41,13 @@ def describe(model: "RankCopula") -> Description:
         legend.append(
             r"$G$ is the rank's distribution given the marginal score $w_1$, an index of covariates."
         )
+    if model.transitory:
+        equations.append(rf"{rank}_{{it}} = \Phi^{{-1}}(H(C_{{it}} + e_{{it}}))")
+        legend.append(
+            "$C$ is the chain, $e$ is independent noise, normal but for an occasional outlier, and $H$ is the "
+            "distribution of their sum."
+        )
+        rank = "C"
     if model.mobility:
         legend.append("The mobility score $w_2$ is an index of covariates, of mean 0 and variance 1.")
     link = "a_0 + a_1 w_2" if model.mobility else "a_0"

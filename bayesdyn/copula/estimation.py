@@ -1,26 +1,41 @@
 """The sequential estimator: ranks, then the marginal, then the copula, then its correction."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from bayesdyn.copula import checks, covariates, marginal_kernels, sieve_ml, single_index
+from bayesdyn.copula import checks, covariates, marginal_kernels, noise, sieve_ml, single_index
 from bayesdyn.copula.indirect import Correction
 from bayesdyn.copula.marginal import Marginal
-from bayesdyn.copula.paths import DEMEANED
+from bayesdyn.copula.paths import DEMEANED, ONE_STEP
 from bayesdyn.copula.process import CopulaProcess
 from bayesdyn.copula.ranking import Ranked, rank_panel
+from bayesdyn.copula.transitory import Separation
 from bayesdyn.core.arviz_groups import processes_at
 from bayesdyn.core.estimate import PLAIN_POSTERIOR, Estimate
+from bayesdyn.core.process import Process
 from bayesdyn.core.run import Run
 from bayesdyn.data.panel import Panel
 
 if TYPE_CHECKING:
     from bayesdyn.copula.model import RankCopula
 
-# How the problems begin that no other estimator would escape.
-OF_THE_DATA = ("Most ranks never change", "The copula is too sharp")
+
+@dataclass(frozen=True)
+class Resampled(Run):
+    """A replicate of a bootstrap. Its correction draws new shocks, so that the bands hold their noise."""
+
+
+class Sequential(NamedTuple):
+    """The paper's estimate, and what any estimator that starts from it must know."""
+
+    estimate: Estimate
+    panel: Panel
+    ranked: Ranked
+    of_the_data: list[str]  # the problems that no other estimator would escape
+    frozen: bool  # whether most ranks never change
 
 
 class MarginalFit(NamedTuple):
@@ -56,11 +71,20 @@ def _fit_marginal(ranked: Ranked, direction: np.ndarray | None) -> MarginalFit:
     return MarginalFit(params, loglik, pairs)
 
 
-def _copula_problems(solution: sieve_ml.Solution, error: float, pairs: sieve_ml.Pairs) -> list[str]:
-    if np.mean(np.abs(pairs.now - pairs.past) < 1e-3) > 0.5:
-        return ["Most ranks never change, so the copula has no density. Check that y varies within people."]
-    if not solution.gain < 0.05:
+def _frozen(pairs: sieve_ml.Pairs) -> bool:
+    return bool(np.mean(np.abs(pairs.now - pairs.past) < 1e-3) > 0.5)
+
+
+def _copula_problems(
+    solution: sieve_ml.Solution, error: float, pairs: sieve_ml.Pairs
+) -> tuple[list[str], list[str]]:
+    """Those of the data, and those of this search."""
+    if _frozen(pairs):
         return [
+            "Most ranks never change, so the copula has no density. Check that y varies within people."
+        ], []
+    if not solution.gain < 0.05:
+        return [], [
             f"The copula's likelihood could still rise by {solution.gain:.2g}. "
             "Raise max_iterations, or lower the degree."
         ]
@@ -68,16 +92,23 @@ def _copula_problems(solution: sieve_ml.Solution, error: float, pairs: sieve_ml.
         return [
             f"The copula is too sharp to integrate: its log-likelihood moves by {error:.2g} on finer grids. "
             "Lower the degree, or try copula='plackett'."
-        ]
-    return []
+        ], []
+    return [], []
+
+
+def _context(model: "RankCopula", panel: Panel, run: Run) -> covariates.Context:
+    context = covariates.learn_context(model.formulas(panel), panel, run.pooled)
+    if run.pooled is None and isinstance(run.earlier, CopulaProcess):
+        return covariates.as_earlier(context, run.earlier.context, panel)
+    return context
 
 
 def sequential(
     model: "RankCopula", panel: Panel, run: Run, starts: int, iterations: int, jackknife: bool = False
-) -> tuple[Estimate, Ranked]:
+) -> Sequential:
     """The paper's estimator: every step in turn, from the values of ``run.start`` if there is one."""
-    start = run.start.demeaned() if isinstance(run.start, CopulaProcess) else None
-    context = start.context if start else covariates.learn_context(model.formulas(panel), panel, run.pooled)
+    start = run.start._one_step() if isinstance(run.start, CopulaProcess) else None
+    context = start.context if start else _context(model, panel, run)
     ranked = rank_panel(panel, context, model.individual_effects)
     params = ranked.parameters(context["times"])
     notes = ranked.notes()
@@ -107,7 +138,8 @@ def sequential(
         points = [sieve_ml.free_of(start)]
     solutions = [sieve_ml.maximise(model.copula, point, pairs, iterations) for point in points]
     solution, error = min(solutions, key=lambda s: s[0].penalty - s[0].loglik)
-    problems += _copula_problems(solution, error, pairs)
+    of_the_data, of_the_search = _copula_problems(solution, error, pairs)
+    problems += of_the_data + of_the_search
     free = sieve_ml.turned(solution.free, 1.0 if start else sieve_ml.orientation(solution.free))
     details |= {"copula_loglik": solution.loglik, "integration_error": error}
 
@@ -125,7 +157,7 @@ def sequential(
     estimate = Estimate(process, solution.penalty - solution.loglik, problems, notes, details=details)
     if not run.replicate:
         checks.describe(panel, ranked, estimate)
-    return estimate, ranked
+    return Sequential(estimate, panel, ranked, of_the_data, _frozen(pairs))
 
 
 def _jackknife(
@@ -137,54 +169,72 @@ def _jackknife(
         pairs = pairs._replace(x=(pairs.x @ free["direction"])[:, None])
         start["direction"] = np.ones(1)
     solution, error = sieve_ml.maximise(kind, start, pairs, iterations)
-    problems += [f"On half panels: {problem}" for problem in _copula_problems(solution, error, pairs)]
+    of_the_data, of_the_search = _copula_problems(solution, error, pairs)
+    problems += [f"On half panels: {problem}" for problem in of_the_data + of_the_search]
     return {k: v if k == "direction" else 2 * v - solution.free[k] for k, v in free.items()}
 
 
-def conclude(estimate: Estimate, ranked: Ranked, run: Run, jackknife: bool = False) -> None:
-    """Correct any estimator's result for the individual effects, and check it against the data, in place."""
-    process = estimate.process
-    assert isinstance(process, CopulaProcess)
-    if any(problem.startswith(OF_THE_DATA[0]) for problem in estimate.problems):
+def conclude(estimate: Estimate, first: Sequential, run: Run, jackknife: bool = False) -> None:
+    """Correct any estimator's result for the individual effects and separate its noise, in place."""
+    one_step = estimate.process
+    assert isinstance(one_step, CopulaProcess)
+    model, ranked = one_step.model, first.ranked
+    if first.frozen:
         return
+    last_stage: Correction | Separation | None = None
+    if model.individual_effects and model.correct_bias and not jackknife:
+        shocks = run.rng() if isinstance(run, Resampled) else None
+        last_stage = Correction(one_step, ranked, shocks, run.start)
+    elif model.transitory:
+        last_stage = Separation(one_step, ranked)
+    estimate.process = process = last_stage.process if last_stage else one_step
     if run.replicate:
-        if isinstance(run.start, CopulaProcess) and run.start.corrected:
-            estimate.process = Correction(process, ranked, run.rng(), run.start).process
         return
-    if ranked.individual_effects and jackknife:
+    if jackknife:
         estimate.cautions += checks.jackknife_bias(process, ranked)
         return
-    if ranked.individual_effects and process.model.correct_bias:
-        correction = Correction(process, ranked)
-        before = process.mobility(0.0).item()
-        estimate.process = process = correction.process
-        if estimate.draws is not None:
-            _correct_draws(estimate, estimate.draws, correction, run.draws_rng())
-        estimate.cautions += correction.cautions() + checks.selective_attrition(ranked)
+    if isinstance(last_stage, Correction):
+        estimate.cautions += last_stage.cautions() + checks.selective_attrition(first.panel, ranked)
         estimate.notes.append(
             "The copula is corrected for the individual effects by indirect inference, which takes the slope of "
-            f"the expected rank at the median from {before:.2f} to {process.mobility(0.0).item():.2f}. "
-            "Log-likelihoods are those of the uncorrected estimate, which correct_bias=False gives."
+            f"the expected rank at the median from {one_step.mobility(0.0).item():.2f} to "
+            f"{process.mobility(0.0).item():.2f}. Log-likelihoods are those of the uncorrected estimate, which "
+            "correct_bias=False gives."
         )
-    elif ranked.individual_effects:
+    elif model.individual_effects:
         estimate.cautions.append(checks.uncorrected_bias(ranked))
-    checks.compare_with_data(process, ranked, estimate)
+    if isinstance(last_stage, Separation):
+        estimate.notes.append(
+            "The chain and its noise are fitted to moves over up to five periods, and their draws are from "
+            "resamples of people. The objective, and any priors, are those of the copula of consecutive ranks."
+        )
+    if last_stage and estimate.draws is not None:
+        drawn = last_stage.draws(processes_at(one_step, estimate.draws), run.draws_rng())
+        _replace_draws(estimate, estimate.draws, process, drawn)
+    checks.tabulate_staying(process, first.panel, ranked, estimate)
 
 
-def _correct_draws(
-    estimate: Estimate, draws: xr.Dataset, correction: Correction, rng: np.random.Generator
+def _replace_draws(
+    estimate: Estimate, draws: xr.Dataset, process: Process, drawn: dict[str, np.ndarray]
 ) -> None:
-    process = correction.process
-    twins = [name.removeprefix(DEMEANED) for name in process.params if name.startswith(DEMEANED)]
+    """Put ``drawn`` in place of the draws of the one-step copula, which stay under their prefix."""
+    twins = {
+        name: name.removeprefix(prefix)
+        for name in process.params
+        for prefix in (DEMEANED, ONE_STEP)
+        if name.startswith(prefix)
+    }
 
-    def with_twins(uncorrected: xr.Dataset) -> xr.Dataset:
-        return uncorrected.assign({DEMEANED + name: uncorrected[name] for name in twins})
+    def with_twins(one_step: xr.Dataset) -> xr.Dataset:
+        result = one_step.assign({twin: one_step[name] for twin, name in twins.items()})
+        for name in set(noise.PARAMETERS) & set(process.params):  # the one-step copula has no noise
+            result[name] = ("chain", "draw"), np.zeros((result.sizes["chain"], result.sizes["draw"]))
+        return result
 
     estimate.groups[PLAIN_POSTERIOR] = with_twins(estimate.groups.get(PLAIN_POSTERIOR, draws))
-    drawn = correction.draws(processes_at(correction.uncorrected, draws), rng)
-    corrected = with_twins(draws)
-    for name in twins:
-        shape = draws[name].shape
+    final = with_twins(draws)
+    for name in {*twins.values(), *drawn}:
+        shape = final[name].shape
         values = drawn[name].reshape(shape) if name in drawn else np.broadcast_to(process.params[name], shape)
-        corrected[name] = draws[name].copy(data=values.copy())
-    estimate.draws = corrected
+        final[name] = final[name].copy(data=values.copy())
+    estimate.draws = final

@@ -1,9 +1,11 @@
 """Each person's future earnings, given her past."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
-from bayesdyn.copula import covariates, first_stage
+from bayesdyn.copula import covariates, first_stage, noise
 from bayesdyn.copula.paths import PanelProcess, Rows
 from bayesdyn.core.forecast import last_rows
 from bayesdyn.data.age_columns import AgeColumns
@@ -17,6 +19,22 @@ _ROWS_AT_ONCE = 200_000
 _FAR = 7.0  # no rank is taken to be further out
 
 
+class Effects(NamedTuple):
+    """Draws of each person's effect, and the node of her grid at which each was drawn."""
+
+    drawn: np.ndarray
+    grid: np.ndarray
+    node: np.ndarray
+
+
+def _drawn_nodes(mass: np.ndarray, person: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw a column of ``mass`` for each entry of ``person``, which names a row."""
+    # Adding a person's number to her cumulative masses lets one search serve everyone.
+    cumulative = mass.cumsum(axis=1) + np.arange(len(mass))[:, None]
+    node = np.searchsorted(cumulative.ravel(), rng.random(person.shape) + person) - person * mass.shape[1]
+    return np.clip(node, 0, mass.shape[1] - 1)
+
+
 def _log_likelihood(process: PanelProcess, rows: Rows, residual: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """The log density of each person's residuals, net of a supposed effect, but for a constant."""
     z, density = first_stage.mixture_rank(residual / scale, process.params["residual_mixture"])
@@ -26,19 +44,20 @@ def _log_likelihood(process: PanelProcess, rows: Rows, residual: np.ndarray, sca
 
 def _effects(
     process: PanelProcess, panel: Panel, residual: np.ndarray, draws: int, rng: np.random.Generator
-) -> np.ndarray:
+) -> Effects:
     """Draw each person's effect from its posterior, on a grid that closes in on it. The prior is normal."""
     prior_sd = float(process.params.get("effect_sd", 0.0))
     if prior_sd == 0:
-        return np.zeros((panel.n_people, draws))
+        none = np.zeros((panel.n_people, draws))
+        return Effects(none, none[:, :1], none.astype(int))
     rows = process._rows(panel)
     scale = process._dated("period_scale", panel.frame["time"].to_numpy())
     # The first grid is as wide as if her whole record were worth one observation.
     weight, location, spread = process.params["residual_mixture"]
-    noise = group_means(scale**2, rows.person) * (weight @ (location**2 + (np.pi * spread) ** 2 / 3))
-    share = prior_sd**2 / (prior_sd**2 + noise)
+    variance = group_means(scale**2, rows.person) * (weight @ (location**2 + (np.pi * spread) ** 2 / 3))
+    share = prior_sd**2 / (prior_sd**2 + variance)
     centre = share * group_means(residual, rows.person)
-    width = np.sqrt(share * noise)
+    width = np.sqrt(share * variance)
     for _ in range(_PASSES):
         grid = centre[:, None] + width[:, None] * _NODES
         spacing = width * (_NODES[1] - _NODES[0])
@@ -50,11 +69,34 @@ def _effects(
         mass /= mass.sum(axis=1, keepdims=True)
         centre = (mass * grid).sum(axis=1)
         width = np.sqrt((mass * (grid - centre[:, None]) ** 2).sum(axis=1) + spacing**2 / 12)
-    # Adding a person's number to her cumulative masses lets one search serve everyone.
-    number = np.arange(len(grid))[:, None]
-    node = np.searchsorted((mass.cumsum(axis=1) + number).ravel(), rng.random((len(grid), draws)) + number)
-    node = np.clip(node, number * len(_NODES), (number + 1) * len(_NODES) - 1)
-    return grid.ravel()[node] + spacing[:, None] * rng.uniform(-0.5, 0.5, node.shape)
+    person = np.broadcast_to(np.arange(len(grid))[:, None], (len(grid), draws))
+    node = _drawn_nodes(mass, person, rng)
+    return Effects(grid[person, node] + spacing[:, None] * rng.uniform(-0.5, 0.5, node.shape), grid, node)
+
+
+def _within(process: PanelProcess, residual: np.ndarray, time: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """The rank among one's like of a residual that is net of the effect."""
+    standard = residual / process._dated("period_scale", time)
+    z = first_stage.mixture_rank(standard, process.params["residual_mixture"])[0]
+    return process._marginal.within(np.clip(z, -_FAR, _FAR), score)[0]
+
+
+def _last_states(
+    process: PanelProcess, panel: Panel, residual: np.ndarray, effects: Effects, rng: np.random.Generator
+) -> np.ndarray | None:
+    """Where noise hides the chain, draw its last value given her whole record and each draw of her effect."""
+    if process._noisy is None:
+        return None
+    time, lag = process._calendar(panel)
+    designs = covariates.panel_designs(process.context, panel)
+    marginal, mobility = (process._score(role, designs[role]) for role in covariates.SCORES)
+    states = np.empty(effects.node.shape)
+    for node in np.unique(effects.node):
+        rank = _within(process, residual - effects.grid[panel.person_index, node], time, marginal)
+        mass = process._noisy.filter(rank, lag, mobility)[1]
+        person, draw = np.nonzero(effects.node == node)
+        states[person, draw] = noise.NODES[_drawn_nodes(mass, person, rng)]
+    return states
 
 
 def _age_columns(process: PanelProcess, panel: Panel) -> AgeColumns:
@@ -90,11 +132,12 @@ def _future_scores(
 def paths(
     process: PanelProcess, panel: Panel, horizon: int, draws: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draw her effect, which fixes her last rank, and run the chain on from there."""
+    """Draw her effect, which but for noise fixes her last rank, and run the chain on from there."""
     time = panel.frame["time"].to_numpy()
     controls = process._score("controls", covariates.panel_designs(process.context, panel)["controls"])
     residual = panel.frame["y"].to_numpy() - process._dated("period_effect", time) - controls
     effects = _effects(process, panel, residual, draws, rng)
+    states = _last_states(process, panel, residual, effects, rng)
     columns = _age_columns(process, panel)
     scores = [_future_scores(process, panel, columns, ahead) for ahead in range(horizon + 1)]
     mixture = process.params["residual_mixture"]
@@ -103,13 +146,14 @@ def paths(
     for people in np.array_split(np.arange(panel.n_people), pieces):
         person = np.repeat(people, draws)
         last = last_rows(panel)[person]
-        effect = effects[people].ravel()
-        standard = (residual[last] - effect) / process._dated("period_scale", time[last])
-        z = np.clip(first_stage.mixture_rank(standard, mixture)[0], -_FAR, _FAR)
-        rank = process._marginal.within(z, scores[0]["marginal"][person])[0]
+        effect = effects.drawn[people].ravel()
+        if states is None:
+            rank = _within(process, residual[last] - effect, time[last], scores[0]["marginal"][person])
+        else:
+            rank = states[people].ravel()
         for ahead, score in enumerate(scores[1:], 1):
             rank = process._copula.advance(rank, score["mobility"][person], rng.standard_normal(len(rank)))
-            z = process._marginal.overall(rank, score["marginal"][person])[0]
+            z = process._marginal.overall(process._with_noise(rank, rng), score["marginal"][person])[0]
             date = time[last] + ahead * process.context["step"]
             y = process._dated("period_scale", date) * first_stage.mixture_value(z, mixture)
             y += process._dated("period_effect", date) + score["controls"][person] + effect

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayesdyn.copula import covariates, marginal_kernels
+from bayesdyn.copula import covariates, marginal_kernels, noise
 from bayesdyn.copula.copulas import SCALE_EXTRA
 from bayesdyn.copula.first_stage import STANDARD_LOGISTIC
-from bayesdyn.copula.paths import DEMEANED
+from bayesdyn.copula.paths import DEMEANED, ONE_STEP
 from bayesdyn.copula.process import CopulaProcess
 from bayesdyn.data.errors import check_choice
 from bayesdyn.data.panel import Panel
@@ -60,6 +60,18 @@ def _copula(model: "RankCopula", values: dict[str, np.ndarray]) -> dict[str, np.
     return params
 
 
+def _noise(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    given = {"transitory_sd": _required(values, "transitory_sd")}
+    given |= {name: values.pop(name) for name in noise.PARAMETERS if name in values}
+    params = {name: _shaped(name, given.get(name, np.zeros(())), ()) for name in noise.PARAMETERS}
+    for name in ("transitory_sd", "outlier_sd"):
+        if params[name] < 0:
+            raise ValueError(f"{name} must not be negative, and is {params[name]}.")
+    if not 0 <= params["outlier_chance"] < 1:
+        raise ValueError(f"outlier_chance must be at least 0 and below 1, not {params['outlier_chance']}.")
+    return params
+
+
 def build(model: "RankCopula", data: Panel | None, given: Mapping[str, ArrayLike]) -> CopulaProcess:
     """Carry out :meth:`RankCopula.process`. By default residuals and y are logistic with unit variance."""
     values = {name: np.asarray(value, dtype=float) for name, value in given.items()}
@@ -73,6 +85,8 @@ def build(model: "RankCopula", data: Panel | None, given: Mapping[str, ArrayLike
     panel = Panel.from_array([[0.0]]) if data is None else data
     context = covariates.learn_context(model.formulas(panel), panel)
     params, dated = _copula(model, values), np.ones(len(context["times"]))
+    if model.transitory:
+        params |= _noise(values)
     for role in covariates.SCORES:
         if role in context["designs"]:
             name, matrix = f"{role}_index", covariates.whitener(context, role)
@@ -102,6 +116,8 @@ def build(model: "RankCopula", data: Panel | None, given: Mapping[str, ArrayLike
     for name, value in (params | defaults).items():
         if model.individual_effects and DEMEANED + name in values:
             defaults[DEMEANED + name] = value
+        if model.transitory and ONE_STEP + name in values:
+            defaults[ONE_STEP + name] = value
     for name in values:
         check_choice("parameter", name, [*params, *defaults])
     params |= {name: _shaped(name, values.get(name, value), value.shape) for name, value in defaults.items()}

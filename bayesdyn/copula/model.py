@@ -1,8 +1,8 @@
 """The specification of the rank copula."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, Never
 
@@ -16,6 +16,7 @@ from bayesdyn.copula.indirect import Correction
 from bayesdyn.copula.process import CopulaProcess
 from bayesdyn.copula.ranking import rank_panel
 from bayesdyn.core import refit
+from bayesdyn.core.checks import Check, Expected
 from bayesdyn.core.description import Description, duration
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
@@ -28,6 +29,8 @@ from bayesdyn.data.formula import formula_columns, formula_data
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.bayesian import BayesianModel, Problem
+from bayesdyn.moments.arrays import PanelArrays
+from bayesdyn.moments.statistic import Statistic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +41,8 @@ MAX_DEGREE = 5
 @lru_cache(maxsize=1)
 def _corrected(fit: Fit[CopulaProcess]) -> CopulaProcess:
     ranked = rank_panel(fit.records(), fit.process.context, True)
-    return Correction(fit.process.with_params(fit.details.get("before_jackknife", {})), ranked).process
+    uncorrected = fit.process._one_step().with_params(fit.details.get("before_jackknife", {}))
+    return Correction(uncorrected, ranked).process
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,6 +76,10 @@ class RankCopula(BayesianModel[CopulaProcess]):
     correct_bias
         Whether to correct the copula, by indirect inference, for the bias that removing individual effects
         causes. False gives the paper's estimator, which at six periods turns a persistence of 0.8 into 0.3.
+    transitory
+        Whether the chain is seen through independent noise, which is normal but for an occasional outlier.
+        Ranks then remember more than one period, as real ones do. The copula's parameters are the chain's,
+        and ``mobility`` is still the slope of one observed rank in the last.
 
     Examples
     --------
@@ -89,6 +97,7 @@ class RankCopula(BayesianModel[CopulaProcess]):
     degree: int = 2
     controls: str | None = None
     correct_bias: bool = True
+    transitory: bool = False
 
     methods = ("ml", "map")
     process_type = CopulaProcess
@@ -100,7 +109,7 @@ class RankCopula(BayesianModel[CopulaProcess]):
         check_choice("innovations", self.innovations, ("normal", "flexible"))
         if self.innovations == "flexible" and self.copula != "sieve":
             raise ValueError(f"innovations='flexible' needs copula='sieve', not {self.copula!r}.")
-        for name in ("individual_effects", "correct_bias"):
+        for name in ("individual_effects", "correct_bias", "transitory"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         object.__setattr__(self, "degree", check_count("degree", self.degree, 1, MAX_DEGREE))
@@ -151,7 +160,9 @@ class RankCopula(BayesianModel[CopulaProcess]):
             other copulas take ``correlation`` or ``odds_ratio``, or ``dependence``: the constant and the
             slope in the score of the inverse hyperbolic tangent of the first, or of the log of the second.
             Formulas need ``mobility_index``, or ``marginal_index`` and ``marginal_shape``; an index is
-            rescaled to unit variance. Any other parameter of a fitted process may be given too.
+            rescaled to unit variance. ``transitory=True`` needs ``transitory_sd``, in standard deviations
+            of the chain, and takes ``outlier_chance``, ``outlier_mean`` and ``outlier_sd``.
+            Any other parameter of a fitted process may be given too.
         """
         return from_values.build(self, None if data is None else as_panel(data), params)
 
@@ -197,6 +208,27 @@ class RankCopula(BayesianModel[CopulaProcess]):
     def description(self) -> Description:
         return describe(self)
 
+    def checks(self, fit: Fit[CopulaProcess], arrays: PanelArrays) -> Sequence[Check]:
+        # The jackknife gives neither the law of demeaned ranks nor one of the residuals that could be demeaned.
+        return [] if "before_jackknife" in fit.details else checks.against_data(fit.process)
+
+    def arrays_to_check(self, process: CopulaProcess, panel: Panel) -> PanelArrays:
+        return checks.ranks_to_check(process, panel)
+
+    def expected(
+        self, process: CopulaProcess, arrays: PanelArrays, statistics: Sequence[Statistic]
+    ) -> Sequence[Expected]:
+        return checks.expected(process, arrays, statistics)
+
+    def reestimate(
+        self, fit: Fit[CopulaProcess], data: Panel | Moments, seed: np.random.SeedSequence
+    ) -> Estimate:
+        # A fit saved before there was a correction has none, and neither must its replicates.
+        model = replace(self, correct_bias=fit.process.corrected)
+        method, options = fit.point_estimator()
+        run = estimation.Resampled(seed, start=fit.process, replicate=True)
+        return getattr(model, f"estimate_{method}")(model.prepare(data), run, **options)
+
     def replicate_data(self, fit: Fit[CopulaProcess], kind: str, rng: np.random.Generator) -> Panel | Moments:
         if (
             kind == "people"
@@ -213,13 +245,17 @@ class RankCopula(BayesianModel[CopulaProcess]):
     ) -> Estimate:
         if jackknife and not self.individual_effects:
             raise ValueError("The jackknife corrects for individual effects, and this model has none.")
+        if jackknife and self.transitory:
+            raise ValueError(
+                "The jackknife cannot correct a model with transitory=True. Use the default correction."
+            )
         if jackknife:
             data.require_periods(6, "The half-panel jackknife")
         starts = check_count("starts", starts, 1, 3)
         iterations = check_count("max_iterations", max_iterations, 1)
-        estimate, ranked = estimation.sequential(self, data, run, starts, iterations, bool(jackknife))
-        estimation.conclude(estimate, ranked, run, bool(jackknife))
-        return estimate
+        first = estimation.sequential(self, data, run, starts, iterations, bool(jackknife))
+        estimation.conclude(first.estimate, first, run, bool(jackknife))
+        return first.estimate
 
     def default_priors(self, data: Any) -> dict[str, Prior]:
         # Ranks have no units, so nothing here scales with the data.

@@ -9,10 +9,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesdyn.copula import covariates, first_stage
+from bayesdyn.copula import covariates, first_stage, noise
 from bayesdyn.copula.copulas import Copula, bridge, make_copula
 from bayesdyn.copula.kernels import SCORE_LIMIT
 from bayesdyn.copula.marginal import GRID, Marginal, base_basis
+from bayesdyn.copula.noise import Noisy
 from bayesdyn.core.process import LifeCycle, Process, as_panel
 from bayesdyn.data.errors import DataError, check_choice
 from bayesdyn.data.panel import Panel
@@ -23,9 +24,12 @@ if TYPE_CHECKING:
 
 #: A process corrected for its individual effects keeps each uncorrected parameter under this prefix.
 DEMEANED = "demeaned_"
+#: One with noise that needs no such correction keeps the copula of consecutive ranks under this one.
+ONE_STEP = "one_step_"
 _REPORTED = (
     *("marginal_index", "marginal_shape", "mobility_index", "dependence"),
     *("rho", "log_scale", "mixture_weight", "mixture_sd"),
+    *noise.PARAMETERS,
 )
 _FIRST_STAGE = ("period_effect", "control", "period_scale", "residual_mixture")
 _GAPS_AT_ONCE = 4000
@@ -54,12 +58,21 @@ class PanelProcess(Process):
 
     def demeaned(self) -> Self:
         """Return the uncorrected process, which describes the ranks of residuals less each person's mean."""
-        if not self.corrected:
+        return self._one_step() if self.corrected else self
+
+    def _one_step(self) -> Self:
+        """The process that the likelihood of consecutive ranks gave, which has neither correction nor noise."""
+        prefix = DEMEANED if self.corrected else ONE_STEP
+        if not any(name.startswith(prefix) for name in self.params):
             return self
-        own = {
-            k: self.params.get(DEMEANED + k, v) for k, v in self.params.items() if not k.startswith(DEMEANED)
-        }
+        names = [name for name in self.params if name not in noise.PARAMETERS and not name.startswith(prefix)]
+        own = {name: self.params.get(prefix + name, self.params[name]) for name in names}
         return type(self)(self.model, own, self.context)
+
+    def superseded(self, changed: Mapping[str, np.ndarray], prefix: str) -> Self:
+        """Return the process with other parameters, which keeps those that they replace under a prefix."""
+        kept = {prefix + name: self.params[name] for name in changed if name in self.params}
+        return type(self)(self.model, {**self.params, **changed, **kept}, self.context)
 
     def replace(self, **params: ArrayLike) -> Self:
         # No correction is known for a user's own value, so `loglik` takes it as it is.
@@ -68,14 +81,37 @@ class PanelProcess(Process):
 
     def parameter_bounds(self) -> Mapping[str, tuple[float, float]]:
         positive = [
-            name for name in ("effect_sd", "mixture_sd", "period_scale", "wage_scale") if name in self.params
+            name
+            for name in (
+                "effect_sd",
+                "mixture_sd",
+                "period_scale",
+                "wage_scale",
+                "transitory_sd",
+                "outlier_sd",
+            )
+            if name in self.params
         ]
-        shares = [name for name in ("mixture_weight",) if name in self.params]
+        shares = [name for name in ("mixture_weight", "outlier_chance") if name in self.params]
         return dict.fromkeys(positive, (0.0, np.inf)) | dict.fromkeys(shares, (0.0, 1.0))
 
     @cached_property
     def _copula(self) -> Copula:
+        """That of the chain, before any noise."""
         return make_copula(self.model.copula, self.params)
+
+    @cached_property
+    def _noisy(self) -> Noisy | None:
+        present = self.params.get("transitory_sd", 0) > 0 or self.params.get("outlier_chance", 0) > 0
+        return Noisy(self._copula, self.params) if present else None
+
+    @property
+    def _observed_copula(self) -> Copula:
+        return self._noisy or self._copula
+
+    def _with_noise(self, state: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw the observed rank given the chain's."""
+        return state if self._noisy is None else self._noisy.observed(state, rng.standard_normal(state.shape))
 
     @cached_property
     def _marginal(self) -> Marginal:
@@ -104,7 +140,7 @@ class PanelProcess(Process):
             "mixture_weight": ("component",),
             "mixture_sd": ("component",),
         }
-        return dims | {DEMEANED + name: value for name, value in dims.items()}
+        return {prefix + name: value for prefix in ("", DEMEANED, ONE_STEP) for name, value in dims.items()}
 
     def parameter_coords(self) -> Mapping[str, Sequence[Any] | np.ndarray]:
         coords: dict[str, Any] = {
@@ -161,11 +197,16 @@ class PanelProcess(Process):
         return Rows(person, lag, z, density - np.log(scale), designs)
 
     def _terms(self, rows: Rows, gaps: bool) -> tuple[np.ndarray, np.ndarray]:
-        """By row: the log of g / phi, and the log copula density that links the row to the one before."""
+        """By row: the log of g / phi, and the log copula density that links the row to those before.
+
+        Without ``gaps`` only consecutive pairs are linked, as in the estimator.
+        """
         ratio, rank = self._marginal.evaluate(rows.z, self._score("marginal", rows.designs["marginal"]))
         score, link = self._score("mobility", rows.designs["mobility"]), np.zeros(len(rank))
+        if self._noisy and gaps:
+            return np.log(ratio), self._noisy.filter(rank, rows.lag, score)[0]
         if (i := np.flatnonzero(rows.lag == 1)).size:
-            link[i] = self._copula.loglik(rank[i], rank[i - 1], score[i])
+            link[i] = self._observed_copula.loglik(rank[i], rank[i - 1], score[i])
         after = np.flatnonzero((rows.lag > 1) & gaps)
         for first in range(0, len(after), _GAPS_AT_ONCE):
             i = after[first : first + _GAPS_AT_ONCE]
@@ -199,7 +240,7 @@ class PanelProcess(Process):
 
         def of_ranks(process: PanelProcess) -> np.ndarray:
             ranked = np.bincount(rows.person) > self.model.individual_effects
-            return ranked * np.bincount(rows.person, np.add(*process.demeaned()._terms(rows, gaps=False)))
+            return ranked * np.bincount(rows.person, np.add(*process._one_step()._terms(rows, gaps=False)))
 
         offset = self.person_loglik(panel) - of_ranks(self)
         return lambda process: of_ranks(process) + offset
@@ -249,10 +290,10 @@ class PanelProcess(Process):
             now[people] = self._copula.draw(past[people], float(value), rng)
         return now
 
-    def _draw(self, like: Panel, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """By row: the Gaussian rank, the residual with the person's effect, and the rest of y."""
-        (time, lag), person = self._calendar(like), like.person_index
-        designs = covariates.panel_designs(self.context, like)
+    def _draw_chain(
+        self, like: Panel, designs: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> np.ndarray:
+        lag = self._calendar(like)[1]
         score = self._score("mobility", designs["mobility"])
         rank = rng.standard_normal(len(like))
         rows = np.flatnonzero(lag == 0)
@@ -261,12 +302,26 @@ class PanelProcess(Process):
             for k in range(1, lag[rows].max() + 1):
                 i = rows[lag[rows] >= k]
                 rank[i] = self._advance(rank[i], score[i - 1] + (score[i] - score[i - 1]) * k / lag[i], rng)
-        z = self._marginal.overall(rank, self._score("marginal", designs["marginal"]))[0]
-        residual = self._dated("period_scale", time) * first_stage.mixture_value(
-            z, self.params["residual_mixture"]
-        )
-        if self.model.individual_effects:
-            residual += (self.params["effect_sd"] * rng.standard_normal(like.n_people))[person]
+        return rank
+
+    def _standard(
+        self, within: np.ndarray, designs: Mapping[str, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From the rank among one's like, the Gaussian rank and the residual in units of its period's scale."""
+        z = self._marginal.overall(within, self._score("marginal", designs["marginal"]))[0]
+        return z, first_stage.mixture_value(z, self.params["residual_mixture"])
+
+    def _draw_effects(self, like: Panel, rng: np.random.Generator) -> np.ndarray:
+        if not self.model.individual_effects:
+            return np.zeros(len(like))
+        return (self.params["effect_sd"] * rng.standard_normal(like.n_people))[like.person_index]
+
+    def _draw(self, like: Panel, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """By row: the Gaussian rank, the residual with the person's effect, and the rest of y."""
+        time = like.frame["time"].to_numpy()
+        designs = covariates.panel_designs(self.context, like)
+        z, standard = self._standard(self._with_noise(self._draw_chain(like, designs, rng), rng), designs)
+        residual = self._dated("period_scale", time) * standard + self._draw_effects(like, rng)
         return z, residual, self._dated("period_effect", time) + self._score("controls", designs["controls"])
 
     def _wage_rank(self, y: np.ndarray, time: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -286,9 +341,16 @@ class PanelProcess(Process):
         context, ages = self.context, self.context["ages"]
         periods = round((ages[1] - ages[0]) / context["years"]) + 1 if ages else max(len(context["times"]), 2)
         # Ages outlast the calendar, so the spread of residuals is held at its mean over the periods.
-        steady = self.with_params(
-            {"period_scale": np.full(len(context["times"]), self.params["period_scale"].mean())}
-        )
-        residual = steady._draw(self.blank_panel(n, periods, rng), rng)[1].reshape(n, periods)
+        scale = self.params["period_scale"].mean()
+        like = self.blank_panel(n, periods, rng)
+        designs = covariates.panel_designs(context, like)
+        chain = self._draw_chain(like, designs, rng)
+        residual = lasting = scale * self._standard(self._with_noise(chain, rng), designs)[1]
+        if self._noisy:  # what carries over is the mean of the residual, given the chain
+            lasting = sum(
+                weight * scale * self._standard(rank, designs)[1]
+                for weight, rank in self._noisy.outcomes(chain)
+            )
+        persistent = lasting + self._draw_effects(like, rng)
         labels = (ages[0] if ages else 0) + context["years"] * np.arange(periods)
-        return LifeCycle(labels, residual, np.zeros_like(residual))
+        return LifeCycle(labels, persistent.reshape(n, periods), (residual - lasting).reshape(n, periods))

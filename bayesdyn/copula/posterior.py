@@ -188,7 +188,8 @@ class Statement:
 
 def build_problem(model: "RankCopula", panel: Panel, run: Run) -> Problem[CopulaProcess]:
     """Start from the sequential estimate, which also anchors the indices and sets the grids."""
-    first, ranked = estimation.sequential(model, panel, run, 2, 500)
+    sequential = estimation.sequential(model, panel, run, 2, 500)
+    first, ranked = sequential.estimate, sequential.ranked
     params = dict(first.process.params)
     start = sieve_ml.unconstrained(params)
     if params.pop("log_base", None) is not None:
@@ -204,7 +205,7 @@ def build_problem(model: "RankCopula", panel: Panel, run: Run) -> Problem[Copula
     def finish(estimate: Estimate) -> None:
         assert isinstance(estimate.process, CopulaProcess)
         estimate.notes += first.notes
-        estimate.problems += [p for p in first.problems if p.startswith(estimation.OF_THE_DATA)]
+        estimate.problems += sequential.of_the_data
         estimate.tables |= first.tables
         marginal, copula = estimate.process._terms(template._rows(panel, empirical=True), gaps=False)
         weights = panel.person_weights[panel.person_index]
@@ -213,7 +214,7 @@ def build_problem(model: "RankCopula", panel: Panel, run: Run) -> Problem[Copula
             "copula_loglik": float(weights @ copula),
             "marginal_loglik": float(weights @ marginal),
         }
-        estimation.conclude(estimate, ranked, run)
+        estimation.conclude(estimate, sequential, run)
 
     return Problem(
         statement,

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
-from bayesdyn.copula import covariates, disclosure, first_stage, forecast
+from bayesdyn.copula import covariates, disclosure, first_stage, forecast, noise
 from bayesdyn.copula.copulas import Sieve
 from bayesdyn.copula.marginal import normal_pdf
 from bayesdyn.copula.paths import PanelProcess
@@ -83,7 +83,9 @@ class CopulaProcess(PanelProcess):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Quantiles of the rank by past rank and shock, and their derivatives in the past rank."""
         within, inner = self._marginal.within(past.reshape(-1, 1), self._last_score(profile, before))
-        rank, middle = self._copula.quantile(shock.reshape(1, -1), within, self._at("mobility", profile))
+        rank, middle = self._observed_copula.quantile(
+            shock.reshape(1, -1), within, self._at("mobility", profile)
+        )
         z, outer = self._marginal.overall(rank, self._at("marginal", profile))
         return z, outer * middle * inner
 
@@ -172,14 +174,19 @@ class CopulaProcess(PanelProcess):
         now, past = ndtri(first.reshape(-1, 1) if grid else first), ndtri(np.atleast_1d(second))
 
         def compute(profile: Profile) -> xr.DataArray:
-            values = np.exp(self._copula.log_density(np.atleast_1d(now), past, self._at("mobility", profile)))
+            values = np.exp(
+                self._observed_copula.log_density(np.atleast_1d(now), past, self._at("mobility", profile))
+            )
             name = "copula_density"
             return _labelled(name, values, u=first, v=second) if grid else xr.DataArray(values, name=name)
 
         return self._each(at, compute)
 
     def autoregression(self, rank: ArrayLike | None = None, at: Any = None) -> xr.DataArray:
-        r"""Return the sieve's :math:`\rho(\xi, w)`, where :math:`\xi` is the past rank among one's like."""
+        r"""Return the sieve's :math:`\rho(\xi, w)`, where :math:`\xi` is the past rank among one's like.
+
+        With ``transitory=True`` it is that of the chain, before the noise.
+        """
         copula, past = self._copula, _axis("rank", rank, RANKS)
         if not isinstance(copula, Sieve):
             raise ValueError(
@@ -204,6 +211,8 @@ class CopulaProcess(PanelProcess):
 
     def _chain(self, cuts: np.ndarray, horizon: int, profile: Profile, before: Any, stay: bool) -> np.ndarray:
         """Transition matrices up to ``horizon``; with ``stay``, leaving the first group is final."""
+        if self._noisy:
+            return self._noisy_chain(self._noisy, cuts, horizon, profile, before, stay)
         scores = [self._at("mobility", profile, k) for k in range(horizon)]
         width = self._copula.width(np.array(scores))
         past, weight, group = self._cells(cuts, self._last_score(profile, before), width)
@@ -222,6 +231,23 @@ class CopulaProcess(PanelProcess):
                 member = group[:, None] == np.arange(len(cuts) + 1)
                 move *= (shares / (move @ member))[:, group]
                 past, mass = now, mass @ move * (group == 0 if stay else 1)
+        return np.array(matrices)
+
+    def _noisy_chain(
+        self, copula: noise.Noisy, cuts: np.ndarray, horizon: int, profile: Profile, before: Any, stay: bool
+    ) -> np.ndarray:
+        def seen_in(score: float) -> np.ndarray:
+            return copula.groups(self._marginal.within(cuts, score)[0])
+
+        mass = noise.PRIOR * seen_in(self._last_score(profile, before)).T + 1e-300
+        mass /= mass.sum(axis=1, keepdims=True)
+        matrices = []
+        for k in range(horizon):
+            mass = mass @ copula.transition(self._at("mobility", profile, k))
+            groups = seen_in(self._at("marginal", profile, k))
+            matrices.append(mass @ groups)
+            if stay:
+                mass = mass * groups[:, 0]
         return np.array(matrices)
 
     def transition_matrix(
@@ -338,8 +364,15 @@ class CopulaProcess(PanelProcess):
             within, z = rng.standard_normal(n), np.empty((n, periods))
             if start is not None:
                 within[:] = self._marginal.within(_axis("start", start, 0), self._at("marginal", profile))[0]
+            chain = within
+            if self._noisy and start is not None:
+                chain = self._noisy.behind(within[0], n, rng)
+            elif self._noisy:
+                within = self._with_noise(chain, rng)
             for k in range(periods):
-                within = self._copula.draw(within, self._at("mobility", profile, k), rng) if k else within
+                if k:
+                    chain = self._copula.draw(chain, self._at("mobility", profile, k), rng)
+                    within = self._with_noise(chain, rng)
                 z[:, k] = self._marginal.overall(within, self._at("marginal", profile, k))[0]
             time = profile.get("time", self.context["times"][0]) + self.context["step"] * np.arange(periods)
             y = self._dated("period_scale", time) * first_stage.mixture_value(

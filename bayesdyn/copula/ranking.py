@@ -7,12 +7,14 @@ from typing import Self
 
 import numpy as np
 
-from bayesdyn.copula import covariates, first_stage
+from bayesdyn.copula import covariates, first_stage, sieve_ml
+from bayesdyn.core.process import Process
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
 from bayesdyn.data.regression import group_means, lightest, never_zero
 
 MIN_PAIRS = 30
+RESAMPLES = 100  # for the error of a statistic, which is then known to 7%
 _THIN = 20
 _LEFT_OUT = 1e-9  # the weight of a person whom a resample misses; she keeps a residual and a rank
 
@@ -50,11 +52,35 @@ class Ranked:
         """The Gaussian rank of each residual within its period."""
         return first_stage.empirical_ranks(self.regression.residual, self.period, self.row_weights, self.unit)
 
+    @cached_property
+    def turn(self) -> np.ndarray:
+        """By person, her place when random numbers are dealt: by her dates, weights and covariates, and last by y.
+
+        Ids play no part. People who differ only in y are simulated alike, so y cannot make an estimate jump.
+        """
+        first = np.flatnonzero(self.lag == 0)
+        by_date = 2 + np.cos(self.period)  # so that sums over different dates differ
+        columns = [
+            self.y,
+            *self.x["marginal"].T,
+            *self.x["mobility"].T,
+            self.row_weights,
+            np.ones(len(self.y)),
+        ]
+        keys = [np.add.reduceat(by_date * column, first) for column in columns]
+        return np.argsort(np.lexsort(keys))
+
+    def scores(self, process: Process) -> dict[str, np.ndarray]:
+        """A process's scores by role and row."""
+        directions = {role: sieve_ml.direction_of(process, role) for role in self.x}
+        return {role: x @ (directions[role] if x.shape[1] else np.zeros(0)) for role, x in self.x.items()}
+
     def resamples(self, count: int, rng: np.random.Generator) -> Iterator[Self]:
         """Yield the same rows, weighted as if people were drawn with replacement."""
-        people, position = np.unique(self.person, return_inverse=True)
+        people = len(self.turn)
+        position = self.turn[np.cumsum(self.lag == 0) - 1]
         for _ in range(count):
-            drawn = np.bincount(rng.integers(len(people), size=len(people)), minlength=len(people))
+            drawn = np.bincount(rng.integers(people, size=people), minlength=people)
             times = np.maximum(drawn, _LEFT_OUT)[position]
             yield replace(
                 self, row_weights=times * self.row_weights, person_weights=times * self.person_weights

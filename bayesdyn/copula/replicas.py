@@ -8,10 +8,10 @@ from bayesdyn.copula.ranking import Ranked
 from bayesdyn.data.regression import group_means
 
 
-class Replicas:
-    """``copies`` of the rows of ``ranked``, end to end. Every simulation uses the same shocks."""
+class Rows:
+    """``copies`` of the rows of ``ranked``, end to end."""
 
-    def __init__(self, ranked: Ranked, copies: int, rng: np.random.Generator) -> None:
+    def __init__(self, ranked: Ranked, copies: int = 1) -> None:
         self.ranked = ranked
         self.copies = copies
         self.lag = self.tiled(ranked.lag)
@@ -22,25 +22,9 @@ class Replicas:
         self.row_weights = self.tiled(ranked.row_weights)
         self.person_weights = self.tiled(ranked.person_weights)
 
-        # The chain also runs through gaps, so a row stands for all the periods since the one before.
-        spans = np.maximum(self.lag, 1)
-        self._seen = np.cumsum(spans) - 1
-        entry = self._seen[self.lag == 0]
-        lengths = np.diff(entry, append=self._seen[-1] + 1)
-        self._steps = [entry[lengths > k] + k for k in range(1, lengths.max())]
-        self._shocks = rng.standard_normal(self._seen[-1] + 1)
-
     def tiled(self, values: np.ndarray) -> np.ndarray:
         """Repeat values by row of the data for every copy."""
         return np.concatenate([values] * self.copies)
-
-    def chain(self, copula: Copula, score: np.ndarray) -> np.ndarray:
-        """Simulate the rank among one's like, given the mobility score by row of the data."""
-        rank = self._shocks.copy()
-        scores = np.interp(np.arange(len(rank)), self._seen, self.tiled(score))
-        for cells in self._steps:
-            rank[cells] = copula.advance(rank[cells - 1], scores[cells], self._shocks[cells])
-        return rank[self._seen]
 
     def person_means(self, residual: np.ndarray) -> np.ndarray:
         """Each person's mean, by row."""
@@ -48,4 +32,58 @@ class Replicas:
 
     def ranks(self, residual: np.ndarray) -> np.ndarray:
         """Gaussian ranks within each copy's periods, as the first stage takes them."""
-        return first_stage.empirical_ranks(residual, self.period, self.row_weights)
+        return first_stage.empirical_ranks(residual, self.period, self.row_weights, self.ranked.unit)
+
+
+class Replicas(Rows):
+    """Rows with the standard normal numbers that every simulation on them shares.
+
+    People are dealt their numbers in the order of their data, so their ids do not matter.
+
+    Attributes
+    ----------
+    shocks
+        For each period of each person's chain, which also runs through her gaps and ``burn_in`` periods before.
+    noise, traits
+        For each row, and for each person.
+    """
+
+    def __init__(self, ranked: Ranked, copies: int, rng: np.random.Generator, burn_in: int = 0) -> None:
+        super().__init__(ranked, copies)
+        first = self.lag == 0
+        # A row stands for all the periods since the one before.
+        self._seen = np.cumsum(np.where(first, 1 + burn_in, self.lag)) - 1
+        entry = self._seen[first] - burn_in
+        lengths = np.diff(entry, append=self._seen[-1] + 1)
+        self._entry = entry
+        self._steps = [entry[lengths > k] + k for k in range(1, lengths.max())]
+        self._row_of_cell = np.searchsorted(self._seen, np.arange(self._seen[-1] + 1))
+
+        turn = (len(ranked.turn) * np.arange(copies)[:, None] + ranked.turn).ravel()
+        self.shocks = _dealt(np.repeat(turn, lengths), rng)
+        self.noise = _dealt(turn[self.person], rng)
+        self.traits = _dealt(turn, rng)
+        self._start = self.shocks[entry]
+
+    def chain(self, copula: Copula, score: np.ndarray, shocks: np.ndarray | None = None) -> np.ndarray:
+        """Simulate the rank among one's like, given the mobility score by row of the data."""
+        shocks = self.shocks if shocks is None else shocks
+        scores = self._by_cell(self.tiled(score)) if score.any() else np.zeros(len(shocks))
+        rank = np.empty(len(shocks))
+        rank[self._entry] = self._start
+        for cells in self._steps:
+            rank[cells] = copula.advance(rank[cells - 1], scores[cells], shocks[cells])
+        return rank[self._seen]
+
+    def _by_cell(self, score: np.ndarray) -> np.ndarray:
+        """Across a gap the score moves in a line; before her first period it is as then."""
+        row = self._row_of_cell
+        line = np.interp(np.arange(len(row)), self._seen, score)
+        return np.where(self.lag[row] == 0, score[row], line)
+
+
+def _dealt(turn: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Standard normal numbers, handed out by ``turn``."""
+    numbers = np.empty(len(turn))
+    numbers[np.argsort(turn, kind="stable")] = rng.standard_normal(len(turn))
+    return numbers

@@ -87,6 +87,12 @@ def free_of(process: Process) -> Free:
 
 def loglik(kind: str, free: Free, pairs: Pairs, steps: np.ndarray | None) -> tuple[float, Free]:
     """The log-likelihood and its gradient. ``free["direction"]``, of any length, gives the score."""
+    values, gradient = loglik_by_pair(kind, free, pairs, steps)
+    return float(values @ pairs.weights), gradient
+
+
+def loglik_by_pair(kind: str, free: Free, pairs: Pairs, steps: np.ndarray | None) -> tuple[np.ndarray, Free]:
+    """Each pair's log-likelihood, and the gradient of their weighted sum."""
     vector = free.get("direction", np.zeros(0))
     length = np.linalg.norm(vector) or 1.0
     score = pairs.x @ vector / length if len(vector) else np.zeros(len(pairs.now))
@@ -123,7 +129,7 @@ def loglik(kind: str, free: Free, pairs: Pairs, steps: np.ndarray | None) -> tup
     if len(vector):
         along = d_score @ pairs.x
         gradient["direction"] = (along - vector * (along @ vector) / length**2) / length
-    return float(values @ pairs.weights), gradient
+    return values, gradient
 
 
 def steps_for(kind: str, free: Free, fineness: float = 1.0) -> np.ndarray | None:
@@ -131,7 +137,8 @@ def steps_for(kind: str, free: Free, fineness: float = 1.0) -> np.ndarray | None
     return Sieve(natural(free)).steps(fineness) if kind == "sieve" else None
 
 
-def _climb(kind: str, start: Free, pairs: Pairs, steps: np.ndarray | None, iterations: int) -> Solution:
+def climb(kind: str, start: Free, pairs: Pairs, steps: np.ndarray | None, iterations: int) -> Solution:
+    """Maximise the likelihood on grids of the given spacings."""
     names, n = list(start), len(pairs.now)
     cuts = np.cumsum([start[name].size for name in names])[:-1]
 
@@ -172,7 +179,7 @@ def _climb(kind: str, start: Free, pairs: Pairs, steps: np.ndarray | None, itera
 def maximise(kind: str, start: Free, pairs: Pairs, iterations: int) -> tuple[Solution, float]:
     """Climb from a start; return the maximum, and how far it moves on grids twice as fine."""
     fineness, error = 1.0, 0.0
-    solution = _climb(kind, start, pairs, steps_for(kind, start), iterations)
+    solution = climb(kind, start, pairs, steps_for(kind, start), iterations)
     for attempt in range(4 if kind == "sieve" else 0):
         error = abs(
             loglik(kind, solution.free, pairs, steps_for(kind, solution.free, 2 * fineness))[0]
@@ -181,7 +188,7 @@ def maximise(kind: str, start: Free, pairs: Pairs, iterations: int) -> tuple[Sol
         if (error < max(0.05, 2e-5 * len(pairs.now)) and solution.gain < 0.01) or attempt == 3:
             break
         fineness *= 1.5 if attempt else 1.0
-        solution = _climb(kind, solution.free, pairs, steps_for(kind, solution.free, fineness), iterations)
+        solution = climb(kind, solution.free, pairs, steps_for(kind, solution.free, fineness), iterations)
     return solution, error
 
 

@@ -17,7 +17,8 @@ _SPLINES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]
 
 
 def _bases(z: np.ndarray, degree: int) -> list[np.ndarray]:
-    return [(hermevander(x, degree) - hermevander(0.0, degree))[:, 1:] for x in (z, SOFT * np.tanh(z / SOFT))]
+    at_zero = hermevander(0.0, degree).T[1:]
+    return [(hermevander(x, degree).T[1:] - at_zero).T for x in (z, SOFT * np.tanh(z / SOFT))]
 
 
 def sieve_loglik(
@@ -46,7 +47,7 @@ def sieve_loglik(
     values, rates = kernels.lambda_inverse(grid, *components)
     cell -= cell.min()
     windows = np.lib.stride_tricks.sliding_window_view(np.convolve(values, _SHARPEN, "valid"), 4)
-    c0, c1, c2, c3 = (_SPLINES @ windows.T)[:, cell]
+    c0, c1, c2, c3 = (_SPLINES @ windows.T).take(cell, axis=1)
     y, rise = c0 + f * (c1 + f * (c2 + f * c3)), (c1 + f * (2 * c2 + 3 * f * c3)) / dx
 
     by_mean, by_scale = _bases(np.clip(past, -RANK_LIMIT, RANK_LIMIT), degree)

@@ -1,12 +1,14 @@
 """The rank copula: ranks that follow a Gaussian AR(1), or Plackett's copula, under an individual effect."""
 
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 import bayesdyn as bd
+from benchmarks.calibration import outside
 from benchmarks.calibration.designs import CLEAN, COMBINED, RAGGED, to_panel
 from benchmarks.calibration.study import RUNS, SLOW_RUNS, Cell, Outcome, fitted, with_band, with_one_replicate
 
@@ -130,7 +132,23 @@ def cell(copula, method, design):
     elif method == "ml":
         replicate = partial(pooled_bootstrap, copula, design)
     truth = {"persistence": slope_at_median(COPULAS[copula][1])}
-    return Cell(f"{copula} copula", method, design.name, truth, replicate, runs)
+    code = "" if design.leaving_low is None else "selective_attrition"
+    return Cell(f"{copula} copula", method, design.name, truth, replicate, runs, code)
+
+
+def outside_truth(people=50_000):
+    """The correlation of consecutive Gaussian ranks, had no one an effect."""
+    rng = np.random.default_rng(0)
+    with patch.object(outside, "VAR_ALPHA", 0.0):
+        y = outside.careers(rng, people).y
+    z = stats.norm.ppf(pd.DataFrame(y).rank() / (np.sum(~np.isnan(y), axis=0) + 1))
+    return pd.Series(z[:, 1:].ravel()).corr(pd.Series(z[:, :-1].ravel()))
+
+
+def inside_no_family(rng, seed):
+    return outcome(
+        COPULAS["gaussian"][0], "map", outside.panel(rng), seed, "persistence", lambda p: p.mobility(0.0)
+    )
 
 
 CELLS = [
@@ -156,3 +174,13 @@ CELLS += [
     for method in ("map", "ml")
     for design in COMBINED
 ]
+CELLS.append(
+    Cell(
+        "gaussian copula",
+        "map",
+        outside.OUTSIDE.name,
+        {"persistence": outside_truth()},
+        inside_no_family,
+        SLOW_RUNS,
+    )
+)

@@ -1,5 +1,8 @@
 """Defaults and bands on short panels with individual effects, simulated apart from the product."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -130,7 +133,7 @@ def test_leaving_after_low_earnings_is_cautioned():
 def test_staying_in_the_data_stands_beside_the_models():
     panel = bd.datasets.nlsy()
     model = bd.RankCopula("gaussian", individual_effects=False, controls="1")
-    with pytest.warns(bd.ModelWarning, match="stay there for 5"):
+    with pytest.warns(bd.ModelWarning, match="bottom fifth for 5 years"):
         fit = model.fit(panel)
     low = stats.rankdata(panel.wide().y, axis=0) / 546 < 0.2
     seen = np.concatenate([low[low[:, t], t + 1 : t + 6].all(axis=1) for t in range(3)]).mean()
@@ -172,3 +175,33 @@ def test_plackett_is_cautioned_on_normal_ranks_and_not_on_its_own():
         model.fit(normal, seed=0)
     own = model.process(effect_sd=1.0, odds_ratio=6.0).simulate(3000, 8, seed=0)
     assert not model.fit(own, seed=0).cautions
+
+
+@pytest.mark.filterwarnings("ignore::bayesdyn.ModelWarning")
+@pytest.mark.parametrize("name", ["skewed", pytest.param("noise", marks=pytest.mark.slow)])
+def test_skewed_shocks_and_noise_do_not_pass_for_mobility(name):
+    truth = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "copula_correction.py"))["TRUTHS"][
+        name
+    ]
+    fit = bd.RankCopula().fit(truth.panel(np.random.default_rng(0)))
+    np.testing.assert_allclose(fit.process.mobility([-1.28, 0, 1.28]), truth.mobility(30_000), atol=0.12)
+
+
+@pytest.mark.filterwarnings("ignore::bayesdyn.ModelWarning")
+def test_ids_do_not_move_the_estimate_on_a_ragged_panel():
+    rng = np.random.default_rng(0)
+    y = earnings(rng, 200, 6, 0.6)
+    y[rng.random(y.shape) < 0.15] = np.nan
+    one, other = (GAUSSIAN.fit(bd.Panel.from_array(rows)) for rows in (y, rng.permutation(y)))
+    assert slope(one.process) == pytest.approx(slope(other.process).item(), abs=1e-4)
+    pd.testing.assert_frame_equal(one.checks, other.checks, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::bayesdyn.ModelWarning")
+def test_the_remedy_for_the_jackknife_is_the_default_correction():
+    panel = bd.Panel.from_array(earnings(np.random.default_rng(0), 300, 8, 0.8))
+    fit = bd.RankCopula("gaussian", correct_bias=False).fit(panel, jackknife=True)
+    assert [caution.code for caution in fit.cautions] == ["effects_bias"]
+    cured = fit.apply_remedies()
+    assert cured.process.corrected
+    assert not cured.cautions

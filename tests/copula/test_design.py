@@ -42,6 +42,9 @@ def test_groups_share_their_default_profile(panel):
         np.testing.assert_allclose(
             fit.process.mobility(), fit.process.mobility(at={"age": frame["age"].mean()})
         )
+        again = model.again(fit, fit.data.select(fit.data.wide().ids[::2]), "ml", {}).process
+        assert again.context["ages"] == [frame["age"].min(), frame["age"].max()]
+        np.testing.assert_allclose(again.mobility(), again.mobility(at={"age": frame["age"].mean()}))
 
 
 @pytest.mark.parametrize("effects", [True, False])

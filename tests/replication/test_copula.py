@@ -42,3 +42,10 @@ def test_flexible_innovations_reach_the_bound_and_beat_plackett_on_new_people(pa
         for model in (flexible, bd.RankCopula("plackett", individual_effects=effects, correct_bias=False))
     )
     assert ours > plackett
+
+
+def test_with_noise_people_stay_at_the_bottom_as_in_the_data(panel):
+    fit = bd.RankCopula(individual_effects=False, transitory=True).fit(panel)
+    staying = fit.tables["staying in the bottom fifth"].loc[5]
+    assert staying["model"] == pytest.approx(staying["data"], rel=0.25)
+    assert not fit.cautions
