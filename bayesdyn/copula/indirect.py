@@ -19,7 +19,7 @@ from bayesdyn.copula.paths import DEMEANED
 from bayesdyn.copula.process import CopulaProcess
 from bayesdyn.copula.projection import OneStep, Projection, Sample, WithNoise
 from bayesdyn.copula.ranking import RESAMPLES, Ranked
-from bayesdyn.copula.replicas import Replicas, Rows
+from bayesdyn.copula.replicas import Copies, Replicas
 from bayesdyn.copula.search import MOST_PERSISTENT, Chart, Miss, Root, jacobian, root_at, search
 from bayesdyn.copula.sieve_ml import Free
 from bayesdyn.copula.simulator import BURN_IN, EXTRAS, Simulator
@@ -103,7 +103,7 @@ class Correction:
         point = quiet.bounded(root.point + step * chart.reach)
         return search(miss, Root(point, miss(point), root.slopes), centre, quiet, jacobians=0)
 
-    def _statistics_of(self, rows: Rows, residual: np.ndarray) -> np.ndarray:
+    def _statistics_of(self, rows: Copies, residual: np.ndarray) -> np.ndarray:
         return self.statistics(rows, residual - rows.person_means(residual))
 
     def _miss(self, simulator: Simulator, near: np.ndarray) -> Miss:
@@ -177,7 +177,7 @@ class Correction:
     def process(self) -> CopulaProcess:
         """The corrected process, which keeps the uncorrected values too."""
         changed = self._copula_params(self.root.point, self._projection.point) | self._earnings_params()
-        return self.uncorrected.superseded(changed, DEMEANED)
+        return self.uncorrected._superseded(changed, DEMEANED)
 
     def _misses_jointly(self) -> bool:
         squared = self.root.miss @ self.root.miss / (1 + 1 / self.replicas.copies)
@@ -256,7 +256,7 @@ class Correction:
         drawn = (moves - moves.mean(axis=0)) @ (gradient.whitening @ gradient.curvature).T
 
         resampled = [
-            self.statistics(Rows(sample), sample.regression.residual)
+            self.statistics(Copies(sample), sample.regression.residual)
             for sample in self.ranked.resamples(RESAMPLES, rng)
         ]
         errors = (resampled - np.mean(resampled, axis=0)) / np.sqrt(RESAMPLES - 1)

@@ -8,7 +8,7 @@ from bayesdyn.copula import first_stage, sieve_ml
 from bayesdyn.copula.process import CopulaProcess
 from bayesdyn.copula.projection import Gradient
 from bayesdyn.copula.ranking import Ranked
-from bayesdyn.copula.replicas import Rows
+from bayesdyn.copula.replicas import Copies
 from bayesdyn.data.regression import group_means
 from bayesdyn.data.statistics import mid_ranks
 from bayesdyn.inference.mode import inverse_root
@@ -78,7 +78,7 @@ class Statistics:
         self.groups = None
         if (direction := sieve_ml.direction_of(process, "marginal")) is not None:
             self.groups = (_SCORE_GROUPS * mid_ranks(ranked.x["marginal"] @ direction)).astype(int)
-        data = Rows(ranked)
+        data = Copies(ranked)
         residual = ranked.regression.residual
         first = np.flatnonzero(ranked.lag == 0)
         self._earlier_rows = np.arange(len(residual)) - first[data.person]
@@ -99,7 +99,7 @@ class Statistics:
     def _weights(self, ranked: Ranked, back: int) -> np.ndarray:
         return ranked.row_weights * (self._earlier_rows >= back)
 
-    def _standardised(self, rows: Rows, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _standardised(self, rows: Copies, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Ranks, and residuals in units of their mean change.
 
         Ranking again within groups of the marginal score stands in for the marginal.
@@ -112,11 +112,11 @@ class Statistics:
         unit = np.average(np.abs(np.diff(residual)), weights=(rows.row_weights * (rows.lag > 0))[1:])
         return z, residual / unit
 
-    def _pairs(self, rows: Rows, z: np.ndarray) -> sieve_ml.Pairs:
+    def _pairs(self, rows: Copies, z: np.ndarray) -> sieve_ml.Pairs:
         x = rows.tiled(rows.ranked.x["mobility"][rows.ranked.later])
         return sieve_ml.Pairs(z[rows.later], z[rows.later - 1], x, rows.person_weights[rows.later])
 
-    def __call__(self, rows: Rows, residual: np.ndarray) -> np.ndarray:
+    def __call__(self, rows: Copies, residual: np.ndarray) -> np.ndarray:
         z, level = self._standardised(rows, residual)
         terms = _terms(z.reshape(rows.copies, -1), level.reshape(rows.copies, -1))
         sums = [

@@ -69,7 +69,7 @@ class PanelProcess(Process):
         own = {name: self.params.get(prefix + name, self.params[name]) for name in names}
         return type(self)(self.model, own, self.context)
 
-    def superseded(self, changed: Mapping[str, np.ndarray], prefix: str) -> Self:
+    def _superseded(self, changed: Mapping[str, np.ndarray], prefix: str) -> Self:
         """Return the process with other parameters, which keeps those that they replace under a prefix."""
         kept = {prefix + name: self.params[name] for name in changed if name in self.params}
         return type(self)(self.model, {**self.params, **changed, **kept}, self.context)

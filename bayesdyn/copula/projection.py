@@ -11,7 +11,7 @@ from scipy.special import xlogy
 
 from bayesdyn.copula import noise, sieve_ml
 from bayesdyn.copula.copulas import make_copula
-from bayesdyn.copula.replicas import Rows
+from bayesdyn.copula.replicas import Copies
 from bayesdyn.copula.search import Chart, Extra, jacobian, root_at, search
 from bayesdyn.copula.sieve_ml import Free, Pairs
 from bayesdyn.inference.mode import inverse_root
@@ -34,7 +34,7 @@ _LEAST_CHANCE = 1e-9  # of a cell, so that one wild move cannot rule
 class Sample(NamedTuple):
     """Ranks among one's like by row of all the copies, and the mobility score by row of the data."""
 
-    rows: Rows
+    rows: Copies
     z: np.ndarray
     score: np.ndarray
 

@@ -8,7 +8,7 @@ from bayesdyn.copula.ranking import Ranked
 from bayesdyn.data.regression import group_means
 
 
-class Rows:
+class Copies:
     """``copies`` of the rows of ``ranked``, end to end."""
 
     def __init__(self, ranked: Ranked, copies: int = 1) -> None:
@@ -35,7 +35,7 @@ class Rows:
         return first_stage.empirical_ranks(residual, self.period, self.row_weights, self.ranked.unit)
 
 
-class Replicas(Rows):
+class Replicas(Copies):
     """Rows with the standard normal numbers that every simulation on them shares.
 
     People are dealt their numbers in the order of their data, so their ids do not matter.

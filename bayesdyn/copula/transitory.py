@@ -9,7 +9,7 @@ from bayesdyn.copula.paths import ONE_STEP
 from bayesdyn.copula.process import CopulaProcess
 from bayesdyn.copula.projection import Sample, WithNoise
 from bayesdyn.copula.ranking import RESAMPLES, Ranked
-from bayesdyn.copula.replicas import Rows
+from bayesdyn.copula.replicas import Copies
 from bayesdyn.core.process import Process
 
 
@@ -21,11 +21,11 @@ class Separation:
         self.marginal = one_step._marginal
         self.scores = ranked.scores(one_step)
         self.fitted = WithNoise(one_step.model.copula, sieve_ml.free_of(one_step), self._sample(ranked))
-        self.process = one_step.superseded(projection.parameters(self.fitted, self.fitted.point), ONE_STEP)
+        self.process = one_step._superseded(projection.parameters(self.fitted, self.fitted.point), ONE_STEP)
 
     def _sample(self, ranked: Ranked) -> Sample:
         within = self.marginal.evaluate(ranked.z, self.scores["marginal"])[1]
-        return Sample(Rows(ranked), within, self.scores["mobility"])
+        return Sample(Copies(ranked), within, self.scores["mobility"])
 
     def draws(self, one_step: Iterable[Process], rng: np.random.Generator) -> dict[str, np.ndarray]:
         """For each draw of the scores, one from the normal law that resamples of people give the estimate."""
