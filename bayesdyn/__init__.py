@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from bayesdyn.inference.monte_carlo import monte_carlo
     from bayesdyn.infrequent.model import InfrequentShocks
     from bayesdyn.matching.model import LatentMatching
+    from bayesdyn.mixture.model import MixtureShocks
     from bayesdyn.nonlinear.model import NonlinearPersistence
     from bayesdyn.registry import register
     from bayesdyn.reporting.checks import predictive_checks
@@ -72,6 +73,7 @@ __all__ = [
     "InfrequentShocks",
     "LatentMatching",
     "MarkovChain",
+    "MixtureShocks",
     "Model",
     "ModelWarning",
     "Moments",

@@ -12,13 +12,15 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
+from bayesdyn.inference.kernel_cache import stamp
+
 
 class KernelOp(Op):
     """An Op whose outputs are ``kernel(*inputs)``, in nopython mode and in plain Python alike.
 
     A subclass sets ``kernel = staticmethod(compiled_function)`` and writes ``make_node`` and ``pullback``.
     The kernel takes arrays of any layout and returns new arrays: one, or a tuple with one for each output.
-    numba's cache watches only the kernel's own file, so keep a kernel and all it calls in one module.
+    numba's cache watches only the kernel's own file. If it calls into others, compile it with ``cached_kernel``.
     """
 
     __props__: tuple[str, ...] = ()
@@ -38,8 +40,8 @@ class KernelOp(Op):
 @cache
 def _source_key(kernel: Any) -> int:
     # PyTensor's cache key ignores the kernel's code, so an edited kernel would otherwise keep its old result.
-    source = Path(inspect.getfile(kernel.py_func)).read_bytes()
-    return int(hashlib.sha256(kernel.__name__.encode() + source).hexdigest(), 16)
+    sources = stamp(Path(inspect.getfile(kernel.py_func)))
+    return int(hashlib.sha256(f"{kernel.__name__}{sources}".encode()).hexdigest(), 16)
 
 
 @register_funcify_default_op_cache_key(KernelOp)

@@ -1,0 +1,217 @@
+"""The constants that give the parameters their meaning, and the records that they are found from."""
+
+import re
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple, TypedDict, cast
+
+import numpy as np
+import pandas as pd
+
+from bayesdyn.data import sampling
+from bayesdyn.data.errors import DataError
+from bayesdyn.data.formula import DesignState, formula_columns, formula_data, learn_design
+from bayesdyn.data.panel import MAX_PERIODS, Panel
+from bayesdyn.moments.spells import KINDS, spell_ends
+
+if TYPE_CHECKING:
+    from bayesdyn.mixture.model import MixtureShocks
+
+_LONGEST_WAVE = 5  # years between waves that are still filled in year by year
+_STRAY_SHARE, _STRAY_PEOPLE = 0.01, 10  # so many may be seen before the age of entry
+_FEWEST_PARTIAL = 20  # people with a partial year of one kind, for it to have parameters
+# The more periods someone is seen for, the better her volatility is known, and the finer its grid must be.
+_NODES_BY_PERIODS = ((10, 7), (20, 9), (np.inf, 11))
+
+
+class Design(TypedDict):
+    """A formula of ``varying``, as the sample fixed it."""
+
+    formula: str
+    state: DesignState
+    terms: list[str]
+    centre: list[float]
+    scale: list[float]  # a large change in each term: 1 for a dummy, else two standard deviations
+    typical: dict[str, object]  # a value of each column at which the formula can be evaluated
+
+
+class Context(TypedDict):
+    """What a process knows of its sample."""
+
+    has_age: bool
+    stated: bool  # whether it was typed in, so that it also serves a panel without ages
+    ages: list[float]  # at entry, and the oldest; years since the first observation if there are none
+    mean_age: float
+    years: float  # in a period
+    dates: list[int]  # the first and the last
+    nodes: int
+    partial: list[str]  # the kinds of partial year
+    designs: dict[str, Design]
+    roles: dict[str, str]  # of each column in a formula: "age", "time", "trait", "dated" or "event"
+
+
+class Records(NamedTuple):
+    """The periods in which someone's status is known. People who never earn come after those of the panel."""
+
+    frame: pd.DataFrame  # y is minus infinity without earnings
+    ids: pd.Index
+    person: np.ndarray
+    period: np.ndarray  # counted from the first date
+    first: np.ndarray  # each person's first period
+    first_age: np.ndarray  # and her age then, or 0
+    weights: np.ndarray
+
+    def widen(self, values: np.ndarray) -> np.ndarray:
+        """Arrange a value for each record by person and period, with NaN elsewhere."""
+        wide = np.full((len(self.ids), self.period.max() + 1), np.nan)
+        wide[self.person, self.period] = values
+        return wide
+
+
+def records_of(panel: Panel, with_zeros: bool, with_age: bool) -> Records:
+    """Return a panel's records, with or without the periods that have no earnings."""
+    frame, ids, person, weights = panel.frame, panel.wide().ids, panel.person_index, panel.person_weights
+    if with_age:
+        frame["age"] = panel.row_ages
+    if with_zeros and panel.has_zeros:
+        zeros = panel.zero_rows.assign(y=-np.inf)
+        ids = ids.append(pd.Index(zeros["id"].unique(), name="id").difference(ids))
+        person = np.concatenate([person, ids.get_indexer(zeros["id"])])
+        frame = pd.concat([frame, zeros], ignore_index=True)
+        each = np.ones(len(frame)) if panel.weights is None else frame[panel.weights].fillna(0).to_numpy(float)
+        weights = sampling.scaled(np.bincount(person, each) / np.bincount(person))
+    period = ((frame["time"] - frame["time"].min()) // panel.step).to_numpy()
+    first = pd.Series(period).groupby(person).min().to_numpy()
+    first_age = np.zeros(len(ids))
+    if with_age:
+        elapsed = (period - first[person]) * panel.years_per_period
+        first_age = (frame["age"].astype(float) - elapsed).groupby(person).first().to_numpy().round(6)
+        if np.isnan(first_age).any():
+            raise DataError(f"Person {ids[np.isnan(first_age).argmax()]} never earns, and has no age. Give her one.")
+        frame["age"] = first_age[person] + elapsed
+    return Records(frame, ids, person, period, first, first_age, weights)
+
+
+def partial_marks(records: Records, years_per_period: float, context: Context) -> np.ndarray:
+    """Mark each of ``KINDS`` by person and period. The ends of the range of ages are no ends of spells."""
+    seen = ~np.isnan(records.widen(records.frame["y"].to_numpy()))
+    surveyed = np.ones(seen.shape, dtype=bool)
+    if context["has_age"] and records.first_age.any():
+        age = records.first_age[:, None] + (np.arange(seen.shape[1]) - records.first[:, None]) * years_per_period
+        surveyed = (age > context["ages"][0] - 1e-6) & (age < context["ages"][1] + 1e-6)
+    return spell_ends(seen, surveyed)
+
+
+def _entry_age(records: Records) -> float:
+    """The youngest whole age at which more than a few stray people have been seen."""
+    ages = np.sort(records.first_age)
+    strays = max(int(_STRAY_SHARE * len(ages)), _STRAY_PEOPLE - 1)
+    return float(np.floor(ages[min(strays, len(ages) // 2)]))
+
+
+def _role(name: str, panel: Panel, records: Records) -> str:
+    column = str(panel.column(name).name)
+    if column in ("age", "time"):
+        return column
+    if column == "y" or column not in records.frame:
+        raise DataError(f"varying cannot use {name!r}, the earnings that the model explains.")
+    values = records.frame[column]
+    for role, group in (("dated", records.period), ("trait", records.person)):
+        if values.groupby(group).nunique().max() <= 1:
+            return role
+    return "event"
+
+
+def learn(formula: str, frame: pd.DataFrame, weights: np.ndarray, aliases: Mapping[str, str]) -> Design:
+    """Fix a formula's terms, and their means in a sample."""
+    matrix, state = learn_design(formula, frame, aliases)
+    if "Intercept" not in matrix or matrix.shape[1] == 1:
+        raise DataError(f"The formula {formula!r} of varying needs its intercept, and at least one term beside it.")
+    matrix = matrix.drop(columns="Intercept")
+    centre = np.average(matrix, axis=0, weights=weights[matrix.index])
+    scale = np.where(matrix.isin([0, 1]).all(), 1.0, 2 * matrix.std(ddof=0))
+    if np.linalg.matrix_rank((matrix - centre) / np.maximum(scale, 1e-300), tol=1e-6) < matrix.shape[1]:
+        raise DataError(f"A term of {formula!r} is constant in these data, or repeats others. Leave it out.")
+    typical: dict[str, object] = {}
+    for name, values in formula_data(formula, frame, aliases).loc[matrix.index].items():
+        is_level = name in state["text"] or f"C({name})" in state["levels"]
+        typical[str(name)] = values.mode().tolist()[0] if is_level else float(values.mean())
+    return Design(
+        formula=formula, state=state, terms=list(matrix), centre=centre.tolist(), scale=scale.tolist(), typical=typical
+    )
+
+
+def of_sample(model: "MixtureShocks", panel: Panel, entry: float | None = None) -> Context:
+    """Return the context of a fit, with careers that start at ``entry`` if that is given."""
+    if model.entry_age is not None and not panel.has_age:
+        raise DataError("entry_age needs ages, and the panel has none. Give read_panel age= or birth_year=.")
+    records = records_of(panel, model.nonemployment, panel.has_age)
+    wave = panel.years_per_period
+    years = 1.0 if wave % 1 == 0 and wave <= _LONGEST_WAVE else wave
+    age = records.first_age[records.person] + (records.period - records.first[records.person]) * wave
+    if model.entry_age is not None:
+        entry = model.entry_age
+    elif entry is None or not panel.has_age:
+        entry = _entry_age(records)
+    if not 0 < (age.max() - entry) / years < MAX_PERIODS:
+        raise DataError(f"Careers that start at age {entry:g} cannot end at {age.max():g}. Check entry_age and the ages.")
+    weights = records.weights[records.person]
+    periods = np.mean(np.bincount(records.person)[records.person])
+    columns = dict.fromkeys(name for formula in model.varying.values() for name in formula_columns(formula))
+    context = Context(
+        has_age=panel.has_age,
+        stated=False,
+        ages=[float(entry), float(np.ceil(age.max().round(6)) if panel.has_age else age.max())],
+        mean_age=round(float(np.average(age, weights=weights)), 1),
+        years=years,
+        dates=[int(records.frame["time"].min()), int(records.frame["time"].max())],
+        nodes=next(nodes for most, nodes in _NODES_BY_PERIODS if periods <= most),
+        partial=[],
+        roles={name: _role(name, panel, records) for name in columns},
+        designs={key: learn(formula, records.frame, weights, panel.aliases) for key, formula in model.varying.items()},
+    )
+    if model.partial_years:
+        people = partial_marks(records, wave, context).any(axis=2).sum(axis=1)
+        context["partial"] = [kind for kind, count in zip(KINDS, people, strict=True) if count >= _FEWEST_PARTIAL]
+    return context
+
+
+def without_sample(model: "MixtureShocks", ages: tuple[float, float]) -> Context:
+    """Return a context of years, in which each formula stands for one term of unit size."""
+    entry, oldest = map(float, ages)
+    if not 1 <= oldest - entry < MAX_PERIODS:
+        raise ValueError(f"ages must be the age of entry and a later one, not {ages!r}.")
+    names = dict.fromkeys(name for formula in model.varying.values() for name in formula_columns(formula))
+    return Context(
+        has_age=True,
+        stated=True,
+        ages=[entry, oldest],
+        mean_age=(entry + oldest) / 2,
+        years=1.0,
+        dates=[0, 0],
+        nodes=_NODES_BY_PERIODS[-1][1],
+        partial=list(KINDS) if model.partial_years else [],
+        roles={name: "age" if name == "age" else "event" for name in names},
+        designs={key: cast(Design, {"terms": [text], "scale": [1.0]}) for key, text in model.varying.items()},
+    )
+
+
+def stated(model: "MixtureShocks", ages: tuple[float, float]) -> Context:
+    """Return the context of a process that is typed in. Its covariates are numbers, with a mean of 0 but for age."""
+    context = without_sample(model, ages)
+    rng = np.random.default_rng(0)
+    career = np.tile(np.arange(ages[0], ages[1] + 1.0), 50)
+    frame = pd.DataFrame({name: career if name == "age" else rng.random(len(career)) for name in context["roles"]})
+    for key, formula in model.varying.items():
+        others = [name for name in formula_columns(formula) if name != "age"]
+        design = context["designs"][key] = learn(formula, frame, np.ones(len(career)), {})
+        learnt = [*design["state"]["levels"], *design["state"]["transforms"]]
+        if any(uses(factor, name) for factor in learnt for name in others):
+            raise ValueError(f"The terms of {formula!r} depend on a sample. Give one with like=.")
+        of_age_alone = [not any(uses(term, name) for name in others) for term in design["terms"]]
+        design["centre"] = (np.array(design["centre"]) * of_age_alone).tolist()
+    return context
+
+
+def uses(term: str, column: str) -> bool:
+    """Whether a column enters a term of a design, whose name may end in levels, as in ``C(region)[T.north]``."""
+    return bool(re.search(rf"(?<![\w.]){re.escape(column)}(?![\w.(])", re.sub(r"\[[^\]]*\]", "", term)))

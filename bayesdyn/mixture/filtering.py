@@ -1,0 +1,77 @@
+"""The filter on one panel, from NumPy."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from bayesdyn.mixture import table
+from bayesdyn.mixture.careers import Careers
+from bayesdyn.mixture.context import Context
+
+if TYPE_CHECKING:
+    from bayesdyn.mixture.model import MixtureShocks
+
+MOST_COMPONENTS, MOST_NODES = 1024, 101
+_GRID_REACH = 5.5  # the square of the nodes' spacing, times their number
+
+
+class Filtered(NamedTuple):
+    """The results of ``kernel.run``."""
+
+    loglik: np.ndarray
+    gradient: np.ndarray
+    last: np.ndarray
+    smoothed: np.ndarray
+
+
+def volatility_nodes(model: "MixtureShocks", context: Context) -> np.ndarray:
+    """Return values of a standard normal over the logs of their chances.
+
+    They are evenly spaced. Gauss and Hermite's are too sparse in the middle for a long history, which pins it down.
+    """
+    if not model.volatility:
+        return np.zeros((2, 1))
+    count = model.nodes or context["nodes"]
+    nodes = (np.arange(count) - (count - 1) / 2) * np.sqrt(_GRID_REACH / count)
+    chances = np.exp(-(nodes**2) / 2)
+    chances /= chances.sum()
+    return np.array([nodes / np.sqrt(chances @ nodes**2), np.log(chances)])
+
+
+class Filter:
+    """A panel's likelihood under the processes of one specification and context."""
+
+    def __init__(self, model: "MixtureShocks", context: Context, careers: Careers) -> None:
+        self.model = model
+        self.careers = careers
+        self.nodes = volatility_nodes(model, context)
+        self.sizes = table.sizes_of(model)
+        #: The kernel's data after y.
+        self.layout = {
+            "classes": careers.kinds,
+            "dates": careers.dates,
+            "spans": careers.spans,
+            "order": careers.order,
+            "nodes": self.nodes,
+            "sizes": np.array(self.sizes, dtype=np.int64),
+        }
+
+    def table(self, params: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return the table of the panel's classes."""
+        return table.build(self.model, params, self.careers.classes)
+
+    def run(
+        self, rows: np.ndarray, weights: np.ndarray | None = None, y: np.ndarray | None = None, detailed: bool = False
+    ) -> Filtered:
+        """Filter the panel, or another ``y`` of its design, given its table. Without weights there is no gradient."""
+        from bayesdyn.mixture import kernel
+
+        y = self.careers.y if y is None else y
+        arrays = (rows, y, *self.layout.values(), np.zeros(len(y)) if weights is None else weights)
+        # Arrays of one layout, so that the kernel is compiled once.
+        return Filtered(*kernel.run(*(np.require(array, requirements="CW") for array in arrays), int(detailed)))
+
+    def loglik(self, params: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return each person's log-likelihood."""
+        return self.run(self.table(params)).loglik

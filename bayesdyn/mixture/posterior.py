@@ -1,0 +1,178 @@
+"""The process as a PyMC model, and where to start looking for its mode."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayesdyn.core.priors import Prior
+from bayesdyn.data.panel import Panel
+from bayesdyn.data.regression import least_squares
+from bayesdyn.inference import calibration
+from bayesdyn.inference.mode import Density, Mode
+from bayesdyn.inference.problem import Problem, Search
+from bayesdyn.mixture import parameters, simulation, table
+from bayesdyn.mixture.careers import Classes
+from bayesdyn.mixture.parameters import SHOCKS
+from bayesdyn.mixture.process import MixtureProcess
+
+if TYPE_CHECKING:
+    from bayesdyn.inference.scope import Scope
+
+_SCORE_STEP = 1e-6
+#: Panels that are simulated to find the bias of moment matching. They add one part in so many to the variance.
+SIMULATED_PANELS = 16
+
+
+class Units(NamedTuple):
+    """The size of y and of its changes, to which the priors and the start are scaled."""
+
+    y_mean: float = 0.0
+    y_sd: float = 1.0
+    growth_sd: float = 0.5
+
+    @classmethod
+    def of(cls, panel: Panel) -> "Units":
+        """Return those of a panel, rounded so that they tell of nobody."""
+        y = panel.frame["y"].to_numpy()
+        growth = np.diff(y)[np.diff(panel.person_index) == 0]
+        return cls(*(float(f"{value:.3g}") for value in (y.mean(), y.std(), growth.std() or y.std())))
+
+
+class Likelihood:
+    """One panel under the processes that share the specification and context of ``template``."""
+
+    def __init__(self, template: MixtureProcess, panel: Panel, priors: Mapping[str, Prior]) -> None:
+        self.template = template
+        self.model = template.model
+        self.panel = panel
+        self.priors = priors
+        self.filter = template.filter(panel)
+        self.weights = self.filter.careers.records.weights
+        held = (*self.model.fixed, *parameters.constants(self.model))
+        self.estimated = [name for name in template.params if name not in held]
+
+    def problem(self, start: MixtureProcess | None) -> Problem[MixtureProcess]:
+        """Return what the optimiser and the sampler need."""
+        careers = self.filter.careers
+        ids = careers.records.ids.to_numpy()
+        free = parameters.free_values(self._naive_start() if start is None else start.params)
+        # A replaced prior may rule the start out; PyMC then picks one.
+        first = {name: free[name] for name in self.priors if name not in self.model.priors}
+        return Problem(
+            self._build,
+            self.template,
+            [first],
+            coords={"person": ids if ids.dtype.kind in "iuf" else ids.astype(str), "period": careers.times},
+            known_wrong="that a few normals describe each shock",
+            gradient_noise=self.gradient_noise,
+            average=self._average,
+            search=Search(self.information),
+        )
+
+    def _naive_start(self) -> dict[str, np.ndarray]:
+        """Symmetric shocks of a usual size, about the profile of those who work."""
+        careers, units = self.filter.careers, Units.of(self.panel)
+        y = careers.records.frame["y"].to_numpy()
+        works = np.isfinite(y)
+        t = careers.classes.t[careers.in_records(careers.kinds)][works]
+        span = self.template.context["ages"][1] - self.template.context["ages"][0]
+        values: dict[str, Any] = {
+            "rho": 0.93 ** self.template.context["years"],
+            "sd_initial": 0.5 * units.y_sd,
+            "sd_alpha": 0.4 * units.y_sd,
+            "sd_beta": 0.3 * units.y_sd / span,
+            "profile": least_squares(y[works], t[:, None] ** np.arange(3)).coefficients,
+            "sd_propensity": 1.0,
+            "sd_partial": units.growth_sd,
+        }
+        if self.model.nonemployment:
+            odds = np.log((~works).sum() / works.sum())
+            values["nonemployment"] = [odds, 0, -1 / units.y_sd, 0, 1][: 4 + self.model.long_spells]
+        for shock, count in parameters.normals_of(self.model).items():
+            values[f"chance_{shock}"] = 3.0 ** np.arange(count) / np.sum(3.0 ** np.arange(count))
+            values[f"sd_{shock}"] = units.growth_sd * np.geomspace(0.8 if count > 1 else 0.5, 0.2, count)
+            values[f"volatility_{shock}"] = 0.3
+        return {name: np.broadcast_to(values.get(name, 0.0), v.shape) for name, v in self.template.params.items()}
+
+    def _build(self, scope: "Scope") -> None:
+        import pytensor.tensor as pt
+
+        from bayesdyn.mixture.ops import MixtureLoglik
+
+        held = {name: pt.as_tensor(np.array(value)) for name, value in self.template.params.items()}
+        params: dict[str, Any] = {}
+        for name in self.estimated:
+            params[name] = self._parameter(scope, name, held | params)
+        careers = self.filter.careers
+        layout = [scope.data(name, values) for name, values in self.filter.layout.items()]
+        classes = Classes(
+            *(scope.data(name, getattr(careers.classes, name)) for name in ("t", "entered", "marks")),
+            {key: scope.data(f"{key}_design", design) for key, design in careers.classes.designs.items()},
+        )
+
+        def logp(y: Any, tensors: Mapping[str, Any]) -> Any:
+            rows = table.build(self.model, {**held, **tensors}, classes, pt)
+            return MixtureLoglik().by_person(rows, y, *layout, people=y.shape[0])
+
+        def draw(rng: np.random.Generator, values: Mapping[str, np.ndarray]) -> np.ndarray:
+            return simulation.like_observed(self.filter, self.filter.table({**self.template.params, **values}), rng)
+
+        scope.observe("y", careers.y, ("person", "period"), params, logp=logp, draw=draw, weights=self.weights)
+
+    def _parameter(self, scope: "Scope", name: str, made: dict[str, Any]) -> Any:
+        import pytensor.tensor as pt
+
+        dims = self.template.parameter_dims()[name]
+        if name in self.priors:
+            return scope.parameter(name, self.priors[name], dims)
+        part, _, shock = name.partition("_")
+
+        def against_last(free: str, last: float) -> Any:
+            own = f"{free}_{shock}"
+            wider = [scope.parameter(own, self.priors[own], f"{shock}_wider")] if own in self.priors else []
+            return pt.concatenate([*wider, np.array([last])])
+
+        def make() -> Any:
+            if part == "chance":
+                odds = pt.exp(against_last("odds", 0.0))
+                return odds / odds.sum()
+            if part == "mean":
+                gaps = against_last("gap", 0.0)
+                return gaps - (made[f"chance_{shock}"] * gaps).sum()
+            widest = scope.parameter(f"widest_{shock}", self.priors[f"widest_{shock}"])
+            earlier = np.tri(len(self.template.params[name]), k=-1)
+            return widest * pt.exp((earlier * pt.log(against_last("narrowing", 1.0))).sum(axis=1))
+
+        return scope.derived(name, make, dims)
+
+    def _average(self, draws: xr.Dataset) -> dict[str, np.ndarray]:
+        """Mean chances times mean means would not add up to zero."""
+        means = draws.mean(("chain", "draw"))
+        return {
+            name: (means[name] - (means[name] * means[f"chance_{shock}"]).sum()).to_numpy()
+            for shock in SHOCKS
+            if (name := f"mean_{shock}") in self.estimated
+        }
+
+    def params_at(self, density: Density, x: np.ndarray) -> dict[str, np.ndarray]:
+        """Return all the parameters at an unconstrained vector."""
+        return self.template.params | density.constrain(x, self.estimated)
+
+    def by_person(self, density: Density, x: np.ndarray) -> np.ndarray:
+        """Return each person's log-likelihood there."""
+        return self.filter.loglik(self.params_at(density, x))
+
+    def information(self, density: Density, x: np.ndarray) -> np.ndarray:
+        """Return the outer product of people's scores, plus the prior's precision, which is diagonal."""
+        here = self.by_person(density, x)
+        scores = np.array([self.by_person(density, x + step) - here for step in _SCORE_STEP * np.eye(len(x))])
+        prior = (density.prior(x)[1] - density.prior(x + _SCORE_STEP)[1]) / _SCORE_STEP
+        return (scores * self.weights) @ scores.T / _SCORE_STEP**2 + np.diag(np.abs(prior))
+
+    def gradient_noise(self, density: Density, mode: Mode) -> np.ndarray:
+        """Return the variance of the weighted gradient, with that of the correction for bias."""
+        noise = calibration.clustered_noise(partial(self.by_person, density), self.weights, mode)
+        return noise * (1 + self.model.nonemployment / SIMULATED_PANELS)
