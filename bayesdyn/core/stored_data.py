@@ -1,6 +1,7 @@
 """The groups of a saved fit that hold its data and its first stage."""
 
 import json
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,6 +37,8 @@ def _panel_groups(panel: Panel) -> dict[str, xr.Dataset]:
     groups = {"panel": codec.table_to_dataset(panel.frame).assign_attrs(settings=settings)}
     if panel.has_zeros:
         groups["zeros"] = codec.table_to_dataset(panel.zero_rows)
+    if panel.series is not None:
+        groups["series"] = codec.table_to_dataset(panel.series)
     for position, fitted in enumerate(panel.regressions):
         plain = {name: getattr(fitted, name) for name in ("formula", "state", "coefficients", "rows")}
         effects = (
@@ -55,7 +58,8 @@ def read_data(tree: xr.DataTree) -> Panel | Moments | None:
     """Return the panel or the moments of a saved fit, if it has them."""
     if (frame := _table(tree, "panel")) is not None:
         settings = codec.decode(tree["panel"].attrs["settings"])
-        return Panel(frame, **settings, zeros=_table(tree, "zeros"), regressions=_regressions(tree))
+        tables: dict[str, Any] = {name: _table(tree, name) for name in ("zeros", "series")}
+        return Panel(frame, **settings, **tables, regressions=_regressions(tree))
     if (moments := _table(tree, "moments")) is not None:
         replicates = tree["replicates"]["value"].to_numpy() if "replicates" in tree.children else None
         return Moments(moments, replicates)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from bayesdyn.data import describe, outcome, sampling, selection, waves
 from bayesdyn.data import first_stage as stages
+from bayesdyn.data import series as dated
 from bayesdyn.data.errors import DataError, DataWarning, suggestion
 from bayesdyn.data.first_stage import FirstStage, Regression
 from bayesdyn.data.formula import formula_columns
@@ -57,6 +58,8 @@ class Panel:
         The periods without earnings: rows like those of ``frame``, without ``y``.
     regressions, steps
         What :meth:`residualize` and :meth:`where` have done, as they record it.
+    series
+        The columns by date that :meth:`with_series` has added, at all their dates.
 
     Attributes
     ----------
@@ -77,6 +80,7 @@ class Panel:
         zeros: pd.DataFrame | None = None,
         regressions: Sequence[Regression] = (),
         steps: Sequence[selection.Step] = (),
+        series: pd.DataFrame | None = None,
     ) -> None:
         _check_columns(frame)
         time = frame["time"].to_numpy(dtype=np.int64)
@@ -103,6 +107,7 @@ class Panel:
         self.controls = tuple(controls)
         self.regressions = tuple(regressions)
         self.steps = tuple(selection.Step(*step) for step in steps)
+        self.series = series
         self.weights = None if weights is None else str(self.column(weights).name)
         self._zeros = sampling.checked_zeros(zeros, self._frame, self.step, self.weights)
         if self._zeros is not None:
@@ -286,6 +291,46 @@ class Panel:
         by_row = {k: v[self.person_index, self.period_index] if v.ndim == 2 else v for k, v in arrays.items()}
         return self.derive(self._frame.assign(**by_row))
 
+    def with_series(self, table: pd.DataFrame | pd.Series) -> "Panel":
+        """Return the panel with further columns that depend on the date alone, such as recessions.
+
+        Their dates outside the sample are kept in ``series``, so that ``MixtureShocks`` knows what each cohort has
+        lived through, and in a forecast what is to come.
+
+        Parameters
+        ----------
+        table
+            A row for each date. The dates are its index, or a column called ``time``, ``year``, or what the panel's
+            source called them. A column replaces an earlier series of its name.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> years = pd.RangeIndex(1970, 1988)
+        >>> panel = bd.datasets.nlsy().with_series(pd.DataFrame({"recession": years.isin([1975, 1982])}, years))
+        >>> len(panel.series), "recession" in panel.frame
+        (18, True)
+        """
+        new = dated.by_date(table, ["time", *(k for k, v in self.aliases.items() if v == "time"), "year"])
+        if not new.index.isin(self._times).any():
+            raise DataError(
+                f"The series run from {new.index[0]} to {new.index[-1]}, and have none of the panel's dates, "
+                f"{self._times[0]} to {self._times[-1]}. Put the dates in the index, or in a column called time."
+            )
+        earlier = new.iloc[:0, :0] if self.series is None else self.series
+        frame = dated.joined(self._frame, new)
+        for name in new.columns.difference(earlier.columns):
+            repeats = (
+                name in self._frame and frame[name].astype(object).eq(self._frame[name].astype(object)).all()
+            )
+            if (name in self._frame or name in self.aliases) and not repeats:
+                raise DataError(
+                    f"The panel already has a column {name!r}, with other values. Rename the series."
+                )
+        series = earlier.drop(columns=new.columns, errors="ignore").join(new, how="outer")
+        zeros = None if self._zeros is None else dated.joined(self._zeros, new)
+        return self.derive(frame, zeros=zeros, series=series)
+
     def select(self, people: ArrayLike) -> "Panel":
         """Return the rows of some people: given by their ids, or by True or False for each in turn."""
         ids = selection.chosen_ids(people, self._ids)
@@ -455,7 +500,11 @@ class Panel:
 
     def derive(self, frame: pd.DataFrame, **changes: Any) -> "Panel":
         """Return a panel of other rows, with the same design but for ``changes`` to the constructor's arguments."""
-        design: dict[str, Any] = {"zeros": self._zeros, "regressions": self.regressions}
+        design: dict[str, Any] = {
+            "zeros": self._zeros,
+            "regressions": self.regressions,
+            "series": self.series,
+        }
         arguments = self.settings() | design | changes
         # A selection may leave somebody with only her rows of weight 0.
         kept = sampling.counted(frame, self.weights) if "weights" not in changes else frame

@@ -38,7 +38,9 @@ def classes_at(context: Context, t: np.ndarray, covariates: pd.DataFrame, entere
             known[name] = age
     designs = {}
     for key, design in context["designs"].items():
-        filled = {name: known[name].where(known[name].notna(), value) for name, value in design["typical"].items()}
+        filled = {
+            name: known[name].where(known[name].notna(), value) for name, value in design["typical"].items()
+        }
         matrix = apply_design(design["formula"], design["state"], pd.DataFrame(filled).infer_objects())
         centred = matrix[design["terms"]].to_numpy() - design["centre"]
         for name in design["typical"]:
@@ -104,7 +106,9 @@ class Careers:
         self.step = first[records.person] + (records.period - records.first[records.person]) * self.stride
         end = pd.Series(self.step).groupby(records.person).max().to_numpy() + 1
         if end.max() > 2 * MAX_PERIODS:
-            raise DataError(f"Person {records.ids[end.argmax()]} has a career of {end.max():,} periods. Check her age.")
+            raise DataError(
+                f"Person {records.ids[end.argmax()]} has a career of {end.max():,} periods. Check her age."
+            )
         warm_up = _WARM_UP_WITH_STATUS if model.long_spells else _WARM_UP
         self.spans = np.column_stack([np.maximum(first - warm_up, 0), end])
         self.order = np.argsort(end - self.spans[:, 0], kind="stable")
@@ -117,27 +121,38 @@ class Careers:
     def _sort_into_classes(self, context: Context, panel: Panel, experience: np.ndarray) -> None:
         entered = np.broadcast_to(np.arange(experience.shape[1]) > 0, experience.shape)
         columns = {
-            name: self._covariate(name, role, context, panel) for name, role in context["roles"].items() if role != "age"
+            name: self._covariate(name, role, context, panel)
+            for name, role in context["roles"].items()
+            if role != "age"
         }
         marks = []
         if context["partial"]:
             every = partial_marks(self.records, panel.years_per_period, context)
             marks = [self.by_step(every[KINDS.index(kind)], False) for kind in context["partial"]]
         kinds = np.zeros(experience.size, dtype=np.int64)
-        for codes in (2 * (experience - experience.min()) + entered, *marks, *(c + 1 for c, _ in columns.values())):
+        for codes in (
+            2 * (experience - experience.min()) + entered,
+            *marks,
+            *(c + 1 for c, _ in columns.values()),
+        ):
             kinds = pd.factorize(kinds * (int(codes.max()) + 1) + codes.ravel())[0]
         self.kinds = kinds.reshape(experience.shape)
         example = np.zeros(kinds.max() + 1, dtype=np.int64)
         example[kinds] = np.arange(len(kinds))
         covariates = {
-            name: pd.Series(values).reindex(codes.flat[example]).to_numpy() for name, (codes, values) in columns.items()
+            name: pd.Series(values).reindex(codes.flat[example]).to_numpy()
+            for name, (codes, values) in columns.items()
         }
         self._unknown = {name: pd.isna(values) for name, values in covariates.items()}
         t = experience.flat[example] * context["years"]
         classes = classes_at(context, t, pd.DataFrame(covariates), entered.flat[example])
-        self.classes = classes._replace(marks=np.reshape([m.flat[example] for m in marks], (-1, len(t))).T * 1.0)
+        self.classes = classes._replace(
+            marks=np.reshape([m.flat[example] for m in marks], (-1, len(t))).T * 1.0
+        )
 
-    def _covariate(self, name: str, role: str, context: Context, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+    def _covariate(
+        self, name: str, role: str, context: Context, panel: Panel
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A column's code at each step, which is -1 where it is not known, and the values of the codes."""
         records = self.records
         column = named_columns([name], records.frame, panel.aliases, "process")[name]
@@ -175,6 +190,10 @@ class Careers:
         notes = []
         for name, unknown in self._unknown.items():
             if share := unknown[self.kinds[lived]].mean():
-                cure = " panel.with_series can give it for earlier dates." * (context["roles"][name] == "dated")
-                notes.append(f"{name} is not known in {share:.0%} of the periods since entry, and is at its mean there.{cure}")
+                cure = " panel.with_series can give it for earlier dates." * (
+                    context["roles"][name] == "dated"
+                )
+                notes.append(
+                    f"{name} is not known in {share:.0%} of the periods since entry, and is at its mean there.{cure}"
+                )
         return notes

@@ -24,7 +24,10 @@ def against_data(model: "MixtureShocks", arrays: PanelArrays) -> list[Check]:
     )
     spells = Check(
         "long_spells",
-        [StillOut(0), StillOut(min(max(round(_SPELL_YEARS / panel.years_per_period), 1), panel.n_periods - 1))],
+        [
+            StillOut(0),
+            StillOut(min(max(round(_SPELL_YEARS / panel.years_per_period), 1), panel.n_periods - 1)),
+        ],
         "The fit misstates how long people stay out of work, and so the lifetime cost.",
         [{"long_spells": True}],
         "Leave out those who have left work for good, or use the model for short horizons only.",
@@ -32,7 +35,8 @@ def against_data(model: "MixtureShocks", arrays: PanelArrays) -> list[Check]:
     volatility = Check(
         "own_volatility",
         [OwnVolatility()],
-        "The fit misstates how much people differ in risk, so its forecasts are too wide for some and narrow for others.",
+        "The fit misstates how much people differ in risk, so its forecasts are too wide for some and narrow for "
+        "others.",
         [{"volatility": True}],
         "Use its forecasts for the population, and not for single people.",
         explained_by=["unchanged_pay"],

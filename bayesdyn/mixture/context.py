@@ -77,7 +77,9 @@ def records_of(panel: Panel, with_zeros: bool, with_age: bool) -> Records:
         ids = ids.append(pd.Index(zeros["id"].unique(), name="id").difference(ids))
         person = np.concatenate([person, ids.get_indexer(zeros["id"])])
         frame = pd.concat([frame, zeros], ignore_index=True)
-        each = np.ones(len(frame)) if panel.weights is None else frame[panel.weights].fillna(0).to_numpy(float)
+        each = (
+            np.ones(len(frame)) if panel.weights is None else frame[panel.weights].fillna(0).to_numpy(float)
+        )
         weights = sampling.scaled(np.bincount(person, each) / np.bincount(person))
     period = ((frame["time"] - frame["time"].min()) // panel.step).to_numpy()
     first = pd.Series(period).groupby(person).min().to_numpy()
@@ -86,7 +88,9 @@ def records_of(panel: Panel, with_zeros: bool, with_age: bool) -> Records:
         elapsed = (period - first[person]) * panel.years_per_period
         first_age = (frame["age"].astype(float) - elapsed).groupby(person).first().to_numpy().round(6)
         if np.isnan(first_age).any():
-            raise DataError(f"Person {ids[np.isnan(first_age).argmax()]} never earns, and has no age. Give her one.")
+            raise DataError(
+                f"Person {ids[np.isnan(first_age).argmax()]} never earns, and has no age. Give her one."
+            )
         frame["age"] = first_age[person] + elapsed
     return Records(frame, ids, person, period, first, first_age, weights)
 
@@ -96,7 +100,10 @@ def partial_marks(records: Records, years_per_period: float, context: Context) -
     seen = ~np.isnan(records.widen(records.frame["y"].to_numpy()))
     surveyed = np.ones(seen.shape, dtype=bool)
     if context["has_age"] and records.first_age.any():
-        age = records.first_age[:, None] + (np.arange(seen.shape[1]) - records.first[:, None]) * years_per_period
+        age = (
+            records.first_age[:, None]
+            + (np.arange(seen.shape[1]) - records.first[:, None]) * years_per_period
+        )
         surveyed = (age > context["ages"][0] - 1e-6) & (age < context["ages"][1] + 1e-6)
     return spell_ends(seen, surveyed)
 
@@ -125,7 +132,9 @@ def learn(formula: str, frame: pd.DataFrame, weights: np.ndarray, aliases: Mappi
     """Fix a formula's terms, and their means in a sample."""
     matrix, state = learn_design(formula, frame, aliases)
     if "Intercept" not in matrix or matrix.shape[1] == 1:
-        raise DataError(f"The formula {formula!r} of varying needs its intercept, and at least one term beside it.")
+        raise DataError(
+            f"The formula {formula!r} of varying needs its intercept, and at least one term beside it."
+        )
     matrix = matrix.drop(columns="Intercept")
     centre = np.average(matrix, axis=0, weights=weights[matrix.index])
     scale = np.where(matrix.isin([0, 1]).all(), 1.0, 2 * matrix.std(ddof=0))
@@ -136,7 +145,12 @@ def learn(formula: str, frame: pd.DataFrame, weights: np.ndarray, aliases: Mappi
         is_level = name in state["text"] or f"C({name})" in state["levels"]
         typical[str(name)] = values.mode().tolist()[0] if is_level else float(values.mean())
     return Design(
-        formula=formula, state=state, terms=list(matrix), centre=centre.tolist(), scale=scale.tolist(), typical=typical
+        formula=formula,
+        state=state,
+        terms=list(matrix),
+        centre=centre.tolist(),
+        scale=scale.tolist(),
+        typical=typical,
     )
 
 
@@ -153,7 +167,9 @@ def of_sample(model: "MixtureShocks", panel: Panel, entry: float | None = None) 
     elif entry is None or not panel.has_age:
         entry = _entry_age(records)
     if not 0 < (age.max() - entry) / years < MAX_PERIODS:
-        raise DataError(f"Careers that start at age {entry:g} cannot end at {age.max():g}. Check entry_age and the ages.")
+        raise DataError(
+            f"Careers that start at age {entry:g} cannot end at {age.max():g}. Check entry_age and the ages."
+        )
     weights = records.weights[records.person]
     periods = np.mean(np.bincount(records.person)[records.person])
     columns = dict.fromkeys(name for formula in model.varying.values() for name in formula_columns(formula))
@@ -167,11 +183,16 @@ def of_sample(model: "MixtureShocks", panel: Panel, entry: float | None = None) 
         nodes=next(nodes for most, nodes in _NODES_BY_PERIODS if periods <= most),
         partial=[],
         roles={name: _role(name, panel, records) for name in columns},
-        designs={key: learn(formula, records.frame, weights, panel.aliases) for key, formula in model.varying.items()},
+        designs={
+            key: learn(formula, records.frame, weights, panel.aliases)
+            for key, formula in model.varying.items()
+        },
     )
     if model.partial_years:
         people = partial_marks(records, wave, context).any(axis=2).sum(axis=1)
-        context["partial"] = [kind for kind, count in zip(KINDS, people, strict=True) if count >= _FEWEST_PARTIAL]
+        context["partial"] = [
+            kind for kind, count in zip(KINDS, people, strict=True) if count >= _FEWEST_PARTIAL
+        ]
     return context
 
 
@@ -200,7 +221,9 @@ def stated(model: "MixtureShocks", ages: tuple[float, float]) -> Context:
     context = without_sample(model, ages)
     rng = np.random.default_rng(0)
     career = np.tile(np.arange(ages[0], ages[1] + 1.0), 50)
-    frame = pd.DataFrame({name: career if name == "age" else rng.random(len(career)) for name in context["roles"]})
+    frame = pd.DataFrame(
+        {name: career if name == "age" else rng.random(len(career)) for name in context["roles"]}
+    )
     for key, formula in model.varying.items():
         others = [name for name in formula_columns(formula) if name != "age"]
         design = context["designs"][key] = learn(formula, frame, np.ones(len(career)), {})

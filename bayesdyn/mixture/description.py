@@ -42,7 +42,8 @@ def describe(model: "MixtureShocks") -> Description:
         scale = f"e^{{v_{letter} u_i}} " * model.volatility
         normal = rf"N(\mu_{{{letter} k}}, \sigma_{{{letter} k}}^2)"
         equations.append(rf"{letter}_{{it}} \sim {scale}\sum_k p_{{{letter} k}} {normal}")
-    legend = r"$y_{it}$ is the log earnings of person $i$, $t$ years after the period before her entry. The widest normal is first."
+    legend = r"$y_{it}$ is the log earnings of person $i$, $t$ years after the period before her entry."
+    legend += " A shock's widest normal comes first."
     legend += " $u_i$ is her own volatility, a standard normal." * model.volatility
     if model.nonemployment:
         spells = r" + b_4 d_{i,t-1} + \kappa_i" * model.long_spells

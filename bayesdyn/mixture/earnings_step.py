@@ -8,7 +8,7 @@ derivative of the log-likelihood in ``x``, and is symmetric where ``x`` is. All 
 from typing import Any
 
 from bayesdyn.mixture import columns as col
-from bayesdyn.mixture.columns import CHANCE, KEEP, LOAD, MEAN, VARIANCE, Sizes
+from bayesdyn.mixture.columns import CHANCE, KEEP, LOAD, MEAN, VARIANCE
 from bayesdyn.mixture.lanes import compiled, exp, full, maximum, sqrt
 
 # The rows of a component. Its weight is the first entry of its row, and its covariance has a row for each state.
@@ -32,19 +32,21 @@ def clear(array: Any) -> None:
 
 
 @compiled
-def _predict(old: Any, row: Any, node: float, sizes: Sizes, ahead: Any, normals: Any) -> None:
+def _predict(old: Any, row: Any, node: float, sizes: Any, ahead: Any, normals: Any) -> None:
     """Fill in each component's next state before the shocks, and the normals of someone at this node."""
     for j in range(sizes.components):
-        for a in range(sizes.states):
+        for a in range(len(sizes.states)):
             with_y = full(0.0)
-            for b in range(sizes.states):
+            for b in range(len(sizes.states)):
                 with_y += old[j, COVARIANCE + a, b] * row[LOAD + 3 * b]
-                ahead[j, COVARIANCE + a, b] = old[j, COVARIANCE + a, b] * row[KEEP + 3 * a] * row[KEEP + 3 * b]
+                ahead[j, COVARIANCE + a, b] = (
+                    old[j, COVARIANCE + a, b] * row[KEEP + 3 * a] * row[KEEP + 3 * b]
+                )
             ahead[j, _WITH_Y, a] = with_y
             ahead[j, CENTRE, a] = old[j, CENTRE, a] * row[KEEP + 3 * a]
     for k in range(sizes.persistent + sizes.transitory):
         shock = int(k >= sizes.persistent)
-        at = col.STATES + 3 * (sizes.states + k)
+        at = col.STATES + 3 * (len(sizes.states) + k)
         scale = exp(row[col.VOLATILITY + shock] * node)
         normals[k, CHANCE] = row[at + CHANCE]
         normals[k, MEAN] = row[col.DRIFT + shock] + scale * row[at + MEAN]
@@ -52,10 +54,10 @@ def _predict(old: Any, row: Any, node: float, sizes: Sizes, ahead: Any, normals:
 
 
 @compiled
-def forward(old: Any, row: Any, data: Any, node: float, sizes: Sizes, new: Any, steps: Any, space: Any) -> Any:
+def forward(old: Any, row: Any, data: Any, node: float, sizes: Any, new: Any, steps: Any, space: Any) -> Any:
     """Fill in the new mixture and the Kalman steps. Return the log of the factor that its weights leave out."""
     ahead, normals, scratch = space
-    states, last = sizes.states, sizes.states - 1
+    states, last = len(sizes.states), len(sizes.states) - 1
     kinds = sizes.persistent + sizes.transitory
     seen = data[SEEN]
     _predict(old, row, node, sizes, ahead, normals)
@@ -102,7 +104,11 @@ def forward(old: Any, row: Any, data: Any, node: float, sizes: Sizes, new: Any, 
                     new[slot, CENTRE, a] += share * moved
                     gain *= precision
                     for b in range(a + 1):
-                        second = ahead[j, COVARIANCE + a, b] + moved * scratch[_MOVED, b] - gain * scratch[_GAIN, b]
+                        second = (
+                            ahead[j, COVARIANCE + a, b]
+                            + moved * scratch[_MOVED, b]
+                            - gain * scratch[_GAIN, b]
+                        )
                         new[slot, COVARIANCE + a, b] += share * second
                 step += 1
                 slot = slot + 1 if slot + 1 < sizes.components else 0
@@ -112,7 +118,9 @@ def forward(old: Any, row: Any, data: Any, node: float, sizes: Sizes, new: Any, 
         for a in range(states):
             new[slot, CENTRE, a] *= inverse
             for b in range(a + 1):
-                covariance = new[slot, COVARIANCE + a, b] * inverse - new[slot, CENTRE, a] * new[slot, CENTRE, b]
+                covariance = (
+                    new[slot, COVARIANCE + a, b] * inverse - new[slot, CENTRE, a] * new[slot, CENTRE, b]
+                )
                 new[slot, COVARIANCE + a, b] = covariance
                 new[slot, COVARIANCE + b, a] = covariance
     return top
@@ -120,12 +128,12 @@ def forward(old: Any, row: Any, data: Any, node: float, sizes: Sizes, new: Any, 
 
 @compiled
 def backward(
-    old: Any, row: Any, node: float, sizes: Sizes, new: Any, steps: Any, space: Any, derivatives: Any
+    old: Any, row: Any, node: float, sizes: Any, new: Any, steps: Any, space: Any, derivatives: Any
 ) -> None:
     """Fill in ``d_old`` and add to ``d_row``, given ``d_new``, which is used up."""
     ahead, normals, scratch = space
     d_new, d_old, d_row, d_normals = derivatives
-    states, last = sizes.states, sizes.states - 1
+    states, last = len(sizes.states), len(sizes.states) - 1
     kinds = sizes.persistent + sizes.transitory
     _predict(old, row, node, sizes, ahead, normals)
     clear(d_old)
@@ -224,5 +232,7 @@ def backward(
         d_row[at + MEAN] += d_normals[k, MEAN] * scale
         d_row[at + VARIANCE] += d_normals[k, VARIANCE] * scale * scale
         d_row[col.DRIFT + shock] += d_normals[k, MEAN]
-        d_log_scale = d_normals[k, MEAN] * scale * row[at + MEAN] + 2.0 * d_normals[k, VARIANCE] * normals[k, VARIANCE]
+        d_log_scale = (
+            d_normals[k, MEAN] * scale * row[at + MEAN] + 2.0 * d_normals[k, VARIANCE] * normals[k, VARIANCE]
+        )
         d_row[col.VOLATILITY + shock] += d_log_scale * node

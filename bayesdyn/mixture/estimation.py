@@ -1,8 +1,7 @@
 """MAP, maximum likelihood and the posterior, with the filter's own errors removed or measured."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -10,46 +9,25 @@ from bayesdyn.core import bands
 from bayesdyn.core.caution import Caution
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.run import Run
+from bayesdyn.inference import statement
 from bayesdyn.inference.density import Density
-from bayesdyn.inference.mode import find_mode
+from bayesdyn.inference.mode import Mode, find_mode, inverse_root
 from bayesdyn.inference.posterior import Posterior
 from bayesdyn.mixture import simulation
+from bayesdyn.mixture.density import Adjusted, DirectDensity
 from bayesdyn.mixture.filtering import MOST_COMPONENTS, MOST_NODES, Filter
 from bayesdyn.mixture.posterior import SIMULATED_PANELS, Likelihood
 from bayesdyn.mixture.process import MixtureProcess
 
-_STEP = 1e-6
+_SCORING_STEPS = 25
+_LONGEST_STEP = 1.0  # on the unconstrained scale
+_SMALL_GAIN = 0.05  # in log density
 _DRAWS = 1000
-_PRIOR_IN_ML = 1e-3  # of the prior's weight, which keeps an estimate on its bound finite on the unconstrained scale
+_PRIOR_IN_ML = (
+    1e-3  # of the prior's weight, which keeps an estimate on its bound finite on the unconstrained scale
+)
 _ON_BOUND = 0.05  # a share of the value at the posterior mode
 _MATERIAL_MOVE = 0.05  # a share of a parameter, which must also be more than its standard error
-
-
-class _Adjusted:
-    """A density with a linear term added, and with only a share of its prior."""
-
-    def __init__(self, density: Any, tilt: Any, centre: np.ndarray, prior_share: float = 1.0) -> None:
-        self.density = density
-        self.tilt = tilt
-        self.centre = centre
-        self.prior_share = prior_share
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.density, name)
-
-    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = self.density(x)
-        if self.prior_share < 1:
-            prior, d_prior = self.density.prior(x)
-            value, gradient = value - (1 - self.prior_share) * prior, gradient - (1 - self.prior_share) * d_prior
-        return value + np.sum(self.tilt * (x - self.centre)), gradient + self.tilt
-
-    def whitened(self, centre: np.ndarray, factor: np.ndarray) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
-        def density(z: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = self(centre + factor @ z)
-            return value, gradient @ factor
-
-        return density
 
 
 class Corrected(Posterior):
@@ -59,45 +37,78 @@ class Corrected(Posterior):
     mode is subtracted from the gradient, so that it has too.
     """
 
-    def __init__(self, likelihood: Likelihood, run: Run, *, compiled: bool, max_iterations: int = 2000) -> None:
+    def __init__(
+        self, likelihood: Likelihood, run: Run, *, compiled: bool, max_iterations: int = 2000
+    ) -> None:
         start = cast(MixtureProcess | None, run.start)
-        super().__init__(likelihood.problem(start), likelihood.panel, compiled=compiled, max_iterations=max_iterations)
+        problem = likelihood.problem(start)
         self.likelihood = likelihood
         self.max_iterations = max_iterations
         self.correction = 0.0
+        if compiled or not DirectDensity.serves(likelihood.priors):
+            super().__init__(problem, likelihood.panel, compiled=compiled, max_iterations=max_iterations)
+        else:
+            self.problem, self.data, self.estimated = problem, likelihood.panel, likelihood.estimated
+            self.model, self.observed_data = statement.standalone(problem, self.data, internal=True)
+            self.density = cast(Density, DirectDensity(likelihood))
+            first = self.density.unconstrain(likelihood.free_start(start))
+            self.mode, *self.lower_modes = self.modes_from([first], max_iterations)
         if likelihood.model.nonemployment and not self.mode.problems:
             self._remove_bias(run.rng())
 
-    def _table_at(self, x: np.ndarray) -> np.ndarray:
-        return self.likelihood.filter.table(self.likelihood.params_at(self.density, x))
+    def modes_from(self, starts: list[np.ndarray], max_iterations: int) -> list[Mode]:
+        with np.errstate(all="ignore"):
+            nearer = [self._scored(start, min(max_iterations, _SCORING_STEPS)) for start in starts]
+        return super().modes_from(nearer, max_iterations)
 
-    def _pulled_back(self, d_table: np.ndarray) -> np.ndarray:
-        """The gradient in the unconstrained vector at the mode, from that in the table."""
-        x = self.mode.x
-        changes = (self._table_at(x + step) - self._table_at(x - step) for step in _STEP * np.eye(len(x)))
-        return np.array([np.vdot(d_table, change) for change in changes]) / (2 * _STEP)
+    def _scored(self, x: np.ndarray, steps: int) -> np.ndarray:
+        """Take Newton's steps with the scores' outer product for the curvature, for as long as they gain much."""
+        likelihood, density = self.likelihood, self.density
+        best, height, step = x, -np.inf, np.zeros(len(x))
+        for _ in range(steps):
+            values, scores = likelihood.scores(density, best + step)
+            prior, d_prior = density.prior(best + step)
+            gain = values @ likelihood.weights + prior - height
+            if not (gain > 0 and np.isfinite(scores).all()):
+                step /= 3
+                continue
+            best, height = best + step, values @ likelihood.weights + prior
+            if gain < _SMALL_GAIN:
+                break
+            root = inverse_root(likelihood.information(density, best, scores))[0]
+            step = root @ ((likelihood.weights @ scores + d_prior) @ root)
+            step /= max(np.abs(step).max() / _LONGEST_STEP, 1)
+        return best
 
     def _remove_bias(self, rng: np.random.Generator) -> None:
-        own, mode, rows = self.likelihood.filter, self.mode, self._table_at(self.mode.x)
+        own, mode, rows = (
+            self.likelihood.filter,
+            self.mode,
+            self.likelihood.table_at(self.density, self.mode.x),
+        )
         panels = (simulation.like_observed(own, rows, rng) for _ in range(SIMULATED_PANELS))
         total = sum(own.run(rows, self.likelihood.weights, y).gradient for y in panels)
-        tilt = -self._pulled_back(np.asarray(total) / SIMULATED_PANELS)
+        tilt = -self.likelihood.pulled_back(self.density, mode.x, np.asarray(total) / SIMULATED_PANELS)
         move = mode.factor @ (tilt @ mode.factor)
         self.correction = float(np.max(np.abs(move) / np.linalg.norm(mode.factor, axis=1)))
-        self.density = cast(Density, _Adjusted(self.density, tilt, mode.x))
+        self.density = cast(Density, Adjusted(self.density, tilt, mode.x))
         self.mode = mode._replace(x=mode.x + move)
 
     def maximum_likelihood(self, run: Run) -> Estimate:
         """Climb on from the mode without the prior. The draws are normal, with errors clustered by person."""
         likelihood, at_mode = self.likelihood, self.likelihood.params_at(self.density, self.mode.x)
-        flat = _Adjusted(self.density, 0.0, self.mode.x, _PRIOR_IN_ML)
+        flat = Adjusted(self.density, 0.0, self.mode.x, _PRIOR_IN_ML)
         precision = np.linalg.inv(self.mode.factor @ self.mode.factor.T)
         self.mode = mode = find_mode(flat, self.mode.x, lambda x: precision, self.max_iterations)
         process = likelihood.template.with_params(likelihood.params_at(self.density, mode.x))
-        estimate = Estimate(process, -likelihood.filter.loglik(process.params) @ likelihood.weights, mode.problems)
+        estimate = Estimate(
+            process, -likelihood.filter.loglik(process.params) @ likelihood.weights, mode.problems
+        )
         if run.replicate:
             return estimate
-        values, vectors = np.linalg.eigh(mode.factor.T @ likelihood.gradient_noise(self.density, mode) @ mode.factor)
+        values, vectors = np.linalg.eigh(
+            mode.factor.T @ likelihood.gradient_noise(self.density, mode) @ mode.factor
+        )
         root = mode.factor @ (vectors * np.sqrt(np.maximum(values, 0)))
         noise = run.draws_rng().standard_normal((_DRAWS // 2, len(mode.x)))
         points = mode.x + np.concatenate([noise, -noise]) @ root.T
@@ -128,12 +139,16 @@ class Corrected(Posterior):
         if run.replicate:
             return estimate
         likelihood, context = self.likelihood, estimate.process.context
-        estimate.details["loglik"] = float(likelihood.filter.loglik(estimate.process.params) @ likelihood.weights)
+        estimate.details["loglik"] = float(
+            likelihood.filter.loglik(estimate.process.params) @ likelihood.weights
+        )
         start = f"at age {context['ages'][0]:g}" if context["has_age"] else "when someone is first seen"
         estimate.notes.append(f"Careers start {start}, and t counts the years from the period before.")
         estimate.notes += likelihood.filter.careers.notes(context)
         if never := len(likelihood.weights) - likelihood.panel.n_people:
-            estimate.notes.append(f"{never:,} people never earn. They count in the estimate, but not in scores or forecasts.")
+            estimate.notes.append(
+                f"{never:,} people never earn. They count in the estimate, but not in scores or forecasts."
+            )
         if self.correction:
             estimate.notes.append(
                 f"The filter's bias was found by simulation and removed, which moved no parameter by more than "
@@ -146,7 +161,7 @@ class Corrected(Posterior):
     def _try_finer_filters(self, estimate: Estimate) -> None:
         """Caution if one Newton step on a more exact likelihood would move the estimate."""
         likelihood, mode, process = self.likelihood, self.mode, estimate.process
-        own, rows = likelihood.filter, self._table_at(mode.x)
+        own, rows = likelihood.filter, likelihood.table_at(self.density, mode.x)
         finer = {}
         if (pairs := own.sizes.persistent * own.sizes.transitory) > 1:
             finer["components"] = min(own.sizes.components * pairs, MOST_COMPONENTS)
@@ -158,10 +173,12 @@ class Corrected(Posterior):
         se = bands.flatten(estimate.draws[list(process.params)].std(("chain", "draw")))
         for argument, count in finer.items():
             other = Filter(replace(likelihood.model, **{argument: count}), process.context, own.careers)
-            slope = self._pulled_back(other.run(rows, likelihood.weights).gradient - gradient)
+            slope = likelihood.pulled_back(
+                self.density, mode.x, other.run(rows, likelihood.weights).gradient - gradient
+            )
             moved = likelihood.params_at(self.density, mode.x + mode.factor @ (slope @ mode.factor))
             after = bands.flatten(process.label(moved))
-            size = (after - before).abs() / np.maximum(se, _MATERIAL_MOVE * before.abs()).clip(lower=_STEP)
+            size = (after - before).abs() / np.maximum(se, _MATERIAL_MOVE * before.abs()).clip(lower=1e-12)
             if size.max() > 1:
                 name = size.idxmax()
                 text = (

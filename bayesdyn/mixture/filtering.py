@@ -21,6 +21,7 @@ class Filtered(NamedTuple):
 
     loglik: np.ndarray
     gradient: np.ndarray
+    scores: np.ndarray
     last: np.ndarray
     smoothed: np.ndarray
 
@@ -54,7 +55,7 @@ class Filter:
             "spans": careers.spans,
             "order": careers.order,
             "nodes": self.nodes,
-            "sizes": np.array(self.sizes, dtype=np.int64),
+            "sizes": np.array(self.sizes[1:], dtype=np.int64, ndmin=self.sizes.states),
         }
 
     def table(self, params: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -62,15 +63,29 @@ class Filter:
         return table.build(self.model, params, self.careers.classes)
 
     def run(
-        self, rows: np.ndarray, weights: np.ndarray | None = None, y: np.ndarray | None = None, detailed: bool = False
+        self,
+        rows: np.ndarray,
+        weights: np.ndarray | None = None,
+        y: np.ndarray | None = None,
+        jacobian: np.ndarray | None = None,
+        detailed: bool = False,
     ) -> Filtered:
         """Filter the panel, or another ``y`` of its design, given its table. Without weights there is no gradient."""
         from bayesdyn.mixture import kernel
 
         y = self.careers.y if y is None else y
-        arrays = (rows, y, *self.layout.values(), np.zeros(len(y)) if weights is None else weights)
+        weights = np.zeros(len(y)) if weights is None else weights
+        arrays = (
+            rows,
+            y,
+            *self.layout.values(),
+            weights,
+            np.zeros((0, 0, 0)) if jacobian is None else jacobian,
+        )
         # Arrays of one layout, so that the kernel is compiled once.
-        return Filtered(*kernel.run(*(np.require(array, requirements="CW") for array in arrays), int(detailed)))
+        return Filtered(
+            *kernel.run(*(np.require(array, requirements="CW") for array in arrays), int(detailed))
+        )
 
     def loglik(self, params: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return each person's log-likelihood."""

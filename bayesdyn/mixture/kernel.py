@@ -19,7 +19,10 @@ from bayesdyn.mixture.lanes import WIDTH, aligned, compiled, exp, full, log, max
 _HALF_LOG_2_PI = math.log(2 * math.pi) / 2
 _LEAD_COLUMNS = col.KEEP + 1
 _VALUE, _DERIVATIVE = 0, 1
-_FIRST, _SECOND = 0, 1  # of two notes: in the lead z's mean and variance; later the total weight and the last status
+_FIRST, _SECOND = (
+    0,
+    1,
+)  # of two notes: in the lead z's mean and variance; later the total weight and the last status
 
 
 class _Tape(NamedTuple):
@@ -34,7 +37,9 @@ class _Tape(NamedTuple):
 
 
 @compiled
-def _forward(rows: Any, data: Any, lead: int, length: int, node: float, n: int, sizes: Sizes, tape: Any, space: Any) -> Any:
+def _forward(
+    rows: Any, data: Any, lead: int, length: int, node: float, n: int, sizes: Any, tape: Any, space: Any
+) -> Any:
     """The log-likelihood at node ``n``."""
     count = sizes.components
     mean = variance = full(0.0)
@@ -50,7 +55,7 @@ def _forward(rows: Any, data: Any, lead: int, length: int, node: float, n: int, 
     for slot in range(count):
         start[slot, WEIGHT, 0] = full(1 / count)
         start[slot, CENTRE, 0] = mean
-        for a in range(sizes.states):
+        for a in range(len(sizes.states)):
             start[slot, COVARIANCE + a, a] = full(1.0) if a else variance
 
     loglik = was_out = full(0.0)
@@ -62,7 +67,9 @@ def _forward(rows: Any, data: Any, lead: int, length: int, node: float, n: int, 
         loglik += earnings_step.forward(old, row, known, node, sizes, merged, tape.steps[period + t], space)
         tape.notes[n, t, _SECOND] = was_out
         if sizes.statuses:
-            was_out = work_step.forward(merged, row, known, was_out, sizes, new, tape.chances[at:after], space[2])
+            was_out = work_step.forward(
+                merged, row, known, was_out, sizes, new, tape.chances[at:after], space[2]
+            )
         total = full(0.0)
         for slot in range(count):
             total += new[slot, WEIGHT, 0]
@@ -75,7 +82,16 @@ def _forward(rows: Any, data: Any, lead: int, length: int, node: float, n: int, 
 
 @compiled
 def _backward(
-    rows: Any, data: Any, lead: int, length: int, node: float, n: int, sizes: Sizes, tape: Any, space: Any, out: Any
+    rows: Any,
+    data: Any,
+    lead: int,
+    length: int,
+    node: float,
+    n: int,
+    sizes: Any,
+    tape: Any,
+    space: Any,
+    out: Any,
 ) -> None:
     """Add ``seed`` times the gradient at node ``n`` to ``d_rows``, and times the smoothed state to ``smoothed``."""
     seed, d_rows, smoothed, d_new, d_old, d_normals = out
@@ -95,7 +111,7 @@ def _backward(
             # The smoothed mean is the derivative in s of the log-likelihood, were the state's density times exp(s x).
             for a in range(smoothed.shape[1]):
                 smoothed[t, a] += d_new[slot, WEIGHT, 0] * new[slot, WEIGHT, 0] * new[slot, CENTRE, a]
-                for b in range(sizes.states):
+                for b in range(len(sizes.states)):
                     smoothed[t, a] += new[slot, COVARIANCE + a, b] * d_new[slot, CENTRE, b]
             if sizes.statuses:
                 d_new[slot, WEIGHT, 0] /= tape.notes[n, t, _FIRST]
@@ -103,7 +119,9 @@ def _backward(
         steps = tape.steps[period + t]
         if sizes.statuses:
             was_out, chances = tape.notes[n, t, _SECOND], tape.chances[at:after]
-            d_is_out = work_step.backward(merged, row, data[t], was_out, sizes, chances, space[2], (d_new, d_row, d_is_out))
+            d_is_out = work_step.backward(
+                merged, row, data[t], was_out, sizes, chances, space[2], (d_new, d_row, d_is_out)
+            )
         else:  # the merged weights were scaled in place, so their parts must be too
             inverse = 1.0 / tape.notes[n, t, _FIRST]
             for step in range(len(steps)):
@@ -118,7 +136,9 @@ def _backward(
     for t in range(lead - 1, -1, -1):
         rho = rows[t, col.KEEP]
         d_spread = d_variance * exp(2.0 * node * rows[t, col.VOLATILITY])
-        d_rows[t, col.KEEP] += d_mean * tape.lead[n, t, _FIRST] + 2.0 * rho * d_variance * tape.lead[n, t, _SECOND]
+        d_rows[t, col.KEEP] += (
+            d_mean * tape.lead[n, t, _FIRST] + 2.0 * rho * d_variance * tape.lead[n, t, _SECOND]
+        )
         d_rows[t, col.DRIFT] += d_mean
         d_rows[t, col.SPREAD] += d_spread
         d_rows[t, col.VOLATILITY] += 2.0 * node * d_spread * rows[t, col.SPREAD]
@@ -127,7 +147,9 @@ def _backward(
 
 
 @compiled
-def _gather(table: Any, y: Any, layout: Any, person: int, lane: int, lead: int, length: int, rows: Any, data: Any) -> None:
+def _gather(
+    table: Any, y: Any, layout: Any, person: int, lane: int, lead: int, length: int, rows: Any, data: Any
+) -> None:
     """Copy a person's rows and data into her lane. Zeros pad her lead in front, and gaps her career behind."""
     classes, dates, spans = layout
     first, end = spans[person, 0], spans[person, 1]
@@ -155,6 +177,7 @@ def run(
     nodes: np.ndarray,
     shape: np.ndarray,
     weights: np.ndarray,
+    jacobian: np.ndarray,
     detailed: int,
 ) -> tuple[np.ndarray, ...]:
     """Filter everybody, and if any has a weight, go backwards too.
@@ -169,17 +192,24 @@ def run(
         The step at which each person's lead ends, and that after her last.
     order
         The people, with like lengths side by side.
-    nodes, shape
-        Values of own volatility over the logs of their chances, and the ``Sizes``.
+    nodes
+        Values of own volatility, over the logs of their chances.
+    shape
+        The ``Sizes`` after the first, in an array with an axis for each state. That makes their number a constant of
+        the compiled code, which unrolls the loops over them: in the kernel, ``sizes.states`` is a tuple of that length.
+    jacobian
+        The derivatives of the table in any number of parameters, along a last axis.
 
     Returns
     -------
     tuple
-        Each person's log-likelihood, and the gradient of the weighted sum. If ``detailed``, also her last mixture, by
-        node and component, and her weight times her smoothed state, by step.
+        Each person's log-likelihood; the gradient of the weighted sum; and her weight times her score in those
+        parameters. If ``detailed``, also her last mixture by node and component, and her weight times her smoothed
+        state by step.
     """
-    sizes = Sizes(shape[0], shape[1], shape[2], shape[3], shape[4], shape[5])
-    people, count, states, points = len(order), sizes.components, sizes.states, nodes.shape[1]
+    counts = shape.ravel()
+    sizes = Sizes(shape.shape, counts[0], counts[1], counts[2], counts[3], counts[4])  # type: ignore[arg-type]
+    people, count, states, points = len(order), sizes.components, len(sizes.states), nodes.shape[1]
     most_lead = longest = 0
     has_weight = False
     for person in range(people):
@@ -206,6 +236,7 @@ def run(
     row_lanes, data_lanes, node_lanes = packed(rows), packed(data)[0], packed(by_node)[0]
 
     values, d_table = np.zeros(people), np.zeros(table.shape)
+    scores = np.zeros((people, jacobian.shape[2]))
     last = np.zeros((people * detailed, points * count, height, states))
     smoothed = np.zeros((people * detailed, classes.shape[1], states))
     for begin in range(0, people, WIDTH):
@@ -239,7 +270,9 @@ def run(
                 seed = node_lanes[1, n] * node_lanes[1, points]
                 d_mixtures = spare[count : 2 * count], spare[2 * count :]
                 out = (seed, row_lanes[_DERIVATIVE], packed(by_step)[0], *d_mixtures, normals[_DERIVATIVE])
-                _backward(row_lanes[_VALUE], data_lanes, lead, length, nodes[0, n], n, sizes, tape, space, out)
+                _backward(
+                    row_lanes[_VALUE], data_lanes, lead, length, nodes[0, n], n, sizes, tape, space, out
+                )
 
         for lane in range(lanes):
             person = order[begin + lane]
@@ -249,7 +282,10 @@ def run(
             for step in range((first + length) * has_weight):
                 kind = classes[person, min(step, end - 1)]
                 for column in range(_LEAD_COLUMNS if step < first else table.shape[1]):
-                    d_table[kind, column] += rows[_DERIVATIVE, lead - first + step, column, lane]
+                    slope = rows[_DERIVATIVE, lead - first + step, column, lane]
+                    d_table[kind, column] += slope
+                    for parameter in range(jacobian.shape[2]):
+                        scores[person, parameter] += slope * jacobian[kind, column, parameter]
             for a in range(states * detailed):
                 for step in range(first, end):
                     smoothed[person, step, a] = by_step[0, step - first, a, lane]
@@ -259,4 +295,4 @@ def run(
                     for row in range(height):
                         last[person, part, row, a] = mixtures[source, row, a, lane]
                     last[person, part, WEIGHT, a] *= by_node[0, 1, n, lane]
-    return values, d_table, last, smoothed
+    return values, d_table, scores, last, smoothed

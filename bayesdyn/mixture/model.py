@@ -125,7 +125,9 @@ class MixtureShocks(BayesianModel[MixtureProcess]):
         super().__post_init__()
 
     def _check_varying_and_fixed(self) -> None:
-        if not isinstance(self.varying, Mapping) or not all(isinstance(f, str) for f in self.varying.values()):
+        if not isinstance(self.varying, Mapping) or not all(
+            isinstance(f, str) for f in self.varying.values()
+        ):
             raise ValueError(f"varying must be like {{'rho': 'poly(age, 2)'}}, not {self.varying!r}.")
         if not isinstance(self.fixed, Mapping):
             raise ValueError(f"fixed must be like {{'rho': 0.97}}, not {self.fixed!r}.")
@@ -176,10 +178,16 @@ class MixtureShocks(BayesianModel[MixtureProcess]):
         for name in params:
             check_choice("parameter", name, shapes)
         values = {**parameters.constants(self), **self.fixed, **params}
-        needed = ["rho", "nonemployment", *(f"{part}_{s}" for s in parameters.SHOCKS for part in ("chance", "sd"))]
+        needed = [
+            "rho",
+            "nonemployment",
+            *(f"{part}_{s}" for s in parameters.SHOCKS for part in ("chance", "sd")),
+        ]
         if missing := [name for name in needed if name in shapes and name not in values]:
             raise ValueError(f"The process needs a value of {', '.join(missing)}.")
-        checked = {name: parameters.checked(name, values.get(name, 0.0), shape) for name, shape in shapes.items()}
+        checked = {
+            name: parameters.checked(name, values.get(name, 0.0), shape) for name, shape in shapes.items()
+        }
         return MixtureProcess(self, checked, context)
 
     def honours(self, method: str) -> frozenset[str]:
@@ -189,7 +197,9 @@ class MixtureShocks(BayesianModel[MixtureProcess]):
         panel = as_panel(data)
         panel.require_periods(3 + self.ma, "MixtureShocks")
         if panel.n_people < _LEAST_PEOPLE:
-            raise DataError(f"MixtureShocks needs at least {_LEAST_PEOPLE} people, and the panel has {panel.n_people}.")
+            raise DataError(
+                f"MixtureShocks needs at least {_LEAST_PEOPLE} people, and the panel has {panel.n_people}."
+            )
         if self.nonemployment and not panel.has_zeros:
             raise DataError(
                 'nonemployment=True models periods without earnings, and the panel has none. Read it with zeros="keep".'
@@ -201,7 +211,9 @@ class MixtureShocks(BayesianModel[MixtureProcess]):
             return run.start.context
         if run.pooled is None:
             has_origin = isinstance(run.earlier, MixtureProcess) and run.earlier.context["has_age"]
-            return contexts.of_sample(self, panel, cast(Any, run.earlier).context["ages"][0] if has_origin else None)
+            return contexts.of_sample(
+                self, panel, cast(Any, run.earlier).context["ages"][0] if has_origin else None
+            )
         # Groups are compared at the same age and covariates.
         pooled = contexts.of_sample(self, run.pooled)
         own = contexts.of_sample(self, panel, pooled["ages"][0])
@@ -211,15 +223,21 @@ class MixtureShocks(BayesianModel[MixtureProcess]):
         context = self._context(panel, run)
         shapes = parameters.shapes_of(self, context)
         if self.partial_years and not context["partial"]:
-            raise DataError("partial_years=True needs spells that begin or end inside the survey, and too few do.")
+            raise DataError(
+                "partial_years=True needs spells that begin or end inside the survey, and too few do."
+            )
         values = {name: np.zeros(shape) for name, shape in shapes.items()} | parameters.constants(self)
         values |= {name: parameters.checked(name, value, shapes[name]) for name, value in self.fixed.items()}
         priors = parameters.default_priors(self, context, *Units.of(panel)) | dict(self.priors)
         if not priors:
-            raise ValueError("Every parameter is fixed, so there is nothing to estimate. Use model.process().")
+            raise ValueError(
+                "Every parameter is fixed, so there is nothing to estimate. Use model.process()."
+            )
         likelihood = Likelihood(MixtureProcess(self, values, context), panel, priors)
         if self.ma and "theta" not in self.fixed and likelihood.filter.careers.stride > 1:
-            raise DataError("theta needs earnings in consecutive years, and the waves are further apart. Use ma=False.")
+            raise DataError(
+                "theta needs earnings in consecutive years, and the waves are further apart. Use ma=False."
+            )
         return likelihood
 
     def default_priors(self, data: Panel | None) -> dict[str, Prior]:
@@ -252,13 +270,18 @@ class MixtureShocks(BayesianModel[MixtureProcess]):
         from bayesdyn.mixture.estimation import Corrected
 
         posterior = Corrected(self._likelihood(data, run), run, compiled=True)
-        return posterior.finished(posterior.sample(run, Settings(**settings), self.key_quantities, robust), run)
+        return posterior.finished(
+            posterior.sample(run, Settings(**settings), self.key_quantities, robust), run
+        )
 
     def checks(self, fit: Fit[MixtureProcess], arrays: PanelArrays) -> list[Check]:
         return checks.against_data(self, arrays)
 
     def key_quantities(self, process: MixtureProcess) -> Mapping[str, xr.DataArray]:
-        return {"rho": xr.DataArray(process.params["rho"]), "shocks": process.shocks().drop_sel(statistic="mean")}
+        return {
+            "rho": xr.DataArray(process.params["rho"]),
+            "shocks": process.shocks().drop_sel(statistic="mean"),
+        }
 
     def description(self) -> Description:
         return description.describe(self)

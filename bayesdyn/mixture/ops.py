@@ -21,7 +21,7 @@ def _loglik_and_gradient(
 ) -> tuple[np.ndarray, np.ndarray]:
     # Copies have one type whatever the graph hands over, so the filter is compiled only once.
     layout = (classes.copy(), dates.copy(), spans.copy(), order.copy(), nodes.copy(), shape.copy())
-    results = run(table.copy(), y.copy(), *layout, weights.copy(), np.int64(0))
+    results = run(table.copy(), y.copy(), *layout, weights.copy(), np.zeros((0, 0, 0)), np.int64(0))
     return results[0], results[1]
 
 

@@ -1,6 +1,7 @@
 """The parameters of a specification: their shapes, limits and priors."""
 
 from collections.abc import Mapping
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -39,7 +40,11 @@ def plain_dims(model: "MixtureShocks") -> dict[str, tuple[str, ...]]:
 def constants(model: "MixtureShocks") -> dict[str, np.ndarray]:
     """Return the chance and the mean of a shock that is a single normal."""
     single = [shock for shock, count in normals_of(model).items() if count == 1]
-    return {f"{part}_{shock}": np.array([value]) for shock in single for part, value in (("chance", 1.0), ("mean", 0.0))}
+    return {
+        f"{part}_{shock}": np.array([value])
+        for shock in single
+        for part, value in (("chance", 1.0), ("mean", 0.0))
+    }
 
 
 def formula_keys(model: "MixtureShocks") -> dict[str, str]:
@@ -49,9 +54,9 @@ def formula_keys(model: "MixtureShocks") -> dict[str, str]:
     for key in model.varying:
         check_choice("key of varying:", key, movable)
         for name in movable:
-            if name == key or (key in SHOCKS and name.endswith(f"_{key}")):
-                if keys.setdefault(name, key) != key:
-                    raise ValueError(f"varying has both {keys[name]!r} and {key!r}, which overlap. Keep one.")
+            moves = name == key or (key in SHOCKS and name.endswith(f"_{key}"))
+            if moves and keys.setdefault(name, key) != key:
+                raise ValueError(f"varying has both {keys[name]!r} and {key!r}, which overlap. Keep one.")
     return keys
 
 
@@ -117,6 +122,26 @@ def free_names(name: str) -> tuple[str, ...]:
     part, _, shock = name.partition("_")
     parts = {"chance": ("odds",), "mean": ("gap",), "sd": ("widest", "narrowing")}
     return tuple(f"{free}_{shock}" for free in parts[part]) if shock in SHOCKS and part in parts else (name,)
+
+
+def of_normals(name: str, known: Mapping[str, Any], xp: ModuleType) -> Any:
+    """Return a shock's chances, means or s.d.s from those variables, which may have leading axes of draws."""
+    part, _, shock = name.partition("_")
+
+    def then(values: Any, last: float) -> Any:
+        return xp.concatenate([values, last + 0 * values[..., :1]], axis=-1)
+
+    if part == "chance":
+        odds = xp.exp(then(known[f"odds_{shock}"], 0.0))
+        return odds / odds.sum(axis=-1, keepdims=True)
+    if part == "mean":
+        gaps = then(known[f"gap_{shock}"], 0.0)
+        return gaps - (known[f"chance_{shock}"] * gaps).sum(axis=-1, keepdims=True)
+    widest = known[f"widest_{shock}"][..., None]
+    if f"narrowing_{shock}" not in known:
+        return widest
+    narrower = widest * xp.exp(xp.cumsum(xp.log(known[f"narrowing_{shock}"]), axis=-1))
+    return xp.concatenate([widest, narrower], axis=-1)
 
 
 def free_values(params: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

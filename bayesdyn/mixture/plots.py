@@ -19,7 +19,14 @@ def shocks(fit: Fit) -> Figure:
         x = mean + sd * np.linspace(-_REACH, _REACH, 201)
         values = band(fit, lambda process, x=x, shock=shock: process.density(x).sel(shock=shock))  # type: ignore[misc]
         draw_band(own, values, label="Estimate")
-        own.plot(x, np.exp(-(((x - mean) / sd) ** 2) / 2) / sd / np.sqrt(2 * np.pi), "--", color=DATA, lw=1, label="Normal")
+        own.plot(
+            x,
+            np.exp(-(((x - mean) / sd) ** 2) / 2) / sd / np.sqrt(2 * np.pi),
+            "--",
+            color=DATA,
+            lw=1,
+            label="Normal",
+        )
         top = float(values["estimate"].max())
         own.set(title=f"{shock.capitalize()} shock", xlabel="Log points", ylabel="Density", yscale="log")
         own.set_ylim(_LOWEST_DENSITY * top, 2 * top)
@@ -57,7 +64,9 @@ def findings(fit: Fit) -> list[str]:
     moments = figures_in_words(fit, lambda process: process.shocks().to_numpy()[:, 1:].ravel())
     sentences = [f"Persistence is {rho}."]
     for shock, (sd, skewness, kurtosis) in zip(SHOCKS, (moments[:3], moments[3:]), strict=True):
-        sentences.append(f"The {shock} shock has an s.d. of {sd}, a skewness of {skewness} and a kurtosis of {kurtosis}.")
+        sentences.append(
+            f"The {shock} shock has an s.d. of {sd}, a skewness of {skewness} and a kurtosis of {kurtosis}."
+        )
     if fit.model.volatility:
         persistent, transitory = figures_in_words(fit, lambda process: np.exp(process.volatility()))
         sentences.append(

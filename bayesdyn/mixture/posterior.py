@@ -1,7 +1,8 @@
 """The process as a PyMC model, and where to start looking for its mode."""
 
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from itertools import batched
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,6 @@ import xarray as xr
 from bayesdyn.core.priors import Prior
 from bayesdyn.data.panel import Panel
 from bayesdyn.data.regression import least_squares
-from bayesdyn.inference import calibration
 from bayesdyn.inference.mode import Density, Mode
 from bayesdyn.inference.problem import Problem, Search
 from bayesdyn.mixture import parameters, simulation, table
@@ -21,7 +21,8 @@ from bayesdyn.mixture.process import MixtureProcess
 if TYPE_CHECKING:
     from bayesdyn.inference.scope import Scope
 
-_SCORE_STEP = 1e-6
+_STEP = 1e-7
+_MOST_SLOPES = 20_000_000  # entries of the table's Jacobian in memory at once
 #: Panels that are simulated to find the bias of moment matching. They add one part in so many to the variance.
 SIMULATED_PANELS = 16
 
@@ -58,7 +59,7 @@ class Likelihood:
         """Return what the optimiser and the sampler need."""
         careers = self.filter.careers
         ids = careers.records.ids.to_numpy()
-        free = parameters.free_values(self._naive_start() if start is None else start.params)
+        free = self.free_start(start)
         # A replaced prior may rule the start out; PyMC then picks one.
         first = {name: free[name] for name in self.priors if name not in self.model.priors}
         return Problem(
@@ -72,6 +73,11 @@ class Likelihood:
             search=Search(self.information),
         )
 
+    def free_start(self, start: MixtureProcess | None) -> dict[str, np.ndarray]:
+        """Return the variables that have priors at an earlier estimate, or else at a guess."""
+        return parameters.free_values(self._naive_start if start is None else start.params)
+
+    @cached_property
     def _naive_start(self) -> dict[str, np.ndarray]:
         """Symmetric shocks of a usual size, about the profile of those who work."""
         careers, units = self.filter.careers, Units.of(self.panel)
@@ -95,7 +101,9 @@ class Likelihood:
             values[f"chance_{shock}"] = 3.0 ** np.arange(count) / np.sum(3.0 ** np.arange(count))
             values[f"sd_{shock}"] = units.growth_sd * np.geomspace(0.8 if count > 1 else 0.5, 0.2, count)
             values[f"volatility_{shock}"] = 0.3
-        return {name: np.broadcast_to(values.get(name, 0.0), v.shape) for name, v in self.template.params.items()}
+        return {
+            name: np.broadcast_to(values.get(name, 0.0), v.shape) for name, v in self.template.params.items()
+        }
 
     def _build(self, scope: "Scope") -> None:
         import pytensor.tensor as pt
@@ -118,9 +126,13 @@ class Likelihood:
             return MixtureLoglik().by_person(rows, y, *layout, people=y.shape[0])
 
         def draw(rng: np.random.Generator, values: Mapping[str, np.ndarray]) -> np.ndarray:
-            return simulation.like_observed(self.filter, self.filter.table({**self.template.params, **values}), rng)
+            return simulation.like_observed(
+                self.filter, self.filter.table({**self.template.params, **values}), rng
+            )
 
-        scope.observe("y", careers.y, ("person", "period"), params, logp=logp, draw=draw, weights=self.weights)
+        scope.observe(
+            "y", careers.y, ("person", "period"), params, logp=logp, draw=draw, weights=self.weights
+        )
 
     def _parameter(self, scope: "Scope", name: str, made: dict[str, Any]) -> Any:
         import pytensor.tensor as pt
@@ -128,23 +140,15 @@ class Likelihood:
         dims = self.template.parameter_dims()[name]
         if name in self.priors:
             return scope.parameter(name, self.priors[name], dims)
-        part, _, shock = name.partition("_")
-
-        def against_last(free: str, last: float) -> Any:
-            own = f"{free}_{shock}"
-            wider = [scope.parameter(own, self.priors[own], f"{shock}_wider")] if own in self.priors else []
-            return pt.concatenate([*wider, np.array([last])])
+        wider = f"{name.partition('_')[2]}_wider"
 
         def make() -> Any:
-            if part == "chance":
-                odds = pt.exp(against_last("odds", 0.0))
-                return odds / odds.sum()
-            if part == "mean":
-                gaps = against_last("gap", 0.0)
-                return gaps - (made[f"chance_{shock}"] * gaps).sum()
-            widest = scope.parameter(f"widest_{shock}", self.priors[f"widest_{shock}"])
-            earlier = np.tri(len(self.template.params[name]), k=-1)
-            return widest * pt.exp((earlier * pt.log(against_last("narrowing", 1.0))).sum(axis=1))
+            free = {
+                own: scope.parameter(own, self.priors[own], None if own.startswith("widest") else wider)
+                for own in parameters.free_names(name)
+                if own in self.priors
+            }
+            return parameters.of_normals(name, made | free, pt)
 
         return scope.derived(name, make, dims)
 
@@ -161,18 +165,36 @@ class Likelihood:
         """Return all the parameters at an unconstrained vector."""
         return self.template.params | density.constrain(x, self.estimated)
 
-    def by_person(self, density: Density, x: np.ndarray) -> np.ndarray:
-        """Return each person's log-likelihood there."""
-        return self.filter.loglik(self.params_at(density, x))
+    def table_at(self, density: Density, x: np.ndarray) -> np.ndarray:
+        """Return the table there."""
+        return self.filter.table(self.params_at(density, x))
 
-    def information(self, density: Density, x: np.ndarray) -> np.ndarray:
+    def _table_slopes(self, density: Density, x: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the derivative of the table in each coordinate. It is smooth and cheap, so differences do."""
+        values = density.constrain(np.vstack([x, x + _STEP * np.eye(len(x))]), self.estimated)
+        here, *moved = ({name: value[row] for name, value in values.items()} for row in range(len(x) + 1))
+        start = self.filter.table(self.template.params | here)
+        return ((self.filter.table(self.template.params | params) - start) / _STEP for params in moved)
+
+    def pulled_back(self, density: Density, x: np.ndarray, d_table: np.ndarray) -> np.ndarray:
+        """Return a gradient in the unconstrained vector, from that in the table."""
+        return np.array([np.vdot(d_table, slope) for slope in self._table_slopes(density, x)])
+
+    def scores(self, density: Density, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each person's log-likelihood, and in rows its gradient."""
+        rows, ones = self.table_at(density, x), np.ones(len(self.weights))
+        groups = batched(self._table_slopes(density, x), max(_MOST_SLOPES // rows.size, 1))
+        runs = [self.filter.run(rows, ones, jacobian=np.stack(group, axis=-1)) for group in groups]
+        return runs[0].loglik, np.hstack([run.scores for run in runs])
+
+    def information(self, density: Density, x: np.ndarray, scores: np.ndarray | None = None) -> np.ndarray:
         """Return the outer product of people's scores, plus the prior's precision, which is diagonal."""
-        here = self.by_person(density, x)
-        scores = np.array([self.by_person(density, x + step) - here for step in _SCORE_STEP * np.eye(len(x))])
-        prior = (density.prior(x)[1] - density.prior(x + _SCORE_STEP)[1]) / _SCORE_STEP
-        return (scores * self.weights) @ scores.T / _SCORE_STEP**2 + np.diag(np.abs(prior))
+        scores = self.scores(density, x)[1] if scores is None else scores
+        prior = (density.prior(x)[1] - density.prior(x + _STEP)[1]) / _STEP
+        return (scores.T * self.weights) @ scores + np.diag(np.abs(prior))
 
     def gradient_noise(self, density: Density, mode: Mode) -> np.ndarray:
         """Return the variance of the weighted gradient, with that of the correction for bias."""
-        noise = calibration.clustered_noise(partial(self.by_person, density), self.weights, mode)
-        return noise * (1 + self.model.nonemployment / SIMULATED_PANELS)
+        terms = self.scores(density, mode.x)[1] * self.weights[:, None]
+        terms -= terms.mean(axis=0)
+        return terms.T @ terms * (1 + self.model.nonemployment / SIMULATED_PANELS)

@@ -27,7 +27,7 @@ _MOST_PEOPLE = 2_000_000
 
 
 class MixtureProcess(Process):
-    r"""Earnings :math:`y = g(t) + \alpha + \beta t + z + \varepsilon + \theta \varepsilon_{-1}`, with :math:`z` an AR(1).
+    r"""Earnings :math:`y = g(t) + \alpha + \beta t + z + \varepsilon + \theta \varepsilon_{-1}`.
 
     Where a method takes ``at``, that gives values of covariates of ``varying``, or of ``age``, as in
     ``{"recession": 1}``. The others are at their means in the sample.
@@ -40,7 +40,9 @@ class MixtureProcess(Process):
 
     def _ages(self) -> np.ndarray:
         entry, oldest = self.context["ages"]
-        return entry + self.context["years"] * np.arange(int((oldest - entry) / self.context["years"] + 1e-9) + 1)
+        return entry + self.context["years"] * np.arange(
+            int((oldest - entry) / self.context["years"] + 1e-9) + 1
+        )
 
     def _normals(self, at: At) -> list[tuple[float, float, np.ndarray]]:
         """Each shock's overall mean, its volatility, and its chances, means and variances in three rows."""
@@ -64,7 +66,11 @@ class MixtureProcess(Process):
         """
         rows = []
         for drift, volatility, (chance, mean, variance) in self._normals(at):
-            raw = [mean**2 + variance, mean**3 + 3 * mean * variance, mean**4 + 6 * mean**2 * variance + 3 * variance**2]
+            raw = [
+                mean**2 + variance,
+                mean**3 + 3 * mean * variance,
+                mean**4 + 6 * mean**2 * variance + 3 * variance**2,
+            ]
             second, third, fourth = np.dot(raw, chance) * np.exp((np.arange(2, 5) * volatility) ** 2 / 2)
             with np.errstate(invalid="ignore"):
                 rows.append([drift, np.sqrt(second), third / second**1.5, fourth / second**2])
@@ -107,12 +113,16 @@ class MixtureProcess(Process):
         values = np.atleast_1d(np.asarray(z, dtype=float))
         rows = self._rows(classes_given(self.context, at, ages))[..., None, None]
         odds = rows[:, col.ODDS] + rows[:, col.PULL] * values[:, None] + rows[:, col.WAS_OUT] * [0, 1]
-        chances = xr.DataArray(expit(odds), {"age": ages, "z": values, "was_out": [False, True]}, name="nonemployment")
+        chances = xr.DataArray(
+            expit(odds), {"age": ages, "z": values, "was_out": [False, True]}, name="nonemployment"
+        )
         return chances if self.model.long_spells else chances.isel(was_out=0, drop=True)
 
     def _require_nonemployment(self) -> None:
         if not self.model.nonemployment:
-            raise ValueError("This process does not model periods without earnings. Fit it with nonemployment=True.")
+            raise ValueError(
+                "This process does not model periods without earnings. Fit it with nonemployment=True."
+            )
 
     def _career(self) -> np.ndarray:
         """The table of one career at the mean covariates, from the period before entry."""
@@ -200,7 +210,9 @@ class MixtureProcess(Process):
 
     def forecast_paths(self, panel: Panel, horizon: int, draws: int, rng: np.random.Generator) -> np.ndarray:
         likelihood = self.filter(panel, horizon)
-        return simulation.forecast(likelihood, likelihood.table(self.params), panel.n_people, horizon, draws, rng)
+        return simulation.forecast(
+            likelihood, likelihood.table(self.params), panel.n_people, horizon, draws, rng
+        )
 
     def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
         context, years = self.context, self.context["years"]
@@ -234,7 +246,9 @@ class MixtureProcess(Process):
 
     def life_cycle_cautions(self) -> list[str]:
         names = ", ".join(name for name, role in self.context["roles"].items() if role != "age")
-        return [f"The cohort has the mean of {names} throughout, so it bears no risk of a change in it."] * bool(names)
+        return [
+            f"The cohort has the mean of {names} throughout, so it bears no risk of a change in it."
+        ] * bool(names)
 
     def disclosed(self, panel: Panel, min_cell: int) -> Self:
         careers = Careers(self.model, self.context, panel)
@@ -243,7 +257,9 @@ class MixtureProcess(Process):
             for term, values in zip(design["terms"], careers.classes.designs[key].T, strict=True):
                 own = pd.Series(values[kinds])
                 if len(np.unique(person[own != own.mode()[0]])) < min_cell:
-                    raise DataError(f"The term {term!r} of varying rests on fewer than {min_cell} people. Refit without it.")
+                    raise DataError(
+                        f"The term {term!r} of varying rests on fewer than {min_cell} people. Refit without it."
+                    )
         entry, years = self.context["ages"][0], self.context["years"]
         age = entry - years + careers.classes.t[kinds]
         if self.model.entry_age is None and len(np.unique(person[age < entry + 1])) < min_cell:

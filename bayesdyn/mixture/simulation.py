@@ -34,7 +34,9 @@ class People(NamedTuple):
     out: np.ndarray
 
 
-def _shock(rows: np.ndarray, kind: np.ndarray, shock: int, sizes: Sizes, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _shock(
+    rows: np.ndarray, kind: np.ndarray, shock: int, sizes: Sizes, u: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     start = col.STATES + 3 * (sizes.states + shock * sizes.persistent)
     count = sizes.transitory if shock else sizes.persistent
     at, left = np.full(len(kind), start), rng.random(len(kind))
@@ -45,7 +47,9 @@ def _shock(rows: np.ndarray, kind: np.ndarray, shock: int, sizes: Sizes, u: np.n
     return rows[kind, col.DRIFT + shock] + np.exp(rows[kind, col.VOLATILITY + shock] * u) * draw
 
 
-def follow(rows: np.ndarray, kinds: np.ndarray, sizes: Sizes, rng: np.random.Generator, start: People | None = None) -> Paths:
+def follow(
+    rows: np.ndarray, kinds: np.ndarray, sizes: Sizes, rng: np.random.Generator, start: People | None = None
+) -> Paths:
     """Simulate people through the rows of a table that ``kinds`` names; by default from before their entry."""
     count, steps = kinds.shape
     state, u, out = start or People(
@@ -56,7 +60,9 @@ def follow(rows: np.ndarray, kinds: np.ndarray, sizes: Sizes, rng: np.random.Gen
     without = np.zeros((steps, count), dtype=bool)
     for step, kind in enumerate(np.ascontiguousarray(kinds.T)):
         z = persistent[step] = rows[kind, col.KEEP] * z + _shock(rows, kind, 0, sizes, u, rng)
-        fixed[step] = rows[kind, col.LEVEL] + sum(rows[kind, col.LOAD + 3 * a] * x for a, x in enumerate(traits, 1))
+        fixed[step] = rows[kind, col.LEVEL] + sum(
+            rows[kind, col.LOAD + 3 * a] * x for a, x in enumerate(traits, 1)
+        )
         echo = rows[kind, col.LOAD + 3 * (sizes.states - 1)] * epsilon if sizes.lingers else 0.0
         epsilon = _shock(rows, kind, 1, sizes, u, rng)
         transitory[step] = epsilon + echo + np.sqrt(rows[kind, col.NOISE]) * rng.standard_normal(count)
@@ -73,7 +79,9 @@ def like_observed(likelihood: Filter, rows: np.ndarray, rng: np.random.Generator
     return careers.records.widen(careers.in_records(follow(rows, careers.kinds, likelihood.sizes, rng).y))
 
 
-def forecast(likelihood: Filter, rows: np.ndarray, people: int, horizon: int, draws: int, rng: np.random.Generator) -> np.ndarray:
+def forecast(
+    likelihood: Filter, rows: np.ndarray, people: int, horizon: int, draws: int, rng: np.random.Generator
+) -> np.ndarray:
     """Return draws (person, draw, horizon) of y after the last record of each of the first ``people``."""
     from bayesdyn.mixture.earnings_step import CENTRE, COVARIANCE, WEIGHT
 

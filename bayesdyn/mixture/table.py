@@ -31,7 +31,9 @@ def sizes_of(model: "MixtureShocks") -> Sizes:
 class _Varied:
     """The parameters in each class: their values at the mean, moved on the unconstrained scale by their formulas."""
 
-    def __init__(self, model: "MixtureShocks", params: Mapping[str, Any], classes: Classes, xp: ModuleType) -> None:
+    def __init__(
+        self, model: "MixtureShocks", params: Mapping[str, Any], classes: Classes, xp: ModuleType
+    ) -> None:
         self.params = params
         self.xp = xp
         self.designs = {name: classes.designs[key] for name, key in formula_keys(model).items()}
@@ -64,7 +66,12 @@ class _Varied:
             chance = chance * self.xp.exp(self._against_last(f"chance_{shock}"))
         chance = chance / chance.sum(axis=-1, keepdims=True)
         mean = mean + self._against_last(f"mean_{shock}")
-        return drift, chance, mean - (chance * mean).sum(axis=-1, keepdims=True), self.scale(f"sd_{shock}") ** 2
+        return (
+            drift,
+            chance,
+            mean - (chance * mean).sum(axis=-1, keepdims=True),
+            self.scale(f"sd_{shock}") ** 2,
+        )
 
 
 def build(model: "MixtureShocks", params: Mapping[str, Any], classes: Classes, xp: ModuleType = np) -> Any:
@@ -72,7 +79,9 @@ def build(model: "MixtureShocks", params: Mapping[str, Any], classes: Classes, x
     varied = _Varied(model, params, classes, xp)
     t, entered = classes.t, classes.entered
     zero, one = xp.zeros_like(t), xp.ones_like(t)
-    (drift, chance, mean, variance), (transitory_drift, *transitory) = (varied.normals(shock) for shock in SHOCKS)
+    (drift, chance, mean, variance), (transitory_drift, *transitory) = (
+        varied.normals(shock) for shock in SHOCKS
+    )
     mean = entered[:, None] * mean
     variance = entered[:, None] * variance + ((1 - entered) * varied.scale("sd_initial") ** 2)[:, None]
 
@@ -92,7 +101,10 @@ def build(model: "MixtureShocks", params: Mapping[str, Any], classes: Classes, x
     states = [(rho, rho, pull), (one, alpha, zero)]
     if model.slope:
         beta, correlation = varied.scale("sd_beta") * t, varied.correlation("corr_alpha_beta")
-        states[1:] = [(one, alpha + correlation * beta, zero), (one, xp.sqrt(1 - correlation**2) * beta, zero)]
+        states[1:] = [
+            (one, alpha + correlation * beta, zero),
+            (one, xp.sqrt(1 - correlation**2) * beta, zero),
+        ]
     if model.long_spells:
         states.append((one, zero, varied.scale("sd_propensity") * entered))
     if model.ma:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bayesdyn.mixture import columns as col
-from bayesdyn.mixture.columns import PULL, Sizes
+from bayesdyn.mixture.columns import PULL
 from bayesdyn.mixture.earnings_step import CENTRE, COVARIANCE, KNOWN, OUT, WEIGHT
 from bayesdyn.mixture.lanes import compiled, full, normal, sqrt
 
@@ -40,13 +40,15 @@ def _log_odds(mixture: Any, slot: int, row: Any, states: int, scratch: Any) -> t
 
 
 @compiled
-def forward(mixture: Any, row: Any, data: Any, was_out: Any, sizes: Sizes, new: Any, z: Any, scratch: Any) -> Any:
+def forward(
+    mixture: Any, row: Any, data: Any, was_out: Any, sizes: Any, new: Any, z: Any, scratch: Any
+) -> Any:
     """Fill in the new mixture and ``z``, by component, last status and order. Return the chance that she is out."""
     known = data[KNOWN]
     sign = 1.0 - 2.0 * (known - data[OUT])
     is_out = data[OUT]
     for slot in range(sizes.components):
-        mean, variance = _log_odds(mixture, slot, row, sizes.states, scratch)
+        mean, variance = _log_odds(mixture, slot, row, len(sizes.states), scratch)
         for status in range(sizes.statuses):
             z0 = full(_LEAST_CHANCE)
             z1 = z2 = z3 = z4 = full(0.0)
@@ -63,16 +65,18 @@ def forward(mixture: Any, row: Any, data: Any, was_out: Any, sizes: Sizes, new: 
             for order, value in enumerate((z0, z1, z2, z3, z4)):
                 z[slot, status, order] = value
         for order in range(ORDERS):
-            z[slot, _BLENDED, order] = (1.0 - was_out) * z[slot, 0, order] + was_out * z[slot, sizes.statuses - 1, order]
+            z[slot, _BLENDED, order] = (1.0 - was_out) * z[slot, 0, order] + was_out * z[
+                slot, sizes.statuses - 1, order
+            ]
 
         chance = z[slot, _BLENDED, 0]
         first = known * z[slot, _BLENDED, 1] / chance
         second = known * z[slot, _BLENDED, 2] / chance - first * first
         is_out += (1.0 - known) * mixture[slot, WEIGHT, 0] * chance
         new[slot, WEIGHT, 0] = mixture[slot, WEIGHT, 0] * (known * chance + (1.0 - known))
-        for a in range(sizes.states):
+        for a in range(len(sizes.states)):
             new[slot, CENTRE, a] = mixture[slot, CENTRE, a] + first * scratch[_WITH_ODDS, a]
-            for b in range(sizes.states):
+            for b in range(len(sizes.states)):
                 change = second * scratch[_WITH_ODDS, a] * scratch[_WITH_ODDS, b]
                 new[slot, COVARIANCE + a, b] = mixture[slot, COVARIANCE + a, b] + change
     return is_out
@@ -80,7 +84,7 @@ def forward(mixture: Any, row: Any, data: Any, was_out: Any, sizes: Sizes, new: 
 
 @compiled
 def backward(
-    mixture: Any, row: Any, data: Any, was_out: Any, sizes: Sizes, z: Any, scratch: Any, derivatives: Any
+    mixture: Any, row: Any, data: Any, was_out: Any, sizes: Any, z: Any, scratch: Any, derivatives: Any
 ) -> Any:
     """Turn the derivative in the new mixture into that in the old, add to ``d_row``, and return ``d_was_out``."""
     d_mixture, d_row, d_is_out = derivatives
@@ -88,19 +92,21 @@ def backward(
     d_is_out *= 1.0 - known
     d_was_out = full(0.0)
     for slot in range(sizes.components):
-        _log_odds(mixture, slot, row, sizes.states, scratch)
+        _log_odds(mixture, slot, row, len(sizes.states), scratch)
         chance = z[slot, _BLENDED, 0]
         inverse = known / chance
         first = z[slot, _BLENDED, 1] * inverse
         curvature = z[slot, _BLENDED, 2] * inverse
         d_first = d_second = full(0.0)
-        for a in range(sizes.states):
+        for a in range(len(sizes.states)):
             by_covariance = full(0.0)
-            for b in range(sizes.states):
+            for b in range(len(sizes.states)):
                 by_covariance += d_mixture[slot, COVARIANCE + a, b] * scratch[_WITH_ODDS, b]
             d_first += d_mixture[slot, CENTRE, a] * scratch[_WITH_ODDS, a]
             d_second += by_covariance * scratch[_WITH_ODDS, a]
-            scratch[_D_WITH_ODDS, a] = d_mixture[slot, CENTRE, a] * first + 2.0 * (curvature - first * first) * by_covariance
+            scratch[_D_WITH_ODDS, a] = (
+                d_mixture[slot, CENTRE, a] * first + 2.0 * (curvature - first * first) * by_covariance
+            )
         d_first -= 2.0 * first * d_second
 
         d_weight = d_mixture[slot, WEIGHT, 0]
@@ -115,13 +121,16 @@ def backward(
             d_row[col.WAS_OUT] += after_none * was_out * d_z * z[slot, after_none, order + 1]
 
         d_row[col.ODDS] += d_mean
-        for a in range(sizes.states):
+        for a in range(len(sizes.states)):
             scratch[_D_WITH_ODDS, a] += d_variance * row[PULL + 3 * a]
-        for a in range(sizes.states):
+        for a in range(len(sizes.states)):
             d_pull = d_mean * mixture[slot, CENTRE, a] + d_variance * scratch[_WITH_ODDS, a]
-            for b in range(sizes.states):
+            for b in range(len(sizes.states)):
                 d_pull += mixture[slot, COVARIANCE + a, b] * scratch[_D_WITH_ODDS, b]
-                pulled = scratch[_D_WITH_ODDS, a] * row[PULL + 3 * b] + scratch[_D_WITH_ODDS, b] * row[PULL + 3 * a]
+                pulled = (
+                    scratch[_D_WITH_ODDS, a] * row[PULL + 3 * b]
+                    + scratch[_D_WITH_ODDS, b] * row[PULL + 3 * a]
+                )
                 d_mixture[slot, COVARIANCE + a, b] += 0.5 * pulled
             d_mixture[slot, CENTRE, a] += d_mean * row[PULL + 3 * a]
             d_row[PULL + 3 * a] += d_pull
