@@ -60,6 +60,7 @@ CASES = {
     "PooledComponents": lambda: (bd.ErrorComponents.gmmcovearn(), households()),
     "NonlinearPersistence": lambda: (small_nonlinear(), households()),
     "Consumption": lambda: (bd.Consumption(small_nonlinear().fit(households(), seed=1)), households()),
+    "MixtureShocks": lambda: (bd.MixtureShocks(2, 1, nodes=3), households()),
     "PartialInsurance": lambda: (bd.PartialInsurance(stationary=True), households()),
     "RankCopula": lambda: (bd.RankCopula("gaussian", individual_effects=False), households()),
     "InfrequentShocks": lambda: (bd.InfrequentShocks(fixed={"p_psi": 0, "p_xi": 0}), payroll()),
@@ -164,7 +165,7 @@ def test_two_samples_are_observed_in_one_model_and_share_a_parameter(name):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in IN_PYMC if name in ("ErrorComponents", "NonlinearPersistence")]
+    "name", [name for name in IN_PYMC if name in ("ErrorComponents", "NonlinearPersistence", "MixtureShocks")]
 )
 def test_draws_of_the_observed_variable_are_those_of_the_process(name):
     model, panel = case(name)

@@ -11,6 +11,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayesdyn.Con
 MODELS = {
     "components": bd.ErrorComponents.rip(),
     "nonlinear": bd.NonlinearPersistence(1, 0, 5, nodes=24),
+    "mixture": bd.MixtureShocks(),
     "copula": bd.RankCopula("plackett", individual_effects=False),
     "infrequent": bd.InfrequentShocks(fixed={"p_psi": 0, "p_xi": 0}),
     "matching": bd.LatentMatching.permanent_transitory(permutations=1),

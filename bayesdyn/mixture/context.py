@@ -40,6 +40,7 @@ class Context(TypedDict):
     has_age: bool
     stated: bool  # whether it was typed in, so that it also serves a panel without ages
     ages: list[float]  # at entry, and the oldest; years since the first observation if there are none
+    entry_found: bool  # whether that age was found from this sample
     mean_age: float
     years: float  # in a period
     dates: list[int]  # the first and the last
@@ -164,7 +165,8 @@ def of_sample(model: "MixtureShocks", panel: Panel, entry: float | None = None) 
     age = records.first_age[records.person] + (records.period - records.first[records.person]) * wave
     if model.entry_age is not None:
         entry = model.entry_age
-    elif entry is None or not panel.has_age:
+    entry_found = entry is None or not panel.has_age
+    if entry is None or entry_found:
         entry = _entry_age(records)
     if not 0 < (age.max() - entry) / years < MAX_PERIODS:
         raise DataError(
@@ -176,6 +178,7 @@ def of_sample(model: "MixtureShocks", panel: Panel, entry: float | None = None) 
     context = Context(
         has_age=panel.has_age,
         stated=False,
+        entry_found=entry_found,
         ages=[float(entry), float(np.ceil(age.max().round(6)) if panel.has_age else age.max())],
         mean_age=round(float(np.average(age, weights=weights)), 1),
         years=years,
@@ -205,6 +208,7 @@ def without_sample(model: "MixtureShocks", ages: tuple[float, float]) -> Context
     return Context(
         has_age=True,
         stated=True,
+        entry_found=False,
         ages=[entry, oldest],
         mean_age=(entry + oldest) / 2,
         years=1.0,

@@ -1,6 +1,7 @@
 """The process with mixture shocks, and the questions it answers."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +10,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
+from bayesdyn.core.caution import Caution
+from bayesdyn.core.errors import ModelWarning, warn
+from bayesdyn.core.markov import MarkovChain
 from bayesdyn.core.process import LifeCycle, Process, as_panel
 from bayesdyn.data.cells import safe_range
 from bayesdyn.data.errors import DataError, check_choice, check_count
@@ -24,6 +28,13 @@ type At = Mapping[str, Any] | None
 
 _STATISTICS = ["mean", "sd", "skewness", "kurtosis"]
 _MOST_PEOPLE = 2_000_000
+# What a chain's state leaves out: in words, the size from which it matters, and the argument that it comes with.
+_NOT_IN_CHAINS = {
+    "volatility_persistent": ("own volatility of persistent shocks", 0.2, "volatility"),
+    "volatility_transitory": ("own volatility of transitory shocks", 0.2, "volatility"),
+    "theta": ("the last transitory shock", 0.1, "ma"),
+    "sd_propensity": ("own propensity not to work", 0.5, "long_spells"),
+}
 
 
 class MixtureProcess(Process):
@@ -244,6 +255,28 @@ class MixtureProcess(Process):
             fixed=paths.fixed if has_types else None,
         )
 
+    def discretize(
+        self,
+        states: int = 21,
+        *,
+        transitory_nodes: int = 9,
+        n: int | None = None,
+        seed: int = 0,
+        types: int = 1,
+    ) -> MarkovChain:
+        """Return :meth:`Process.discretize`, with a caution on what the chain's state does not remember."""
+        chain = super().discretize(states, transitory_nodes=transitory_nodes, n=n, seed=seed, types=types)
+        forgotten = [
+            f"{words} ({name} is {float(self.params[name]):.2f}; set {cure}=False to fit without it)"
+            for name, (words, least, cure) in _NOT_IN_CHAINS.items()
+            if abs(self.params.get(name, 0.0)) > least
+        ]
+        if not forgotten:
+            return chain
+        text = f"The chain has the population's risk in each period, but does not remember {', or '.join(forgotten)}."
+        warn(text, ModelWarning)
+        return replace(chain, cautions=(*chain.cautions, Caution(text, "chain_forgets")))
+
     def life_cycle_cautions(self) -> list[str]:
         names = ", ".join(name for name, role in self.context["roles"].items() if role != "age")
         return [
@@ -262,7 +295,7 @@ class MixtureProcess(Process):
                     )
         entry, years = self.context["ages"][0], self.context["years"]
         age = entry - years + careers.classes.t[kinds]
-        if self.model.entry_age is None and len(np.unique(person[age < entry + 1])) < min_cell:
+        if self.context["entry_found"] and len(np.unique(person[age < entry + 1])) < min_cell:
             raise DataError(f"The age of entry rests on fewer than {min_cell} people. Refit with entry_age=.")
         oldest = min(self.context["ages"][1], float(np.ceil(safe_range(age, person, min_cell)[1])))
         return type(self)(self.model, self.params, self.context | {"ages": [entry, oldest]})
