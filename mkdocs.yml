@@ -52,6 +52,7 @@ nav:
       - comparing-models.md
       - error-components.md
       - nonlinear-persistence.md
+      - mixture-shocks.md
       - consumption.md
       - rank-copula.md
       - infrequent-shocks.md

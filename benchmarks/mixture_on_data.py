@@ -52,11 +52,12 @@ def holdout():
 
 
 def spells():
-    print(
-        fitted(lambda: bd.MixtureShocks(long_spells=True).fit(nlsy79(), seed=1))
-        .checks.iloc[:, :4]
-        .to_string()
-    )
+    for volatility in (True, False):
+        spells_of(bd.MixtureShocks(volatility=volatility, long_spells=True))
+
+
+def spells_of(model):
+    print(fitted(lambda: model.fit(nlsy79(), seed=1)).checks.iloc[:, :4].to_string())
 
 
 def cycle():

@@ -8,11 +8,17 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Op
+from pytensor.graph import Op, node_rewriter
+from pytensor.graph.rewriting.basic import in2out
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
 from bayesdyn.inference.kernel_cache import stamp
+
+_MOST_TERMS = 30
+_BEFORE_FUSION = 48.9  # a position among PyTensor's rewrites
 
 
 class KernelOp(Op):
@@ -35,6 +41,24 @@ class KernelOp(Op):
         """Refuse to differentiate outputs that are themselves derivatives, given their cotangents."""
         if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents):
             raise NotImplementedError(f"{type(self).__name__} has no second derivatives.")
+
+
+@node_rewriter([pt.add])
+def _split_long_sum(fgraph: Any, node: Any) -> list[Any] | None:
+    """A graph around a kernel is often interpreted, and then cannot add over 32 terms, as many priors give."""
+    if len(node.inputs) <= _MOST_TERMS:
+        return None
+    parts = [pt.add(*node.inputs[at : at + _MOST_TERMS], 0) for at in range(0, len(node.inputs), _MOST_TERMS)]
+    return [pt.add(*parts)]
+
+
+optdb.register(
+    "bayesdyn_split_long_sum",
+    in2out(_split_long_sum, ignore_newtrees=True),
+    "fast_run",
+    "fast_compile",
+    position=_BEFORE_FUSION,
+)
 
 
 @cache

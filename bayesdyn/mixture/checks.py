@@ -22,12 +22,10 @@ def against_data(model: "MixtureShocks", arrays: PanelArrays) -> list[Check]:
         "Continuous shocks cannot give that, so the narrow normals shrink towards zero to fit it.",
         otherwise="InfrequentShocks is made for such data.",
     )
+    long = min(round(_SPELL_YEARS / panel.years_per_period), panel.n_periods - 1)
     spells = Check(
         "long_spells",
-        [
-            StillOut(0),
-            StillOut(min(max(round(_SPELL_YEARS / panel.years_per_period), 1), panel.n_periods - 1)),
-        ],
+        [StillOut(horizon) for horizon in sorted({0, 1, long})],
         "The fit misstates how long people stay out of work, and so the lifetime cost.",
         [{"long_spells": True}],
         "Leave out those who have left work for good, or use the model for short horizons only.",
@@ -41,14 +39,11 @@ def against_data(model: "MixtureShocks", arrays: PanelArrays) -> list[Check]:
         "Use its forecasts for the population, and not for single people.",
         explained_by=["unchanged_pay"],
     )
-    by_age = {"sd_persistent": "poly(age, 2)", "sd_transitory": "poly(age, 2)"}
-    can_vary = panel.has_age and not {*by_age, "persistent", "transitory"} & set(model.varying)
     dispersion = Check(
         "variances",
         [*variances.by_third_of_age(arrays), *variances.of_growth(arrays)],
-        "Its simulations, forecasts and chains are off by as much.",
-        [{"varying": {**model.varying, **by_age}}] if can_vary else [],
-        "For questions about inequality or the variance of shocks, use ErrorComponents, which fits these moments.",
-        explained_by=["unchanged_pay"],
+        "Its simulations, forecasts and chains are off by as much, and so may be the s.d. of its shocks.",
+        otherwise="If the miss changes sign with age, let the shocks' s.d. vary with it. Otherwise, for questions "
+        "about variances, use ErrorComponents, which fits these moments.",
     )
     return [unchanged, *([spells] if model.nonemployment else []), volatility, dispersion]

@@ -75,13 +75,17 @@ def records_of(panel: Panel, with_zeros: bool, with_age: bool) -> Records:
         frame["age"] = panel.row_ages
     if with_zeros and panel.has_zeros:
         zeros = panel.zero_rows.assign(y=-np.inf)
+        if panel.weights is not None:  # someone who never earns and has no weight is no part of the sample
+            zeros = zeros[zeros["id"].isin(ids) | zeros["id"].isin(zeros["id"][zeros[panel.weights] > 0])]
         ids = ids.append(pd.Index(zeros["id"].unique(), name="id").difference(ids))
         person = np.concatenate([person, ids.get_indexer(zeros["id"])])
         frame = pd.concat([frame, zeros], ignore_index=True)
-        each = (
-            np.ones(len(frame)) if panel.weights is None else frame[panel.weights].fillna(0).to_numpy(float)
-        )
-        weights = sampling.scaled(np.bincount(person, each) / np.bincount(person))
+        weights = np.ones(len(ids))
+        if panel.weights is not None:
+            order = np.lexsort((frame["time"], person))
+            by_row = frame[panel.weights].fillna(0).to_numpy(float)
+            y = np.maximum(frame["y"].to_numpy(), panel.frame["y"].min())  # no earnings count as the lowest
+            weights = sampling.by_person(person[order], by_row[order], y[order])
     period = ((frame["time"] - frame["time"].min()) // panel.step).to_numpy()
     first = pd.Series(period).groupby(person).min().to_numpy()
     first_age = np.zeros(len(ids))

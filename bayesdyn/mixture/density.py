@@ -1,6 +1,6 @@
 """The posterior density in NumPy alone. Building and interpreting a graph would take longer than the whole search."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.special import betaln, expit, log_expit, logit
 
 from bayesdyn.core.priors import Prior
+from bayesdyn.inference.mode import LogDensity
 from bayesdyn.mixture import parameters
 from bayesdyn.mixture.posterior import Likelihood
 
@@ -82,6 +83,15 @@ class DirectDensity:
             ]
         return np.nan_to_num(np.concatenate(parts), posinf=0.0, neginf=0.0)
 
+    def unconstrain_draws(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return a vector in each row, from arrays whose first axis is the draw."""
+        rows = zip(*(draws[name] for name in self.free), strict=True)
+        return np.array([self.unconstrain(dict(zip(self.free, row, strict=True))) for row in rows])
+
+    def whitened(self, centre: np.ndarray, factor: np.ndarray) -> LogDensity:
+        """Return the density as a function of ``z``, where ``x = centre + factor @ z``."""
+        return Adjusted(self, 0.0, centre).whitened(centre, factor)
+
     def constrain(self, points: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
         values = {name: free.natural(part) for name, free, part in self._split(points)}
         known = self.likelihood.template.params | values
@@ -125,9 +135,7 @@ class Adjusted:
             )
         return value + np.sum(self.tilt * (x - self.centre)), gradient + self.tilt
 
-    def whitened(
-        self, centre: np.ndarray, factor: np.ndarray
-    ) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+    def whitened(self, centre: np.ndarray, factor: np.ndarray) -> LogDensity:
         def density(z: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = self(centre + factor @ z)
             return value, gradient @ factor

@@ -16,13 +16,15 @@ from bayesdyn.inference.posterior import Posterior
 from bayesdyn.mixture import simulation
 from bayesdyn.mixture.density import Adjusted, DirectDensity
 from bayesdyn.mixture.filtering import MOST_COMPONENTS, MOST_NODES, Filter
-from bayesdyn.mixture.posterior import SIMULATED_PANELS, Likelihood
+from bayesdyn.mixture.parameters import SHOCKS
+from bayesdyn.mixture.posterior import SIMULATED_PANELS, Likelihood, Units
 from bayesdyn.mixture.process import MixtureProcess
 
 _SCORING_STEPS = 25
 _LONGEST_STEP = 1.0  # on the unconstrained scale
 _SMALL_GAIN = 0.05  # in log density
 _DRAWS = 1000
+_SPIKE = 0.05  # a share of the s.d. of changes in y
 _PRIOR_IN_ML = (
     1e-3  # of the prior's weight, which keeps an estimate on its bound finite on the unconstrained scale
 )
@@ -45,7 +47,7 @@ class Corrected(Posterior):
         self.likelihood = likelihood
         self.max_iterations = max_iterations
         self.correction = 0.0
-        if compiled or not DirectDensity.serves(likelihood.priors):
+        if not DirectDensity.serves(likelihood.priors):
             super().__init__(problem, likelihood.panel, compiled=compiled, max_iterations=max_iterations)
         else:
             self.problem, self.data, self.estimated = problem, likelihood.panel, likelihood.estimated
@@ -149,6 +151,7 @@ class Corrected(Posterior):
             estimate.notes.append(
                 f"{never:,} people never earn. They count in the estimate, but not in scores or forecasts."
             )
+        self._look_for_spike(estimate)
         if self.correction:
             estimate.notes.append(
                 f"The filter's bias was found by simulation and removed, which moved no parameter by more than "
@@ -157,6 +160,18 @@ class Corrected(Posterior):
         elif not estimate.problems:
             self._try_finer_filters(estimate)
         return estimate
+
+    def _look_for_spike(self, estimate: Estimate) -> None:
+        """Pay that is carried over lets the likelihood grow without limit as both narrow normals shrink."""
+        narrow = np.hypot(*(estimate.process.params[f"sd_{shock}"][-1] for shock in SHOCKS))
+        growth = Units.of(self.likelihood.panel).growth_sd
+        if narrow < _SPIKE * growth:
+            text = (
+                f"The narrowest normals of the two shocks together have an s.d. of {narrow:.2g}, where changes in y "
+                f"have {growth:.2g}. They fit a spike, as when last period's pay is carried over, and that can "
+                "distort every other estimate. Keep only the periods in which pay was measured afresh."
+            )
+            estimate.cautions.append(Caution(text, "unchanged_pay"))
 
     def _try_finer_filters(self, estimate: Estimate) -> None:
         """Caution if one Newton step on a more exact likelihood would move the estimate."""

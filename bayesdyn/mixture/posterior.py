@@ -111,7 +111,9 @@ class Likelihood:
         from bayesdyn.mixture.ops import MixtureLoglik
 
         held = {name: pt.as_tensor(np.array(value)) for name, value in self.template.params.items()}
-        params: dict[str, Any] = {}
+        dims = self.template.parameter_dims()
+        constants = parameters.constants(self.model)
+        params = {name: scope.derived(name, held[name].copy, dims[name]) for name in constants}
         for name in self.estimated:
             params[name] = self._parameter(scope, name, held | params)
         careers = self.filter.careers

@@ -237,11 +237,12 @@ class MixtureProcess(Process):
     def simulate_like(self, like: Panel, rng: np.random.Generator) -> Panel:
         likelihood = self.filter(like)
         careers = likelihood.careers
-        paths = simulation.follow(likelihood.table(self.params), careers.kinds, likelihood.sizes, rng)
-        y, z = careers.in_records(paths.y), careers.in_records(paths.z)
+        y = careers.in_records(
+            simulation.follow(likelihood.table(self.params), careers.kinds, likelihood.sizes, rng).y
+        )
         if not self.model.nonemployment:
-            return like.with_y(y, z=z) if "z" not in like.frame else like.with_y(y)
-        frame = careers.records.frame.assign(y=y, **({} if "z" in like.frame else {"z": z}))
+            return like.with_y(y)
+        frame = careers.records.frame.assign(y=y)
         return like.derive(frame[np.isfinite(y)], zeros=frame[~np.isfinite(y)])
 
     def life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
@@ -279,9 +280,8 @@ class MixtureProcess(Process):
 
     def life_cycle_cautions(self) -> list[str]:
         names = ", ".join(name for name, role in self.context["roles"].items() if role != "age")
-        return [
-            f"The cohort has the mean of {names} throughout, so it bears no risk of a change in it."
-        ] * bool(names)
+        text = f"The cohort has the mean of {names} throughout, so it bears no risk of a change in it."
+        return [Caution(text, "mean_covariates")] if names else []
 
     def disclosed(self, panel: Panel, min_cell: int) -> Self:
         careers = Careers(self.model, self.context, panel)

@@ -87,10 +87,11 @@ def build(model: "MixtureShocks", params: Mapping[str, Any], classes: Classes, x
 
     profile = params["profile"]
     level = profile[0] + t * (profile[1] + t * profile[2]) + varied.shift("profile")
-    noise = odds = was_out = pull = zero
+    noise = 1 - entered  # y is never seen before entry, but the filter divides by its variance
+    odds = was_out = pull = zero
     if "mean_partial" in params:
         level = level + classes.marks @ params["mean_partial"]
-        noise = classes.marks @ params["sd_partial"] ** 2
+        noise = noise + classes.marks @ params["sd_partial"] ** 2
     if model.nonemployment:
         logit = params["nonemployment"]
         odds = entered * (logit[0] + logit[1] * t + varied.shift("nonemployment")) + (1 - entered) * _NEVER

@@ -184,3 +184,11 @@ def test_long_spells_are_missed_without_them_and_recovered_with_them(apart):
     assert better.model.long_spells
     assert not better.cautions
     assert apart.misses(better, truth)["z"].abs().max() < 3
+
+
+def test_pay_that_is_carried_over_is_cautioned(apart):
+    rng = np.random.default_rng(5)
+    y = apart.careers(TRUTH, 300, 8, rng)[0]
+    y[:, 1::2] = y[:, ::2] - 0.02 + 0.002 * rng.normal(size=(300, 4))
+    fit = bd.MixtureShocks(volatility=False).fit(apart.as_panel(y), seed=1)
+    assert "unchanged_pay" in [caution.code for caution in fit.cautions]
