@@ -83,15 +83,6 @@ class DirectDensity:
             ]
         return np.nan_to_num(np.concatenate(parts), posinf=0.0, neginf=0.0)
 
-    def unconstrain_draws(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Return a vector in each row, from arrays whose first axis is the draw."""
-        rows = zip(*(draws[name] for name in self.free), strict=True)
-        return np.array([self.unconstrain(dict(zip(self.free, row, strict=True))) for row in rows])
-
-    def whitened(self, centre: np.ndarray, factor: np.ndarray) -> LogDensity:
-        """Return the density as a function of ``z``, where ``x = centre + factor @ z``."""
-        return Adjusted(self, 0.0, centre).whitened(centre, factor)
-
     def constrain(self, points: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
         values = {name: free.natural(part) for name, free, part in self._split(points)}
         known = self.likelihood.template.params | values

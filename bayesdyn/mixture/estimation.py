@@ -47,7 +47,7 @@ class Corrected(Posterior):
         self.likelihood = likelihood
         self.max_iterations = max_iterations
         self.correction = 0.0
-        if not DirectDensity.serves(likelihood.priors):
+        if compiled or not DirectDensity.serves(likelihood.priors):
             super().__init__(problem, likelihood.panel, compiled=compiled, max_iterations=max_iterations)
         else:
             self.problem, self.data, self.estimated = problem, likelihood.panel, likelihood.estimated
