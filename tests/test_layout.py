@@ -76,7 +76,7 @@ def test_no_modules_import_each_other_at_run_time():
 
 
 def test_no_package_uses_the_private_names_of_another():
-    allowed = {"_replace", "_asdict", "_fields"}  # those of named tuples
+    allowed = {"_replace", "_asdict", "_fields", "_getvalue"}  # of named tuples, and of numba extensions
     for package in (folder for folder in ROOT.iterdir() if (folder / "__init__.py").exists()):
         nodes = [
             node for file in package.rglob("*.py") for node in ast.walk(ast.parse(file.read_text("utf-8")))

@@ -208,7 +208,7 @@ def run(
         state by step.
     """
     counts = shape.ravel()
-    sizes = Sizes(shape.shape, counts[0], counts[1], counts[2], counts[3], counts[4])  # type: ignore[arg-type]
+    sizes: Any = Sizes(shape.shape, counts[0], counts[1], counts[2], counts[3], counts[4])  # type: ignore[arg-type]
     people, count, states, points = len(order), sizes.components, len(sizes.states), nodes.shape[1]
     most_lead = longest = 0
     has_weight = False
