@@ -59,7 +59,7 @@ def with_partial_years():
     return designs.to_panel(rng, y, designs.CLEAN, experience)
 
 
-@pytest.mark.parametrize("method", ["md", "ml", "map"])
+@pytest.mark.parametrize("method", ["md", "ml", pytest.param("map", marks=pytest.mark.slow)])
 def test_partial_years_are_cautioned_and_their_remedy_gives_the_truth(with_partial_years, method):
     plain = Model.rip().fit(with_partial_years, method=method, seed=1)
     assert "partial_years" in codes(plain)
@@ -73,6 +73,7 @@ def test_partial_years_are_cautioned_and_their_remedy_gives_the_truth(with_parti
     assert np.abs(cured.process.context["means"]).max() < 0.04
 
 
+@pytest.mark.slow
 def test_a_fit_with_partial_years_bootstraps_saves_and_forecasts(with_partial_years, tmp_path):
     panel = with_partial_years.select(np.arange(600))
     fit = Model.rip(partial_years=True).fit(panel, seed=1)
@@ -119,7 +120,7 @@ def test_subperiods_agree_with_monthly_shocks_in_moments_likelihood_and_simulati
     )
 
 
-@pytest.mark.parametrize("method", ["md", "ml", "map"])
+@pytest.mark.parametrize("method", ["md", "ml", pytest.param("map", marks=pytest.mark.slow)])
 def test_monthly_shocks_are_recovered_with_subperiods_and_not_without(method):
     rng, truth = np.random.default_rng(0), MONTHLY | {"var_walk": 0.0, "rho": 0.8}
     panel = bd.Panel.from_array(monthly_paths(truth, 10, lambda: rng.standard_normal(5000)).T)
@@ -149,7 +150,7 @@ def clean():
     return designs.to_panel(rng, y, designs.CLEAN, experience)
 
 
-@pytest.mark.parametrize("method", ["md", "ml", "map"])
+@pytest.mark.parametrize("method", ["md", "ml", pytest.param("map", marks=pytest.mark.slow)])
 def test_a_parameter_fixed_at_its_estimate_leaves_the_others_and_has_no_error(clean, method):
     free = Model.rip().fit(clean, method=method, seed=1)
     rho = float(free.process.params["rho"])
@@ -226,6 +227,7 @@ def test_a_shared_parameter_is_one_estimate_and_sharper_than_either_groups(two_g
         fits[0].bootstrap(5)
 
 
+@pytest.mark.slow
 def test_the_shared_estimate_maximises_the_sum_of_the_groups_likelihoods(two_groups):
     fits = Model.rip().fit_by(two_groups, "college", method="ml", seed=1, shared="rho")
     rho = float(fits[0].process.params["rho"])
@@ -240,6 +242,7 @@ def test_the_shared_estimate_maximises_the_sum_of_the_groups_likelihoods(two_gro
         bd.NonlinearPersistence().fit_by(two_groups, "college", shared=["rho"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["md", "ml"])
 def test_weights_that_correct_for_attrition_give_the_truth_and_no_caution(method):
     rng = np.random.default_rng(3)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import binom
 
 import bayesdyn as bd
 from benchmarks.calibration import designs
@@ -65,11 +66,11 @@ def test_without_ages_the_test_for_slopes_has_its_size_and_finds_clear_ones(meth
         fit = Model.hip().fit(designs.to_panel(rng, y, designs.AGELESS), method=method)
         return fit.tables["Wald tests"]["p_value"]["no slope heterogeneity"] < 0.05
 
-    assert np.mean([rejects(seed, 0.0) for seed in range(40)]) <= 0.05
+    assert sum(rejects(seed, 0.0) for seed in range(40)) <= binom.ppf(0.95, 40, 0.05)
     assert rejects(0, 0.2)
 
 
-def test_no_false_slopes_are_found_in_a_table_without_ages():
+def test_a_table_without_ages_gets_the_test_for_slopes_that_its_records_do():
     rng = np.random.default_rng(0)
     y = careers(rng, designs.AGELESS, 1000)[0][:, :6]
 
@@ -77,8 +78,10 @@ def test_no_false_slopes_are_found_in_a_table_without_ages():
         return bd.components.autocovariances(bd.Panel.from_array(y)).frame
 
     replicates = np.array([cells(rng.choice(y, len(y)))["value"] for _ in range(200)])
-    fit = Model.hip().fit(bd.Moments(cells(y), replicates))
-    assert fit.tables["Wald tests"]["p_value"]["no slope heterogeneity"] > 0.05
+    fits = [Model.hip().fit(data) for data in (bd.Moments(cells(y), replicates), bd.Panel.from_array(y))]
+    of_table, of_records = (fit.tables["Wald tests"]["statistic"]["no slope heterogeneity"] for fit in fits)
+    assert of_table == pytest.approx(of_records, rel=3 * (2 / len(replicates)) ** 0.5)  # their error
+    assert any("compares the fits with and without" in note for note in fits[0].notes)
 
 
 def test_leaving_after_low_earnings_biases_only_what_is_cautioned_or_asked_for():

@@ -68,12 +68,14 @@ def test_attrition_on_earnings_is_no_miss_of_the_likelihood():
     assert not fit.cautions
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["md", "ml"])
 def test_a_true_model_is_seldom_cautioned_on_small_fat_tailed_panels(method):
     fits = [Model.rip().fit(simulate(designs.RAGGED, 500, seed), method=method, seed=1) for seed in range(30)]
     assert np.mean([bool(fit.cautions) for fit in fits]) <= 0.1
 
 
+@pytest.mark.slow
 def test_own_volatility_is_named_by_the_nonlinear_model():
     rng = np.random.default_rng(0)
     shocks = np.exp(rng.normal(0, 0.5, (1000, 1))) * rng.normal(0, 0.15, (2, 1000, 8))
