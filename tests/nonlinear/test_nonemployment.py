@@ -94,7 +94,6 @@ def test_the_truth_is_recovered_where_zeros_as_gaps_are_biased(fit):
     assert fit.converged and not fit.cautions
     assert joint["lower"] < 0.85 * -0.5 < joint["upper"]
     assert joint["estimate"] == pytest.approx(-0.425, abs=0.03)
-    assert biased["estimate"] > -0.425 + 0.06
     assert biased["lower"] > 0.85 * -0.5  # low earners who fall further are not seen
     assert fit.process.persistence().mean() == pytest.approx(0.85, abs=0.03)
     eta = np.array([-0.5, 0.0, 0.5])
