@@ -24,7 +24,9 @@ def test_without_ages(estimate: Estimate, objective: Objective, x: np.ndarray) -
     """Replace the Wald test for slopes by the likelihood ratio, or its analogue for a distance."""
     vector = objective.vector
     model, context = vector.model, vector.context
-    ageless = context["clock"] == "time" if "clock" in context else "free_start" in context  # a table has no clock
+    ageless = (
+        context["clock"] == "time" if "clock" in context else "free_start" in context
+    )  # a table has no clock
     if not (ageless and model.ar and "var_beta" in vector.free_names and "wald" in estimate.details):
         return
     fixed = {name: value for name, value in model.fixed.items() if name != "cov_alpha_beta"}

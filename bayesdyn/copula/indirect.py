@@ -31,6 +31,8 @@ _COPIES = (3, 20)
 # Demeaning turns skewed shocks into a bend, so the uncorrected one is no guide. This one moves the slope at the
 # 10th percentile 0.15 from that at the median; a slope of 0.8 has room for little more.
 _BEND = 0.06
+_SKEWS = ("shock_skew", "shock_lean", "level_skew", "noise_skew")
+_SKEW_LEVEL = 0.05
 _ROUGH = 4  # the search begins on so many times fewer
 _ROUGHLY_SETTLED = 0.1  # in squared standard errors
 _EVIDENT = 2.0  # standard errors, short of which noise is taken to be absent
@@ -70,6 +72,7 @@ class Correction:
         free = sieve_ml.free_of(uncorrected)
         chart = Chart(uncorrected.model.copula, free, EXTRAS)
         self.chart, centre = chart.straightened(chart.point(free), _BEND)
+        self._symmetric = chart.without(_SKEWS)
         copies = int(np.clip(round(_ROWS / len(ranked.y)), *_COPIES))
         rng = shocks or np.random.default_rng(0)
         self.replicas = Replicas(ranked, copies, rng, BURN_IN)
@@ -91,17 +94,27 @@ class Correction:
         miss = self._miss(self.simulator, near.point)
         root = search(miss, root_at(miss, near.point, chart), centre, chart, jacobians=0)
 
+        def unless_evident(root: Root, chart: Chart, simpler: Chart, threshold: float) -> tuple[Root, Chart]:
+            """Move to a chart that holds more of the extras at zero, unless the data speak against that."""
+            rescaled = root._replace(slopes=root.slopes * simpler.reach / chart.reach)
+            step, cost = rescaled.linearised(centre, simpler)
+            newly_held = (simpler.lower == simpler.upper) & (chart.lower < chart.upper)
+            if cost - root.cost(centre, chart) - np.sum((centre / chart.reach)[newly_held] ** 2) > threshold:
+                return root, chart
+            point = simpler.bounded(root.point + step * simpler.reach)
+            return search(
+                miss, Root(point, miss(point), rescaled.slopes), centre, simpler, jacobians=0
+            ), simpler
+
+        # Only skewness passes for a bend. Where the data show none, the bend is theirs, and is not shrunk.
+        if chart.kind == "sieve":
+            root, chart = unless_evident(root, chart, self._symmetric, chdtri(len(_SKEWS), _SKEW_LEVEL))
         # Noise cannot be negative, so where there is none its error could only raise persistence. The estimate
-        # therefore has noise only where the data show it. The draws allow for it always.
-        quiet = chart.without(name for name in EXTRAS if name.startswith("noise"))
-        step, cost = root.linearised(centre, quiet)
-        evidence = (
-            cost - root.cost(centre, chart) - np.sum((centre / chart.reach)[quiet.lower == quiet.upper] ** 2)
-        )
-        if chart.extras_at(root.point)["noise_variance"] == 0 or evidence > _EVIDENT**2:
+        # therefore has noise only where the data show it. The draws allow for noise and skewness always.
+        if chart.extras_at(root.point)["noise_variance"] == 0:
             return root
-        point = quiet.bounded(root.point + step * chart.reach)
-        return search(miss, Root(point, miss(point), root.slopes), centre, quiet, jacobians=0)
+        quiet = chart.without(name for name in EXTRAS if name.startswith("noise"))
+        return unless_evident(root, chart, quiet, _EVIDENT**2)[0]
 
     def _statistics_of(self, rows: Copies, residual: np.ndarray) -> np.ndarray:
         return self.statistics(rows, residual - rows.person_means(residual))

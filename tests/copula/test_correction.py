@@ -178,7 +178,9 @@ def test_plackett_is_cautioned_on_normal_ranks_and_not_on_its_own():
 
 
 @pytest.mark.filterwarnings("ignore::bayesdyn.ModelWarning")
-@pytest.mark.parametrize("name", ["skewed", pytest.param("noise", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name", ["skewed", *(pytest.param(name, marks=pytest.mark.slow) for name in ("noise", "bent"))]
+)
 def test_skewed_shocks_and_noise_do_not_pass_for_mobility(name):
     truth = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "copula_correction.py"))["TRUTHS"][
         name
