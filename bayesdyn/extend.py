@@ -19,8 +19,8 @@ from bayesdyn.inference.predictive import for_loo_checks
 from bayesdyn.inference.problem import Problem, Search
 from bayesdyn.inference.workers import run_tasks
 from bayesdyn.moments.arrays import PanelArrays
+from bayesdyn.moments.base import Statistic
 from bayesdyn.moments.dynamics import OwnVolatility
-from bayesdyn.moments.statistic import Statistic
 from bayesdyn.moments.variances import GrowthVariance, LevelVariance
 from bayesdyn.registry import register
 

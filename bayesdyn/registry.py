@@ -74,6 +74,7 @@ _SERVICES = {
     "bootstrap": "inference.bootstrap",
     "discretize": "core.discretize",
     "fan_chart": "reporting.fan_chart",
+    "growth_table": "moments.growth",
     "save": "core.storage",
     "to_arviz": "inference.predictive",
     "write_report": "reporting.fit_page",

@@ -91,7 +91,7 @@ def compiling():
     """The seconds from a family's problem to a compiled density, on other people than those who filled the cache."""
     from bayesdyn.core.run import Run
     from bayesdyn.inference import statement
-    from bayesdyn.inference.density import Density
+    from bayesdyn.inference.density import GraphDensity
 
     households, payroll = psid(), bd.infrequent.danish_baseline().simulate(600, 48, seed=1)
     earnings = bd.NonlinearPersistence(1, 0, 5).fit(households, seed=1)
@@ -108,7 +108,7 @@ def compiling():
             data = model.prepare(panel.select(people))
             problem = model.problem(data, Run(np.random.SeedSequence(0)))
             started = time.process_time()
-            density = Density(
+            density = GraphDensity(
                 statement.standalone(problem, data, internal=True).model, problem.starts[0], True
             )
             density(density.start)

@@ -189,7 +189,7 @@ def members(name, cls, documented):
         yield f"call {spelt(name)}"
     base = next((b for b in (bd.Model, bd.Process) if issubclass(cls, b) and cls is not b), None)
     plain = []
-    for member in sorted(attributes(cls) & documented):
+    for member in sorted(attributes(cls) & documented - set(dir(str) if issubclass(cls, str) else ())):
         if not inspect.isroutine(getattr(cls, member, None)) or hasattr(getattr(cls, member), "attrname"):
             plain += [] if base and member in attributes(base) else [member]
         elif not hasattr(base, member) or parameters(f"{name}.{member}") != parameters(

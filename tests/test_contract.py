@@ -12,7 +12,7 @@ from scipy import stats
 import bayesdyn as bd
 from bayesdyn import registry
 from bayesdyn.inference.compilation import AS_WRITTEN, INTERPRETED
-from bayesdyn.inference.density import Density
+from bayesdyn.inference.density import GraphDensity
 
 pytestmark = [
     pytest.mark.slow,
@@ -109,7 +109,7 @@ def test_weights_are_used_or_refused(name):
 @pytest.mark.parametrize("name", IN_PYMC)
 def test_the_weighted_gradient_matches_finite_differences(name):
     model, panel = case(name)
-    density = Density(model.to_pymc(bd.Panel(panel.frame, **panel.settings() | {"weights": "w"})))
+    density = GraphDensity(model.to_pymc(bd.Panel(panel.frame, **panel.settings() | {"weights": "w"})))
     rng = np.random.default_rng(0)
     x = density.start + 0.05 * rng.standard_normal(len(density.start))
     for direction in rng.standard_normal((3, len(x))):
@@ -158,7 +158,7 @@ def test_two_samples_are_observed_in_one_model_and_share_a_parameter(name):
         with pytest.raises(ValueError, match="Unknown parameter 'nonsense'"):
             model.observe("c", panel, nonsense=1)
     assert len(both.free_RVs) == 1 + 2 * (len(start) - 1)
-    density = Density(both)
+    density = GraphDensity(both)
     logp, gradient = density(density.start)
     assert np.isfinite(logp)
     assert np.any(gradient[: np.size(value)] != 0)

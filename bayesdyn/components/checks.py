@@ -15,7 +15,7 @@ from bayesdyn.core.checks import Check, Expected
 from bayesdyn.data.panel import Panel
 from bayesdyn.moments import variances
 from bayesdyn.moments.arrays import PanelArrays, centred
-from bayesdyn.moments.statistic import Statistic
+from bayesdyn.moments.base import Statistic
 
 if TYPE_CHECKING:
     from bayesdyn.core.fit import Fit

@@ -43,8 +43,8 @@ from bayesdyn.data.panel import MAX_PERIODS, Panel
 from bayesdyn.inference.bayesian import BayesianModel
 from bayesdyn.inference.problem import Problem
 from bayesdyn.moments.arrays import PanelArrays
+from bayesdyn.moments.base import Statistic
 from bayesdyn.moments.spells import KINDS
-from bayesdyn.moments.statistic import Statistic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

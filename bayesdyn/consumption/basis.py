@@ -7,11 +7,12 @@ import pandas as pd
 import xarray as xr
 from numpy.polynomial import hermite_e
 
-from bayesdyn.data import codes, plausibility, statistics
+from bayesdyn.data import codes, plausibility
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.autoregression import knot_ranks
 from bayesdyn.inference.hermite import tensor, term_labels
+from bayesdyn.moments import statistics
 from bayesdyn.nonlinear.context import Context as EarningsContext
 from bayesdyn.nonlinear.context import mean_and_sd
 

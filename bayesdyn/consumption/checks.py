@@ -14,10 +14,10 @@ from bayesdyn.core.caution import Caution
 from bayesdyn.core.checks import Check
 from bayesdyn.data.panel import Panel
 from bayesdyn.data.regression import group_means, least_squares
-from bayesdyn.data.statistics import shape
 from bayesdyn.inference.asymptotic import sandwich
 from bayesdyn.moments import attrition, variances
 from bayesdyn.moments.arrays import PanelArrays
+from bayesdyn.moments.statistics import shape
 
 _LEVEL = 0.005
 _FEWEST = 30  # people in a period

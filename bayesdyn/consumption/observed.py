@@ -5,10 +5,10 @@ import xarray as xr
 
 from bayesdyn.consumption import basis
 from bayesdyn.core.process import as_panel
-from bayesdyn.data import statistics
 from bayesdyn.data.errors import DataError, check_choice
 from bayesdyn.data.panel import Panel
 from bayesdyn.data.regression import least_squares
+from bayesdyn.moments import statistics
 
 
 def observed_response(

@@ -13,12 +13,11 @@ from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.priors import Prior
 from bayesdyn.inference.hermite import term_scales
-from bayesdyn.inference.mode import Mode
+from bayesdyn.inference.mode import Density, Mode
 from bayesdyn.inference.progress import progress
 from bayesdyn.nonlinear.process import NonlinearProcess
 
 if TYPE_CHECKING:
-    from bayesdyn.inference.density import Density
     from bayesdyn.inference.scope import Scope
 
 VARIABLES = ("y", "c", "a")  # along the last axis of the observed variable
@@ -128,7 +127,7 @@ class Likelihood:
         gaps = np.isnan(self._table(households.spells.y, households.c, households.a))
         return np.where(gaps, np.nan, self._table(*(drawn[name] for name in VARIABLES)))
 
-    def widen(self, first: Fit[NonlinearProcess], estimate: Estimate, density: "Density", mode: Mode) -> None:
+    def widen(self, first: Fit[NonlinearProcess], estimate: Estimate, density: Density, mode: Mode) -> None:
         """Pair the draws with draws of the earnings process, and move each by what that does to the mode."""
         if first.n_draws < 2 or estimate.draws is None:
             return

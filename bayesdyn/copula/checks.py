@@ -18,9 +18,9 @@ from bayesdyn.core.estimate import Estimate
 from bayesdyn.data.panel import Panel
 from bayesdyn.moments import attrition
 from bayesdyn.moments.arrays import PanelArrays
+from bayesdyn.moments.base import Statistic
 from bayesdyn.moments.dynamics import StayingAtBottom
 from bayesdyn.moments.ranks import TypicalMove
-from bayesdyn.moments.statistic import Statistic
 
 STAYING = "staying in the bottom fifth"
 TRANSITIONS = "quintile transitions in the data"

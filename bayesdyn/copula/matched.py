@@ -10,8 +10,8 @@ from bayesdyn.copula.projection import Gradient
 from bayesdyn.copula.ranking import Ranked
 from bayesdyn.copula.replicas import Copies
 from bayesdyn.data.regression import group_means
-from bayesdyn.data.statistics import mid_ranks
 from bayesdyn.inference.mode import inverse_root
+from bayesdyn.moments.statistics import mid_ranks
 
 #: How many of a person's earlier rows a term reaches back, and the two factors whose product it is.
 type Term = tuple[int, np.ndarray, np.ndarray]

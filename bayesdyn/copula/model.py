@@ -30,7 +30,7 @@ from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.bayesian import BayesianModel, Problem
 from bayesdyn.moments.arrays import PanelArrays
-from bayesdyn.moments.statistic import Statistic
+from bayesdyn.moments.base import Statistic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

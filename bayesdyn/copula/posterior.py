@@ -17,8 +17,7 @@ from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.priors import Prior
 from bayesdyn.core.run import Run
 from bayesdyn.data.panel import Panel
-from bayesdyn.inference.density import Density
-from bayesdyn.inference.mode import Mode
+from bayesdyn.inference.mode import Density, Mode
 from bayesdyn.inference.problem import Problem
 from bayesdyn.inference.scope import Scope
 

@@ -8,7 +8,7 @@ import pandas as pd
 from bayesdyn.core.binning import Block
 from bayesdyn.core.caution import Caution
 from bayesdyn.core.process import LifeCycle
-from bayesdyn.data import statistics
+from bayesdyn.moments import statistics
 
 LONG_LAGS = (10, 30)
 _LIFETIME_MISS = 0.05

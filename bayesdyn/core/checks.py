@@ -12,7 +12,7 @@ from bayesdyn.core.process import Process
 from bayesdyn.data.panel import Panel
 from bayesdyn.moments import attrition
 from bayesdyn.moments.arrays import PanelArrays
-from bayesdyn.moments.statistic import Measured, Statistic
+from bayesdyn.moments.base import Measured, Statistic
 
 TABLE = "checks"
 COLUMNS = {"data": float, "model": float, "se": float, "passed": bool, "attrition": float, "people": int}

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from bayesdyn.core.errors import ModelWarning, warn
 from bayesdyn.core.markov import Profile, profile_at
-from bayesdyn.data import statistics
 from bayesdyn.data.errors import check_count
 from bayesdyn.data.regression import least_squares
+from bayesdyn.moments import statistics
 
 if TYPE_CHECKING:
     from bayesdyn.core.process import LifeCycle, Process

@@ -26,7 +26,7 @@ from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 from bayesdyn.moments.arrays import PanelArrays
-from bayesdyn.moments.statistic import Statistic
+from bayesdyn.moments.base import Statistic
 
 if TYPE_CHECKING:
     import pymc as pm

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdyn.data import describe, outcome, sampling, selection, waves
+from bayesdyn import registry
 from bayesdyn.data import first_stage as stages
+from bayesdyn.data import outcome, sampling, selection, waves
 from bayesdyn.data import series as dated
 from bayesdyn.data.errors import DataError, DataWarning, suggestion
 from bayesdyn.data.first_stage import FirstStage, Regression
@@ -478,7 +479,7 @@ class Panel:
         Kurtosis is 3 for a normal; ``kelley`` is :math:`(P_{90} + P_{10} - 2P_{50}) / (P_{90} - P_{10})`.
         """
         weights = None if self.weights is None else self.wide_column(self.weights)
-        return describe.growth_table(self.wide().y, horizons, weights)
+        return registry.resolve("growth_table")(self.wide().y, horizons, weights)
 
     @cached_property
     def fingerprint(self) -> str:

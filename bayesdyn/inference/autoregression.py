@@ -5,10 +5,10 @@ import xarray as xr
 from numpy.polynomial import hermite_e
 
 from bayesdyn.core.process import as_panel
-from bayesdyn.data import statistics
 from bayesdyn.data.errors import DataError, check_count
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.quantile import quantile_regression
+from bayesdyn.moments import statistics
 
 
 def knot_ranks(count: int) -> np.ndarray:

@@ -18,8 +18,8 @@ from bayesdyn.inference.compilation import AS_WRITTEN, INTERPRETED
 type Function = Callable[[np.ndarray], Sequence[np.ndarray]]
 
 
-class Density:
-    """The log posterior density on the unconstrained scale, Jacobian included, with its gradient.
+class GraphDensity:
+    """The ``Density`` of a PyMC model, from its graph.
 
     Parameters
     ----------

@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesdyn.core.bands import flatten
 from bayesdyn.inference import progress
-from bayesdyn.inference.density import Density
+from bayesdyn.inference.density import GraphDensity
 
 _STATISTICS = ("diverging", "energy", "n_steps", "step_size", "tree_depth", "maxdepth_reached", "lp")
 _RENAMED = {"logp": "lp", "depth": "tree_depth", "reached_max_treedepth": "maxdepth_reached"}
@@ -38,7 +38,11 @@ class Settings(NamedTuple):
 
 
 def run_nuts(
-    density: Density, centre: np.ndarray, factor: np.ndarray, rng: np.random.Generator, settings: Settings
+    density: GraphDensity,
+    centre: np.ndarray,
+    factor: np.ndarray,
+    rng: np.random.Generator,
+    settings: Settings,
 ) -> tuple[np.ndarray, xr.Dataset]:
     """Sample ``x = centre + factor @ z`` with nutpie; return ``x`` by chain and draw, and the statistics.
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import cast
 
 import numpy as np
 import xarray as xr
@@ -14,8 +15,8 @@ from bayesdyn.core.run import Run
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference import calibration, nuts, slices, statement
-from bayesdyn.inference.density import Density
-from bayesdyn.inference.mode import Mode, ease_in, find_mode, inverse_root, spread_over_bulk
+from bayesdyn.inference.density import GraphDensity
+from bayesdyn.inference.mode import Density, Mode, ease_in, find_mode, inverse_root, spread_over_bulk
 from bayesdyn.inference.problem import Problem
 from bayesdyn.inference.progress import progress
 
@@ -38,10 +39,16 @@ class Posterior:
         self.problem = problem
         self.data = data
         self.model, self.observed_data = statement.standalone(problem, data, internal=True)
-        self.density = Density(self.model, problem.starts[0], compiled)
+        graph = GraphDensity(self.model, problem.starts[0], compiled)
+        self.density: Density = graph
         self.estimated = [name for name in problem.template.params if name in self.model.named_vars]
-        starts = [self.density.start, *map(self.density.unconstrain, problem.starts[1:])]
+        starts = [graph.start, *map(graph.unconstrain, problem.starts[1:])]
         self.mode, *self.lower_modes = self.modes_from(starts, max_iterations)
+
+    @property
+    def _graph(self) -> GraphDensity:
+        """The density, for what needs PyMC's graph. A subclass may do without one for a plain mode only."""
+        return cast(GraphDensity, self.density)
 
     def modes_from(self, starts: list[np.ndarray], max_iterations: int) -> list[Mode]:
         """The maximum that each start leads to, the highest first."""
@@ -74,7 +81,7 @@ class Posterior:
         normal = mode.x + noise @ mode.factor.T
         if not name or mode.problems or len(mode.x) == 1:
             return normal
-        axis = self.density.position(name)
+        axis = self._graph.position(name)
         if np.linalg.norm(mode.factor[axis]) < _NEARLY_STRAIGHT:
             return normal
         curved = slices.draws_along(self.density, mode, axis, noise)
@@ -100,7 +107,7 @@ class Posterior:
             factor = inverse_root(problem.search.metric(self.density, mode.x))[0]
         if problem.search.spread:
             centre, factor = spread_over_bulk(self.density, centre, factor, run.rng())
-        points, statistics = nuts.run_nuts(self.density, centre, factor, run.draws_rng(), settings)
+        points, statistics = nuts.run_nuts(self._graph, centre, factor, run.draws_rng(), settings)
         estimate = self._checked(points, statistics, key)
         self._calibrate(estimate, points, robust)
         return self._finish(estimate)
@@ -122,7 +129,7 @@ class Posterior:
                 )
             free[name] = draws[name].values.reshape(-1, *start.shape)
         self._require_same_data(trace)
-        points = self.density.unconstrain_draws(free).reshape(*sizes, -1)
+        points = self._graph.unconstrain_draws(free).reshape(*sizes, -1)
         estimate = self._checked(points, nuts.statistics_of(trace), key)
         if nuts.sampler_of(trace) == "approximate":
             estimate.draws_kind = "approximate"
@@ -179,7 +186,7 @@ class Posterior:
 
     def _off_the_ridge(self, means: Mapping[str, np.ndarray], points: np.ndarray) -> list[str]:
         """Caution if the mean is less likely than the draws, as between two peaks or inside a curved ridge."""
-        centre = self.density.unconstrain_draws({name: value[None] for name, value in means.items()})[0]
+        centre = self._graph.unconstrain_draws({name: value[None] for name, value in means.items()})[0]
         every = points.reshape(-1, points.shape[-1])
         typical = np.median([self.density(x)[0] for x in every[:: max(len(every) // _TYPICAL_DRAWS, 1)]])
         if not (gap := typical - self.density(centre)[0]) > _OFF_RIDGE:

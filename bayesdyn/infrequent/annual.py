@@ -5,10 +5,10 @@ import xarray as xr
 from scipy import special
 
 from bayesdyn.core.process import as_panel
-from bayesdyn.data import statistics
 from bayesdyn.data.errors import DataError, check_count
 from bayesdyn.data.panel import Panel
 from bayesdyn.infrequent.design import both_sides, periods_in_year
+from bayesdyn.moments import statistics
 
 _THRESHOLDS = both_sides((0.001, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 1.0))
 

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesdyn.core.process import LifeCycle, Process
-from bayesdyn.data import cells, statistics
+from bayesdyn.data import cells
 from bayesdyn.data.errors import DataError, check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import MAX_CELLS, MAX_PERIODS, Panel
@@ -21,6 +21,7 @@ from bayesdyn.infrequent.design import Design, default_table, period_length
 from bayesdyn.infrequent.model_values import BAND, MAX_HORIZON, as_moments, encode, evaluate
 from bayesdyn.infrequent.parameters import LOWER, NAMES, UPPER
 from bayesdyn.infrequent.unemployment import Unemployment
+from bayesdyn.moments import statistics
 
 if TYPE_CHECKING:
     from bayesdyn.infrequent.model import InfrequentShocks

@@ -9,12 +9,12 @@ import pandas as pd
 
 from bayesdyn.core.errors import ModelWarning, warn
 from bayesdyn.core.fit import Fit
-from bayesdyn.data import statistics
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.panel import Panel
 from bayesdyn.matching import designs, distributions, windows
 from bayesdyn.matching.distributions import SHAPES
 from bayesdyn.matching.model import LatentMatching
+from bayesdyn.moments import statistics
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

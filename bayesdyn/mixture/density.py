@@ -64,7 +64,7 @@ class DirectDensity:
         shapes = {name: np.shape(value) for name, value in likelihood.free_start(None).items()}
         self.free = {name: _Free(prior, shapes[name]) for name, prior in likelihood.priors.items()}
         self.cuts = np.cumsum([int(np.prod(free.shape)) for free in self.free.values()])[:-1]
-        np.empty(30_000_000, dtype=np.uint8)  # see `Density`
+        np.empty(30_000_000, dtype=np.uint8)  # see `GraphDensity`
 
     @staticmethod
     def serves(priors: Mapping[str, Prior]) -> bool:

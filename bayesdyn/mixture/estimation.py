@@ -10,7 +10,6 @@ from bayesdyn.core.caution import Caution
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.run import Run
 from bayesdyn.inference import statement
-from bayesdyn.inference.density import Density
 from bayesdyn.inference.mode import Mode, find_mode, inverse_root
 from bayesdyn.inference.posterior import Posterior
 from bayesdyn.mixture import simulation
@@ -52,7 +51,7 @@ class Corrected(Posterior):
         else:
             self.problem, self.data, self.estimated = problem, likelihood.panel, likelihood.estimated
             self.model, self.observed_data = statement.standalone(problem, self.data, internal=True)
-            self.density = cast(Density, DirectDensity(likelihood))
+            self.density = DirectDensity(likelihood)
             first = self.density.unconstrain(likelihood.free_start(start))
             self.mode, *self.lower_modes = self.modes_from([first], max_iterations)
         if likelihood.model.nonemployment and not self.mode.problems:
@@ -93,7 +92,7 @@ class Corrected(Posterior):
         tilt = -self.likelihood.pulled_back(self.density, mode.x, np.asarray(total) / SIMULATED_PANELS)
         move = mode.factor @ (tilt @ mode.factor)
         self.correction = float(np.max(np.abs(move) / np.linalg.norm(mode.factor, axis=1)))
-        self.density = cast(Density, Adjusted(self.density, tilt, mode.x))
+        self.density = Adjusted(self.density, tilt, mode.x)
         self.mode = mode._replace(x=mode.x + move)
 
     def maximum_likelihood(self, run: Run) -> Estimate:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from bayesdyn.data.panel import Panel
-from bayesdyn.data.statistics import mid_ranks
+from bayesdyn.moments.statistics import mid_ranks
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdyn.moments.arrays import PanelArrays, ranked
-from bayesdyn.moments.statistic import Measured, Statistic, correlation, mean, span_in_words
+from bayesdyn.moments.base import Measured, Statistic, correlation, mean, span_in_words
 
 _FIFTH = 0.2
 _UNCHANGED = 1e-9

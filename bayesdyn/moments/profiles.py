@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesdyn.data import statistics
-from bayesdyn.data.describe import growth
-from bayesdyn.data.statistics import CROW_SIDDIQUI_RANKS, KELLEY_RANKS
+from bayesdyn.moments import statistics
 from bayesdyn.moments.arrays import PanelArrays
+from bayesdyn.moments.base import mean
 from bayesdyn.moments.dynamics import Unchanged
-from bayesdyn.moments.statistic import mean
+from bayesdyn.moments.growth import growth
+from bayesdyn.moments.statistics import CROW_SIDDIQUI_RANKS, KELLEY_RANKS
 
 LEAST = 20  # observations behind a statistic
 _SHAPES = ("dispersion", "skewness", "kurtosis")

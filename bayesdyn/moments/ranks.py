@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayesdyn.moments.arrays import PanelArrays
-from bayesdyn.moments.statistic import Measured, Statistic, mean
+from bayesdyn.moments.base import Measured, Statistic, mean
 
 _OUTERMOST = 1e-6  # someone without weight may have a rank of 0 or 1
 

@@ -6,9 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from bayesdyn.data.describe import observed_horizons
 from bayesdyn.moments.arrays import PanelArrays
-from bayesdyn.moments.statistic import Covariances, Measured, Statistic, correlation, mean, span_in_words
+from bayesdyn.moments.base import Covariances, Measured, Statistic, correlation, mean, span_in_words
+from bayesdyn.moments.growth import observed_horizons
 
 _USUAL_YEARS = (1, 5)
 _MOST_HORIZONS = 60

@@ -8,10 +8,10 @@ from bayesdyn.core.caution import Caution, as_cautions
 from bayesdyn.core.checks import Check
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.data.panel import Panel
-from bayesdyn.data.statistics import shape
 from bayesdyn.moments import variances
 from bayesdyn.moments.arrays import PanelArrays
 from bayesdyn.moments.dynamics import OwnVolatility, StillOut
+from bayesdyn.moments.statistics import shape
 from bayesdyn.nonlinear.chain import Chain
 from bayesdyn.nonlinear.process import NonlinearProcess
 from bayesdyn.nonlinear.spells import Spells
@@ -165,14 +165,14 @@ def against_data(arrays: PanelArrays, nonemployment: bool) -> list[Check]:
         "long_spells",
         [StillOut(0), StillOut(min(_SPELL_HORIZON, arrays.panel.n_periods - 1))],
         "The model remembers one period without earnings, so it misstates long spells and their lifetime cost.",
-        otherwise="Leave out those who have left work for good, or use the model for short horizons only.",
+        otherwise="Use this model for short horizons only, or MixtureShocks(nonemployment=True, long_spells=True).",
     )
     volatility = Check(
         "own_volatility",
         [OwnVolatility()],
         "Some people are always more volatile than others. The model reads that as nonlinear persistence, so the "
         "fall in persistence after extreme shocks may be an artefact.",
-        otherwise="Quote average persistence, and not the corners of the surface.",
+        otherwise="MixtureShocks allows for it. From this fit, quote average persistence and not the corners.",
         explained_by=["unchanged_pay"],
     )
     dispersion = Check(

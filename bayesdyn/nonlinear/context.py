@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdyn.data import statistics
 from bayesdyn.data.errors import check_count
 from bayesdyn.data.panel import Panel
+from bayesdyn.moments import statistics
 
 _LEAST_BOUND = 4
 _MAX_BOUND = 10

@@ -12,7 +12,6 @@ from bayesdyn.core.priors import Prior
 from bayesdyn.core.run import Run
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference import statement
-from bayesdyn.inference.density import Density
 from bayesdyn.inference.mode import Mode
 from bayesdyn.inference.posterior import Posterior
 from bayesdyn.inference.problem import Problem
@@ -40,7 +39,7 @@ class DirectDensity:
         self.logged = self._ravel({name: _in_logs(name) for name in self.shapes}).astype(bool)
         self.mean = self._ravel({name: prior.arguments.get("mu", 0.0) for name, prior in priors.items()})
         self.sd = self._ravel({name: prior.arguments.get("sigma", 1.0) for name, prior in priors.items()})
-        np.empty(30_000_000, dtype=np.uint8)  # see `Density`
+        np.empty(30_000_000, dtype=np.uint8)  # see `GraphDensity`
 
     @staticmethod
     def serves(priors: Mapping[str, Prior]) -> bool:
@@ -95,7 +94,7 @@ class Laplace(Posterior):
             self.data = data
             self.model, self.observed_data = statement.standalone(problem, data, internal=True)
             self.estimated = list(problem.template.params)
-            self.density = cast(Density, DirectDensity(likelihood, priors))
+            self.density = DirectDensity(likelihood, priors)
             starts = [self.density.unconstrain(start) for start in problem.starts]
             self.mode, *self.lower_modes = self.modes_from(starts, max_iterations)
         else:

@@ -13,12 +13,12 @@ from scipy.stats import norm
 from bayesdyn.core.description import duration
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.plotting import COLOURS, DATA, band, draw_band, figures_in_words, panels
-from bayesdyn.data import statistics
-from bayesdyn.data.describe import growth, observed_horizons
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.autoregression import quantile_autoregression
 from bayesdyn.inference.quantile import quantile_regression
+from bayesdyn.moments import statistics
+from bayesdyn.moments.growth import growth, observed_horizons
 from bayesdyn.nonlinear.process import RANKS, NonlinearProcess
 from bayesdyn.nonlinear.work_history import share_out, status_table, still_out
 

@@ -11,13 +11,13 @@ from bayesdyn.core.bands import check_prob, pointwise_band
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.process import Process
 from bayesdyn.core.run import Workers
-from bayesdyn.data.describe import growth, observed_horizons
 from bayesdyn.data.errors import DataError, check_count
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.autoregression import quantile_autoregression
 from bayesdyn.inference.workers import run_tasks
 from bayesdyn.moments import profiles
 from bayesdyn.moments.arrays import PanelArrays
+from bayesdyn.moments.growth import growth, observed_horizons
 from bayesdyn.moments.profiles import Settings
 
 _MAX_ROWS = 200_000

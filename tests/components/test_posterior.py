@@ -6,14 +6,14 @@ from scipy.optimize import minimize
 
 import bayesdyn as bd
 from bayesdyn.components.posterior import SoftClip
-from bayesdyn.inference.density import Density
+from bayesdyn.inference.density import GraphDensity
 
 
 def test_the_pymc_gradient_matches_finite_differences_and_variances_stay_positive(oracle):
     model = bd.ErrorComponents.lifecycle(ma=True)
     pymc_model = model.to_pymc(oracle.simulate(oracle.full, 8, 20, 7, seed=0, missing=0.1))
     assert pymc_model.named_vars_to_dims["loading_permanent"] == ("permanent_period",)
-    density, rng = Density(pymc_model), np.random.default_rng(0)
+    density, rng = GraphDensity(pymc_model), np.random.default_rng(0)
     x = density.start + 0.3 * rng.standard_normal(len(density.start))
     expected = [(density(x + step)[0] - density(x - step)[0]) / 2e-6 for step in 1e-6 * np.eye(len(x))]
     np.testing.assert_allclose(density(x)[1], expected, rtol=1e-5, atol=1e-5)

@@ -13,7 +13,7 @@ from bayesdyn.consumption.basis import basis
 from bayesdyn.consumption.households import Filter, Households
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.run import Run
-from bayesdyn.inference.density import Density
+from bayesdyn.inference.density import GraphDensity
 from benchmarks.calibration import nonlinear as calibration
 from benchmarks.calibration.designs import LATE, RAGGED
 
@@ -189,7 +189,7 @@ def test_the_gradient_matches_finite_differences(earnings, panel):
     frame = panel.select(range(200)).frame
     weighted = bd.Panel(frame.assign(w=1 + frame["id"] % 4), weights="w")
     model = bd.Consumption(earnings)
-    density = Density(model.to_pymc(weighted))
+    density = GraphDensity(model.to_pymc(weighted))
     x = density.start + 0.02 * np.random.default_rng(0).standard_normal(len(density.start))
     numerical = [(density(x + step)[0] - density(x - step)[0]) / 2e-6 for step in 1e-6 * np.eye(len(x))]
     np.testing.assert_allclose(density(x)[1], numerical, rtol=1e-4, atol=1e-3)

@@ -4,7 +4,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import bayesdyn as bd
-from bayesdyn.inference.density import Density
+from bayesdyn.inference.density import GraphDensity
 
 TRUTH = {"phi": 0.6, "psi": 0.1, "theta": 0.2}
 VARIANCES = {"var_permanent": 0.02, "var_transitory": 0.04, "var_error": 0.03, "var_taste": 0.01}
@@ -46,7 +46,7 @@ def test_the_likelihood_matches_scipy_and_its_gradient_finite_differences():
         for x, s in zip(changes, ~np.isnan(changes), strict=True)
     ]
     np.testing.assert_allclose(process.loglik(panel), expected, rtol=1e-10)
-    density = Density(process.model.to_pymc(panel))
+    density = GraphDensity(process.model.to_pymc(panel))
     x = density.start + 0.1
     numerical = [(density(x + step)[0] - density(x - step)[0]) / 2e-6 for step in 1e-6 * np.eye(len(x))]
     np.testing.assert_allclose(density(x)[1], numerical, rtol=1e-5, atol=1e-5)

@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 
 import bayesdyn as bd
 from bayesdyn.core import refit
-from bayesdyn.data import statistics
+from bayesdyn.moments import statistics
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesdyn.ModelWarning")
 FORMULA = "C(time) + age + I(age**2) + educ"

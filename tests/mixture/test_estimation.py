@@ -6,7 +6,7 @@ import pytest
 
 import bayesdyn as bd
 from bayesdyn.core.run import Run
-from bayesdyn.inference.density import Density
+from bayesdyn.inference.density import GraphDensity
 from bayesdyn.mixture.density import DirectDensity
 
 TRUTH = {
@@ -113,7 +113,7 @@ def test_the_density_without_a_graph_is_that_of_the_pymc_model(apart):
     varying = {"persistent": "x", "corr_alpha_beta": "age", "nonemployment": "x"}
     model = bd.MixtureShocks(3, 1, slope=True, nonemployment=True, partial_years=True, varying=varying)
     direct = DirectDensity(model._likelihood(panel, Run(np.random.SeedSequence(0))))
-    graph = Density(model.to_pymc(panel))
+    graph = GraphDensity(model.to_pymc(panel))
     x = direct.unconstrain(direct.likelihood.free_start(None)) + 0.003 * rng.standard_normal(len(graph.start))
     assert direct(x)[0] == pytest.approx(graph(x)[0], rel=1e-9)
     np.testing.assert_allclose(direct(x)[1], graph(x)[1], rtol=1e-4, atol=1e-3)

@@ -102,11 +102,11 @@ def ragged():
 
 
 def test_the_pymc_gradient_matches_finite_differences_and_the_process(ragged):
-    from bayesdyn.inference.density import Density
+    from bayesdyn.inference.density import GraphDensity
 
     spec = bd.NonlinearPersistence(nodes=24)
     model, rng = spec.to_pymc(ragged), np.random.default_rng(0)
-    density = Density(model)
+    density = GraphDensity(model)
     x = density.start + 0.05 * rng.standard_normal(len(density.start))
     steps = 1e-6 * np.eye(len(x))
     numerical = [(density(x + step)[0] - density(x - step)[0]) / 2e-6 for step in steps]

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import bayesdyn as bd
 from bayesdyn.cli import main
-from bayesdyn.inference.density import Density
+from bayesdyn.inference.density import GraphDensity
 from bayesdyn.nonlinear.context import make_context
 from bayesdyn.nonlinear.laplace import DirectDensity
 from bayesdyn.nonlinear.posterior import Likelihood
@@ -173,7 +173,7 @@ def test_the_optimisers_density_is_that_of_the_pymc_model():
     model = bd.NonlinearPersistence(2, 1, 5, individual_effect=True, nodes=12, nonemployment=True)
     context = make_context(panel, "gaps", 1, nonemployment=True)
     likelihood = Likelihood(model.prior_centre(context), Spells(panel, context))
-    direct, graph = DirectDensity(likelihood, model.priors_for(panel)), Density(model.to_pymc(panel))
+    direct, graph = DirectDensity(likelihood, model.priors_for(panel)), GraphDensity(model.to_pymc(panel))
     x = direct.mean + 0.05 * np.random.default_rng(0).standard_normal(len(direct.mean))
     assert direct(x)[0] == pytest.approx(graph(x)[0], rel=1e-10)
     np.testing.assert_allclose(direct(x)[1], graph(x)[1], atol=1e-4)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesdyn.data import statistics
 from bayesdyn.data.cells import MIN_CELL
 from bayesdyn.data.errors import DataError
+from bayesdyn.moments import statistics
 from bayesdyn.moments.facts import suppression
 from bayesdyn.moments.facts.measures import Measures, runs
 

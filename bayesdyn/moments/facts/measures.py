@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesdyn.data import statistics
 from bayesdyn.data.regression import group_means
+from bayesdyn.moments import statistics
 from bayesdyn.moments.facts.histories import Histories
 
 GRID_GROUPS = 40

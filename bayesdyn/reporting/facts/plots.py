@@ -12,8 +12,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from bayesdyn.core.plotting import COLOURS, DATA, literal, panels, style
-from bayesdyn.data import statistics
 from bayesdyn.data.atomic import PathLike
+from bayesdyn.moments import statistics
 from bayesdyn.reporting.page import Page
 
 if TYPE_CHECKING:

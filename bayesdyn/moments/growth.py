@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayesdyn.data import sampling, statistics
+from bayesdyn.data import sampling
 from bayesdyn.data.errors import check_count
+from bayesdyn.moments import statistics
 
 _STATISTICS = ["n", "mean", "sd", "skewness", "kurtosis", "p10", "median", "p90", "kelley", "share_zero"]
 
