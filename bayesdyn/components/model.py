@@ -469,7 +469,7 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
             estimation.compare_with_partial_years(self, panel, result, refit)
         return result
 
-    def estimate_shared(
+    def joint_estimates(
         self, groups: Mapping[Hashable, Panel], names: Sequence[str], method: str, run: Run, **options: Any
     ) -> dict[Hashable, Estimate]:
         if method == "map" or options.get("constrained") is False:

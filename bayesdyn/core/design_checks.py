@@ -31,7 +31,7 @@ def zeros_caution(panel: Panel, honoured: Collection[str], remedy: Remedy | None
     text = (
         f"{panel.zero_share:.1%} of person-periods have no earnings, and are treated as gaps, so the estimate "
         "describes those who work and leaves out the risk of not working. "
-        "NonlinearPersistence(nonemployment=True) models it."
+        "MixtureShocks and NonlinearPersistence model it, with nonemployment=True."
     )
     return [Caution(text, "zeros_as_gaps", remedy)]
 

@@ -141,7 +141,7 @@ class Model[P: Process]:
             run = Run(np.random.SeedSequence(seed), workers, pooled=panel, fingerprint=panel.fingerprint)
             with threadpool_limits(1):
                 prepared = {value: self.prepare(group) for value, group in groups.items()}
-                joint = self.estimate_shared(prepared, shared, method, run, **options)
+                joint = self.joint_estimates(prepared, shared, method, run, **options)
         fits = {}
         for value, group in groups.items():
             label = f"{column} = {value}"
@@ -191,7 +191,7 @@ class Model[P: Process]:
             "people if need be."
         )
 
-    def estimate_shared(
+    def joint_estimates(
         self, groups: Mapping[Hashable, Panel], names: Sequence[str], method: str, run: Run, **options: Any
     ) -> dict[Hashable, Estimate]:
         """Estimate the groups jointly, with the named parameters in common."""
