@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -20,7 +20,7 @@ from bayesdyn.inference.mode import Density, Mode, ease_in, find_mode, inverse_r
 from bayesdyn.inference.problem import Problem
 from bayesdyn.inference.progress import progress
 
-type KeyQuantities = Callable[[Process], Mapping[str, xr.DataArray]]
+type KeyQuantities = Callable[[Any], Mapping[str, xr.DataArray]]
 
 _LAPLACE_DRAWS = 1000
 # An s.d. on the logit scale, at which an interval goes a quarter of the way to a bound.

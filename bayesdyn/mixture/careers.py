@@ -31,7 +31,8 @@ class Classes(NamedTuple):
 
 def classes_at(context: Context, t: np.ndarray, covariates: pd.DataFrame, entered: Any = 1.0) -> Classes:
     """Return full periods with the given covariates. A term of one that is not known is at its mean."""
-    age = np.clip(t + context["ages"][0] - context["years"], *context["ages"])
+    youngest, oldest = context["ages"]
+    age = np.clip(t + youngest - context["years"], youngest, oldest)
     known = covariates.reindex(index=range(len(t)), columns=list(context["roles"])).astype(object)
     for name, role in context["roles"].items():
         if role == "age":
@@ -185,8 +186,8 @@ class Careers:
 
     def notes(self, context: Context) -> list[str]:
         """Say in how many periods of the careers each covariate is not known."""
-        steps = np.arange(self.kinds.shape[1])
-        lived = (steps > 0) & (steps < self.spans[:, 1:])
+        steps = np.arange(self.kinds.shape[-1])
+        lived = (steps > 0) & (steps < self.spans[:, 1][:, None])
         notes = []
         for name, unknown in self._unknown.items():
             if share := unknown[self.kinds[lived]].mean():

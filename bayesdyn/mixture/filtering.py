@@ -84,7 +84,7 @@ class Filter:
         )
         # Arrays of one layout, so that the kernel is compiled once.
         return Filtered(
-            *kernel.run(*(np.require(array, requirements="CW") for array in arrays), int(detailed))
+            *kernel.run(*(np.require(array, requirements=["C", "W"]) for array in arrays), int(detailed))
         )
 
     def loglik(self, params: Mapping[str, np.ndarray]) -> np.ndarray:

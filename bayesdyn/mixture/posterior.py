@@ -119,7 +119,9 @@ class Likelihood:
         careers = self.filter.careers
         layout = [scope.data(name, values) for name, values in self.filter.layout.items()]
         classes = Classes(
-            *(scope.data(name, getattr(careers.classes, name)) for name in ("t", "entered", "marks")),
+            scope.data("t", careers.classes.t),
+            scope.data("entered", careers.classes.entered),
+            scope.data("marks", careers.classes.marks),
             {key: scope.data(f"{key}_design", design) for key, design in careers.classes.designs.items()},
         )
 

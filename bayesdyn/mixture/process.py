@@ -199,7 +199,9 @@ class MixtureProcess(Process):
         values = found.smoothed[..., 0]
         if part == "effect":
             traits = range(1, 2 + self.model.slope)
-            values = sum(rows[careers.kinds, col.LOAD + 3 * a] * found.smoothed[..., a] for a in traits)
+            values = np.sum(
+                [rows[careers.kinds, col.LOAD + 3 * a] * found.smoothed[..., a] for a in traits], axis=0
+            )
         wide = np.full(careers.y.shape, np.nan)
         person, step = np.nonzero(careers.dates >= 0)
         wide[person, careers.dates[person, step]] = values[person, step]
@@ -270,7 +272,7 @@ class MixtureProcess(Process):
         forgotten = [
             f"{words} ({name} is {float(self.params[name]):.2f}; set {cure}=False to fit without it)"
             for name, (words, least, cure) in _NOT_IN_CHAINS.items()
-            if abs(self.params.get(name, 0.0)) > least
+            if name in self.params and abs(float(self.params[name])) > least
         ]
         if not forgotten:
             return chain

@@ -53,7 +53,7 @@ def follow(
     """Simulate people through the rows of a table that ``kinds`` names; by default from before their entry."""
     count, steps = kinds.shape
     state, u, out = start or People(
-        rng.standard_normal((sizes.states, count)), rng.standard_normal(count), np.zeros(count, dtype=bool)
+        rng.standard_normal((sizes.states, count)), rng.standard_normal((count,)), np.zeros(count, dtype=bool)
     )
     z, traits, epsilon = state[0], state[1 : sizes.states - sizes.lingers], state[-1]
     fixed, persistent, transitory = np.empty((3, steps, count))
