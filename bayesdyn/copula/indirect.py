@@ -31,8 +31,10 @@ _COPIES = (3, 20)
 # Demeaning turns skewed shocks into a bend, so the uncorrected one is no guide. This one moves the slope at the
 # 10th percentile 0.15 from that at the median; a slope of 0.8 has room for little more.
 _BEND = 0.06
-_SKEWS = ("shock_skew", "shock_lean", "level_skew", "noise_skew")
+_SKEWS = ("shock_skew", "shock_lean", "level_skew")
 _SKEW_LEVEL = 0.05
+_NOISY_PERSISTENCE = 0.9
+_NOISY_START = {"noise_variance": 0.5, "noise_tails": 1.0, "shock_tails": 1.0, "volatility_variance": 0.1}
 _ROUGH = 4  # the search begins on so many times fewer
 _ROUGHLY_SETTLED = 0.1  # in squared standard errors
 _EVIDENT = 2.0  # standard errors, short of which noise is taken to be absent
@@ -91,6 +93,12 @@ class Correction:
         start = chart.start(centre, persistence)
         quick = self._miss(rough, start)
         near = search(quick, root_at(quick, start, chart), centre, chart, settled=_ROUGHLY_SETTLED)
+        if near.miss @ near.miss > chdtri(len(near.miss), _LEVEL):
+            # Real earnings can leave a second optimum, with more noise about a more persistent chain.
+            start = chart.start(centre, max(persistence, _NOISY_PERSISTENCE))
+            start[chart.size :] = [_NOISY_START.get(name, 0.0) for name in EXTRAS]
+            other = search(quick, root_at(quick, start, chart), centre, chart, settled=_ROUGHLY_SETTLED)
+            near = min(near, other, key=lambda end: end.cost(centre, chart))
         miss = self._miss(self.simulator, near.point)
         root = search(miss, root_at(miss, near.point, chart), centre, chart, jacobians=0)
 
@@ -106,15 +114,16 @@ class Correction:
                 miss, Root(point, miss(point), rescaled.slopes), centre, simpler, jacobians=0
             ), simpler
 
-        # Only skewness passes for a bend. Where the data show none, the bend is theirs, and is not shrunk.
-        if chart.kind == "sieve":
-            root, chart = unless_evident(root, chart, self._symmetric, chdtri(len(_SKEWS), _SKEW_LEVEL))
         # Noise cannot be negative, so where there is none its error could only raise persistence. The estimate
         # therefore has noise only where the data show it. The draws allow for noise and skewness always.
-        if chart.extras_at(root.point)["noise_variance"] == 0:
-            return root
-        quiet = chart.without(name for name in EXTRAS if name.startswith("noise"))
-        return unless_evident(root, chart, quiet, _EVIDENT**2)[0]
+        noises = [name for name in EXTRAS if name.startswith("noise")]
+        if chart.extras_at(root.point)["noise_variance"] > 0:
+            root, chart = unless_evident(root, chart, chart.without(noises), _EVIDENT**2)
+        # Skewness passes for a bend, and noise blurs it. Where the data show neither, the bend is not shrunk.
+        if chart.kind == "sieve" and chart.extras_at(root.point)["noise_variance"] == 0:
+            plain = self._symmetric.without(noises)
+            root, chart = unless_evident(root, chart, plain, chdtri(len(_SKEWS), _SKEW_LEVEL))
+        return root
 
     def _statistics_of(self, rows: Copies, residual: np.ndarray) -> np.ndarray:
         return self.statistics(rows, residual - rows.person_means(residual))
