@@ -67,7 +67,8 @@ _Read = Annotated[
     list[str] | None,
     Option(
         "--read",
-        help="encoding, delimiter, decimal, sheet, time_format, step, zeros, waves or min_periods.",
+        help="encoding, delimiter, decimal, sheet, time_format, step, zeros, waves, wave_names, "
+        "dictionary or min_periods.",
         metavar="KEY=VALUE",
     ),
 ]
@@ -290,7 +291,7 @@ def _forecast(
 
 # Messages about data name the arguments of read_panel. Here those are flags.
 _FLAGS = ("id", "time", "y", "age", "birth_year", "weights", "minimum", "missing", "log")
-_UNDER_READ = ("encoding", "decimal", "sheet", "time_format", "waves", "zeros", "step")
+_UNDER_READ = ("encoding", "decimal", "sheet", "time_format", "waves", "zeros", "step", "dictionary")
 _ARGUMENT = re.compile(
     rf"(?<![-\w])(?P<name>{'|'.join(_FLAGS + _UNDER_READ)})=(?!=)"
     r"(?P<value>\{[^}]*\}|\[[^]]*\]|'[^']*'|True|-?\d+(?:\.\d+)?)?"

@@ -13,7 +13,7 @@ from typing import Any
 import bayesdyn as bd
 from bayesdyn import registry
 from bayesdyn._commands.arguments import open_workers, parse_settings
-from bayesdyn._commands.inputs import input_files, read_data
+from bayesdyn._commands.inputs import described_by, input_files, read_data
 from bayesdyn._commands.output import check_folder, check_outputs, fit_as_json, save_fit, say, show, show_fit
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.run import Workers
@@ -64,7 +64,8 @@ def _settings_blamed(a: Arguments) -> Iterator[None]:
 def _estimate(a: Arguments, estimator: Callable[[Any, Any, dict[str, Any]], Any]) -> None:
     earnings = parse_settings(a.set).get("earnings")
     check_outputs(
-        [a.out, a.report], [*input_files(a.file), a.replicates, Path(str(earnings)) if earnings else None]
+        [a.out, a.report],
+        [*input_files(a.file), *described_by(a), a.replicates, Path(str(earnings)) if earnings else None],
     )
     if a.min_cell is not None and a.microdata:
         raise ValueError("--min-cell applies to a fit that is saved with --no-microdata.")
@@ -112,7 +113,7 @@ def _deliver_groups(a: Arguments, fits: dict[object, Fit]) -> None:
     if a.json:
         print(json.dumps({str(group): fit_as_json(a.model, each) for group, each in fits.items()}, indent=2))
     else:
-        print(bd.table({f"{a.by} = {group}": each for group, each in fits.items()}))
+        print(bd.table({f"{a.by} = {each.provenance['group']['label']}": each for each in fits.values()}))
     if failures := [str(failure) for failure in saves if failure]:
         raise OSError("\n".join(failures))
     for label, each in pairs if a.report else []:

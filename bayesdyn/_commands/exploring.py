@@ -4,7 +4,7 @@ from types import SimpleNamespace as Arguments
 
 import bayesdyn as bd
 from bayesdyn._commands.arguments import parse_value
-from bayesdyn._commands.inputs import input_files, read_panel
+from bayesdyn._commands.inputs import described_by, input_files, read_panel
 from bayesdyn._commands.output import check_folder, check_outputs, say, show
 from bayesdyn.core.model import given
 from bayesdyn.core.provenance import data_summary
@@ -20,7 +20,7 @@ def describe(a: Arguments) -> None:
 
 def facts(a: Arguments) -> None:
     """Compute GRID's facts."""
-    check_outputs([a.report], [*input_files(a.file)])
+    check_outputs([a.report], [*input_files(a.file), *described_by(a)])
     check_folder(a.out, "--out")
     panel = read_panel(a, a.file)
     ages = None if a.ages is None else parse_value(a.ages)

@@ -9,10 +9,10 @@ from bayesdyn._commands.arguments import parse_settings, parse_value
 from bayesdyn._commands.output import say
 from bayesdyn.data.errors import check_choice
 from bayesdyn.data.files import Table, find_column, read_table
-from bayesdyn.data.options import WAVE
+from bayesdyn.data.options import WAVE, Options
 
-_LAYOUT = ("encoding", "delimiter", "sheet")
-READ_OPTIONS = (*_LAYOUT, "decimal", "time_format", "step", "zeros", "waves", "min_periods")
+_LAYOUT = ("encoding", "delimiter", "sheet", "dictionary")
+READ_OPTIONS = (*_LAYOUT, "decimal", "time_format", "step", "zeros", "waves", "min_periods", "wave_names")
 
 
 def _pairs(text: str, option: str) -> dict[Any, Any]:
@@ -25,6 +25,19 @@ def _pairs(text: str, option: str) -> dict[Any, Any]:
     return {key.strip(): parse_value(value.strip()) for key, _, value in pairs}
 
 
+def _table_of_names(file: str) -> Any:
+    """Read a table with the waves in its first column, and a column for each variable."""
+    frame = read_table(file).frame
+    return frame.set_index(frame.columns[0])
+
+
+def described_by(a: Arguments) -> list[Path]:
+    """The dictionaries, and the table of names, that ``--read`` gives."""
+    pairs = (pair.partition("=") for pair in a.read or [])
+    named = [text for name, _, text in pairs if name.strip() in ("dictionary", "wave_names")]
+    return [Path(text) for text in named if not text.startswith("{")]
+
+
 def _read_options(a: Arguments) -> dict[str, Any]:
     options: dict[str, Any] = {}
     for pair in a.read or []:
@@ -34,6 +47,10 @@ def _read_options(a: Arguments) -> dict[str, Any]:
         counts = name in ("step", "min_periods") or (name == "sheet" and isinstance(value, int))
         if name == "waves":
             options[name] = _pairs(text, "--read waves")
+        elif name == "wave_names":
+            options[name] = value if isinstance(value, dict) else _table_of_names(text)
+        elif name == "dictionary":
+            options[name] = [*options.get(name, []), text]
         else:
             options[name] = (
                 value if counts or isinstance(value, str | None) else text
@@ -63,8 +80,11 @@ def _source(a: Arguments, file: Path) -> Any:
     files = _files(file)
     if not isinstance(files, Path):
         return files
-    layout = {k: v for k, v in _read_options(a).items() if k in _LAYOUT}
+    options = _read_options(a)
+    layout = {k: v for k, v in options.items() if k in _LAYOUT}
     names = [a.id, a.time, *a.id.split(","), *a.time.split(","), a.y, a.age or "age", a.weights, a.birth_year]
+    by_wave = Options(wave_names=options.get("wave_names")).names_by_wave
+    names += [name for own in by_wave.values() for name in own.values()]
     return read_table(file, ["kind", "value", *filter(None, names)], **layout)
 
 
@@ -122,5 +142,5 @@ def read_data(a: Arguments) -> Any:
             raise ValueError(f"--{name.replace('_', '-')} needs a panel, and this file holds moments.")
     if a.log or a.missing:
         say(f"Warning: {'--log' if a.log else '--missing'} has no effect on a table of moments.")
-    options = {k: v for k, v in _read_options(a).items() if k in (*_LAYOUT, "decimal")}
+    options = {k: v for k, v in _read_options(a).items() if k in (*_LAYOUT, "decimal") and k != "dictionary"}
     return bd.read_moments(source, replicates=a.replicates, **options)

@@ -23,6 +23,7 @@ from bayesdyn.core.provenance import fix_seed, record
 from bayesdyn.core.run import Run, Workers
 from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice, check_count
+from bayesdyn.data.labels import ByGroup
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 from bayesdyn.moments.arrays import PanelArrays
@@ -124,7 +125,8 @@ class Model[P: Process]:
         Returns
         -------
         dict
-            A ``Fit`` for each value of the column, in order, for ``bd.table`` and ``bd.difference``.
+            A ``Fit`` for each value of the column, in order, for ``bd.table`` and ``bd.difference``. A value's
+            label also finds its fit, and heads its column of a table.
 
         Examples
         --------
@@ -144,7 +146,7 @@ class Model[P: Process]:
                 joint = self.joint_estimates(prepared, shared, method, run, **options)
         fits = {}
         for value, group in groups.items():
-            label = f"{column} = {value}"
+            label = f"{column} = {groups.name(value)}"
             own = partial(_given_estimate, joint[value]) if joint else estimator
             try:
                 fits[value] = self.run_estimator(own, group, method, seed, workers, options, panel)
@@ -155,8 +157,9 @@ class Model[P: Process]:
                     "parameters": shared,
                     "joint fit": f"{panel.fingerprint} {seed}",
                 }
+            fits[value].provenance["group"] = group_record(column, value, groups)
             announce(fits[value], label)
-        return fits
+        return ByGroup(fits, groups.labels)
 
     def sample(self, data: Data, *, draws: int = 1000, seed: int | None = None) -> Fit[P]:
         """Draw from the posterior."""
@@ -349,6 +352,11 @@ class Model[P: Process]:
         lines = [f"  {name} ~ {prior}" for name, prior in self.priors_for().items()]
         heading = ["Priors (defaults are shown for a y of unit spread, and scale with the data):"]
         return "\n".join([repr(self), *(heading if lines else []), *lines])
+
+
+def group_record(column: str, value: Hashable, groups: ByGroup) -> dict[str, str]:
+    """Return what a fit's provenance says of the group that it is of."""
+    return {"column": column, "value": str(value), "label": groups.name(value)}
 
 
 def _given_estimate(estimate: Estimate, data: object, run: Run, **options: object) -> Estimate:

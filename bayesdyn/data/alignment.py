@@ -1,6 +1,5 @@
 """Making the files of several waves agree in their ids and numbers, and saying where their labels do not."""
 
-import re
 import warnings
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ from bayesdyn.data import codes, keys, numbers
 from bayesdyn.data.delimited import fold
 from bayesdyn.data.errors import DataError, DataWarning
 from bayesdyn.data.files import Table
+from bayesdyn.data.labels import Labels, wording
 from bayesdyn.data.options import Options
 
 _MOST_LISTED = 5
@@ -112,20 +112,20 @@ class _Label(NamedTuple):
 
     @property
     def wording(self) -> str:
-        """The text without its punctuation, or the code that some surveys put in front."""
-        return re.sub(r"[\W_]+", "", re.sub(r"^\W*\d+[\].):]\s+", "", self.text)).casefold()
+        """The text, so far as it tells meanings apart."""
+        return wording(self.text)
 
     def __str__(self) -> str:
         return f"{self.code:.15g} is {self.text!r} in {self.file}"
 
 
-def check_labels(tables: Mapping[str, Table]) -> None:
-    """Warn of a code that has two meanings in different files, and of a meaning that has two codes."""
+def check_labels(parts: Mapping[str, Mapping[str, Labels]], kind: str = "files") -> None:
+    """Warn of a code that has two meanings in different files or waves, and of a meaning that has two codes."""
     by_code: dict[tuple[str, float], _Label] = {}
     by_wording: dict[tuple[str, str], _Label] = {}
     conflicts: dict[str, str] = {}
-    for file, table in tables.items():
-        for name, labels in table.labels.items():
+    for file, by_column in parts.items():
+        for name, labels in by_column.items():
             for code in sorted(set(labels) - set(codes.labelled_as_refusals(labels))):
                 label = _Label(file, code, str(labels[code]))
                 earlier = by_code.get((name, code)) or by_wording.get((name, label.wording), label)
@@ -137,7 +137,7 @@ def check_labels(tables: Mapping[str, Table]) -> None:
         listed = "; ".join(list(conflicts.values())[:_MOST_LISTED])
         rest = list(conflicts)[_MOST_LISTED:]
         _warn(
-            f"The files label their codes differently: {listed}{f'; and so in {rest}' if rest else ''}. Codes are "
+            f"The {kind} label their codes differently: {listed}{f'; and so in {rest}' if rest else ''}. Codes are "
             "read, not labels, so recode such a column before you select or control on it."
         )
 

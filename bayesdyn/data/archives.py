@@ -1,16 +1,22 @@
-"""Unpacking gzip and zip files, within a limit on what they expand to."""
+"""Unpacking compressed files, within a limit on what they expand to."""
 
+import bz2
 import gzip
 import io
+import lzma
 import zipfile
 import zlib
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from bayesdyn.data.errors import DataError
 
 GZIP = b"\x1f\x8b"
 ZIP = b"PK\x03\x04"
+_BZIP2 = tuple(b"BZh%d1AY&SY" % level for level in range(1, 10))
+_XZ = b"\xfd7zXZ\x00"
+_OPENERS: dict[bytes, Any] = {GZIP: gzip.open, _XZ: lzma.open} | dict.fromkeys(_BZIP2, bz2.open)
+STREAMS = (GZIP, _XZ, b"BZh")  # how a compressed stream starts
 MAX_RATIO = 100  # tables of real data shrink 3 to 30 times
 ALWAYS_ALLOWED = 100_000_000  # bytes
 MAX_BYTES = 20_000_000_000
@@ -43,7 +49,7 @@ def check_zip(archive: zipfile.ZipFile, path: Path) -> None:
     check_size(sum(member.file_size for member in members), path)
 
 
-def _drain(stream: IO[bytes] | gzip.GzipFile, path: Path) -> bytes:
+def _drain(stream: IO[bytes], path: Path) -> bytes:
     """Read a stream. A long one is first measured, keeping nothing, since it may be past the limit."""
     chunks = []
     size = 0
@@ -62,9 +68,10 @@ def unpacked(path: Path) -> bytes:
     """Return the bytes of a file, or of the one file that it holds if it is an archive."""
     data = path.read_bytes()
     try:
-        if data.startswith(GZIP):
-            with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
-                return _drain(stream, path)
+        for start, opener in _OPENERS.items():
+            if data.startswith(start):
+                with opener(io.BytesIO(data)) as stream:
+                    return _drain(stream, path)
         if data.startswith(ZIP):
             with zipfile.ZipFile(io.BytesIO(data)) as archive:
                 check_zip(archive, path)
@@ -77,6 +84,14 @@ def unpacked(path: Path) -> bytes:
                     return _drain(member, path)
     except DataError:
         raise
-    except (OSError, EOFError, ValueError, NotImplementedError, zlib.error, zipfile.BadZipFile) as error:
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        NotImplementedError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+    ) as error:
         raise DataError(f"{path.name} is compressed, and truncated or damaged: {error}") from None
     return data

@@ -93,6 +93,10 @@ def read_blocks(
     """
     check_count("rows", rows, 1)
     settings = Options(id=id, time=time, **options)
+    if settings.dictionary is not None:
+        raise DataError(
+            "read_blocks reads Parquet, which has no dictionary. Use read_panel for fixed-width text."
+        )
     given = path.values() if isinstance(path, Mapping) else path if isinstance(path, list | tuple) else [path]
     sources = [Path(one).expanduser().resolve() for one in given]  # type: ignore[arg-type]
     constants = [{settings.times[0]: date} for date in path] if isinstance(path, Mapping) else None

@@ -87,7 +87,7 @@ def decode(data: bytes, name: str, encoding: str | None) -> str:
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     if "\0" in text:
         raise DataError(
-            f"{name} is not a text file. Use CSV, Stata, SAS, SPSS, Parquet or Excel (.xlsx), unpacked if need be."
+            f"{name} is not a text file. Use CSV, Stata, SAS, SPSS, R, Parquet or Excel (.xlsx), unpacked if need be."
         )
     return text
 

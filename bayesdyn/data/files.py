@@ -1,5 +1,6 @@
 """Reading a table from a file of any supported format."""
 
+import os
 import re
 import zipfile
 from collections.abc import Collection, Mapping
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 import pyarrow as pa
 
-from bayesdyn.data import delimited, excel, parquet, statistical
+from bayesdyn.data import delimited, excel, fixed_width, parquet, r_files, stata_syntax, statistical
 from bayesdyn.data.errors import DataError, DataWarning, suggestion
 
 
@@ -29,10 +30,13 @@ def read_table(
     encoding: str | None = None,
     delimiter: str | None = None,
     sheet: str | int | None = None,
+    dictionary: Any = None,
 ) -> Table:
     """Read a file or take a table. The ``wanted`` column names help to find a header below a title."""
     if isinstance(source, Table):  # already read, to see what it holds
         return source
+    if dictionary is not None:
+        return _read_described(source, dictionary, wanted, delimited.check_encoding(encoding), delimiter)
     if isinstance(source, pd.DataFrame):
         named = [name for name in source.index.names if name is not None and name not in source.columns]
         return Table(_tidy(source.reset_index(named) if named else source, 1))
@@ -51,6 +55,26 @@ def read_table(
         raise DataError(f"Cannot read {path.name} in {kind} format. Is it damaged? {error}") from error
     labels = frame.attrs.pop(statistical.LABELS, {})  # pandas would copy them at every step
     return Table(_tidy(frame, None if kind == "Excel" else 1), labels=labels)
+
+
+def _read_described(
+    source: Any, dictionary: Any, wanted: Collection[str], encoding: str | None, delimiter: str | None
+) -> Table:
+    """Read text with its Stata dictionary or do-file. One that has only labels goes with a delimited file."""
+    files = list(dictionary) if isinstance(dictionary, list | tuple) else [dictionary]
+    if not files or not all(isinstance(file, str | os.PathLike) for file in files):
+        raise DataError("dictionary= takes the path of a Stata dictionary or do-file, or a list of them.")
+    if not isinstance(source, str | os.PathLike) or _format(path := Path(source).expanduser()) != "text":
+        raise DataError("dictionary= describes a text file, and this source is none. Leave it out.")
+    described = stata_syntax.read([Path(file).expanduser() for file in files], encoding)
+    if described.fields:
+        frame, delimiter = fixed_width.read(path, described, encoding), None
+    else:
+        frame, delimiter = delimited.read(path, wanted, encoding, delimiter)
+    frame = _tidy(frame)
+    single = frame.columns[~frame.columns.duplicated(keep=False)]
+    frame = statistical.with_labels(frame, {n: described.labels[n] for n in single if n in described.labels})
+    return Table(frame, delimiter, frame.attrs.pop(statistical.LABELS))
 
 
 def find_column(frame: pd.DataFrame, name: str) -> str | None:
@@ -87,6 +111,12 @@ def _format(path: Path) -> str:
         and zipfile.Path(path, "xl/workbook.xml").exists()
     ):
         return "Excel"
+    if suffix in (".rds", ".rda", ".rdata"):
+        return "R"
+    if suffix in (".do", ".dct"):
+        raise DataError(
+            f"{path.name} describes data. Give it as dictionary=, and the text file as the source."
+        )
     names = {".dta": "Stata", ".sas7bdat": "SAS", ".xpt": "SAS transport", ".sav": "SPSS", ".zsav": "SPSS"}
     kind = "Stata" if start.startswith(b"<stata_dta>") else names.get(suffix, "text")
     if kind == "Stata" and not re.match(rb"<stata_dta>|.[\0-\2]|\x1f\x8b", start, re.DOTALL):
@@ -128,6 +158,8 @@ def _read_binary(
         return excel.read(path, wanted, sheet)
     if kind == "Parquet":
         return parquet.open_dataset(path).read()
+    if kind == "R":
+        return r_files.read(path, wanted, encoding, sheet)
     if kind == "Stata":
         return statistical.read_stata(path, wanted, encoding)
     return statistical.read_sas_or_spss(kind, path, wanted, encoding)

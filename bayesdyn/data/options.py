@@ -10,6 +10,9 @@ import pandas as pd
 from bayesdyn.data.errors import DataError, check_choice, check_count
 
 WAVE = "{wave}"
+_WAVE_NAMES = (
+    "wave_names takes each variable's column in each wave, as in {'pay': {1990: 'V17829', 1991: 'V19129'}}."
+)
 
 
 def stem_of(pattern: str) -> str:
@@ -39,6 +42,8 @@ class Options:
     delimiter: str | None = None
     encoding: str | None = None
     sheet: str | int | None = None
+    wave_names: Any = None
+    dictionary: Any = None
 
     def __post_init__(self) -> None:
         check_choice("value of zeros", self.zeros, ("drop", "keep"))
@@ -71,11 +76,28 @@ class Options:
         return {"y": self.y} | {role: name for role, name in given.items() if name is not None}
 
     @property
+    def names_by_wave(self) -> dict[str, dict[Any, str]]:
+        """``wave_names`` as plain dicts, without the waves in which a variable has no name."""
+        try:
+            given = {} if self.wave_names is None else self.wave_names
+            found = {
+                variable: {wave: name for wave, name in names.items() if not pd.isna(name) and name != ""}
+                for variable, names in given.items()
+            }
+        except (AttributeError, ValueError):
+            raise DataError(_WAVE_NAMES) from None
+        for variable, names in found.items():
+            if not names or not all(isinstance(name, str) for name in [variable, *names.values()]):
+                raise DataError(_WAVE_NAMES)
+        return found
+
+    @property
     def wanted(self) -> list[str]:
         """The names that a header is likely to have."""
-        return [*self.ids, *self.times, *self.measures.values(), "age"]
+        by_wave = [name for names in self.names_by_wave.values() for name in names.values()]
+        return [*self.ids, *self.times, *self.measures.values(), "age", *by_wave]
 
     def without_patterns(self) -> "Options":
         """The options for the table once it is long."""
         stems: dict[str, Any] = {role: stem_of(name) for role, name in self.measures.items()}
-        return dataclasses.replace(self, **stems)
+        return dataclasses.replace(self, **stems, wave_names=None)

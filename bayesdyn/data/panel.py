@@ -2,7 +2,7 @@
 
 import hashlib
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from bayesdyn.data import series as dated
 from bayesdyn.data.errors import DataError, DataWarning, suggestion
 from bayesdyn.data.first_stage import FirstStage, Regression
 from bayesdyn.data.formula import formula_columns
+from bayesdyn.data.labels import ByGroup, Labels, with_codes
 from bayesdyn.data.periods import years_in_period
 
 MAX_PERIODS = 2400
@@ -61,6 +62,8 @@ class Panel:
         What :meth:`residualize` and :meth:`where` have done, as they record it.
     series
         The columns by date that :meth:`with_series` has added, at all their dates.
+    labels
+        For each column that has them, the label of each code. A label stands for its code in conditions.
 
     Attributes
     ----------
@@ -82,6 +85,7 @@ class Panel:
         regressions: Sequence[Regression] = (),
         steps: Sequence[selection.Step] = (),
         series: pd.DataFrame | None = None,
+        labels: Mapping[str, Labels] | None = None,
     ) -> None:
         _check_columns(frame)
         time = frame["time"].to_numpy(dtype=np.int64)
@@ -109,6 +113,7 @@ class Panel:
         self.regressions = tuple(regressions)
         self.steps = tuple(selection.Step(*step) for step in steps)
         self.series = series
+        self.labels = {name: dict(own) for name, own in (labels or {}).items()}
         self.weights = None if weights is None else str(self.column(weights).name)
         self._zeros = sampling.checked_zeros(zeros, self._frame, self.step, self.weights)
         if self._zeros is not None:
@@ -348,7 +353,8 @@ class Panel:
             Columns, numbers, quoted text, arithmetic, comparisons, ``in``, ``and``, ``or`` and ``not``, or
             ``&``, ``|`` and ``~`` as in ``DataFrame.query``. A row in which it is unknown, because a value is
             missing, is dropped. Each part joined by ``and`` is a step. The source's name for earnings means
-            them as the source had them, and ``y`` means the panel's logs or residuals.
+            them as the source had them, and ``y`` means the panel's logs or residuals. A value's label stands
+            for its code, as in ``"sex == 'male'"``.
         min_periods
             Of the people who are left, keep those with earnings in at least this many periods.
 
@@ -371,11 +377,14 @@ class Panel:
         if source == "y" and "y" in map(str.casefold, names) and (was_logged or self.controls):
             now = "the residual of the first stage" if self.controls else "the log of the source's column"
             warnings.warn(f"In the condition {condition!r}, y is {now}.", DataWarning, stacklevel=2)
-        kept = selection.apply(condition, min_periods, frame, zeros, aliases, self.steps, source)
+        kept = selection.apply(condition, min_periods, frame, zeros, aliases, self.steps, source, self.labels)
         return self.derive(self._frame.loc[kept.rows], zeros=self.zero_rows.loc[kept.zeros], steps=kept.steps)
 
-    def groups(self, column: str, *, most: int | None = None) -> dict[Hashable, "Panel"]:
-        """Return a panel for each value of a column, in order. Rows without one are dropped with a warning."""
+    def groups(self, column: str, *, most: int | None = None) -> ByGroup["Panel"]:
+        """Return a panel for each value of a column, in order. Rows without one are dropped with a warning.
+
+        The keys are the values, and a value's label also finds its group.
+        """
         values = self.column(column)
         if lost := int(values.isna().sum()):
             warnings.warn(f"Dropped {lost:,} rows in which {column!r} is missing.", DataWarning, stacklevel=2)
@@ -384,10 +393,11 @@ class Panel:
             raise DataError(f"Column {column!r} has {len(labels):,} values, and the limit is {most} groups.")
         zeros = self.zero_rows.reindex(columns=self._frame.columns.union([values.name]))
         of_zeros = zeros[values.name].fillna(zeros["id"].map(values.groupby(self._frame["id"]).first()))
-        return {
+        panels = {
             label: self.derive(self._frame[values == label], zeros=self.zero_rows[of_zeros == label])
             for label in labels
         }
+        return ByGroup(panels, self.labels.get(str(values.name)))
 
     @property
     def row_ages(self) -> np.ndarray:
@@ -429,6 +439,7 @@ class Panel:
         >>> abs(float(residuals.frame["y"].mean())) < 1e-12
         True
         """
+        formula = with_codes(formula, self.labels)
         for name in filter(self._is_changed_earnings, formula_columns(formula)):
             raise DataError(f"The formula {formula!r} uses {name!r}, the earnings that it is to explain.")
         fitted, y = stages.run(formula, individual_effects, self._frame, self.row_weights, self.aliases)
@@ -496,7 +507,7 @@ class Panel:
 
     def settings(self) -> dict[str, Any]:
         """Return the constructor's arguments that are plain values."""
-        names = ("step", "per_year", "dropped", "aliases", "controls", "weights", "steps")
+        names = ("step", "per_year", "dropped", "aliases", "controls", "weights", "steps", "labels")
         return {name: getattr(self, name) for name in names}
 
     def derive(self, frame: pd.DataFrame, **changes: Any) -> "Panel":

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from bayesdyn.data import codes, keys, numbers, outcome, plausibility, rows, sampling, totals, waves, wide
+from bayesdyn.data.atomic import PathLike
 from bayesdyn.data.errors import DataError, DataWarning, suggestion
 from bayesdyn.data.files import Table, find_column
+from bayesdyn.data.labels import Labels
 from bayesdyn.data.options import Options
 from bayesdyn.data.panel import Panel
 from bayesdyn.data.periods import parse_periods
-from bayesdyn.data.sources import read_source
+from bayesdyn.data.sources import labels_by_variable, read_source
 
 _TOTALS = "totals or notes"
 _RESERVED = ("id", "time", "y", "age")
@@ -47,6 +49,8 @@ def read_panel(
     delimiter: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    wave_names: Mapping[str, Mapping[Any, str]] | pd.DataFrame | None = None,
+    dictionary: PathLike | Sequence[PathLike] | Mapping[Any, PathLike] | None = None,
 ) -> Panel:
     """Read a panel of earnings.
 
@@ -56,8 +60,9 @@ def read_panel(
     Parameters
     ----------
     source
-        A table of pandas, polars or Arrow, or a file: CSV or TSV (also gzipped), Stata, SAS, SPSS, Parquet or
-        Excel. Or a dict with one of these for each date, or a list of them if they hold their dates.
+        A table of pandas, polars or Arrow, or a file: CSV or TSV (also gzipped), fixed-width text, Stata,
+        SAS, SPSS, R, Parquet or Excel. Or a dict with one of these for each date, or a list of them if they
+        hold their dates.
     id, time
         The columns of the person and the period. Either may be several, such as ``["family", "person"]`` or
         ``["year", "month"]``. If age is the only clock, give ``time="age"``. Letter case and spaces do not
@@ -87,9 +92,15 @@ def read_panel(
     time_format
         A ``strptime`` format, such as ``"%d/%m/%Y"``, for dates that are ambiguous.
     decimal, delimiter, sheet
-        Found from the file if left out.
+        Found from the file if left out. ``sheet`` also names a data frame of an ``.rda`` file.
     encoding
         The code page, such as ``"cp1251"``, of a file that is not in Unicode.
+    wave_names
+        Each variable's column in each wave, such as ``{"pay": {1990: "V17829", 1991: "V19129"}}``, or a table of
+        them with a row for each wave. The other arguments then name the variable, as in ``y="pay"``.
+    dictionary
+        The Stata dictionary or do-file of fixed-width text, which is read and never run. Give a list if the value
+        labels are in a file of their own, and a dict by date if each wave has its own.
 
     Examples
     --------
@@ -119,7 +130,10 @@ def build_panel(table: Table, options: Options, calendar: Calendar | None = None
     frame, summaries = _without_totals(frame, options, layout is not None)
     ids = [require_column(frame, name, "id") for name in options.ids]
     people = frame[ids[0]]
+    labels = table.labels
     if layout:
+        labels = labels_by_variable(table, layout.variables)
+        frame, options = wide.without_codes_of_waves(frame, layout.variables, options)
         frame = wide.lengthen(frame, layout, options)
         options = options.without_patterns()
     names = _names(frame, options)
@@ -153,7 +167,7 @@ def build_panel(table: Table, options: Options, calendar: Calendar | None = None
     }
     frame.attrs = {codes.REFUSALS: kept} if kept else {}
     waves.check_dates_without_earnings(frame, without, names["time"])
-    panel = _panel(rows.Rows(frame, without, dropped), names, options, per_year)
+    panel = _panel(rows.Rows(frame, without, dropped), names, options, per_year, labels)
     plausibility.check_calendar(panel, names)
     waves.check_links(frame, names["id"])
     waves.check_units(frame[["time", "y"]][~without], names["y"], options.log)
@@ -314,7 +328,13 @@ def declared_codes(
     return declared
 
 
-def _panel(usable: rows.Rows, names: Mapping[str, str], options: Options, per_year: int | None) -> Panel:
+def _panel(
+    usable: rows.Rows,
+    names: Mapping[str, str],
+    options: Options,
+    per_year: int | None,
+    labels: Mapping[str, Labels],
+) -> Panel:
     frame, without, dropped = usable
     step = options.step
     zeros = None
@@ -345,6 +365,9 @@ def _panel(usable: rows.Rows, names: Mapping[str, str], options: Options, per_ye
             aliases=aliases,
             weights=names.get("weights"),
             zeros=zeros,
+            labels={
+                name: own for name, own in labels.items() if own and name in frame and name not in _RESERVED
+            },
         )
     except DataError as error:
         if not usable.frame.duplicated(["id", "time"]).any():

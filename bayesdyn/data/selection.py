@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from bayesdyn.data import codes, expressions, plausibility, waves
 from bayesdyn.data.errors import DataError, DataWarning, check_count
 from bayesdyn.data.formula import named_columns
+from bayesdyn.data.labels import Labels, with_codes
 
 _MOST_LISTED = 10
 
@@ -53,6 +54,7 @@ def apply(
     aliases: Mapping[str, str],
     earlier: Sequence[Step],
     earnings: str,
+    labels: Mapping[str, Labels],
 ) -> Kept:
     """Carry out :meth:`Panel.where`. ``earnings`` is the source's name for them."""
     steps = list(earlier) or [_count("all", frame)]
@@ -63,6 +65,8 @@ def apply(
         steps.append(_count(name, frame))
 
     for name, part in _parts(condition):
+        if (coded := with_codes(name, labels)) != name:
+            part = expressions.parse(coded, condition=True)
         truth = _truth(name, part, frame, aliases)
         if truth.any() and (lost := waves.lost(frame["time"], frame["time"][truth.notna()])):
             message = (

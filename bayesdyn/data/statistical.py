@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesdyn.data import archives, codes, delimited
+from bayesdyn.data import archives, codes, delimited, labels
 from bayesdyn.data.errors import DataError, DataWarning
 
 LABELS = "labels"  # the key in a table's attrs: for each column, the label of each code that occurs
@@ -58,20 +58,28 @@ def _dates(column: pd.Series, unit: str, epoch: str) -> pd.Series | None:
     return pd.Series(dates.astype("datetime64[s]"), column.index)
 
 
+def with_labels(frame: pd.DataFrame, by_column: Mapping[str, labels.Labels]) -> pd.DataFrame:
+    """Note in a table's attrs the labels of the codes that occur, and the codes that are labelled as refusals."""
+    occurring, refusals = {}, {}
+    for name, labelled in by_column.items():
+        values = pd.to_numeric(pd.Series(frame[name].unique()), errors="coerce")
+        if found := labels.occurring(labelled, values.dropna().tolist()):
+            occurring[name] = found
+        if refused := codes.labelled_as_refusals(labelled):
+            refusals[name] = refused
+    frame.attrs = {LABELS: occurring} | ({codes.REFUSALS: refusals} if refusals else {})
+    return frame
+
+
 def _finish(frame: pd.DataFrame, meta: Any, program: str, wanted: Collection[str]) -> pd.DataFrame:
-    """Convert the dates and note the refusals. A column that is not wanted cannot stop the reading."""
+    """Convert the dates and note the labels. A column that is not wanted cannot stop the reading."""
     used = {delimited.fold(name) for name in wanted}
-    refusals = {}
-    labels = {}
+    by_column = {}
     for name, stored in zip(frame.columns, meta.column_names, strict=True):
         if frame[name].dtype.kind not in "fiu":
             continue
         if labelled := meta.variable_value_labels.get(stored, {}):
-            labels[name] = {
-                code: labelled[code] for code in frame[name].unique().tolist() if code in labelled
-            }
-        if found := codes.labelled_as_refusals(labelled):
-            refusals[name] = found
+            by_column[name] = labelled
         display = meta.original_variable_types.get(stored) or ""
         unit = next((unit for form, unit in _UNITS[program].items() if re.fullmatch(form, display)), None)
         if unit is None:
@@ -85,8 +93,7 @@ def _finish(frame: pd.DataFrame, meta: Any, program: str, wanted: Collection[str
                 f"Column {name!r} has the date format {display}, but {frame[name].iloc[row]:.15g} in row "
                 f"{row + 1} is no date. Correct the value or the format."
             )
-    frame.attrs = {LABELS: labels} | ({codes.REFUSALS: refusals} if refusals else {})
-    return frame
+    return with_labels(frame, by_column)
 
 
 def read_stata(path: Path, wanted: Collection[str], encoding: str | None) -> pd.DataFrame:

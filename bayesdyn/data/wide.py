@@ -1,5 +1,6 @@
 """Tables with a column for each period, such as earn1990, a_pay or r3earn."""
 
+import dataclasses
 import difflib
 import re
 import warnings
@@ -9,14 +10,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesdyn.data import codes
+from bayesdyn.data import codes, numbers, wave_names
 from bayesdyn.data.delimited import fold
-from bayesdyn.data.errors import DataError, DataWarning
+from bayesdyn.data.errors import DataError, DataWarning, suggestion
 from bayesdyn.data.files import find_column
 from bayesdyn.data.keys import wave_key
 from bayesdyn.data.options import WAVE, Options, stem_of
 
-__all__ = ["WAVE", "Layout", "find_layout", "hint", "lengthen", "names_in_one_wave"]
+__all__ = [
+    "WAVE",
+    "Layout",
+    "find_layout",
+    "hint",
+    "lengthen",
+    "names_in_one_wave",
+    "refusals_by_variable",
+    "without_codes_of_waves",
+]
 
 _PERIOD = r"[0-9]+(?:[_-]?[mqhw][0-9][0-9]?|[_-][0-9][0-9]?)?"
 _DATED = re.compile(rf"(?P<stem>.*?)[_ .-]?(?P<period>{_PERIOD})", re.IGNORECASE)
@@ -24,6 +34,7 @@ _CALENDAR = r"(?:1[89]|2[01])[0-9]{2}(?:[1-4]|(?:0[1-9]|1[0-2])(?:[0-3][0-9])?)?
 _SEPARATED = r"[_ .-]\{wave\}|\{wave\}[_ .-]"
 _MOST_LISTED = 20
 _WIDEST_GAP = 10  # between the numbers of waves
+_LONGEST_PREFIX = 2  # letters before a serial number, as in the PSID's V1990 and ER2001
 _LONGEST_LETTERS = 2  # SOEP's waves run from a to z, and then from ba
 
 type Columns = dict[str, str]  # a variable's column in each wave
@@ -60,6 +71,43 @@ def _matching(columns: Iterable[str], pattern: str, wave: str = ".+") -> Columns
 
 def find_layout(frame: pd.DataFrame, options: Options) -> Layout | None:
     """Return the layout of a wide table, or None if the table is long."""
+    named = wave_names.columns(frame, options)
+    if not named:
+        return _layout_by_stem(frame, options)
+    rest = frame.iloc[:0].drop(columns=[name for found in named.values() for name in found.values()])
+    if waves := next((found for name, found in named.items() if fold(name) == fold(options.y)), None):
+        stems = _like_waves(_stems(rest.columns), waves)
+        others = {stem: found for stem, found in stems.items() if len(stem) > _LONGEST_PREFIX}
+        layout = Layout(waves, others | _named(rest.columns, options))
+    elif (by_stem := _layout_by_stem(rest, options)) is not None:
+        layout = by_stem
+    else:
+        raise DataError(
+            f"wave_names has no {options.y!r}. Name the earnings with y=. {suggestion(options.y, named)}"
+        )
+    spelling = {wave_key(wave): wave for wave in layout.waves}
+    if beyond := sorted({wave for found in named.values() for wave in found} - spelling.keys()):
+        message = (
+            f"wave_names has no {options.y!r} for {', '.join(beyond)}, so no other variable is read there."
+        )
+        warnings.warn(message, DataWarning, stacklevel=4)
+    named = {
+        name: {spelling.get(w, w): column for w, column in found.items()} for name, found in named.items()
+    }
+    kept = {name: found for name, found in layout.variables.items() if fold(name) not in map(fold, named)}
+    return Layout(layout.waves, kept | named)
+
+
+def _like_waves(dated: Mapping[str, list[re.Match[str]]], waves: Columns) -> dict[str, Columns]:
+    """The stems that have a column for several of the waves."""
+    return {
+        matches[0]["stem"]: _by_wave(matches)
+        for matches in dated.values()
+        if len({match["period"].lower() for match in matches} & waves.keys()) > 1
+    }
+
+
+def _layout_by_stem(frame: pd.DataFrame, options: Options) -> Layout | None:
     y = options.y
     if WAVE in y:
         return _from_pattern(frame.columns, y, options)
@@ -76,12 +124,7 @@ def find_layout(frame: pd.DataFrame, options: Options) -> Layout | None:
         return None
     waves = _by_wave(own)
     _check_waves(waves, options)
-    variables = {
-        matches[0]["stem"]: _by_wave(matches)
-        for matches in dated.values()
-        if len({match["period"].lower() for match in matches} & waves.keys()) > 1
-    }
-    return Layout(waves, variables | _named(frame.columns, options))
+    return Layout(waves, _like_waves(dated, waves) | _named(frame.columns, options))
 
 
 def _named(columns: Collection[str], options: Options) -> dict[str, Columns]:
@@ -254,8 +297,9 @@ def lengthen(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFr
             f"The table is wide but has a single column {age!r}, and the period it refers to is unknown. Give "
             f"an age for each period ({age}{next(iter(waves))}, ...), give birth_year=, or remove the column."
         )
-    _doubt_constants(fixed.columns, waves, options)
-    _doubt_lost_waves(frame.columns, waves, options)
+    if fold(options.y) not in map(fold, options.names_by_wave):
+        _doubt_constants(fixed.columns, waves, options)
+        _doubt_lost_waves(frame.columns, waves, options)
     clashes = {fold(name) for name in (time, *variables)}
     fixed = fixed.rename(columns={name: f"{name}_original" for name in fixed if fold(name) in clashes})
     # A variable of the time's name, such as the year of each interview, makes way for the waves.
@@ -267,11 +311,36 @@ def lengthen(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFr
             fixed.assign(**{time: wave}, **values).set_axis(frame.index.astype("str") + f" ({wave})")
         )
     long = pd.concat(parts)
-    if refusals := dict(frame.attrs.get(codes.REFUSALS, {})):
-        for stem, found in variables.items():
-            refusals[stem] = sorted({code for name in found.values() for code in refusals.pop(name, [])})
-        long.attrs = {codes.REFUSALS: refusals}
+    long.attrs = refusals_by_variable(frame, variables)
     return long
+
+
+def refusals_by_variable(frame: pd.DataFrame, variables: Mapping[str, Columns]) -> dict[Any, Any]:
+    """Return the attrs of a table in which each variable's columns are made one."""
+    refusals = dict(frame.attrs.get(codes.REFUSALS, {}))
+    if not refusals:
+        return {}
+    for stem, found in variables.items():
+        refusals[stem] = sorted({code for name in found.values() for code in refusals.pop(name, [])})
+    return {codes.REFUSALS: refusals}
+
+
+def without_codes_of_waves(
+    frame: pd.DataFrame, variables: Mapping[str, Columns], options: Options
+) -> tuple[pd.DataFrame, Options]:
+    """Apply the codes that ``missing`` declares for one wave's column, and return the options without them."""
+    if not isinstance(options.missing, Mapping):
+        return frame, options
+    of_waves = {fold(name): name for found in variables.values() for name in found.values()}
+    own = {
+        key: of_waves[fold(key)] for key in options.missing if fold(key) in of_waves and key not in variables
+    }
+    masked = {
+        name: numbers.mask_codes(frame[name], np.atleast_1d(options.missing[key]).tolist())
+        for key, name in own.items()
+    }
+    rest = {key: value for key, value in options.missing.items() if key not in own}
+    return frame.assign(**masked), dataclasses.replace(options, missing=rest)
 
 
 def _misspelt(name: str, stem: str) -> bool:

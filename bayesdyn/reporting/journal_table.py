@@ -97,12 +97,23 @@ def table(fits: Mapping[Any, Fit], quantities: Mapping[str, Callable[[Any], obje
     rows = list(_parameter_rows(list(fits.values()), every=not quantities))
     for name, fn in (quantities or {}).items():
         rows += _quantity_rows(name, fn, list(fits.values()))
+    headed = _headed(fits)
     counts = {
         label: [fit.provenance["data"].get(key, np.nan) for fit in fits.values()]
         for key, label in _COUNTS.items()
         if any(key in fit.provenance["data"] for fit in fits.values())
     }
-    return Table(Layout([str(name) for name in fits], rows, counts, _notes(fits, rows)), list(fits))
+    return Table(Layout(list(headed), rows, counts, _notes(headed, rows)), list(fits))
+
+
+def _headed(fits: Mapping[Any, Fit]) -> dict[str, Fit]:
+    """The fits by heading. A group that goes by its code is headed by its label."""
+    headed: dict[str, Fit] = {}
+    for name, fit in fits.items():
+        group = fit.provenance.get("group", {})
+        heading = group["label"] if group.get("value") == str(name) else str(name)
+        headed[f"{heading} ({name})" if heading in headed else heading] = fit
+    return headed
 
 
 def _parameter_rows(fits: list[Fit], every: bool) -> Iterator[Row]:
