@@ -26,9 +26,9 @@ def _pairs(text: str, option: str) -> dict[Any, Any]:
 
 
 def _table_of_names(file: str) -> Any:
-    """Read a table with the waves in its first column, and a column for each variable."""
+    """Read a table with a column for each variable, and the waves in one called year or wave, or else the first."""
     frame = read_table(file).frame
-    return frame.set_index(frame.columns[0])
+    return frame.set_index(find_column(frame, "year") or find_column(frame, "wave") or frame.columns[0])
 
 
 def described_by(a: Arguments) -> list[Path]:

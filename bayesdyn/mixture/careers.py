@@ -186,7 +186,7 @@ class Careers:
 
     def notes(self, context: Context) -> list[str]:
         """Say in how many periods of the careers each covariate is not known."""
-        steps = np.arange(self.kinds.shape[-1])
+        steps = np.arange(np.size(self.kinds, -1))
         lived = (steps > 0) & (steps < self.spans[:, 1][:, None])
         notes = []
         for name, unknown in self._unknown.items():
