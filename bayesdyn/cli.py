@@ -48,6 +48,13 @@ _Born = Annotated[
     Option("--birth-year", help="The column of years of birth, in place of ages.", metavar="COLUMN"),
 ]
 _Weights = Annotated[str | None, Option("--weights", help="The column of survey weights.", metavar="COLUMN")]
+_Cluster = Annotated[
+    str | None,
+    Option("--cluster", help="The column of the survey's primary sampling units.", metavar="COLUMN"),
+]
+_Strata = Annotated[
+    str | None, Option("--strata", help="The column of the survey's strata.", metavar="COLUMN")
+]
 _Minimum = Annotated[
     str | None,
     Option(
@@ -196,6 +203,7 @@ def _describe(
     file: _File, id: _Id = "id", time: _Time = "year", y: _Y = "y", age: _Age = None, log: _Log = False,
     missing: _Missing = None, read: _Read = None, controls: _Controls = None, json: _Json = False,
     birth_year: _Born = None, weights: _Weights = None, minimum: _Minimum = None, where: _Where = None,
+    cluster: _Cluster = None, strata: _Strata = None,
 ) -> None:
     """Summarise a panel and the growth of its earnings."""
     _run("describe", locals())
@@ -209,6 +217,7 @@ def _fit(
     checkpoint: _Checkpoint = None, workers: _Workers = 1, scheduler: _Scheduler = None, seed: _Seed = None,
     out: _Out = None, microdata: _Microdata = True, report: _Report = None, json: _Json = False,
     birth_year: _Born = None, weights: _Weights = None, minimum: _Minimum = None, where: _Where = None,
+    cluster: _Cluster = None, strata: _Strata = None,
     by: _Groups = None, min_cell: _MinCell = None, apply_remedies: _Remedies = False, shared: _Shared = None,
 ) -> None:
     """Estimate a model. With --by, each group's files are named after it."""
@@ -223,6 +232,7 @@ def _sample(
     chains: _Chains = None, seed: _Seed = None, out: _Out = None, microdata: _Microdata = True,
     report: _Report = None, json: _Json = False,
     birth_year: _Born = None, weights: _Weights = None, minimum: _Minimum = None, where: _Where = None,
+    cluster: _Cluster = None, strata: _Strata = None,
     min_cell: _MinCell = None, apply_remedies: _Remedies = False,
 ) -> None:
     """Draw from a model's posterior."""
@@ -242,6 +252,7 @@ def _compare(
     read: _Read = None, workers: _Workers = 1, scheduler: _Scheduler = None, seed: _Seed = 0,
     report: _Report = None, export: _Export = None, json: _Json = False,
     birth_year: _Born = None, weights: _Weights = None, minimum: _Minimum = None, where: _Where = None,
+    cluster: _Cluster = None, strata: _Strata = None,
 ) -> None:
     """Rank saved fits of the same data."""
     _run("compare", locals())
@@ -268,6 +279,7 @@ def _facts(
     missing: _Missing = None, read: _Read = None, birth_year: _Born = None, weights: _Weights = None,
     minimum: _Minimum = None, where: _Where = None, by: _Split = None, ages: _Ages = None,
     min_cell: _MinCell = None, out: _Tables = None, report: _Report = None, json: _Json = False,
+    cluster: _Cluster = None, strata: _Strata = None,
 ) -> None:
     """Compute the standard facts of earnings dynamics, and print those of growth."""
     _run("facts", locals())
@@ -290,7 +302,7 @@ def _forecast(
 
 
 # Messages about data name the arguments of read_panel. Here those are flags.
-_FLAGS = ("id", "time", "y", "age", "birth_year", "weights", "minimum", "missing", "log")
+_FLAGS = ("id", "time", "y", "age", "birth_year", "weights", "minimum", "missing", "log", "cluster", "strata")
 _UNDER_READ = ("encoding", "decimal", "sheet", "time_format", "waves", "zeros", "step", "dictionary")
 _ARGUMENT = re.compile(
     rf"(?<![-\w])(?P<name>{'|'.join(_FLAGS + _UNDER_READ)})=(?!=)"

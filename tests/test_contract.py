@@ -180,3 +180,35 @@ def test_draws_of_the_observed_variable_are_those_of_the_process(name):
             stats.ks_2samp(*(statistic(y).ravel() for y in (drawn, simulated)), nan_policy="omit").pvalue
             > 0.001
         )
+
+
+COPIES = 4
+
+
+def with_copies(panel, **design):
+    """Each person several times over, which adds no information."""
+    frame = panel.frame.assign(family=panel.person_index, half=panel.person_index % 2)
+    copies = [frame.assign(id=panel.person_index * COPIES + copy) for copy in range(COPIES)]
+    return bd.Panel(pd.concat(copies), **panel.settings() | design)
+
+
+ESTIMATORS = [(name, method) for name in IN_PYMC for method in getattr(bd, name).methods if method != "em"]
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [pytest.param(*each, marks=pytest.mark.slow) for each in [*ESTIMATORS, ("PooledComponents", "md")]]
+    + [pytest.param("LatentMatching", "sample", marks=pytest.mark.study)],
+)
+def test_errors_follow_the_clusters(name, method):
+    model, panel = case(name)
+
+    def errors(**design):
+        data = with_copies(panel, **design)
+        if method == "sample":
+            return model.sample(data, draws=20, chains=2, seed=1).summary()["se"]
+        fit = model.fit(data, method=method, seed=1)
+        return (fit if fit.n_draws else fit.bootstrap(40, seed=1)).summary()["se"]
+
+    # The prior is not copied, so errors grow by less than the root of the copies where it matters.
+    assert 1.4 < (errors(cluster="family", strata="half") / errors()).median() < 2.5

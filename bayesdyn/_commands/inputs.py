@@ -119,7 +119,9 @@ def read_panel(a: Arguments, file: Path, source: Any = None) -> Any:
         missing.setdefault(column or None, []).append(code)
     options = _read_options(a)
     min_periods = options.pop("min_periods", 1)
-    options |= {name: getattr(a, name) for name in ("y", "age", "birth_year", "weights", "log")}
+    options |= {
+        name: getattr(a, name) for name in ("y", "age", "birth_year", "weights", "log", "cluster", "strata")
+    }
     options |= {name: _columns(getattr(a, name), source) for name in ("id", "time")}
     panel = bd.read_panel(source, missing=missing, minimum=_minimum(a.minimum), **options)
     if a.where or min_periods != 1:
@@ -137,7 +139,7 @@ def read_data(a: Arguments) -> Any:
         not find_column(source.frame, "kind") and find_column(source.frame, a.id)
     ):
         raise ValueError("--replicates goes with moments, and this file holds a panel. Use --bootstrap N.")
-    for name in ("controls", "where", "weights", "minimum", "birth_year"):
+    for name in ("controls", "where", "weights", "minimum", "birth_year", "cluster", "strata"):
         if getattr(a, name):
             raise ValueError(f"--{name.replace('_', '-')} needs a panel, and this file holds moments.")
     if a.log or a.missing:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdyn.components import origin, timeline
+from bayesdyn.core.design_checks import warn_of_lost_clusters
 from bayesdyn.core.process import as_panel
 from bayesdyn.core.run import Workers
 from bayesdyn.data.blocks import PanelBlocks
@@ -92,6 +93,7 @@ def autocovariance_sums(
     This is the step to run in parallel: the function and its result can be pickled, and the result grows
     with the number of cells, not of people. The options are those of :func:`autocovariances`.
     """
+    warn_of_lost_clusters(panel)
     return _sums(as_panel(panel), experience, differences, survey_weights, max_lag, -np.inf)
 
 
@@ -163,6 +165,7 @@ def autocovariances(
         ``weight_sum``, ``step`` and ``years_per_period``.
     """
     check_choice("mean", mean, timeline.MEANS)
+    warn_of_lost_clusters(data)
 
     def sums(youngest: float, panel: Panel) -> AutocovarianceSums:
         return _sums(as_panel(panel), experience, differences, survey_weights, max_lag, youngest)

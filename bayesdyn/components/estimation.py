@@ -158,7 +158,10 @@ def add_partial_years(estimate: Estimate, panel: Panel, context: Context, run: R
         terms = np.hstack([means.by_person, variances.by_person])
         centre = np.append(means.values, variances.values)
         drawn = np.hsplit(
-            normal_draws(centre, terms.T @ terms, run.draws_rng(), estimate.draws.sizes["draw"]), 2
+            normal_draws(
+                centre, panel.clusters.covariance(terms), run.draws_rng(), estimate.draws.sizes["draw"]
+            ),
+            2,
         )
         earlier = {str(name): draws.values[0] for name, draws in estimate.draws.items()}
         estimate.draws = process.stack(

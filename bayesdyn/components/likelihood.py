@@ -129,7 +129,7 @@ class Likelihood:
             hessian = hessian - cross @ response
             scores = scores - self.everyone.mean_scores(theta) @ self.basis @ response
         scores = scores - scores.mean(axis=0)
-        return SandwichParts(gradient, hessian, scores.T @ scores)
+        return SandwichParts(gradient, hessian, self.panel.clusters.covariance(scores))
 
     def convex(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the gradient, and the Hessian with its negative curvatures reversed."""
@@ -221,5 +221,7 @@ def fit(model: "ErrorComponents", panel: Panel, context: Context, run: Run, max_
         parts = likelihood.sandwich_parts(bound.x)
         add_errors(estimate, likelihood.vector, bound, parts, run.draws_rng(), likelihood.roughly_within)
         slopes.test_without_ages(estimate, likelihood, bound.x)
-        estimate.notes.append("Standard errors are clustered by person, and do not assume normal shocks.")
+        estimate.notes.append(
+            f"Standard errors are clustered {panel.clusters}, and do not assume normal shocks."
+        )
     return estimate

@@ -15,6 +15,7 @@ from bayesdyn.components.standard_errors import add_errors, point_estimate
 from bayesdyn.components.targets import Sample, Targets
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.run import Run
+from bayesdyn.data.clusters import BY_PERSON
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.inference.distance import Minimum
 
@@ -224,7 +225,8 @@ def _root_of_weights(targets: Targets, weights: str) -> np.ndarray:
             "Set max_lag, or use equal weights."
         )
     if sample.people is not None:
-        covariance = _outer_sum(targets, sparse.eye_array(size, format="csr"))
+        # Any weights are consistent, and too few clusters would make their own covariance singular.
+        covariance = BY_PERSON.covariance(targets.by_person(sparse.eye_array(size, format="csr")))
     elif sample.replicates is not None:
         covariance = np.atleast_2d(np.cov(targets.average @ sample.replicates.T))
     else:
@@ -238,13 +240,6 @@ def _root_of_weights(targets: Targets, weights: str) -> np.ndarray:
     return (vectors / np.sqrt(values)).T
 
 
-def _outer_sum(targets: Targets, loadings: np.ndarray | sparse.sparray) -> np.ndarray:
-    total = np.zeros((loadings.shape[1],) * 2)
-    for terms in targets.by_person(loadings):
-        total += terms.T @ terms
-    return total
-
-
 def _noise(
     criterion: Criterion, jacobian: np.ndarray, bound: bounds.Binding, errors: str, notes: list[str]
 ) -> np.ndarray | None:
@@ -252,8 +247,10 @@ def _noise(
     targets, root = criterion.targets, criterion.root
     loadings = np.ascontiguousarray((jacobian @ root if root.ndim == 2 else jacobian * root).T)
     if errors == "records":
-        notes.append("Standard errors come from the records, clustered by person.")
-        return _outer_sum(targets, loadings)
+        notes.append(f"Standard errors come from the records, clustered {targets.sample.clusters}.")
+        return targets.sample.clusters.covariance(targets.by_person(loadings))
+    if targets.sample.clusters is not BY_PERSON:
+        raise DataError(f"errors={errors!r} would ignore the survey's clusters. Use errors='records'.")
     if errors == "replicates" and (replicates := targets.sample.replicates) is not None:
         notes.append(f"Standard errors come from {len(replicates)} replicates of the table.")
         return np.atleast_2d(np.cov(loadings.T @ (targets.average @ replicates.T)))

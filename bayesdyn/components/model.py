@@ -357,7 +357,7 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
         return super().fit(data, method=method, seed=seed, workers=workers, **chosen, **options)
 
     def honours(self, method: str) -> frozenset[str]:
-        return frozenset({"weights"})
+        return frozenset({"weights", "clusters"})
 
     def condense(self, blocks: PanelBlocks, seed: int, workers: Workers, options: dict[str, Any]) -> Moments:
         return autocovariances(

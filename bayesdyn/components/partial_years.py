@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdyn.components.timeline import Careers, Context, careers
+from bayesdyn.data.clusters import Independent
 from bayesdyn.data.panel import Panel
 from bayesdyn.moments.arrays import PanelArrays, centred
 from bayesdyn.moments.spells import KINDS, spell_ends
@@ -49,11 +50,12 @@ class Effects(NamedTuple):
 
     values: np.ndarray
     by_person: np.ndarray
+    clusters: Independent
 
     @property
     def se(self) -> np.ndarray:
-        """Standard errors, clustered by person."""
-        return np.linalg.norm(self.by_person, axis=0)
+        """Clustered standard errors."""
+        return self.clusters.errors(self.by_person)
 
 
 def of_panel(panel: Panel, experience: str | None, context: Context) -> tuple[Effects, Effects]:
@@ -67,12 +69,12 @@ def of_panel(panel: Panel, experience: str | None, context: Context) -> tuple[Ef
     weights = PanelArrays.of(panel).pair_weights(1)
     growth = np.diff(people.y)
     before, after = marked[..., :-1] * 1.0, marked[..., 1:] * 1.0
-    means, residuals = _regression(growth, after - before, weights)
-    return means, _regression(residuals**2, after + before, weights)[0]
+    means, residuals = _regression(growth, after - before, weights, panel.clusters)
+    return means, _regression(residuals**2, after + before, weights, panel.clusters)[0]
 
 
 def _regression(
-    outcome: np.ndarray, regressors: np.ndarray, weights: np.ndarray
+    outcome: np.ndarray, regressors: np.ndarray, weights: np.ndarray, clusters: Independent
 ) -> tuple[Effects, np.ndarray]:
     weights = np.where(np.isnan(outcome), 0.0, weights)
     outcome = centred(outcome, weights)
@@ -81,5 +83,5 @@ def _regression(
     values = inverse @ np.einsum("kit,it->k", x, weights * np.nan_to_num(outcome))
     residuals = outcome - np.tensordot(values, x, 1)
     return Effects(
-        values, np.einsum("kit,it->ik", x, weights * np.nan_to_num(residuals)) @ inverse
+        values, np.einsum("kit,it->ik", x, weights * np.nan_to_num(residuals)) @ inverse, clusters
     ), residuals

@@ -115,7 +115,7 @@ class PooledComponents(Model[PooledProcess]):
         )
 
     def honours(self, method: str) -> frozenset[str]:
-        return frozenset({"weights"})
+        return frozenset({"weights", "clusters"})
 
     def prepare(self, data: Panel | Moments) -> Panel | Moments:
         if not isinstance(data, Moments):

@@ -9,6 +9,7 @@ import pandas as pd
 from bayesdyn.components import timeline
 from bayesdyn.components.autocovariances import LEVELS
 from bayesdyn.data import sampling
+from bayesdyn.data.clusters import BY_PERSON, Independent
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
@@ -28,6 +29,7 @@ class Records:
     experience: np.ndarray  # (person, period)
     group: np.ndarray
     frequencies: bool  # whether a weight counts people
+    clusters: Independent = BY_PERSON
 
 
 @dataclass(frozen=True)
@@ -51,12 +53,12 @@ class Pooled:
     def noise(self, loadings: np.ndarray) -> np.ndarray | None:
         """Return the sampling variance of ``value @ loadings``, if it can be known."""
         if self.records is not None:
-            return sum((terms.T @ terms for terms in self._by_person(self.records, loadings)), np.zeros(1))
+            return self.records.clusters.covariance(self._by_person(self.records, loadings))
         if self.replicates is not None:
             return np.atleast_2d(np.cov((self.replicates @ loadings).T))
         return None
 
-    def _by_person(self, records: Records, loadings: np.ndarray) -> Iterator[np.ndarray]:
+    def _by_person(self, records: Records, loadings: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for group, rows in self.cells.groupby("group").indices.items():
             cells = self.cells.iloc[rows]
             members = np.flatnonzero(records.group == group)
@@ -67,7 +69,7 @@ class Pooled:
                 )
                 errors = np.nan_to_num(first * second - cells["value"].to_numpy())
                 shares = records.weights[chunk][:, cells["later"]] / cells["weight_sum"].to_numpy()
-                yield (errors * shares) @ loadings[rows]
+                yield chunk, (errors * shares) @ loadings[rows]
 
 
 def cohort_of_each(panel: Panel, column: str | None) -> pd.Series:
@@ -103,9 +105,11 @@ def records_of(panel: Panel, experience: np.ndarray, group: np.ndarray) -> Recor
     """Lay out a panel."""
     y = panel.wide().y
     if panel.weights is None:
-        return Records(y, 1.0 - np.isnan(y), experience, group, frequencies=True)
+        return Records(y, 1.0 - np.isnan(y), experience, group, frequencies=True, clusters=panel.clusters)
     weights = np.nan_to_num(panel.wide_column(panel.weights))
-    return Records(y, weights, experience, group, sampling.are_frequencies(panel.column(panel.weights)))
+    return Records(
+        y, weights, experience, group, sampling.are_frequencies(panel.column(panel.weights)), panel.clusters
+    )
 
 
 def from_records(records: Records) -> Pooled:

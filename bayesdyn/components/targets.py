@@ -22,6 +22,7 @@ from bayesdyn.components.autocovariances import (
 from bayesdyn.components.parameters import loading_periods
 from bayesdyn.components.timeline import Context
 from bayesdyn.data import sampling
+from bayesdyn.data.clusters import BY_PERSON, Independent
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import MAX_PERIODS, Panel
@@ -41,6 +42,7 @@ class Sample:
     weights: np.ndarray | None = None
     replicates: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
+    clusters: Independent = BY_PERSON
 
 
 def context_of(
@@ -81,7 +83,7 @@ def from_panel(
     cells["experience"] = np.round((cells["period"] - cells["cohort"]) / people.step, 6)
     if panel.weights is not None and sampling.are_frequencies(panel.column(panel.weights)):
         cells["count"] = cells["weight_sum"]
-    return Sample(context, cells, differences, people, weights, notes=notes)
+    return Sample(context, cells, differences, people, weights, notes=notes, clusters=panel.clusters)
 
 
 def _remarks(people: timeline.Careers, context: Context) -> list[str]:
@@ -218,8 +220,8 @@ class Targets:
             between = (value - self.value[self.cell_target]) ** 2 / size
             self.variance = self.average @ (share * (cells["variance"].to_numpy() + between))
 
-    def by_person(self, loadings: np.ndarray | sparse.sparray) -> Iterator[np.ndarray]:
-        """Yield, in blocks of people, each one's term in the sampling error of ``loadings.T @ value``.
+    def by_person(self, loadings: np.ndarray | sparse.sparray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield, in blocks, people's positions and each one's term in the sampling error of ``loadings.T @ value``.
 
         The outer products of these rows sum to its covariance, so no matrix of fourth moments is needed.
         """
@@ -239,7 +241,7 @@ class Targets:
                 errors = y[s] * y[t] - self.value[target, None]
                 errors[np.isnan(errors)] = 0
                 errors *= scale[rows, None] if weights is None else scale[rows, None] * weights[chunk].T[t]
-                yield (block.T @ errors).T
+                yield chunk, (block.T @ errors).T
 
     def by_cohort(self, loadings: np.ndarray, fitted: np.ndarray) -> np.ndarray:
         """Return each cohort's term in that sampling error, from its distance to the fitted moments."""

@@ -57,7 +57,7 @@ def _calendar(panel: Panel, values: np.ndarray, controls: list[np.ndarray]) -> _
     influence[person, period] = weights * (left - effects[period]) / np.maximum(mass, 1e-300)[period]
     steps = np.diff(effects[usable])
     noise = np.diff(influence[:, usable], axis=1)
-    statistic = steps @ np.linalg.pinv(noise.T @ noise, hermitian=True) @ steps
+    statistic = steps @ np.linalg.pinv(panel.clusters.covariance(noise), hermitian=True) @ steps
     return _Calendar(
         range=np.ptp(effects[usable]),
         spread=np.sqrt(np.average(effects[period] ** 2, weights=weights)),
@@ -135,7 +135,7 @@ def responses_without_normality(process: ConsumptionProcess, households: Househo
     missed = least_squares(errors, x, weights)
     scores = np.zeros((len(spells.ids), x.shape[1]))
     np.add.at(scores, person, x * (weights * missed.residuals)[:, None])
-    covariance = sandwich((x.T * weights) @ x, scores.T @ scores)
+    covariance = sandwich((x.T * weights) @ x, spells.clusters.covariance(scores))
     names = pd.Index(["eta", "epsilon"], name="to")
     fitted = np.array([process.response(name).mean().item() for name in names])
     columns = {

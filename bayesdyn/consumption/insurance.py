@@ -177,7 +177,7 @@ class PartialInsurance(BayesianModel[InsuranceProcess]):
         return super().fit(data, method=method, seed=seed, workers=workers, **chosen, **options)
 
     def honours(self, method: str) -> frozenset[str]:
-        return frozenset({"weights"})
+        return frozenset({"weights", "clusters"})
 
     def _free_dates(self, changes: Changes) -> dict[str, list[int]]:
         """By shock, the dates whose variance the data can tell from their neighbours'."""

@@ -1,5 +1,7 @@
 """Partial insurance by minimum distance on the second moments of the changes."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import optimize
 
@@ -21,6 +23,7 @@ class SecondMoments:
 
     def __init__(self, changes: linear.Changes) -> None:
         self.weights = changes.weights
+        self.clusters = changes.clusters
         self.seen = 1.0 - np.isnan(changes.values)
         self.filled = np.nan_to_num(changes.values)
         self.cells = np.nonzero(np.triu(self.seen.T @ self.seen >= LEAST_COUNT))
@@ -32,15 +35,16 @@ class SecondMoments:
         return ((factors.T * self.weights) @ factors)[self.cells]
 
     def noise(self, loadings: np.ndarray) -> np.ndarray:
-        """Return the sampling variance of ``values @ loadings``, clustered by household."""
+        """Return the sampling variance of ``values @ loadings``."""
+        return self.clusters.covariance(self._by_household(loadings))
+
+    def _by_household(self, loadings: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         rows, columns = self.cells
-        total = np.zeros((loadings.shape[1],) * 2)
         everyone = np.arange(len(self.seen))
         for people in np.array_split(everyone, 1 + len(everyone) * len(rows) // _MOST_CELLS):
             products, both = (m[people][:, rows] * m[people][:, columns] for m in (self.filled, self.seen))
             terms = self.weights[people, None] * (((products - both * self.values) / self.totals) @ loadings)
-            total += terms.T @ terms
-        return total
+            yield people, terms
 
 
 def fit(start: InsuranceProcess, changes: linear.Changes, run: Run, weights: str) -> Estimate:
@@ -90,7 +94,7 @@ def fit(start: InsuranceProcess, changes: linear.Changes, run: Run, weights: str
     estimate.flags = dict.fromkeys(first.index[on_bound], "on its bound")
     estimate.notes.append(
         f"Fitted with {weights} weights to {len(root)} second moments of the changes, with errors "
-        "clustered by household. A change across a gap is not used."
+        f"clustered {str(changes.clusters).replace('by person', 'by household')}. A change across a gap is not used."
     )
     return estimate
 

@@ -12,6 +12,7 @@ from bayesdyn.consumption.basis import read_logs
 from bayesdyn.consumption.insurance_kernel import normal_loglik
 from bayesdyn.consumption.process import like_column
 from bayesdyn.core.process import Process
+from bayesdyn.data.clusters import BY_PERSON, Independent
 from bayesdyn.data.errors import DataError, check_count
 from bayesdyn.data.panel import MAX_PERIODS, Panel
 from bayesdyn.nonlinear.process import as_ranks
@@ -40,6 +41,7 @@ class Changes(NamedTuple):
     dates: np.ndarray
     values: np.ndarray
     weights: np.ndarray
+    clusters: Independent = BY_PERSON
 
 
 def read_changes(model: "PartialInsurance", panel: Panel, step: int) -> Changes:
@@ -53,10 +55,12 @@ def read_changes(model: "PartialInsurance", panel: Panel, step: int) -> Changes:
         )
     if model.changes is not None:
         values = np.hstack([panel.wide_column(name) for name in model.changes])
-        return Changes(wide.times, values, panel.person_weights)
+        return Changes(wide.times, values, panel.person_weights, panel.clusters)
     c = np.full(wide.y.shape, np.nan)
     c[panel.person_index, panel.period_index] = read_logs(panel, model.consumption)
-    return Changes(wide.times[1:], np.hstack([np.diff(wide.y), np.diff(c)]), panel.person_weights)
+    return Changes(
+        wide.times[1:], np.hstack([np.diff(wide.y), np.diff(c)]), panel.person_weights, panel.clusters
+    )
 
 
 def by_pattern(changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

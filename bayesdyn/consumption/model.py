@@ -126,7 +126,7 @@ class Consumption(BayesianModel[ConsumptionProcess]):
         return super().fit(data, method=method, seed=seed, workers=workers, **chosen, **options)
 
     def honours(self, method: str) -> frozenset[str]:
-        return frozenset({"weights"})
+        return frozenset({"weights", "clusters"})
 
     def process(  # type: ignore[override]
         self,

@@ -109,7 +109,7 @@ def variances(fit: Fit) -> Figure:
 
 def covariances(fit: Fit) -> Figure:
     """Data (dots) against model (lines): second moments of the changes in income and consumption."""
-    dates, changes, _ = read_changes(fit.model, fit.records(), fit.process.context["step"])
+    dates, changes, *_ = read_changes(fit.model, fit.records(), fit.process.context["step"])
     changes, model = changes.reshape(len(changes), 2, -1), fit.process.covariance().to_numpy()
     figure, (axes,) = panels()
     for (one, other), label in {

@@ -41,7 +41,7 @@ def describe(panel: Panel, ranked: Ranked, estimate: Estimate) -> None:
     past = ranked.z[later - 1]
     weights = ranked.row_weights[later]
     estimate.tables["cubic rank regression"] = first_stage.cubic_regression(
-        now, past, ranked.person[later], weights
+        now, past, np.cumsum(ranked.lag == 0)[later] - 1, weights, ranked.clusters
     )
     counts = np.bincount(5 * np.digitize(past, _FIFTHS) + np.digitize(now, _FIFTHS), weights, 25).reshape(
         5, 5

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import optimize
 from scipy.special import expit, log_expit, logsumexp, ndtri, ndtri_exp, softmax
 
+from bayesdyn.data.clusters import Independent
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.regression import group_means, lightest
 
@@ -170,12 +171,15 @@ def mixture_value(z: np.ndarray, mixture: np.ndarray) -> np.ndarray:
 
 
 def cubic_regression(
-    now: np.ndarray, past: np.ndarray, person: np.ndarray, weights: np.ndarray
+    now: np.ndarray, past: np.ndarray, person: np.ndarray, weights: np.ndarray, clusters: Independent
 ) -> pd.DataFrame:
-    """Regress the rank on a cubic in the last one; errors are clustered by person and take ranks as known."""
+    """Regress the rank on a cubic in the last one; errors are clustered, and take ranks as known."""
     x = np.vander(past, 4, increasing=True)
     inverse = np.linalg.pinv(weights * x.T @ x)
     estimate = inverse @ (weights * x.T @ now)
     scores = np.column_stack([np.bincount(person, column * (now - x @ estimate)) for column in weights * x.T])
     index = pd.Index(["constant", "rank", "rank^2", "rank^3"], name="term")
-    return pd.DataFrame({"estimate": estimate, "se": np.linalg.norm(scores @ inverse, axis=0)}, index=index)
+    return pd.DataFrame(
+        {"estimate": estimate, "se": clusters.of(np.arange(len(scores))).errors(scores @ inverse)},
+        index=index,
+    )

@@ -203,7 +203,7 @@ class RankCopula(BayesianModel[CopulaProcess]):
         return super().fit(data, method=method, seed=seed, workers=workers, **chosen, **options)
 
     def honours(self, method: str) -> frozenset[str]:
-        return frozenset({"weights"})
+        return frozenset({"weights", "clusters"})
 
     def description(self) -> Description:
         return describe(self)

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesdyn.copula import covariates, first_stage, sieve_ml
 from bayesdyn.core.process import Process
+from bayesdyn.data.clusters import BY_PERSON, Independent
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
 from bayesdyn.data.regression import group_means, lightest, never_zero
@@ -35,6 +36,7 @@ class Ranked:
     person_weights: np.ndarray  # by row
     unit: float  # the row weight that counts as one person
     individual_effects: bool
+    clusters: Independent = BY_PERSON  # of the people who have a row
 
     @cached_property
     def later(self) -> np.ndarray:
@@ -76,11 +78,12 @@ class Ranked:
         return {role: x @ (directions[role] if x.shape[1] else np.zeros(0)) for role, x in self.x.items()}
 
     def resamples(self, count: int, rng: np.random.Generator) -> Iterator[Self]:
-        """Yield the same rows, weighted as if people were drawn with replacement."""
+        """Yield the same rows, weighted as if people, or their clusters, were resampled."""
         people = len(self.turn)
         position = self.turn[np.cumsum(self.lag == 0) - 1]
+        in_turn = self.clusters.of(np.argsort(self.turn))
         for _ in range(count):
-            drawn = np.bincount(rng.integers(people, size=people), minlength=people)
+            drawn = in_turn.counts(people, rng)
             times = np.maximum(drawn, _LEFT_OUT)[position]
             yield replace(
                 self, row_weights=times * self.row_weights, person_weights=times * self.person_weights
@@ -165,4 +168,5 @@ def rank_panel(
         person_weights=person_weights[kept],
         unit=lightest(row_weights),
         individual_effects=individual_effects,
+        clusters=panel.clusters.of(panel.person_index[kept][lag == 0]),
     )

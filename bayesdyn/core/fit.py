@@ -343,8 +343,8 @@ class Fit[P: Process]:
         n
             The number of replicates. Those that fail are left out, counted and shown.
         kind
-            ``"people"`` resamples whole people; ``"parametric"`` simulates from the estimate, with the ages
-            and gaps of the data.
+            ``"people"`` resamples whole people, or a survey's clusters within its strata; ``"parametric"``
+            simulates from the estimate, with the ages and gaps of the data.
         seed
             Fixes the result for any ``workers``.
         workers

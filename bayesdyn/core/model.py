@@ -144,6 +144,7 @@ class Model[P: Process]:
             with threadpool_limits(1):
                 prepared = {value: self.prepare(group) for value, group in groups.items()}
                 joint = self.joint_estimates(prepared, shared, method, run, **options)
+            design_checks.remark_on_joint_fit(joint.values(), prepared.values())
         fits = {}
         for value, group in groups.items():
             label = f"{column} = {groups.name(value)}"
@@ -184,7 +185,10 @@ class Model[P: Process]:
         return as_panel(data)
 
     def honours(self, method: str) -> frozenset[str]:
-        """Which of ``"weights"`` and ``"zeros"`` an estimator uses. Unused weights are refused, and zeros cautioned."""
+        """Which of ``"weights"``, ``"zeros"`` and ``"clusters"`` an estimator uses.
+
+        Unused weights are refused, and the others cautioned. For clusters, sum scores by ``panel.clusters``.
+        """
         return frozenset()
 
     def condense(self, blocks: PanelBlocks, seed: int, workers: Workers, options: dict[str, Any]) -> Moments:

@@ -6,7 +6,10 @@ from functools import cache
 from importlib import metadata
 from typing import Any
 
+import numpy as np
+
 from bayesdyn import registry
+from bayesdyn.data.clusters import Clusters
 from bayesdyn.data.errors import check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
@@ -44,6 +47,8 @@ def data_summary(data: Panel | Moments) -> dict[str, Any]:
         summary["mean age"] = float(frame["age"].mean())
     if data.weighted:
         summary |= {"weights": data.weights, "effective people": data.effective_people}
+    if isinstance(data.clusters, Clusters):
+        summary |= {"clustered": str(data.clusters), "clusters": len(np.unique(data.clusters.cluster))}
     if data.has_zeros:
         summary["share without earnings"] = data.zero_share
     return summary | {

@@ -97,6 +97,8 @@ def read_blocks(
         raise DataError(
             "read_blocks reads Parquet, which has no dictionary. Use read_panel for fixed-width text."
         )
+    if settings.design:
+        raise DataError("Blocks would split clusters and strata. Read a survey whole, with read_panel.")
     given = path.values() if isinstance(path, Mapping) else path if isinstance(path, list | tuple) else [path]
     sources = [Path(one).expanduser().resolve() for one in given]  # type: ignore[arg-type]
     constants = [{settings.times[0]: date} for date in path] if isinstance(path, Mapping) else None

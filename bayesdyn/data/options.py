@@ -44,6 +44,8 @@ class Options:
     sheet: str | int | None = None
     wave_names: Any = None
     dictionary: Any = None
+    cluster: str | None = None
+    strata: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("value of zeros", self.zeros, ("drop", "keep"))
@@ -54,7 +56,9 @@ class Options:
         if self.waves is not None and not isinstance(self.waves, Mapping | pd.Series):
             raise DataError("waves= takes the date of each wave, as in waves={'a': 2009, 'b': 2010}.")
         if not self.ids or not self.times or not all(isinstance(name, str) for name in self.wanted):
-            raise DataError("Name each column by text: id=, time=, y=, age=, birth_year= and weights=.")
+            raise DataError(
+                "Name each column by text: id=, time=, y=, age=, birth_year=, weights=, cluster= and strata=."
+            )
         if any(len(re.findall(WAVE, name)) > 1 for name in self.wanted):
             raise DataError(f"A pattern may hold {WAVE} only once.")
 
@@ -76,6 +80,12 @@ class Options:
         return {"y": self.y} | {role: name for role, name in given.items() if name is not None}
 
     @property
+    def design(self) -> dict[str, str]:
+        """The columns of clusters and strata that were named, by the argument that names each."""
+        given = {"cluster": self.cluster, "strata": self.strata}
+        return {role: name for role, name in given.items() if name is not None}
+
+    @property
     def names_by_wave(self) -> dict[str, dict[Any, str]]:
         """``wave_names`` as plain dicts, without the waves in which a variable has no name."""
         try:
@@ -95,7 +105,7 @@ class Options:
     def wanted(self) -> list[str]:
         """The names that a header is likely to have."""
         by_wave = [name for names in self.names_by_wave.values() for name in names.values()]
-        return [*self.ids, *self.times, *self.measures.values(), "age", *by_wave]
+        return [*self.ids, *self.times, *self.measures.values(), "age", *self.design.values(), *by_wave]
 
     def without_patterns(self) -> "Options":
         """The options for the table once it is long."""

@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesdyn import registry
+from bayesdyn.data import clusters as survey
 from bayesdyn.data import first_stage as stages
 from bayesdyn.data import outcome, sampling, selection, waves
 from bayesdyn.data import series as dated
@@ -64,6 +65,10 @@ class Panel:
         The columns by date that :meth:`with_series` has added, at all their dates.
     labels
         For each column that has them, the label of each code. A label stands for its code in conditions.
+    cluster, strata
+        The columns of the survey's primary sampling units and strata, each fixed for a person.
+    clusters_by_stratum
+        Their number in the whole sample, of which these rows may be a part. By default those of the rows.
 
     Attributes
     ----------
@@ -86,6 +91,9 @@ class Panel:
         steps: Sequence[selection.Step] = (),
         series: pd.DataFrame | None = None,
         labels: Mapping[str, Labels] | None = None,
+        cluster: str | None = None,
+        strata: str | None = None,
+        clusters_by_stratum: Mapping[Any, int] | None = None,
     ) -> None:
         _check_columns(frame)
         time = frame["time"].to_numpy(dtype=np.int64)
@@ -121,6 +129,12 @@ class Panel:
         if self.weights is not None:
             self._frame, self._zeros = sampling.with_weights_spread(self._frame, self._zeros, self.weights)
             sampling.check_weights(self._frame, self.weights)
+        self.cluster, self.strata = (name and str(self.column(name).name) for name in (cluster, strata))
+        self.clusters_by_stratum = dict(clusters_by_stratum or {})
+        if self.clustered and not self.clusters_by_stratum:
+            self.clusters_by_stratum = survey.count(self.sampling_units)
+            if sum(self.clusters_by_stratum.values()) < 2:
+                raise DataError(f"Everybody is in one cluster of {cluster!r}, so no error can be estimated.")
 
     @classmethod
     def from_array(
@@ -184,6 +198,32 @@ class Panel:
     def effective_people(self) -> float:
         r"""Kish's effective number of people, :math:`(\sum_i w_i)^2 / \sum_i w_i^2`."""
         return sampling.effective_size(self.person_weights)
+
+    @property
+    def clustered(self) -> bool:
+        """Whether the panel has clusters or strata."""
+        return bool(self.cluster or self.strata)
+
+    @cached_property
+    def sampling_units(self) -> pd.DataFrame:
+        """The ``stratum`` and ``cluster`` of each person of a clustered panel, those who never earn included."""
+        names = list(dict.fromkeys(filter(None, ["id", self.cluster, self.strata])))
+        tables = [self._frame] if self._zeros is None else [self._frame, self._zeros]
+        rows = pd.concat([table.filter(names) for table in tables], ignore_index=True)
+        return survey.units(rows.reindex(columns=names), self.cluster, self.strata)
+
+    @cached_property
+    def clusters(self) -> survey.Independent:
+        """How the people of :meth:`wide` were sampled. ``clusters.covariance(scores)`` is a sandwich's filling."""
+        return self.clusters_of(self._ids)
+
+    def clusters_of(self, ids: ArrayLike) -> survey.Independent:
+        """Return ``clusters`` for the people with these ids, who may include some who never earn."""
+        if not self.clustered:
+            return survey.BY_PERSON
+        people = self.sampling_units
+        words = survey.in_words(self.cluster, self.strata)
+        return survey.build(people, self.clusters_by_stratum, words).of(people.index.get_indexer(ids))
 
     @property
     def has_zeros(self) -> bool:
@@ -408,12 +448,31 @@ class Panel:
         return ages[self.person_index, self.period_index]
 
     def resample(self, rng: np.random.Generator) -> "Panel":
-        """Draw as many people with replacement, numbered afresh. They keep their weights and their zeros."""
-        zeros = self.zero_rows
+        """Draw people with replacement, or whole clusters within strata, and number the people afresh.
+
+        They keep their weights and their zeros.
+        """
+        people = self.everybody
+        if self.clustered:
+            return self.repeated(self.clusters_of(people).counts(len(people), rng))
+        return self._copies(rng.integers(len(people), size=len(people)))
+
+    @property
+    def everybody(self) -> pd.Index:
+        """The ids of :meth:`wide`, and then those of the people who never earn."""
         people = pd.Index(self._ids)
-        if self.has_zeros:
-            people = people.append(pd.Index(zeros["id"].unique()).difference(people))
-        chosen = rng.integers(len(people), size=len(people))
+        if not self.has_zeros:
+            return people
+        return people.append(pd.Index(self.zero_rows["id"].unique()).difference(people))
+
+    def repeated(self, counts: np.ndarray) -> "Panel":
+        """Return a panel with each person of ``everybody`` so many times, numbered afresh."""
+        if not counts.any():
+            raise DataError("The resample has nobody, since the panel lies in so few clusters.")
+        return self._copies(np.repeat(np.arange(len(counts)), counts))
+
+    def _copies(self, chosen: np.ndarray) -> "Panel":
+        people, zeros = self.everybody, self.zero_rows
         return self.derive(
             sampling.copies(self._frame, self.person_index, chosen),
             zeros=sampling.copies(zeros, people.get_indexer(zeros["id"]), chosen),
@@ -494,7 +553,7 @@ class Panel:
 
     @cached_property
     def fingerprint(self) -> str:
-        """A digest of ``id``, ``time``, ``y``, weights and zeros, which tells whether two fits saw the same."""
+        """A digest of ``id``, ``time``, ``y``, and the design, which tells whether two fits saw the same."""
         digest = hashlib.sha256("\0".join(map(str, self._ids)).encode())
         for values in (self.person_index, self._frame["time"], self._frame["y"].round(9) + 0.0):
             digest.update(np.ascontiguousarray(values).tobytes())
@@ -503,12 +562,15 @@ class Panel:
         if self._zeros is not None:
             digest.update("\0".join(map(str, self._zeros["id"])).encode())
             digest.update(self._zeros["time"].to_numpy().tobytes())
+        if isinstance(self.clusters, survey.Clusters):
+            digest.update(self.clusters.cluster.tobytes() + self.clusters.sizes.tobytes())
         return digest.hexdigest()[:16]
 
     def settings(self) -> dict[str, Any]:
         """Return the constructor's arguments that are plain values."""
         names = ("step", "per_year", "dropped", "aliases", "controls", "weights", "steps", "labels")
-        return {name: getattr(self, name) for name in names}
+        design = ("cluster", "strata", "clusters_by_stratum") if self.clustered else ()
+        return {name: getattr(self, name) for name in (*names, *design)}
 
     def derive(self, frame: pd.DataFrame, **changes: Any) -> "Panel":
         """Return a panel of other rows, with the same design but for ``changes`` to the constructor's arguments."""
@@ -547,6 +609,8 @@ class Panel:
         ]
         if self.weighted:
             facts.append(f"weighted by {self.weights!r}")
+        if self.clustered:
+            facts.append(f"clustered {self.clusters}")
         if self.has_zeros:
             facts.append(f"{len(self.zero_rows):,} periods without earnings")
         return f"Panel({', '.join(facts)})"

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayesdyn.data import codes, keys, numbers, outcome, plausibility, rows, sampling, totals, waves, wide
 from bayesdyn.data.atomic import PathLike
+from bayesdyn.data.delimited import fold
 from bayesdyn.data.errors import DataError, DataWarning, suggestion
 from bayesdyn.data.files import Table, find_column
 from bayesdyn.data.labels import Labels
@@ -51,6 +52,8 @@ def read_panel(
     sheet: str | int | None = None,
     wave_names: Mapping[str, Mapping[Any, str]] | pd.DataFrame | None = None,
     dictionary: PathLike | Sequence[PathLike] | Mapping[Any, PathLike] | None = None,
+    cluster: str | None = None,
+    strata: str | None = None,
 ) -> Panel:
     """Read a panel of earnings.
 
@@ -101,6 +104,9 @@ def read_panel(
     dictionary
         The Stata dictionary or do-file of fixed-width text, which is read and never run. Give a list if the value
         labels are in a file of their own, and a dict by date if each wave has its own.
+    cluster, strata
+        The columns of the survey's primary sampling units and strata, each fixed for a person. Standard errors,
+        bootstraps and folds then follow that design. People who lack one are dropped.
 
     Examples
     --------
@@ -155,6 +161,13 @@ def build_panel(table: Table, options: Options, calendar: Calendar | None = None
     frame = _with_ids(frame, ids, typed=table.delimiter is None)
     if not layout:
         frame = _with_weights_spread(frame, frame["id"], names)
+    design = _design(frame, ids, options)
+    for name in set(design.values()) - {"id"}:
+        units = keys.clean_ids(frame[name], typed=table.delimiter is None)
+        frame = frame.assign(
+            **{name: units.fillna(units.groupby(pd.factorize(frame["id"])[0]).transform("first"))}
+        )
+    names |= design
     frame, without, dropped = rows.sort_out(frame, names, options, per_year)
     dropped = ({_TOTALS: summaries} if summaries else {}) | dropped
     if dropped:
@@ -174,6 +187,14 @@ def build_panel(table: Table, options: Options, calendar: Calendar | None = None
     if calendar is None:  # a block may well have nobody in some wave
         waves.check_none_lost(dates, panel.frame["time"], names["y"])
     return panel
+
+
+def _design(frame: pd.DataFrame, ids: Sequence[str], options: Options) -> dict[str, str]:
+    """The columns of clusters and strata, once the id has its own name."""
+    return {
+        role: "id" if [fold(name)] == [*map(fold, ids)] else require_column(frame, name, role)
+        for role, name in options.design.items()
+    }
 
 
 def _with_weights_spread(frame: pd.DataFrame, person: Any, names: Mapping[str, str]) -> pd.DataFrame:
@@ -266,6 +287,7 @@ def _convert(
 ) -> tuple[pd.DataFrame, int | None]:
     """Name the columns by their roles and turn all but the ids into numbers. Also return periods in a year."""
     ids = [require_column(frame, name, "id") for name in options.ids]
+    ids += [require_column(frame, name, role) for role, name in options.design.items()]  # names, not amounts
     mark = numbers.find_decimal(
         (frame[name] for name in frame if name not in ids), delimiter, options.decimal
     )
@@ -364,6 +386,8 @@ def _panel(
             dropped=dropped,
             aliases=aliases,
             weights=names.get("weights"),
+            cluster=names.get("cluster"),
+            strata=names.get("strata"),
             zeros=zeros,
             labels={
                 name: own for name, own in labels.items() if own and name in frame and name not in _RESERVED

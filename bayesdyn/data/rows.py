@@ -82,6 +82,8 @@ def sort_out(frame: pd.DataFrame, names: Mapping[str, str], options: Options, pe
     tally = _Tally(len(frame))
     for role in ("id", "time", "y"):
         tally.drop(f"missing {role}", frame[role].isna())
+    for role in options.design:
+        tally.drop(f"missing {role}", frame[names[role]].isna())
     without = log_of_zero
     if options.log:
         if ((y < 0) & ~codes.is_negative_code(y)).mean() > 0.25:

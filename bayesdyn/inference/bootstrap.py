@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayesdyn.core import bands, summary
 from bayesdyn.core.caution import Caution
+from bayesdyn.core.design_checks import CLUSTERS_IGNORED
 from bayesdyn.core.errors import ConvergenceWarning, ModelWarning, warn
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.model import Model
@@ -88,6 +89,12 @@ def bootstrap(
     if fit.method not in fit.model.methods:
         raise ValueError("A posterior has its own draws. Bootstrap the result of model.fit instead.")
     fit.require_alone("A bootstrap")
+    clustered = fit.provenance["data"].get("clustered")
+    if clustered and kind == "parametric":
+        raise ValueError(
+            f"A parametric bootstrap simulates independent people, but these are clustered {clustered}. "
+            "Use kind='people', which resamples the clusters."
+        )
     fit.model.replicate_data(fit, kind, np.random.default_rng(0))  # fail now if the data do not allow it
     replicate = partial(_replicate, fit.bare(), kind)
     identity = _identity(fit, kind, repr(fit.model))
@@ -106,6 +113,7 @@ def bootstrap(
         return [sentence for sentence in sentences if not sentence.startswith(_PREFIX)]
 
     source = "resample whole people" if kind == "people" else "are simulated from the estimate"
+    source = f"resample the survey's units, {clustered}" if clustered else source
     notes = [*earlier(fit.notes), f"{_PREFIX}intervals come from {len(results)} replicates that {source}."]
     notes += _too_few(len(results))
     problems = earlier(fit.problems)
@@ -127,7 +135,7 @@ def bootstrap(
         se={},
         notes=notes,
         problems=problems,
-        cautions=earlier(fit.cautions),
+        cautions=earlier([caution for caution in fit.cautions if caution.code != CLUSTERS_IGNORED]),
         tables=tables,
     )
     estimate.notes += [_PREFIX + note for note in fit.model.correct_draws(estimate)]

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesdyn.data.clusters import BY_PERSON, Independent
 from bayesdyn.inference.mode import LogDensity, Mode, curvature
 
 _STEP = 1e-3  # in posterior standard deviations
@@ -29,14 +30,17 @@ class Stretch(NamedTuple):
 
 
 def clustered_noise(
-    pointwise: Callable[[np.ndarray], np.ndarray], weights: np.ndarray, mode: Mode
+    pointwise: Callable[[np.ndarray], np.ndarray],
+    weights: np.ndarray,
+    mode: Mode,
+    clusters: Independent = BY_PERSON,
 ) -> np.ndarray:
     """Return :math:`J` from each person's weighted score, by central differences of her log-likelihood."""
     moves = _STEP * mode.factor.T
     slopes = np.array([pointwise(mode.x + move) - pointwise(mode.x - move) for move in moves]) / (2 * _STEP)
     scores = np.linalg.solve(mode.factor.T, slopes * weights)
     scores -= scores.mean(axis=1, keepdims=True)
-    return scores @ scores.T
+    return clusters.covariance(scores.T)
 
 
 def stretch(noise: np.ndarray, prior: LogDensity, mode: Mode) -> Stretch | None:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from bayesdyn.core.arviz_groups import processes_at
 from bayesdyn.core.caution import Caution
+from bayesdyn.core.design_checks import FOLLOWS_CLUSTERS
 from bayesdyn.core.estimate import PLAIN_POSTERIOR, Estimate
 from bayesdyn.core.process import Process
 from bayesdyn.core.run import Run
@@ -200,11 +201,15 @@ class Posterior:
         ]
 
     def _calibrate(self, estimate: Estimate, points: np.ndarray, robust: bool) -> None:
-        """Stretch the draws to errors clustered by person, or say by how much they fall short."""
+        """Stretch the draws to clustered errors, or say by how much they fall short."""
         problem, data = self.problem, self.data
         reasons = [f"assumes {problem.known_wrong}"] if problem.known_wrong else []
         if isinstance(data, Panel) and data.weighted and not problem.adjusted:
             reasons.append("counts a survey weight as so many people")
+        if isinstance(data, Panel) and data.clustered and not problem.adjusted:
+            reasons.append("takes people to be independent")
+            if problem.gradient_noise is None:
+                estimate.details[FOLLOWS_CLUSTERS] = True
         if not reasons or not isinstance(data, Panel):
             return
         reason = f"The likelihood {' and '.join(reasons)}"
@@ -222,14 +227,14 @@ class Posterior:
             estimate.draws = self._label(stretch(points))
             estimate.details["widening"] = stretch.widest
             estimate.notes.append(
-                f"{reason}, so the draws are calibrated to errors clustered by person, which makes intervals up "
-                f"to {stretch.widest:.1f} times as wide. robust=False gives the plain posterior."
+                f"{reason}, so the draws are calibrated to errors clustered {data.clusters}, which makes "
+                f"intervals up to {stretch.widest:.1f} times as wide. robust=False gives the plain posterior."
             )
         elif stretch.widest > _TOO_NARROW:
             estimate.cautions.append(
                 Caution(
-                    f"{reason}, and errors clustered by person are up to {stretch.widest:.1f} times those of this "
-                    "plain posterior. For intervals to publish, use robust=True.",
+                    f"{reason}, and errors clustered {data.clusters} are up to {stretch.widest:.1f} times those "
+                    "of this plain posterior. For intervals to publish, use robust=True.",
                     "uncalibrated_draws",
                     {"robust": True},
                 )
@@ -240,7 +245,7 @@ class Posterior:
             return self.problem.gradient_noise(self.density, self.mode)
         score = self.problem.pointwise or self.problem.template.scorer(panel)
         return calibration.clustered_noise(
-            lambda x: score(self._process_at(x)), panel.person_weights, self.mode
+            lambda x: score(self._process_at(x)), panel.person_weights, self.mode, panel.clusters
         )
 
     def _finish(self, estimate: Estimate) -> Estimate:

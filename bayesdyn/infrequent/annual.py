@@ -37,7 +37,11 @@ def annualize(panel: Panel) -> Panel:
     if panel.weights is not None:
         frame[panel.weights] = panel.person_weights[frame["id"]]
     frame["id"] = wide.ids[frame["id"]]
-    return Panel(frame, step=1, per_year=1, dropped=dropped, weights=panel.weights)
+    design = {name: getattr(panel, name) for name in ("weights", "cluster", "strata", "clusters_by_stratum")}
+    for role, name in {"cluster": panel.cluster, "stratum": panel.strata}.items():
+        if name is not None:
+            frame[name] = frame["id"].map(panel.sampling_units[role])
+    return Panel(frame, step=1, per_year=1, dropped=dropped, **design)
 
 
 def annual_moments(panel: Panel, horizons: int = 6) -> xr.Dataset:

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from bayesdyn.data.clusters import BY_PERSON, Independent
 from bayesdyn.data.panel import Panel
 from bayesdyn.infrequent.design import Design, as_table, both_sides, share_rows
 from bayesdyn.infrequent.empirical import Plan, in_season
@@ -78,8 +79,11 @@ class Composite:
 
     noise = 1e-5
 
-    def __init__(self, bins: Bins, y: np.ndarray, weights: np.ndarray | None = None) -> None:
+    def __init__(
+        self, bins: Bins, y: np.ndarray, weights: np.ndarray | None = None, clusters: Independent = BY_PERSON
+    ) -> None:
         self.bins = bins
+        self.clusters = clusters
         self.by_person = bins.counts(y)
         self.weights = np.ones(len(y)) if weights is None else weights
         self.counts = np.einsum("i,ij->j", self.weights, self.by_person)
@@ -117,7 +121,7 @@ class Composite:
         )
         people *= self.weights[:, None]
         people -= people.mean(axis=0)
-        effects, rotation = np.linalg.eigh(people.T @ people)
+        effects, rotation = np.linalg.eigh(self.clusters.covariance(people))
         effects = np.maximum(effects, 1.0)  # no direction is trusted more than under independence
         penalty = (scores @ rotation * np.sqrt(1 / effects - 1 / effects[-1])).T
         return Adjustment(self.counts / effects[-1], penalty * self.totals, penalty @ self.counts, effects)

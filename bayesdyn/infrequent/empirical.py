@@ -13,6 +13,7 @@ from bayesdyn.core.process import as_panel
 from bayesdyn.core.run import Workers
 from bayesdyn.data import sampling
 from bayesdyn.data.blocks import PanelBlocks
+from bayesdyn.data.clusters import Clusters
 from bayesdyn.data.errors import DataError, DataWarning, check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
@@ -32,6 +33,7 @@ _SUM_OF_KIND = {
     cumulants.LEVEL_VARIANCE: sums.LEVEL_VARIANCE,
     cumulants.LEVEL_COVARIANCE: sums.LEVEL_COVARIANCE,
 }
+_FEWEST_MERGED = 130  # clusters that are kept apart, however many cohorts each has
 
 
 class Plan:
@@ -163,20 +165,35 @@ def _on_calendar(panel: Panel, times: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 def _block_sums(job: _Job, task: tuple[int, np.random.SeedSequence]) -> tuple[Any, ...]:
-    """Deal each cohort into random groups; return their cohorts, sizes, growth sums and level sums."""
+    """Deal each cohort into groups; return their cohorts, sizes, growth sums, level sums and clusters."""
     panel = job.blocks[task[0]]
     (y, first), age = _on_calendar(panel, job.times), panel.wide().age
     born = np.zeros(len(y)) if age is None else np.floor(job.years[first] - age[:, 0] + 1e-6)
     cohorts, cohort, sizes = np.unique(born, return_inverse=True, return_counts=True)
-    counts = -(-sizes // -(-len(y) // job.groups))
-    order, group = np.lexsort((np.random.default_rng(task[1]).random(len(y)), cohort)), np.empty(len(y), int)
-    group[order] = np.arange(len(y)) % counts[cohort[order]] + (np.cumsum(counts) - counts)[cohort[order]]
+    rng, clusters = np.random.default_rng(task[1]), None
+    if isinstance(panel.clusters, Clusters):
+        merged = panel.clusters.merged(max(job.groups // len(cohorts), _FEWEST_MERGED), rng)
+        _, member, group = np.unique([cohort, merged.cluster], True, True, axis=1)
+        of_groups, clusters = born[member], merged.of(member)
+    else:
+        counts = -(-sizes // -(-len(y) // job.groups))
+        order, group = np.lexsort((rng.random(len(y)), cohort)), np.empty(len(y), int)
+        group[order] = np.arange(len(y)) % counts[cohort[order]] + (np.cumsum(counts) - counts)[cohort[order]]
+        of_groups = np.repeat(cohorts, counts)
     cell = np.floor(job.years + 1e-6).astype(int)
     return (
-        np.repeat(cohorts, counts),
+        of_groups,
         np.bincount(group),
         *job.plan.add_up(y, _weights(panel, job.unit_of_weight), group, cell - cell[0], job.usable),
+        clusters,
     )
+
+
+def _resamples(groups: int, clusters: Clusters | None, count: int, rng: np.random.Generator) -> np.ndarray:
+    """How often each group is drawn, with a row for each replicate."""
+    if clusters is None:
+        return rng.multinomial(groups, np.full(groups, 1 / groups), count)
+    return np.array([clusters.counts(groups, rng) for _ in range(count)])
 
 
 def _block_tails(
@@ -219,7 +236,7 @@ def _mean(values: np.ndarray, weights: Any = 1.0) -> np.ndarray:
 
 def _reduce(plan: Plan, parts: list[Any], weights: np.ndarray, cells: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return the moments under each row of weights on the groups, and the observations behind each."""
-    cohort, _, growth, levels = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    cohort, _, growth, levels = (np.concatenate([part[i] for part in parts]) for i in range(4))
     is_level = plan.rows[:, 0] >= cumulants.LEVEL_VARIANCE
     of_growth, of_levels = np.flatnonzero(~is_level), np.flatnonzero(is_level)
     values, counts = np.empty((len(weights), len(is_level))), np.empty(len(is_level))
@@ -286,9 +303,8 @@ def measure(
         )
     if cells is None:
         cells = first.has_age and people >= _LARGE_COHORT * len(np.unique(cohort))
-    draws = np.random.default_rng(last).multinomial(
-        len(sizes), np.full(len(sizes), 1 / len(sizes)), replicates
-    )
+    clusters = parts[0][-1]  # a clustered panel is a single block
+    draws = _resamples(len(sizes), clusters, replicates, np.random.default_rng(last))
     with np.errstate(all="ignore"):
         values, counts = _reduce(plan, parts, np.vstack([np.ones(len(sizes)), draws]), cells)
         known, variance = np.isfinite(values).all(axis=0), values[1:].var(axis=0)
@@ -303,11 +319,12 @@ def measure(
         )
     frame = frame.assign(value=values[0], variance=variance, weight=weight, count=counts.astype(int))
     frame["years_per_period"] = period_length(first, design)
+    resampled = "people." if len(sizes) == people else f"{len(sizes):,} random groups of whole people."
     notes = [
         f"Moments are {'averaged over cohort and age cells' if cells else 'pooled over people and dates'}, "
         f"{f'winsorised at {winsorize:g}' if winsorize else 'not winsorised'}, and taken at horizons of 1 and of "
         f"multiples of {design.unit} period(s). Their {replicates} bootstrap replicates resample "
-        + ("people." if len(sizes) == people else f"{len(sizes):,} random groups of whole people.")
+        + (f"the survey's units, {clusters}." if clusters else resampled)
     ]
     if design.scale != 1:
         notes.append(

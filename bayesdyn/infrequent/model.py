@@ -203,7 +203,7 @@ class InfrequentShocks(BayesianModel[InfrequentProcess]):
         return self if months is None else replace(self, months=months)
 
     def honours(self, method: str) -> frozenset[str]:
-        return frozenset({"weights"})
+        return frozenset({"weights", "clusters"})
 
     def condense(self, blocks: PanelBlocks, seed: int, workers: Workers, options: dict[str, Any]) -> Moments:
         measuring = {name: options.pop(name) for name in _MEASURING if name in options}

@@ -141,7 +141,9 @@ class _OfPanel:
         self.panel = panel
         self.template = targets.process(theta)
         self.bins = Bins.of(self.template._design, panel, targets.model.months)
-        self.composite = composite = Composite(self.bins, panel.wide().y, panel.person_weights)
+        self.composite = composite = Composite(
+            self.bins, panel.wide().y, panel.person_weights, panel.clusters
+        )
         space = targets.space.interior()
         self.theta = descend(composite, space, min(mirrored(theta, space), key=composite)).x
         self.adjusted = composite.adjust(self.theta, space.free)

@@ -81,7 +81,7 @@ class Unemployment:
         at_risk, stayed = (np.add.reduceat(a, np.arange(exits[-1] + 2), axis=1) for a in (at_risk, stayed))
         total = at_risk.sum(axis=0)
         share = stayed.sum(axis=0) / total
-        se = np.linalg.norm(stayed - share * at_risk, axis=0) / total  # clustered by person
+        se = panel.clusters.errors(stayed - share * at_risk) / total
         table = pd.DataFrame({"at_risk": total.astype(int), "probability": share, "se": se})
         return cls(float(share[0]), tuple(share[1:]), table.rename_axis("duration"))
 

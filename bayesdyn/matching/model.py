@@ -40,6 +40,7 @@ _STARTS = ("mixture", "moments")
 _POINTS = 2000
 _LEAST_PERMUTATIONS = 10
 _MOST_PERMUTATIONS = 60
+_LEFT_OUT = 1e-9  # the weight of a cluster that a draw leaves out
 _MAX_DRAWN = 250_000_000
 
 
@@ -417,7 +418,7 @@ class LatentMatching(Model[FactorProcess]):
         return as_table(data, len(self._matrix(0)) if known else None)
 
     def honours(self, method: str) -> frozenset[str]:
-        return frozenset({"weights"})
+        return frozenset({"weights", "clusters"})
 
     def checks(self, fit: Fit, arrays: PanelArrays) -> list[Check]:
         if not self._rolling:  # the outcomes are then no periods, and the fit compares their variances itself
@@ -486,9 +487,16 @@ def _draw(
         survey,
         fitting.Effort(1, permutations, permutations),
         start=process.context["start"],
-        reweighting=run.rng().exponential(size=data.n_people),
+        reweighting=_reweighting(data, run.rng()),
         rescale=rescale,
     )
     if result.problems:
         raise ArithmeticError(result.problems[0])
     return result.process.params
+
+
+def _reweighting(panel: Panel, rng: np.random.Generator) -> np.ndarray:
+    """Weights of mean and variance 1. Those of a survey follow its design, and leave everybody a little."""
+    if panel.clustered:
+        return np.maximum(panel.clusters.counts(panel.n_people, rng), _LEFT_OUT)
+    return rng.exponential(size=panel.n_people)

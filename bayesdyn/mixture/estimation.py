@@ -114,7 +114,7 @@ class Corrected(Posterior):
         noise = run.draws_rng().standard_normal((_DRAWS // 2, len(mode.x)))
         points = mode.x + np.concatenate([noise, -noise]) @ root.T
         estimate.draws = process.stack(self.density.constrain(points, likelihood.estimated))
-        estimate.notes.append("The errors are clustered by person.")
+        estimate.notes.append(f"The errors are clustered {likelihood.clusters}.")
         self._flag_bounds(estimate, at_mode)
         return estimate
 

@@ -191,7 +191,7 @@ class MixtureShocks(BayesianModel[MixtureProcess]):
         return MixtureProcess(self, checked, context)
 
     def honours(self, method: str) -> frozenset[str]:
-        return frozenset({"weights", "zeros"} if self.nonemployment else {"weights"})
+        return frozenset({"weights", "clusters"} | ({"zeros"} if self.nonemployment else set()))
 
     def prepare(self, data: Data) -> Panel:
         panel = as_panel(data)

@@ -52,6 +52,7 @@ class Likelihood:
         self.priors = priors
         self.filter = template.filter(panel)
         self.weights = self.filter.careers.records.weights
+        self.clusters = panel.clusters_of(self.filter.careers.records.ids)
         held = (*self.model.fixed, *parameters.constants(self.model))
         self.estimated = [name for name in template.params if name not in held]
 
@@ -201,4 +202,4 @@ class Likelihood:
         """Return the variance of the weighted gradient, with that of the correction for bias."""
         terms = self.scores(density, mode.x)[1] * self.weights[:, None]
         terms -= terms.mean(axis=0)
-        return terms.T @ terms * (1 + self.model.nonemployment / SIMULATED_PANELS)
+        return self.clusters.covariance(terms) * (1 + self.model.nonemployment / SIMULATED_PANELS)

@@ -79,7 +79,7 @@ def measure(panel: Panel, *, zeros_are_gaps: bool = True, by_wave: bool = True) 
     spread = np.sum(at_risk * missing**2)
     if spread < 1e-12 or np.allclose(terms, 0):
         return Attrition(0.0, 0.0)
-    return Attrition(float(terms.sum() / spread), float(terms.sum() / np.linalg.norm(terms)))
+    return Attrition(float(terms.sum() / spread), float(terms.sum() / panel.clusters.errors(terms)))
 
 
 def correction(arrays: PanelArrays, *, zeros_are_gaps: bool = True) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from bayesdyn.data.clusters import BY_PERSON, Independent
 from bayesdyn.moments.arrays import PanelArrays
 
 #: A model's covariance of y in each period with y ``lag`` periods later, by person and the earlier period.
@@ -13,7 +14,7 @@ type Covariances = Callable[[int], np.ndarray]
 
 
 class Measured(NamedTuple):
-    """A value, its standard error clustered by person, and the number of people behind it."""
+    """A value, its clustered standard error, and the number of people behind it."""
 
     value: float = np.nan
     se: float = np.nan
@@ -41,7 +42,7 @@ class Statistic:
         raise NotImplementedError
 
 
-def mean(values: np.ndarray, weights: np.ndarray) -> Measured:
+def mean(values: np.ndarray, weights: np.ndarray, clusters: Independent = BY_PERSON) -> Measured:
     """Return the weighted mean of an array with a row for each person, in which NaN is left out."""
     weights = np.where(np.isnan(values), 0.0, weights)
     if not weights.any():
@@ -49,10 +50,12 @@ def mean(values: np.ndarray, weights: np.ndarray) -> Measured:
     shares = weights / weights.sum()
     value = np.nansum(shares * values)
     by_person = np.nansum(shares * (values - value), axis=1)
-    return Measured(float(value), float(np.linalg.norm(by_person)), int(weights.any(axis=1).sum()))
+    return Measured(float(value), float(clusters.errors(by_person)), int(weights.any(axis=1).sum()))
 
 
-def correlation(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> Measured:
+def correlation(
+    first: np.ndarray, second: np.ndarray, weights: np.ndarray, clusters: Independent = BY_PERSON
+) -> Measured:
     """Return the weighted correlation of two such arrays, over the cells in which both are known."""
     weights = np.where(np.isnan(first + second), 0.0, weights)
     standardised = []
@@ -64,7 +67,7 @@ def correlation(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> M
         standardised.append(deviations / np.sqrt(variance))
     a, b = standardised
     value = mean(a * b, weights).value
-    return mean(a * b - value * (a**2 + b**2) / 2, weights)._replace(value=value)
+    return mean(a * b - value * (a**2 + b**2) / 2, weights, clusters)._replace(value=value)
 
 
 def span_in_words(periods: int, years_per_period: float) -> str:

@@ -32,7 +32,7 @@ class OwnVolatility(Statistic):
         weights = arrays.pair_weights(1)
         sizes = ranked(np.abs(arrays.growth(1)), weights)
         apart = self.distance
-        return correlation(sizes[:, :-apart], sizes[:, apart:], weights[:, apart:])
+        return correlation(sizes[:, :-apart], sizes[:, apart:], weights[:, apart:], arrays.panel.clusters)
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,11 @@ class StayingAtBottom(Statistic):
             return Measured()
         spans = np.lib.stride_tricks.sliding_window_view(arrays.ranks, self.horizon + 1, axis=1)
         at_risk = (spans[..., 0] < _FIFTH) & ~np.isnan(spans).any(axis=-1)
-        return mean((spans < _FIFTH).all(axis=-1) * 1.0, arrays.pair_weights(self.horizon) * at_risk)
+        return mean(
+            (spans < _FIFTH).all(axis=-1) * 1.0,
+            arrays.pair_weights(self.horizon) * at_risk,
+            arrays.panel.clusters,
+        )
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,7 @@ class Unchanged(Statistic):
     def measure(self, arrays: PanelArrays) -> Measured:
         lag = self.horizon
         same = np.abs(arrays.y[:, lag:] - arrays.y[:, :-lag]) < _UNCHANGED
-        return mean(same * 1.0, arrays.pair_weights(lag))
+        return mean(same * 1.0, arrays.pair_weights(lag), arrays.panel.clusters)
 
 
 @dataclass(frozen=True)
@@ -86,19 +90,21 @@ class StillOut(Statistic):
         return f"chance of no earnings {span_in_words(self.horizon, years_per_period)} after none"
 
     def measure(self, arrays: PanelArrays) -> Measured:
-        out, weights = _work_status(arrays)
+        out, weights, ids = _work_status(arrays)
         lag = self.horizon
-        return mean(out[:, lag:], weights[:, lag:] * (out[:, :-lag] == 1)) if lag else mean(out, weights)
+        if lag:
+            out, weights = out[:, lag:], weights[:, lag:] * (out[:, :-lag] == 1)
+        return mean(out, weights, arrays.panel.clusters_of(ids))
 
 
-def _work_status(arrays: PanelArrays) -> tuple[np.ndarray, np.ndarray]:
-    """1 without earnings, 0 with and NaN if unknown, and the weights. People who never earn are included."""
+def _work_status(arrays: PanelArrays) -> tuple[np.ndarray, np.ndarray, pd.Index]:
+    """1 without earnings, 0 with and NaN if unknown; the weights; and the ids. People who never earn are included."""
     panel = arrays.panel
     rows = pd.concat([panel.frame.assign(out=0.0), panel.zero_rows.assign(out=1.0)])
-    person = pd.factorize(rows["id"])[0]
+    person, ids = pd.factorize(rows["id"])
     period = ((rows["time"] - rows["time"].min()) // panel.step).to_numpy()
     out = np.full((person.max() + 1, period.max() + 1), np.nan)
     out[person, period] = rows["out"]
     weights = np.zeros(out.shape)
     weights[person, period] = 1.0 if panel.weights is None else rows[panel.weights].fillna(0.0)
-    return out, weights
+    return out, weights, ids

@@ -33,4 +33,4 @@ class TypicalMove(Statistic):
             return Measured()
         moves /= np.sqrt(square)
         ratio = mean(moves, weights).value
-        return mean(moves - ratio * moves**2 / 2, weights)._replace(value=ratio)
+        return mean(moves - ratio * moves**2 / 2, weights, arrays.panel.clusters)._replace(value=ratio)

@@ -38,7 +38,9 @@ class LevelVariance(Statistic):
 
     def measure(self, arrays: PanelArrays) -> Measured:
         weights = self._weights(arrays)
-        return mean((arrays.deviations - mean(arrays.deviations, weights).value) ** 2, weights)
+        return mean(
+            (arrays.deviations - mean(arrays.deviations, weights).value) ** 2, weights, arrays.panel.clusters
+        )
 
     def implied(self, arrays: PanelArrays, covariances: Covariances) -> float:
         return mean(covariances(0), self._weights(arrays)).value
@@ -56,7 +58,11 @@ class GrowthVariance(Statistic):
         return f"variance of growth{of} over {span_in_words(self.horizon, years_per_period)}"
 
     def measure(self, arrays: PanelArrays) -> Measured:
-        return mean(arrays.growth(self.horizon, self.column) ** 2, arrays.pair_weights(self.horizon))
+        return mean(
+            arrays.growth(self.horizon, self.column) ** 2,
+            arrays.pair_weights(self.horizon),
+            arrays.panel.clusters,
+        )
 
     def implied(self, arrays: PanelArrays, covariances: Covariances) -> float:
         lag, variances = self.horizon, covariances(0)
@@ -79,7 +85,12 @@ class GrowthCorrelation(Statistic):
 
     def measure(self, arrays: PanelArrays) -> Measured:
         lag = self.horizon
-        return correlation(arrays.growth(lag, self.column), arrays.growth(lag), arrays.pair_weights(lag))
+        return correlation(
+            arrays.growth(lag, self.column),
+            arrays.growth(lag),
+            arrays.pair_weights(lag),
+            arrays.panel.clusters,
+        )
 
 
 def _clock(arrays: PanelArrays) -> np.ndarray:

@@ -194,7 +194,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
         return shapes
 
     def honours(self, method: str) -> frozenset[str]:
-        return frozenset({"weights", "zeros"} if self.nonemployment else {"weights"})
+        return frozenset({"weights", "clusters"} | ({"zeros"} if self.nonemployment else set()))
 
     def prepare(self, data: Data) -> Panel:
         panel = as_panel(data)

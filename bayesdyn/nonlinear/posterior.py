@@ -168,4 +168,6 @@ class Likelihood:
 
     def gradient_noise(self, density: Density, mode: Mode) -> np.ndarray:
         """Return the variance of the weighted gradient, people who never earn included."""
-        return calibration.clustered_noise(partial(self.by_person, density), self.spells.weights, mode)
+        return calibration.clustered_noise(
+            partial(self.by_person, density), self.spells.weights, mode, self.spells.clusters
+        )

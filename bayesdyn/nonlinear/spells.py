@@ -65,6 +65,7 @@ class Spells:
             owner = np.concatenate([owner, self.ids.get_indexer(zeros["id"])])
             time = np.concatenate([time, zeros["time"]])
             self.weights = _person_weights(panel, owner)
+        self.clusters = panel.clusters_of(self.ids)
 
         self.first_time = np.full(len(self.ids), time.max())
         np.minimum.at(self.first_time, owner, time)

@@ -38,7 +38,7 @@ def compare(
     The score is :math:`\sum_i \log p(y_i \mid \text{other people})`, the expected log predictive density of a
     new person's whole history. With survey weights, each term is weighted. If all fits are
     unweighted posteriors, it is estimated by Pareto-smoothed importance
-    sampling (PSIS-LOO); otherwise by refitting in five folds.
+    sampling (PSIS-LOO); otherwise by refitting in five folds, which keep a survey's clusters whole.
 
     Parameters
     ----------
@@ -92,12 +92,28 @@ def compare(
     for name in scores.columns[~np.isfinite(scores).all()]:
         person = scores.index[~np.isfinite(scores[name])][0]
         raise DataError(f"{name!r} gives person {person} no finite log density, so it cannot be ranked.")
-    scores = _weighted(scores, holdout if isinstance(holdout, Panel) else next(iter(fits.values())).data)
-    gaps, root = scores.sub(scores[scores.sum().idxmax()], axis=0), np.sqrt(len(scores))
+    scored = holdout if isinstance(holdout, Panel) else next(iter(fits.values())).data
+    scores = _weighted(scores, scored)
+    gaps = scores.sub(scores[scores.sum().idxmax()], axis=0)
     table = pd.DataFrame(
-        {"elpd": scores.sum(), "se": root * scores.std(), "elpd_diff": gaps.sum(), "dse": root * gaps.std()}
+        {
+            "elpd": scores.sum(),
+            "se": _errors(scores, scored),
+            "elpd_diff": gaps.sum(),
+            "dse": _errors(gaps, scored),
+        }
     )
     return _ranked(table.join(extra).sort_values("elpd", ascending=False, kind="stable"), fits, method, notes)
+
+
+def _errors(scores: pd.DataFrame, panel: object) -> pd.Series:
+    """The standard error of each column's sum."""
+    if not (isinstance(panel, Panel) and panel.clustered):
+        return np.sqrt(len(scores)) * scores.std()
+    people = panel.wide().ids.astype(str).get_indexer(scores.index.astype(str))
+    shares = panel.person_weights[people] / panel.person_weights[people].sum()
+    deviations = scores.to_numpy() - np.outer(shares, scores.sum())
+    return pd.Series(panel.clusters.of(people).errors(deviations), scores.columns)
 
 
 def _weighted(scores: pd.DataFrame, panel: object) -> pd.DataFrame:
@@ -172,8 +188,8 @@ def _score(name: str, fit: Fit, holdout: Panel) -> pd.Series:
 
 
 def _allows_loo(fit: Fit) -> bool:
-    """Importance sampling leaves out one unit of weight, not a whole weighted person."""
-    return fit.draws_kind == "posterior" and "weights" not in fit.provenance["data"]
+    """Importance sampling leaves out one unit of weight, not a whole weighted person or a cluster."""
+    return fit.draws_kind == "posterior" and not {"weights", "clustered"} & fit.provenance["data"].keys()
 
 
 def _as_sampled(fit: Fit) -> xr.DataTree:
@@ -220,16 +236,20 @@ def _refit_and_score(
     fits: Mapping[str, Fit], holdout: float | None, folds: int | None, seed: int, workers: Workers
 ) -> tuple[pd.DataFrame, str, list[str]]:
     panel = shared_panel(fits)
-    place = np.random.default_rng(seed).permutation(panel.n_people)
+    place = panel.clusters.places(panel.n_people, np.random.default_rng(seed))
+    units = int(place.max()) + 1
     if holdout is None:
-        folds = check_count("folds", _DEFAULT_FOLDS if folds is None else folds, 2, panel.n_people)
+        folds = check_count("folds", _DEFAULT_FOLDS if folds is None else folds, 2, units)
         masks = [place % folds == fold for fold in range(folds)]
         method = f"{folds}-fold cross-validation over {panel.n_people:,} people"
-    elif isinstance(holdout, float) and 2 <= holdout * panel.n_people <= panel.n_people - 2:
-        masks = [place < round(holdout * panel.n_people)]
+    elif isinstance(holdout, float) and 2 <= holdout * units <= units - 2:
+        # Evenly spaced places take the same share of every stratum.
+        spaced = np.floor((place + 1) * holdout) > np.floor(place * holdout)
+        masks = [spaced if panel.clustered else place < round(holdout * units)]
         method = f"the log score on {masks[0].sum():,} people left out of a refit"
     else:
         raise ValueError("holdout must be a Panel of other people, or a share between 0 and 1.")
+    method += f", split {panel.clusters}" * panel.clustered
     tasks = []
     for fit in fits.values():
         tasks += [(fit.bare(keep_data=False), held) for held in masks]

@@ -20,6 +20,7 @@ from bayesdyn.reporting.quantities import with_errors
 _COUNTS = {
     "people": "People",
     "effective people": "Effective people",
+    "clusters": "Clusters",
     "rows": "Observations",
     "moments": "Moments",
 }

@@ -7,6 +7,7 @@ from latex2mathml.converter import convert
 from markupsafe import Markup, escape
 
 from bayesdyn.core.description import Meaning
+from bayesdyn.core.design_checks import CLUSTERS_IGNORED
 from bayesdyn.core.fit import Fit
 
 _METHODS = {
@@ -37,6 +38,11 @@ def errors_name(fit: Fit) -> str:
     if fit.draws_kind is None:
         return "no standard errors"
     kind = _ERRORS.get(fit.draws_kind, f"{fit.draws_kind} standard errors")
+    data = fit.provenance["data"]
+    ignored = any(caution.code == CLUSTERS_IGNORED for caution in fit.cautions)
+    plain = fit.provenance["options"].get("robust") is False and fit.draws_kind != "bootstrap"
+    if "clustered" in data and not (ignored or plain):
+        return f"{kind}, clustered {data['clustered']}"
     return kind + (", calibrated to clustering by person" if "widening" in fit.details else "")
 
 
