@@ -161,7 +161,21 @@ _Tables = Annotated[
     Path | None, Option("--out", help="Write every table as CSV to this folder.", metavar="DIR")
 ]
 _TableFile = Annotated[
-    Path | None, Option("--out", help="A .tex, .csv, .xlsx or .html file.", metavar="FILE")
+    Path | None, Option("--out", help="A .tex, .docx, .csv, .xlsx or .html file.", metavar="FILE")
+]
+_Cautions = Annotated[str, Option("--cautions", help="marks, full or none.")]
+_Stars = Annotated[bool, Option("--stars", help="Star the estimates that differ from zero.")]
+_Notes = Annotated[
+    list[str] | None, Option("--note", help="A sentence under the table. Repeatable.", metavar="TEXT")
+]
+_Formats = Annotated[
+    list[str] | None,
+    Option("--format", help="Decimals, or a format such as .2e. Repeatable, by row.", metavar="[ROW=]FORMAT"),
+]
+_Strict = Annotated[bool, Option("--strict", help="Take GRID's own samples and ages.")]
+_Compared = Annotated[
+    list[str] | None,
+    Option("--fit", help="A saved fit to draw in the report. Repeatable.", metavar="[NAME=]FILE"),
 ]
 _Types = Annotated[int, Option("--types", help="Fixed kinds of people, for a model with a fixed effect.")]
 _Layout = Annotated[str, Option("--layout", help="bayesdyn, or vfi for the VFI Toolkit.")]
@@ -279,14 +293,17 @@ def _facts(
     missing: _Missing = None, read: _Read = None, birth_year: _Born = None, weights: _Weights = None,
     minimum: _Minimum = None, where: _Where = None, by: _Split = None, ages: _Ages = None,
     min_cell: _MinCell = None, out: _Tables = None, report: _Report = None, json: _Json = False,
-    cluster: _Cluster = None, strata: _Strata = None,
+    cluster: _Cluster = None, strata: _Strata = None, strict: _Strict = False, fit: _Compared = None,
 ) -> None:
     """Compute the standard facts of earnings dynamics, and print those of growth."""
     _run("facts", locals())
 
 
 @_app.command("table")
-def _table(fits: _Fits, out: _TableFile = None) -> None:
+def _table(
+    fits: _Fits, out: _TableFile = None, cautions: _Cautions = "marks", stars: _Stars = False, note: _Notes = None,
+    format: _Formats = None,
+) -> None:
     """Set saved fits side by side, as a journal prints them."""
     _run("table", locals())
 

@@ -6,6 +6,7 @@ import bayesdyn as bd
 from bayesdyn._commands.arguments import parse_value
 from bayesdyn._commands.inputs import described_by, input_files, read_panel
 from bayesdyn._commands.output import check_folder, check_outputs, say, show
+from bayesdyn._commands.saved import named_files
 from bayesdyn.core.model import given
 from bayesdyn.core.provenance import data_summary
 
@@ -20,11 +21,15 @@ def describe(a: Arguments) -> None:
 
 def facts(a: Arguments) -> None:
     """Compute GRID's facts."""
-    check_outputs([a.report], [*input_files(a.file), *described_by(a)])
+    files = named_files(a.fit or [])
+    if files and not a.report:
+        raise ValueError("--fit draws a fit in the report. Add --report FILE.")
+    check_outputs([a.report], [*input_files(a.file), *described_by(a), *files.values()])
+    fits = {name: bd.load(file) for name, file in files.items()}
     check_folder(a.out, "--out")
     panel = read_panel(a, a.file)
     ages = None if a.ages is None else parse_value(a.ages)
-    result = bd.facts(panel, groups=a.by, ages=ages, **given(min_cell=a.min_cell))
+    result = bd.facts(panel, groups=a.by, ages=ages, strict=a.strict, **given(min_cell=a.min_cell))
     growth = result.table("growth")
     show(
         growth.reset_index() if a.json else growth[_SHOWN],
@@ -35,4 +40,4 @@ def facts(a: Arguments) -> None:
     if a.out:
         say(f"Wrote the tables to {result.save(a.out)}")
     if a.report:
-        say(f"Wrote the report to {result.report(a.report)}")
+        say(f"Wrote the report to {result.report(a.report, fits or None)}")

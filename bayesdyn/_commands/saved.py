@@ -25,7 +25,8 @@ def report(a: Arguments) -> None:
     print(f"Wrote the report to {saved.report(out, export=a.export)}")
 
 
-def _named_files(texts: list[str]) -> dict[str, Path]:
+def named_files(texts: list[str]) -> dict[str, Path]:
+    """Read arguments written as FILE or NAME=FILE."""
     files: dict[str, Path] = {}
     for text in texts:
         name, _, file = ("", "", text) if Path(text).exists() else text.rpartition("=")
@@ -38,9 +39,19 @@ def _named_files(texts: list[str]) -> dict[str, Path]:
 
 def table(a: Arguments) -> None:
     """Print, and save, saved fits side by side."""
-    files = _named_files(a.fits)
+    files = named_files(a.fits)
     check_outputs([a.out], [*files.values()])
-    result = bd.table({name: bd.load(file) for name, file in files.items()})
+    pairs = (text.rpartition("=") for text in a.format or [])
+    formats = {row: int(form) if form.isdigit() else form for row, _, form in pairs}
+    if "" in formats and len(formats) > 1:
+        raise ValueError("Give one --format for all rows, or name the row of each.")
+    options = {
+        "cautions": a.cautions,
+        "stars": a.stars,
+        "notes": a.note or (),
+        "formats": formats.get("", formats),
+    }
+    result = bd.table({name: bd.load(file) for name, file in files.items()}, **options)
     print(result)
     if a.out:
         say(f"Wrote the table to {result.save(a.out)}")
@@ -48,7 +59,7 @@ def table(a: Arguments) -> None:
 
 def compare(a: Arguments) -> None:
     """Rank saved fits."""
-    files = _named_files(a.fits)
+    files = named_files(a.fits)
     if a.export and not a.report:
         raise ValueError("--export writes the tables and figures of a report. Add --report FILE.")
     check_folder(a.export, "--export")

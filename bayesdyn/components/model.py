@@ -553,6 +553,7 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
             "experience": plots.experience_profiles,
             "lags": plots.lag_profiles,
             "variance": plots.variance,
+            "variance_by_year": plots.variance_by_year,
         }
         return figures | ({"loadings": plots.loadings} if self.loadings else {})
 

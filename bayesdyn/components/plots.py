@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,15 +11,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
+from scipy import sparse
 
 from bayesdyn.components import targets
+from bayesdyn.components.autocovariances import LEVELS
 from bayesdyn.components.covariance import Differences, Levels
 from bayesdyn.components.parameters import PARTS
 from bayesdyn.components.process import ComponentsProcess
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.plotting import COLOURS, DATA, band, draw_band, panels
-from bayesdyn.data.errors import DataError
+from bayesdyn.data.errors import DataError, check_choice
 from bayesdyn.data.moments import Moments
+from bayesdyn.data.panel import Panel
+
+_FEWEST_IN_A_DOT = 10  # people
 
 
 def _comparison(fit: Fit) -> tuple[pd.DataFrame, str]:
@@ -81,19 +87,80 @@ def lag_profiles(fit: Fit, experience: Sequence[float] | None = None) -> Figure:
     return _profiles(fit, "lag", "experience", experience, [0.05, 0.3, 0.6])
 
 
-def variance(fit: Fit) -> Figure:
-    """The variance of y over a career, by component, with any time loadings at 1."""
-    parts = fit.process.variance_decomposition()
+def _variances(fit: Fit) -> pd.DataFrame | None:
+    """The data's variance of y by cohort and period, if the fit has it."""
+    if isinstance(fit.data, Panel):
+        weights = fit.provenance["options"].get("survey_weights")
+        cells = targets.from_panel(
+            fit.model, fit.data, fit.process.context, survey_weights=weights, max_lag=0
+        ).cells
+    elif fit.data is not None and (fit.data.frame["kind"] == LEVELS).all():
+        cells = targets.from_moments(fit.model, fit.data).cells
+    else:
+        return None
+    return cells[cells["lag"] == 0] if (cells["lag"] == 0).any() else None
+
+
+def variance(fit: Fit, by: str = "experience") -> Figure:
+    """The variance of y over a career, by component, with the 95% band of the total and the data's variance.
+
+    ``by="year"`` gives it by date. Model and data are averaged over the same people, so time loadings are included.
+    """
+    check_choice("value of by", by, ("experience", "age", "year", "period", "time"))
+    along = "experience" if by in ("experience", "age") else "period"
+    cells, seen = _variances(fit), None
+    if cells is not None:
+        x, point = np.unique(cells[along], return_inverse=True)
+        weight = cells["weight_sum"].to_numpy(dtype=float)
+        average = sparse.csr_array(
+            (weight / np.bincount(point, weight)[point], (point, np.arange(len(cells))))
+        )
+        seen = average @ cells["value"].to_numpy()
+        if "count" in cells:
+            seen[np.bincount(point, cells["count"]) < _FEWEST_IN_A_DOT] = np.nan
+        grid = [cells[name].to_numpy() for name in ("experience", "period", "lag")]
+    elif along == "period":
+        raise DataError("The variance by year needs the records, or a table of autocovariances in levels.")
+    else:
+        x = np.arange(fit.process.career())
+
+    def parts(process: ComponentsProcess) -> np.ndarray:
+        if cells is None:
+            return process.variance_decomposition(x).to_numpy()
+        return (average @ Levels(process.vector, *grid).parts(process.theta).reshape(4, -1).T).T
+
+    context, shares = fit.process.context, parts(fit.process)
+    by_age = along == "experience" and context.get("clock") == "age"
+    axis = context["origin"] + x * context["years"] if by_age else x
     names = ["Intercept and slope" if fit.model.slope else "Intercept", "Random walk", "AR(1)", "Transitory"]
-    shown = np.flatnonzero(parts.to_numpy().any(axis=1))
-    x = parts["age" if "age" in parts.coords else "experience"].to_numpy()
+    shown = np.flatnonzero(shares.any(axis=1))
     figure, (axes,) = panels()
     colours, labels = [COLOURS[i] for i in shown], [names[i] for i in shown]
-    axes.stackplot(x, parts.to_numpy()[shown], labels=labels, colors=colours, alpha=0.85)
+    axes.stackplot(axis, shares[shown], labels=labels, colors=colours, alpha=0.7)
+    total = band(fit, lambda process: parts(process).sum(axis=0))
+    axes.plot(axis, total["estimate"], color=DATA, lw=1.2, label="Total")
+    if "lower" in total:  # shading would look like one more component
+        limits: dict[str, Any] = {
+            "facecolor": "none",
+            "edgecolor": DATA,
+            "lw": 0.7,
+            "ls": "--",
+            "label": "95% band",
+        }
+        axes.fill_between(axis, total["lower"], total["upper"], **limits)
+    if seen is not None:
+        axes.plot(axis, seen, "o", color=DATA, ms=3.5, label="Data", clip_on=False)
     axes.margins(x=0)
     figure.legend(loc="outside right center", reverse=True)
-    _label(axes, "Age" if "age" in parts.coords else f"Experience ({_unit(fit)})", "Variance")
+    _label(
+        axes, "Year" if along == "period" else "Age" if by_age else f"Experience ({_unit(fit)})", "Variance"
+    )
     return figure
+
+
+def variance_by_year(fit: Fit) -> Figure:
+    """The same by year, for the people who are in the sample then."""
+    return variance(fit, "year")
 
 
 def _loading(part: str, process: ComponentsProcess) -> xr.DataArray:

@@ -14,11 +14,19 @@ from bayesdyn.data.errors import DataError
 
 
 def variance(fit: Fit[PooledProcess]) -> Figure:
-    """The permanent and the persistent part of the variance of y by year, averaged over cohorts."""
+    """The permanent and the persistent part of the variance of y by year, and their total against the data."""
     figure, (axes,) = panels()
     for part in ("permanent", "persistent"):
         values = band(fit, lambda p, part=part: p.variance_decomposition().sel(component=part).mean("cohort"))  # type: ignore[misc]
         draw_band(axes, values, label=part)
+    total = band(fit, lambda p: p.variance_decomposition().sum("component", skipna=False).mean("cohort"))
+    draw_band(axes, total, color=DATA, label="total")
+    if fit.data is not None:
+        cells = fit.model.pooled(fit.data, fit.process).cells.query("earlier == later")
+        seen = cells.groupby("earlier")["value"].mean()
+        axes.plot(
+            np.array(fit.process.context["periods"])[seen.index], seen, "o", ms=3.5, color=DATA, label="data"
+        )
     axes.set(xlabel="Year", ylabel="Variance", ylim=0)
     axes.xaxis.set_major_locator(MaxNLocator(7, integer=True))
     axes.legend()

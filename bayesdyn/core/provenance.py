@@ -13,7 +13,9 @@ from bayesdyn.data.clusters import Clusters
 from bayesdyn.data.errors import check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
+from bayesdyn.data.periods import CALENDAR_YEARS
 
+PERIOD = "years in a period"  # an entry of the summary of the data, where that is known
 _LIBRARIES = ("pymc", "pytensor", "nutpie", "arviz", "numba", "numpy", "scipy", "pandas")
 _version = cache(metadata.version)  # each look-up reads the disk
 
@@ -32,7 +34,12 @@ def data_summary(data: Panel | Moments) -> dict[str, Any]:
     """Summarise the data without any person-level value."""
     if isinstance(data, Moments):
         replicates = 0 if data.replicates is None else len(data.replicates)
-        return {"moments": len(data), "replicates": replicates, "fingerprint": data.fingerprint}
+        period = (
+            {PERIOD: float(data.frame["years_per_period"].iloc[0])}
+            if "years_per_period" in data.frame
+            else {}
+        )
+        return {"moments": len(data), "replicates": replicates, **period, "fingerprint": data.fingerprint}
     frame = data.frame
     summary: dict[str, Any] = {
         "people": data.n_people,
@@ -43,6 +50,8 @@ def data_summary(data: Panel | Moments) -> dict[str, Any]:
         "mean of y": float(frame["y"].mean()),
         "s.d. of y": float(frame["y"].std()),
     }
+    if data.per_year or data.has_age or frame["time"].between(*CALENDAR_YEARS).all():
+        summary[PERIOD] = float(data.years_per_period)
     if data.has_age:
         summary["mean age"] = float(frame["age"].mean())
     if data.weighted:

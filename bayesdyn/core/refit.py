@@ -29,6 +29,11 @@ def resampled(panel: Panel, rng: np.random.Generator) -> Panel:
     return _with_first_stage_repeated(panel.resample(rng), panel)
 
 
+def repeated(panel: Panel, counts: np.ndarray) -> Panel:
+    """Take each person so many times, and repeat the first stage on them."""
+    return _with_first_stage_repeated(panel.repeated(counts), panel)
+
+
 def simulated(process: Process, like: Panel, rng: np.random.Generator) -> Panel:
     """Simulate a panel with the design of another, and repeat the first stage on it."""
     return _with_first_stage_repeated(process.simulate(like=like, seed=rng), like)

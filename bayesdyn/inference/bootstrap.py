@@ -17,6 +17,8 @@ from bayesdyn.core.model import Model
 from bayesdyn.core.run import Workers, keyed
 from bayesdyn.data.atomic import PathLike
 from bayesdyn.data.errors import check_choice, check_count
+from bayesdyn.data.moments import Moments
+from bayesdyn.data.panel import Panel
 from bayesdyn.inference.replicates import run_replicates
 
 _TOLERATED_SHARE = 0.1
@@ -42,9 +44,12 @@ def _replicate(fit: Fit, kind: str, seed: np.random.SeedSequence) -> Mapping[str
     data_seed, fit_seed = seed.spawn(2)
     if kind == "parametric":  # or two samples would get the same shocks
         data_seed = keyed(data_seed, fit.provenance["data"]["fingerprint"])
-    estimate = fit.model.reestimate(
-        fit, fit.model.replicate_data(fit, kind, np.random.default_rng(data_seed)), fit_seed
-    )
+    return reestimated(fit, fit.model.replicate_data(fit, kind, np.random.default_rng(data_seed)), fit_seed)
+
+
+def reestimated(fit: Fit, data: Panel | Moments, seed: np.random.SeedSequence) -> Mapping[str, np.ndarray]:
+    """Return the parameters of one replicate, or raise ``ArithmeticError`` if it fails."""
+    estimate = fit.model.reestimate(fit, data, seed)
     if estimate.problems:
         raise ArithmeticError(estimate.problems[0])
     for name, value in fit.process.params.items():

@@ -1,48 +1,58 @@
-"""The difference between two fits of independent samples."""
+"""The difference between two fits."""
 
 from collections.abc import Callable
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import stdtr, stdtrit
 
 from bayesdyn.core import bands, summary
 from bayesdyn.core.errors import ModelWarning, warn
 from bayesdyn.core.fit import Fit
-from bayesdyn.data.errors import DataError
+from bayesdyn.core.run import Workers
+from bayesdyn.data.errors import DataError, check_count
+from bayesdyn.data.keys import as_text
 from bayesdyn.data.panel import Panel
+from bayesdyn.inference import paired
 from bayesdyn.reporting.quantities import with_errors
 
 _CORRELATED = 4.0  # standard errors, which independent samples with like ids reach once in 30,000
-_REMEDY = (
-    "The estimates are then dependent, and their errors cannot be added. Fit disjoint groups, as fit_by does on "
-    "a column that is fixed for each person; or resample people and refit both, with bd.monte_carlo."
-)
+_TOLERATED_SHARE = 0.1  # of replicates that fail
 
 
-def difference(a: Fit, b: Fit, fn: Callable[[Any], object] | None = None, prob: float = 0.95) -> pd.DataFrame:
-    r"""Return ``a`` less ``b``, with the error :math:`\sqrt{se_a^2 + se_b^2}` of independent samples.
+def difference(
+    a: Fit,
+    b: Fit,
+    fn: Callable[[Any], object] | None = None,
+    prob: float = 0.95,
+    *,
+    replicates: int = 100,
+    seed: int | None = 0,
+    workers: Workers = 1,
+) -> pd.DataFrame:
+    r"""Return ``a`` less ``b``, with its standard error.
+
+    For independent samples that is :math:`\sqrt{se_a^2 + se_b^2}`. If the samples share people, as income before
+    and after tax does, or share a survey's clusters, these are resampled and both models are refitted. The interval
+    is then from Student's t, which allows for the number of replicates.
 
     Parameters
     ----------
     a, b
-        Fits of different people, each with errors or draws.
+        Two fits. People are matched by their ids.
     fn
         A function of a process. By default, the parameters that the two share.
     prob
-        The probability of the normal interval.
+        The probability of the interval.
+    replicates, seed, workers
+        As in :meth:`Fit.bootstrap`, if the samples overlap. A posterior is refitted by its mode.
 
     Returns
     -------
     pandas.DataFrame
         ``estimate``, ``se``, ``lower``, ``upper`` and the two-sided ``p_value``, by parameter or by cell.
-
-    Raises
-    ------
-    DataError
-        If the samples share people.
+        ``attrs`` says whether the samples were taken to be ``paired``.
 
     Examples
     --------
@@ -53,10 +63,11 @@ def difference(a: Fit, b: Fit, fn: Callable[[Any], object] | None = None, prob: 
     bands.check_prob(prob)
     if not (isinstance(a, Fit) and isinstance(b, Fit)):
         raise TypeError("difference takes two fits, such as those that fit_by returns.")
-    notes = _require_independent(a, b)
+    check_count("replicates", replicates, 3, 1_000_000)
+    overlap, notes = _overlap(a, b)
     first, second = (with_errors(fit, fn) for fit in (a, b))
     for label, table in (("first", first), ("second", second)):
-        if table["se"].isna().all():
+        if table["se"].isna().all() and not overlap:
             raise ValueError(f"The {label} fit has no errors or draws. Call fit.bootstrap(200) to get some.")
     shared = first.index.intersection(second.index, sort=False)
     if shared.empty or (fn is not None and not first.index.equals(second.index)):
@@ -65,12 +76,20 @@ def difference(a: Fit, b: Fit, fn: Callable[[Any], object] | None = None, prob: 
         )
     estimate = first["estimate"][shared] - second["estimate"][shared]
     se = np.hypot(first["se"][shared], second["se"][shared])
-    if "shared" in a.provenance and a.provenance["shared"] == b.provenance.get("shared"):
+    freedom = np.inf
+    if overlap:
+        gaps = _resampled_gaps(a, b, fn, [first.index, second.index], replicates, seed, workers)[shared]
+        se, freedom = gaps.std(), len(gaps) - 1
+        if (failed := replicates - len(gaps)) > _TOLERATED_SHARE * replicates:
+            notes.append(
+                f"{failed} of {replicates} replicates failed and are left out, so the errors may be too small."
+            )
+    elif _are_joint(a, b):
         # One joint fit made both, so their errors are correlated as their draws are.
         gaps = _drawn(a, fn, first.index) - _drawn(b, fn, second.index)
         se = gaps[shared].std().where(lambda spread: spread > 1e-9 * se, 0.0)
-    half = NormalDist().inv_cdf((1 + prob) / 2) * se
-    p_value = 2 * ndtr(-(estimate / se.where(se > 0)).abs())
+    half = stdtrit(freedom, (1 + prob) / 2) * se
+    p_value = 2 * stdtr(freedom, -(estimate / se.where(se > 0)).abs())
     table = pd.DataFrame(
         {
             "estimate": estimate,
@@ -82,7 +101,11 @@ def difference(a: Fit, b: Fit, fn: Callable[[Any], object] | None = None, prob: 
     )
     for note in notes:
         warn(note, ModelWarning)
-    table.attrs = {"prob": prob, "cautions": [*notes, *a.problems, *b.problems, *a.cautions, *b.cautions]}
+    table.attrs = {
+        "prob": prob,
+        "paired": overlap,
+        "cautions": [*notes, *a.problems, *b.problems, *a.cautions, *b.cautions],
+    }
     return table
 
 
@@ -92,17 +115,45 @@ def _drawn(fit: Fit, fn: Callable[[Any], object] | None, cells: pd.Index) -> pd.
     return pd.DataFrame(values.reshape(fit.n_draws, -1), columns=cells)
 
 
-def _require_independent(a: Fit, b: Fit) -> list[str]:
-    """Raise if the samples overlap; return a caution if that cannot be known."""
-    if a.provenance["data"]["fingerprint"] == b.provenance["data"]["fingerprint"]:
-        raise DataError(f"Both fits are of the same data. {_REMEDY}")
-    if not (isinstance(a.data, Panel) and isinstance(b.data, Panel)):
-        return [
-            "A fit has no records, so it cannot be checked that the samples share no people. Make sure of it."
-        ]
-    if shared := shared_people(a.data, b.data):
-        raise DataError(f"The two samples overlap in {shared:,} people. {_REMEDY}")
-    return []
+def _are_joint(a: Fit, b: Fit) -> bool:
+    """Whether one call estimated both together."""
+    return "shared" in a.provenance and a.provenance["shared"] == b.provenance.get("shared")
+
+
+def _resampled_gaps(
+    a: Fit,
+    b: Fit,
+    fn: Callable[[Any], object] | None,
+    cells: list[pd.Index],
+    n: int,
+    seed: int | None,
+    workers: Workers,
+) -> pd.DataFrame:
+    """The difference in each cell, with a row for each replicate that worked."""
+    results, failures, _ = paired.bootstrap(a, b, n, seed, workers)
+    if len(results) < 3:
+        raise ValueError(f"{len(failures)} of {n} replicates failed: {next(iter(failures.values()))}")
+    sides = zip(*(paired.processes(a, b, result) for result in results.values()), strict=True)
+    first, second = (
+        pd.DataFrame([np.ravel(bands.as_labelled((fn or summary.estimates)(p))) for p in side], columns=own)
+        for side, own in zip(sides, cells, strict=True)
+    )
+    return first - second
+
+
+def _overlap(a: Fit, b: Fit) -> tuple[bool, list[str]]:
+    """Whether the samples are dependent, and a caution if that cannot be known."""
+    same = a.provenance["data"]["fingerprint"] == b.provenance["data"]["fingerprint"]
+    if isinstance(a.data, Panel) and isinstance(b.data, Panel):
+        in_clusters = paired.share_clusters(a.data, b.data) and not _are_joint(a, b)
+        return same or in_clusters or shared_people(a.data, b.data) > 0, []
+    if same:
+        raise DataError(
+            "Both fits are of the same data, so their people must be resampled, but one has no records."
+        )
+    return False, [
+        "A fit has no records, so it cannot be checked that the samples share no people or clusters. Make sure of it."
+    ]
 
 
 def shared_people(a: Panel, b: Panel) -> int:
@@ -125,5 +176,5 @@ def shared_people(a: Panel, b: Panel) -> int:
 
 def _raw_rows(panel: Panel) -> pd.DataFrame:
     stage = panel.first_stage
-    rows = panel.frame[["id", "time", "y"]].astype({"id": str})
+    rows = panel.frame[["id", "time", "y"]].assign(id=as_text(panel.frame["id"]))
     return rows if stage is None else rows.assign(y=stage.raw)

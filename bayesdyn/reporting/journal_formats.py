@@ -1,9 +1,10 @@
-"""A table of estimates as text, LaTeX, HTML, CSV and a workbook, with its decimal points in line."""
+"""A table of estimates as text, HTML, CSV and a workbook, with its decimal points in line."""
 
 import io
+import re
 import textwrap
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ class Entry(NamedTuple):
     estimate: float = np.nan
     se: float = np.nan
     on_bound: bool = False
+    stars: str = ""
 
 
 class Row(NamedTuple):
@@ -32,6 +34,7 @@ class Row(NamedTuple):
     name: str
     meaning: Meaning
     entries: list[Entry]
+    format: str = ""  # the user's own, such as ".2f"
 
     @property
     def decimals(self) -> int:
@@ -41,6 +44,17 @@ class Row(NamedTuple):
         fewest = _FEWEST_DECIMALS if smallest < 1 else 1
         return int(np.clip(1 - np.floor(np.log10(smallest)), fewest, _MOST_DECIMALS))
 
+    def printed(self, value: float) -> str:
+        """Write a number of this row."""
+        return format(value, self.format or f"z.{self.decimals}f")
+
+    @property
+    def spreadsheet_format(self) -> str:
+        """The same format, as far as a spreadsheet has it."""
+        own = re.search(r"\.(\d+)([fe%])", self.format)
+        decimals, kind = (int(own[1]), own[2]) if own else (self.decimals, "f")
+        return f"0.{'0' * decimals}".removesuffix(".") + {"f": "", "e": "E+00", "%": "%"}[kind]
+
 
 class Layout(NamedTuple):
     """All that a table shows."""
@@ -49,6 +63,14 @@ class Layout(NamedTuple):
     rows: list[Row]
     counts: dict[str, list[float]]
     notes: list[str]
+    marks: list[str]  # on each heading, the letters of its cautions
+
+    @property
+    def marked_headings(self) -> list[str]:
+        """The headings with their marks, where nothing can be raised."""
+        return [
+            f"{text} ({mark})" if mark else text for text, mark in zip(self.headings, self.marks, strict=True)
+        ]
 
 
 class Line(NamedTuple):
@@ -59,23 +81,26 @@ class Line(NamedTuple):
 
 
 def _cut(text: str) -> tuple[str, str]:
-    whole, point, rest = text.partition(".")
-    return whole, point + rest
+    whole = re.match(r"[^.*†)%]*", text)
+    assert whole is not None
+    return whole[0], text[whole.end() :]
 
 
-def _estimate_lines(layout: Layout) -> Iterator[Line]:
-    for row in layout.rows:
-        digits = row.decimals
+def printed_lines(rows: list[Row]) -> Iterator[Line]:
+    """Yield the line of each row's estimates, and that of their errors if there are any."""
+    for row in rows:
         estimates = [
-            "" if np.isnan(e.estimate) else f"{e.estimate:z.{digits}f}{'†' * e.on_bound}" for e in row.entries
+            "" if np.isnan(e.estimate) else row.printed(e.estimate) + e.stars + "†" * e.on_bound
+            for e in row.entries
         ]
         yield Line(row.meaning, [_cut(text) for text in estimates])
-        errors = ["" if np.isnan(entry.se) else f"({entry.se:.{digits}f})" for entry in row.entries]
+        errors = ["" if np.isnan(entry.se) else f"({row.printed(entry.se)})" for entry in row.entries]
         if any(errors):
             yield Line(Meaning("", ""), [_cut(text) for text in errors])
 
 
-def _counts(layout: Layout) -> dict[str, list[str]]:
+def printed_counts(layout: Layout) -> dict[str, list[str]]:
+    """Return the sizes of the samples as text."""
     return {
         name: ["" if np.isnan(n) else f"{n:,.0f}" for n in counts] for name, counts in layout.counts.items()
     }
@@ -94,21 +119,25 @@ def _spelt(text: str, encoding: str) -> str:
         if (name := unicodedata.name(letter, "")).startswith("GREEK"):
             return name.split()[-1].lower().replace("lamda", "lambda")
         plain = unicodedata.normalize("NFKD", letter).encode("ascii", "ignore").decode()
-        return {"²": "^2", "†": "*"}.get(letter, plain or "?")
+        return {"²": "^2", "†": "+"}.get(letter, plain or "?")
 
     return "".join(map(spell, text))
 
 
 def to_text(layout: Layout, encoding: str = "utf-8") -> str:
     """Return the table for a terminal, or for a stream in an encoding that lacks some letters."""
-    lines = list(_estimate_lines(layout))
+    lines = list(printed_lines(layout.rows))
     before, after = (
         max((len(cell[side]) for line in lines for cell in line.cells), default=0) for side in (0, 1)
     )
     body = [
         [_label(line.meaning), *(a.rjust(before) + b.ljust(after) for a, b in line.cells)] for line in lines
     ]
-    blocks = [[["", *layout.headings]], body, [[name, *counts] for name, counts in _counts(layout).items()]]
+    blocks = [
+        [["", *layout.marked_headings]],
+        body,
+        [[name, *counts] for name, counts in printed_counts(layout).items()],
+    ]
     blocks = [[[_spelt(text, encoding) for text in row] for row in block] for block in blocks]
     widths = np.max([[len(text) for text in row] for block in blocks for row in block], axis=0).tolist()
     rule = "-" * (sum(widths) + 2 * len(layout.headings))
@@ -124,37 +153,10 @@ def to_text(layout: Layout, encoding: str = "utf-8") -> str:
     )
 
 
-def to_latex(layout: Layout) -> bytes:
-    """Return a ``tabular`` with its notes, to put inside a ``table`` environment."""
-
-    def across(label: str, texts: list[str]) -> str:
-        return (
-            " & ".join([label, *(rf"\multicolumn{{2}}{{c}}{{{tables.latex_escape(t)}}}" for t in texts)])
-            + r" \\"
-        )
-
-    lines = [r"\begin{tabular}{ll" + "r@{}l" * len(layout.headings) + "}", r"\hline"]
-    lines += [across(" & ", layout.headings), r"\hline"]
-    for meaning, cells in _estimate_lines(layout):
-        numbers = [part.replace("-", "$-$").replace("†", r"$^\dagger$") for cell in cells for part in cell]
-        symbol = f"${meaning.symbol}$" if meaning.symbol else ""
-        lines.append(" & ".join([tables.latex_escape(meaning.words), symbol, *numbers]) + r" \\")
-    lines += [r"\hline", *(across(f"{name} & ", counts) for name, counts in _counts(layout).items())]
-    notes = " ".join(map(tables.latex_escape, layout.notes))
-    lines += [
-        r"\hline",
-        r"\end{tabular}",
-        r"\par\smallskip",
-        rf"\parbox{{\linewidth}}{{\footnotesize {notes}}}",
-        "",
-    ]
-    return "\n".join(lines).encode()
-
-
 def to_html(layout: Layout) -> str:
     """Return a fragment of HTML."""
 
-    def across(label: str, texts: list[str], style: str) -> Markup:
+    def across(label: str, texts: Sequence[str], style: str) -> Markup:
         cells = Markup("").join(
             Markup('<td colspan="2" style="text-align:center">{}</td>').format(t) for t in texts
         )
@@ -166,13 +168,17 @@ def to_html(layout: Layout) -> str:
         '<td style="text-align:right;padding:0 0 0 1.2em">{}</td><td style="text-align:left;padding:0 .6em 0 0">{}</td>'
     )
     rule = "1px solid #888"
-    rows = [across("", layout.headings, f"border-bottom:{rule}")]
-    for meaning, cells in _estimate_lines(layout):
+    headings = [
+        escape(text) + (Markup("<sup>{}</sup>").format(mark) if mark else "")
+        for text, mark in zip(layout.headings, layout.marks, strict=True)
+    ]
+    rows = [across("", headings, f"border-bottom:{rule}")]
+    for meaning, cells in printed_lines(layout.rows):
         symbol = wording.mathml(meaning.symbol) if meaning.symbol else ""
         numbers = Markup("").join(number.format(*cell) for cell in cells)
         row = Markup('<tr><td style="text-align:left;padding-right:1em">{}</td><td>{}</td>{}</tr>')
         rows.append(row.format(meaning.words, symbol, numbers))
-    for position, (name, counts) in enumerate(_counts(layout).items()):
+    for position, (name, counts) in enumerate(printed_counts(layout).items()):
         rows.append(across(name, counts, "" if position else f"border-top:{rule}"))
     notes = "".join(f'<p style="font-size:.85em;margin:.3em 0">{escape(note)}</p>' for note in layout.notes)
     style = (
@@ -217,10 +223,13 @@ def to_workbook(layout: Layout) -> bytes:
             if cell.data_type == "f":  # a name that starts with "=" is text
                 cell.data_type = "s"
 
-    add(["", *layout.headings])
+    add(["", *layout.marked_headings])
     for row in layout.rows:
-        digits = "0." + "0" * row.decimals
+        digits = row.spreadsheet_format
         add([_label(row.meaning), *(entry.estimate for entry in row.entries)], f"{digits}_)")
+        for cell, entry in zip(sheet[sheet.max_row][1:], row.entries, strict=True):
+            if entry.stars:
+                cell.number_format = f'{digits}"{entry.stars}"'
         add(["", *(entry.se for entry in row.entries)], f"({digits})")
     for name, counts in layout.counts.items():
         add([name, *counts], "#,##0_)")

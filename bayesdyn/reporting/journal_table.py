@@ -1,18 +1,19 @@
 """Fits side by side, as a journal prints them."""
 
 import sys
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from bayesdyn.core.description import Meaning
 from bayesdyn.core.fit import Fit
 from bayesdyn.data.atomic import PathLike, atomic_path
-from bayesdyn.data.errors import check_choice
-from bayesdyn.reporting import journal_formats, wording
+from bayesdyn.data.errors import check_choice, check_count
+from bayesdyn.reporting import journal_formats, journal_latex, journal_notes, journal_word, wording
 from bayesdyn.reporting.comparison import check_fits
 from bayesdyn.reporting.journal_formats import Entry, Layout, Row
 from bayesdyn.reporting.quantities import with_errors
@@ -24,8 +25,10 @@ _COUNTS = {
     "rows": "Observations",
     "moments": "Moments",
 }
+_STARS = (0.1, 0.05, 0.01)
 _FORMATS = {
-    ".tex": journal_formats.to_latex,
+    ".tex": journal_latex.to_latex,
+    ".docx": journal_word.to_word,
     ".csv": journal_formats.to_csv,
     ".xlsx": journal_formats.to_workbook,
     ".html": journal_formats.to_page,
@@ -56,7 +59,7 @@ class Table:
         return self._layout.notes
 
     def save(self, path: PathLike) -> Path:
-        """Write a ``.tex``, ``.csv``, ``.xlsx`` or ``.html`` file. The LaTeX needs no package."""
+        """Write a ``.tex``, ``.docx``, ``.csv``, ``.xlsx`` or ``.html`` file. The LaTeX needs no package."""
         path = Path(path).expanduser()
         check_choice("file type", path.suffix.lower(), _FORMATS)
         content = _FORMATS[path.suffix.lower()](self._layout)
@@ -71,7 +74,15 @@ class Table:
         return journal_formats.to_html(self._layout)
 
 
-def table(fits: Mapping[Any, Fit], quantities: Mapping[str, Callable[[Any], object]] | None = None) -> Table:
+def table(
+    fits: Mapping[Any, Fit],
+    quantities: Mapping[str, Callable[[Any], object]] | None = None,
+    *,
+    cautions: str = "marks",
+    stars: bool | Sequence[float] = False,
+    notes: str | Sequence[str] = (),
+    formats: int | str | Mapping[str, int | str] | None = None,
+) -> Table:
     """Set fits side by side, with errors in brackets, the sizes of their samples, and notes.
 
     Parameters
@@ -82,6 +93,16 @@ def table(fits: Mapping[Any, Fit], quantities: Mapping[str, Callable[[Any], obje
         Further rows by name, each a function of a process. One that returns an array gives a row for each
         cell; one that a model does not have leaves its column blank. Coefficients without a meaning of their
         own, such as those of the nonlinear model, get no row: give the quantities that matter here.
+    cautions
+        ``"marks"`` puts a letter on a fit's heading for each caution, and explains it in a few words. ``"full"``
+        prints the cautions whole, and ``"none"`` leaves them out.
+    stars
+        Whether to star the estimates that differ from zero at 10%, 5% and 1%; or levels of your own.
+    notes
+        Your own sentences, which come last.
+    formats
+        A number of decimals, or a format such as ``".2e"``; or a dict of them by row, such as ``{"rho": 2}``. By
+        default a row shows two digits of its smallest error.
 
     Examples
     --------
@@ -91,6 +112,8 @@ def table(fits: Mapping[Any, Fit], quantities: Mapping[str, Callable[[Any], obje
     [482.0, 63.0]
     """
     check_fits(fits)
+    check_choice("value of cautions", cautions, ("marks", "full", "none"))
+    levels = _levels(stars)
     if quantities is not None and not (
         isinstance(quantities, Mapping) and all(map(callable, quantities.values()))
     ):
@@ -104,7 +127,71 @@ def table(fits: Mapping[Any, Fit], quantities: Mapping[str, Callable[[Any], obje
         for key, label in _COUNTS.items()
         if any(key in fit.provenance["data"] for fit in fits.values())
     }
-    return Table(Layout(list(headed), rows, counts, _notes(headed, rows)), list(fits))
+    rows = [_starred(row, levels) for row in _formatted(rows, formats)]
+    marks, of_cautions = journal_notes.on_cautions(headed, cautions)
+    sentences = journal_notes.on_the_fits(headed)
+    if any(entry.on_bound for row in rows for entry in row.entries):
+        sentences.append("† On a bound of its possible values, where a normal interval does not hold.")
+    if levels:
+        legend = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(levels, 1))
+        sentences.append(f"{legend}, against a value of zero.")
+    sentences += [*of_cautions, *([notes] if isinstance(notes, str) else map(str, notes))]
+    return Table(Layout(list(headed), rows, counts, sentences, marks), list(fits))
+
+
+def _levels(stars: bool | Sequence[float]) -> list[float]:
+    """The levels of significance, from that of one star."""
+    if isinstance(stars, bool | np.bool_):
+        return list(_STARS) if stars else []
+    levels = np.ravel(stars)
+    if levels.dtype.kind != "f" or not ((levels > 0) & (levels < 1)).all():
+        raise ValueError(
+            f"stars is True, False, or levels between 0 and 1 such as (0.05, 0.01), not {stars!r}."
+        )
+    return sorted(levels.tolist(), reverse=True)
+
+
+def _starred(row: Row, levels: list[float]) -> Row:
+    def stars(entry: Entry) -> str:
+        if entry.on_bound or not entry.se > 0:
+            return ""
+        return "*" * sum(2 * ndtr(-abs(entry.estimate) / entry.se) < level for level in levels)
+
+    return row._replace(entries=[entry._replace(stars=stars(entry)) for entry in row.entries])
+
+
+def _formatted(rows: list[Row], formats: int | str | Mapping[str, int | str] | None) -> list[Row]:
+    """Give the rows the user's formats. The name of an array stands for all its cells."""
+
+    def names(row: Row) -> list[str]:
+        return [
+            row.name,
+            row.name.partition("[")[0],
+            row.name.rpartition(", ")[0],
+            row.name.partition(", ")[0],
+        ]
+
+    if not isinstance(formats, Mapping):
+        return rows if formats is None else [row._replace(format=_format(formats)) for row in rows]
+    for name in formats:
+        check_choice("row", name, dict.fromkeys(each for row in rows for each in names(row) if each))
+    return [
+        row._replace(format=next((_format(formats[name]) for name in names(row) if name in formats), ""))
+        for row in rows
+    ]
+
+
+def _format(given: int | str) -> str:
+    if not isinstance(given, str):
+        return f"z.{check_count('The number of decimals', given, 0, 15)}f"
+    spec = given.removeprefix("{:").removesuffix("}").removeprefix("%")
+    try:
+        format(0.5, spec)
+    except ValueError:
+        raise ValueError(
+            f"{given!r} is no format of a number. Give the decimals, or one like '.3f'."
+        ) from None
+    return spec
 
 
 def _headed(fits: Mapping[Any, Fit]) -> dict[str, Fit]:
@@ -158,37 +245,3 @@ def _quantity_rows(name: str, fn: Callable[[Any], object], fits: list[Fit]) -> l
         )
         rows.append(Row(label, Meaning("", label), [_entry(each, cell) for each in tables]))
     return rows
-
-
-def _notes(fits: Mapping[Any, Fit], rows: list[Row]) -> list[str]:
-    def for_whom(sentences: Mapping[Any, str]) -> list[str]:
-        """Each distinct sentence once, after the columns that it is about unless that is all of them."""
-        columns: dict[str, list[str]] = {}
-        for name, sentence in sentences.items():
-            columns.setdefault(sentence, []).append(str(name))
-        return [
-            sentence if len(names) == len(fits) else f"{', '.join(names)}: {sentence}"
-            for sentence, names in columns.items()
-            if sentence
-        ]
-
-    def method(fit: Fit) -> str:
-        errors = wording.errors_name(fit) + (" in brackets" if fit.draws_kind else "")
-        return f"Estimated by {wording.method_name(fit)}; {errors}."
-
-    def design(fit: Fit) -> str:
-        data = fit.provenance["data"]
-        parts = [f"Earnings are net of {', then '.join(data['controls'])}."] if data.get("controls") else []
-        return " ".join(parts + ([f"Weighted by {data['weights']}."] if "weights" in data else []))
-
-    notes = [
-        line for say in (method, design) for line in for_whom({name: say(fit) for name, fit in fits.items()})
-    ]
-    if any(entry.on_bound for row in rows for entry in row.entries):
-        notes.append("† On a bound of its possible values, where a normal interval does not hold.")
-    notes += for_whom(
-        {name: "Not converged. " + " ".join(fit.problems) for name, fit in fits.items() if fit.problems}
-    )
-    return notes + for_whom(
-        {name: "Caution. " + " ".join(fit.cautions) for name, fit in fits.items() if fit.cautions}
-    )

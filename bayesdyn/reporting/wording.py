@@ -1,6 +1,7 @@
 """Estimators, intervals and symbols as a reader meets them."""
 
 import re
+from collections.abc import Iterator
 from xml.etree import ElementTree
 
 from latex2mathml.converter import convert
@@ -79,3 +80,17 @@ def plain_symbol(latex: str) -> str:
         return (node.text or "") + "".join(parts)
 
     return spell(ElementTree.fromstring(convert(latex))) if latex else ""
+
+
+def symbol_parts(latex: str) -> list[tuple[str, str]]:
+    """Return a symbol in Unicode pieces, each with "subscript", "superscript" or nothing."""
+    scripts = {"msub": ["subscript"], "msup": ["superscript"], "msubsup": ["subscript", "superscript"]}
+
+    def parts(node: ElementTree.Element, script: str) -> Iterator[tuple[str, str]]:
+        if node.text:
+            yield node.text, script
+        own = ["", *scripts.get(re.sub(r"^\{.*\}", "", node.tag), [""] * len(node))]
+        for child, place in zip(node, own, strict=False):
+            yield from parts(child, script or place)
+
+    return list(parts(ElementTree.fromstring(convert(latex)), "")) if latex else []

@@ -142,3 +142,68 @@ def test_an_age_without_weight_still_loses_its_own_mean():
     frame["w"] = np.where(frame["age"] == 33, 0, 1.5)
     growth = bd.facts(bd.Panel(frame, weights="w")).table("growth").loc[1]
     np.testing.assert_allclose(growth["mean"], 0, atol=1e-12)
+
+
+def test_all_pools_the_years(facts, measured):
+    pooled = facts.table("growth", by="all")
+    assert pooled.index.tolist() == [1, 5]
+    for horizon in (1, 5):
+        values = measured[f"growth{horizon}"].dropna()
+        assert pooled.loc[horizon, ["n", "sd", "p50"]].tolist() == pytest.approx(
+            [len(values), values.std(), values.median()]
+        )
+    assert facts.table("levels", by="all")["n"].item() == measured["log"].count()
+
+
+def test_strict_takes_the_samples_of_grid(rows):
+    """Against tables by person and year, in which each of GRID's rules is one line."""
+    table = rows.assign(born=rows["time"] - rows["age"] + 3 - 18 * rows["sex"])
+    panel = bd.read_panel(table.drop(columns="age"), birth_year="born", **READ)
+    table = table.assign(age=table["time"] - table["born"] + 1).query("25 <= age <= 55")
+    pay, age = (table.pivot(index="time", columns="id", values=name) for name in ("earnings", "age"))
+
+    def less_cell_means(values):
+        long = values.stack()
+        return (
+            long - long.groupby([long.index.get_level_values("time"), age.stack()]).transform("mean")
+        ).unstack()
+
+    start, end = (less_cell_means(np.log(pay.where(pay >= least))) for least in (MINIMUM, MINIMUM / 3))
+    growth = {k: end.shift(-k) - start for k in (1, 5)}
+    years = (pay >= MINIMUM).rolling(3).sum()
+    past = less_cell_means(
+        np.log((pay.fillna(0).rolling(3).sum() / years).where((years >= 2) & pay.notna()))
+    ).shift()
+    past = past.where(growth[1].notna() & growth[5].notna())
+    half = np.ceil(2 * (past.rank(axis=1) - 0.5).div(past.count(axis=1), axis=0) - 1e-9)
+
+    found = bd.facts(panel, MINIMUM, 2, min_cell=1, strict=True)
+    by_rank = found.table("growth", "rank").loc[1]
+    expected = growth[1].stack().groupby(half.stack()).agg(["count", "std"])
+    np.testing.assert_allclose(by_rank[["n", "sd"]], expected)
+    assert (found.table("arc", "rank")["n"].to_numpy() == np.tile(expected["count"], 2)).all()
+    assert found.table("levels", "age_group").index.tolist() == ["25-34", "35-44", "45-55"]
+    assert found.table("levels", "age_group")["n"].iloc[-1] == ((age >= 45) & (pay >= MINIMUM)).sum(axis=None)
+    assert set(found.table("levels", "cohort").index) <= set(table["born"])
+    three = pay.rolling(3).mean().notna() & (years > 0)
+    assert found.table("mobility", "all").loc[1, "n"] == (three & three.shift(-1, fill_value=False)).sum(
+        axis=None
+    )
+    assert found.table("mobility", "age").loc[1].index[0] == 27
+    in_groups = found.table("growth", ("age_group", "rank")).loc[1, "n"].unstack()
+    assert (in_groups.max(axis=1) - in_groups.min(axis=1) <= len(pay)).all()
+    with pytest.raises(bd.DataError, match="annual panel with ages"):
+        bd.facts(bd.Panel(panel.frame.drop(columns="age")), strict=True)
+
+
+def test_a_band_holds_the_data_of_its_own_process_and_not_of_another():
+    model = bd.ErrorComponents.canonical()
+    true, wrong = (model.process(var_alpha=0.1, var_walk=0.01, var_transitory=v) for v in (0.05, 0.1))
+    figure = bd.facts(true.simulate(500, 8, seed=99)).plot(
+        "growth", {"true": true, "wrong": wrong}, simulations=10
+    )
+    inside = {}
+    for axes in figure.axes[::3]:
+        data, band = axes.lines[0].get_xydata()[1:-1], axes.collections[0].get_paths()[0]
+        inside[axes.get_title().split()[0]] = band.contains_points(data).mean()
+    assert inside["true"] >= 0.8 and inside["wrong"] == 0

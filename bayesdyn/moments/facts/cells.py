@@ -12,10 +12,8 @@ from bayesdyn.moments import statistics
 from bayesdyn.moments.facts import suppression
 from bayesdyn.moments.facts.measures import Measures, runs
 
-BY = ("time", "age", "rank", "age_group", "cohort")
+BY = ("time", "age", "rank", "age_group", "cohort", "all")
 PERCENTILES = (1, 2.5, 5, 10, 12.5, 25, 37.5, 50, 62.5, 75, 87.5, 90, 95, 97.5, 99, 99.9, 99.99)
-AGE_GROUP_YEARS = 10
-_FIRST_AGE_GROUP = -AGE_GROUP_YEARS // 2  # so that one starts at 25
 _TOP_SHARES = (50, 10, 5, 1)
 _PARETO_TOPS = (5, 1)
 _PARETO_POINTS = 20
@@ -124,6 +122,8 @@ def _keys(
     if by == "group":
         assert histories.group is not None
         return measures.groups()[None], histories.group.categories.to_numpy()
+    if by == "all":
+        return np.zeros((1, 1), dtype=np.int16), np.array(["all"])
     if by == "time":
         return np.arange(periods, dtype=np.int16)[:, None], histories.times
     if by == "rank":
@@ -133,23 +133,21 @@ def _keys(
     if by == "cohort":
         born = np.round(
             histories.times[0] * histories.years / np.diff(histories.times[:2]).item() - histories.ages(0)
-        )
+        ) + (measures.strict and histories.aged_by_birth)
         return (born - born.min()).astype(np.int16)[None], np.arange(born.min(), born.max() + 1).astype(int)
     ages = np.array([histories.ages(period) for period in range(periods)])
     if by == "age":
         return ages, np.arange(ages.max() + 1)
-    starts = np.arange(_FIRST_AGE_GROUP, ages.max() + 1, AGE_GROUP_YEARS)
-    labels = [f"{max(start, 0)}-{start + AGE_GROUP_YEARS - 1}" for start in starts]
-    return (ages - starts[0].item()) // AGE_GROUP_YEARS, np.array(labels)
+    return measures.age_group(ages), measures.age_group_labels(int(ages.max()))
 
 
-def _coarsenings(axis: str) -> list[suppression.Coarsening]:
+def _coarsenings(measures: Measures, axis: str) -> list[suppression.Coarsening]:
     """The ways in which the other tables treat an axis: they keep it, sum over it, or group its ages."""
     ways: list[suppression.Coarsening] = [lambda position: position]
     if axis != "group":
         ways.append(lambda _: 0)
     if axis == "age":
-        ways.append(lambda age: (age - _FIRST_AGE_GROUP) // AGE_GROUP_YEARS)
+        ways.append(measures.age_group)
     return ways
 
 
@@ -165,6 +163,8 @@ def tabulate(
     histories = measures.histories
     periods, people = arrays[0].shape
     names = [*(["group"] if histories.group is not None else []), *by]
+    if ranks is None and {"rank", "age_group"} <= set(by) and histories.first_age is not None:
+        ranks = measures.past_rank_in_age_group[:periods]
     axes = [_keys(measures, name, periods, ranks) for name in names]
     known = ~np.isnan(arrays[0] if len(arrays) == 1 else sum(arrays))
     if histories.weights is not None:
@@ -188,7 +188,7 @@ def tabulate(
             values = [array.ravel()[members] for array in arrays]
             statistics_of_cell = describe(Cell(values, weights, count, owners, repeats, min_cell))
             described[key] = {"n": len(members), **statistics_of_cell}
-    blank = suppression.blank_cells(witnesses, [_coarsenings(name) for name in names], min_cell)
+    blank = suppression.blank_cells(witnesses, [_coarsenings(measures, name) for name in names], min_cell)
     rows = {
         tuple(labels[at] for (_, labels), at in zip(axes, key, strict=True)): {}
         if key in blank

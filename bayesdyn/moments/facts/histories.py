@@ -25,6 +25,7 @@ class Histories:
     first_age: np.ndarray | None  # (person,): in the first period
     group: pd.Categorical | None  # (person,)
     frequencies: bool = True  # whether weights count people
+    aged_by_birth: bool = False  # whether age is the year less a column of years of birth
 
     def ages(self, period: int) -> np.ndarray:
         """Return everybody's age in whole years; 0 for all if there are no ages."""
@@ -51,6 +52,14 @@ class Histories:
             return self
         filled = left_out[:, None] & ~np.isnan(self.y)
         return replace(self, weights=np.where(filled, self.own_weights, self.weights))
+
+    def aged_as_in_grid(self) -> "Histories":
+        """Return the histories with GRID's age, the year less the year of birth plus 1. A reported age is kept."""
+        if self.first_age is None or self.years != 1:
+            raise DataError(
+                "strict=True needs an annual panel with ages, as GRID has. Give read_panel birth_year=."
+            )
+        return replace(self, first_age=self.first_age + self.aged_by_birth)
 
     def within(self, ages: tuple[float, float]) -> "Histories":
         """Return the histories with all that lies outside these ages unknown."""
@@ -98,7 +107,17 @@ def of_panel(panel: Panel, group: str | None) -> Histories:
         first_age,
         None if group is None else _group_of_each(rows[names[-1]], person, rows["id"]),
         panel.weights is None or sampling.are_frequencies(rows[panel.weights]),
+        _aged_by_birth(panel),
     )
+
+
+def _aged_by_birth(panel: Panel) -> bool:
+    if not panel.has_age:
+        return False
+    frame = panel.frame
+    born = frame["time"] - frame["age"]
+    others = frame.drop(columns=["id", "time", "y", "age"]).select_dtypes("number")
+    return any((others[name] == born).sum() == born.count() for name in others)
 
 
 def _group_of_each(values: pd.Series, person: np.ndarray, ids: pd.Series) -> pd.Categorical:
@@ -160,4 +179,5 @@ def joined(parts: list[Histories], group: str | None) -> Histories:
         if group is None
         else _categories(pd.concat(pd.Series(p.group).astype(object) for p in parts), group),
         all(part.frequencies for part in parts),
+        all(part.aged_by_birth for part in parts),
     )

@@ -2,17 +2,21 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from bayesdyn.data.regression import group_means
 from bayesdyn.moments import statistics
-from bayesdyn.moments.facts.histories import Histories
+from bayesdyn.moments.facts.histories import MAX_GROUPS, Histories
 
 GRID_GROUPS = 40
 _TOP_CUTS = (99.0, 99.9)
 _SPAN = 2  # years before the present that permanent earnings reach back
 _LEAST_YEARS = 2
+AGE_GROUP_YEARS = 10
+FIRST_AGE_GROUP = -AGE_GROUP_YEARS // 2  # so that one starts at 25
+_GRID_OLDEST = 55  # who join the group before
 
 
 def runs(keys: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
@@ -24,9 +28,15 @@ def runs(keys: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 
 
 class Measures:
-    """The measures of one sample. ``floor`` is the log of the least earnings that count, by period."""
+    """The measures of one sample. ``floor`` is the log of the least earnings that count, by period.
 
-    def __init__(self, histories: Histories, floor: np.ndarray, rank_groups: int) -> None:
+    With ``strict`` the samples are those of GRID's own code, which drops people whom a survey can ill spare.
+    """
+
+    def __init__(
+        self, histories: Histories, floor: np.ndarray, rank_groups: int, strict: bool = False
+    ) -> None:
+        self.strict = strict
         self.histories = histories.weighted_throughout()
         self.floor = floor[:, None]
         self.rank_groups = rank_groups
@@ -36,7 +46,7 @@ class Measures:
 
     def of(self, histories: Histories) -> "Measures":
         """Return the same measures of other histories."""
-        return Measures(histories, self.floor[:, 0], self.rank_groups)
+        return Measures(histories, self.floor[:, 0], self.rank_groups, self.strict)
 
     def horizons(self, years: tuple[float, ...]) -> list[int]:
         """Return the nearest horizons, in periods, at which anybody is seen twice."""
@@ -56,6 +66,15 @@ class Measures:
             if group is None
             else group.codes.astype(np.int16)
         )
+
+    def age_group(self, ages: Any) -> Any:
+        """Return the number of each age's group."""
+        return (ages - (self.strict & (ages == _GRID_OLDEST)) - FIRST_AGE_GROUP) // AGE_GROUP_YEARS
+
+    def age_group_labels(self, oldest: int) -> np.ndarray:
+        """Return the range of each of those groups, such as "25-34"."""
+        ages = np.arange(oldest + AGE_GROUP_YEARS + 1)
+        return np.array([f"{own[0]}-{own[-1]}" for _, own in runs(self.age_group(ages))])
 
     def _cells(self, period: int) -> np.ndarray:
         """Each person's group and age in one number."""
@@ -133,14 +152,34 @@ class Measures:
     @cached_property
     def past_rank(self) -> np.ndarray:
         """The rank group of last period's permanent earnings, within the period and the group; -1 if undefined."""
+        return self._past_rank(by_age_group=False)
+
+    @cached_property
+    def past_rank_in_age_group(self) -> np.ndarray:
+        """That for a table by age group, within which GRID ranks people afresh."""
+        return self._past_rank(by_age_group=True) if self.strict else self.past_rank
+
+    def _ranked_by_grid(self) -> np.ndarray:
+        """Mark those who have a change in log earnings over both 1 and 5 years."""
+        both = np.zeros(self.histories.y.shape, dtype=bool)
+        if len(both) > 5:
+            both[:-5] = ~np.isnan(self.growth(1)[:-4] + self.growth(5))
+        return both
+
+    def _past_rank(self, by_age_group: bool) -> np.ndarray:
         permanent = np.full(self.histories.y.shape, np.nan)
         for period, earnings, counted in self._recent():
             enough = counted >= _LEAST_YEARS
+            if self.strict:
+                enough &= ~np.isnan(earnings[-1])
             permanent[period, enough] = np.log(np.nansum(earnings, axis=0)[enough] / counted[enough])
         result = np.full(permanent.shape, -1, dtype=np.int16)
+        eligible = self._ranked_by_grid() if self.strict else np.broadcast_to(True, permanent.shape)
         for period, row in enumerate(self._residuals(permanent)[:-1]):
-            known = ~np.isnan(row)
+            known = ~np.isnan(row) & eligible[period + 1]
             groups = self.groups()[known]
+            if by_age_group:
+                groups = groups + MAX_GROUPS * self.age_group(self.histories.ages(period + 1)[known])
             ranks = self._rank_within(row[known], groups, self._weights(period, known, groups))
             result[period + 1, known] = self.rank_group(ranks)
         return result
@@ -152,7 +191,7 @@ class Measures:
         """
         means = np.full(self.histories.y.shape, np.nan)
         for period, earnings, counted in self._recent():
-            known = (counted > 0) & ~np.isnan(earnings[-1])
+            known = (counted > 0) & ~np.isnan(earnings.sum(axis=0) if self.strict else earnings[-1])
             means[period, known] = np.nanmean(earnings[:, known], axis=0)
         start, end = np.full((2, len(means) - lag, means.shape[1]), np.nan)
         for period in range(len(start)):

@@ -1,6 +1,7 @@
 """GRID's figures, and the report of a panel's facts."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
+from scipy.special import stdtrit
 
 from bayesdyn.core.plotting import COLOURS, DATA, literal, panels, style
 from bayesdyn.data.atomic import PathLike
@@ -54,6 +56,7 @@ class Chart(NamedTuple):
 
 
 type Table = Callable[..., pd.DataFrame]  # `Facts.table`, for one group
+type Simulated = dict[str, list[list[Chart]]]  # one figure's charts, by process and simulation
 
 
 def _years(horizon: float) -> str:
@@ -182,7 +185,7 @@ def _density(facts: "Facts", group: int) -> Iterator[Chart]:
         yield Chart(pd.DataFrame({"growth": density, "normal": normal}, x), title, "Growth")
 
 
-def _charts(name: str, facts: "Facts") -> list[Chart]:
+def charts_of(name: str, facts: "Facts") -> list[Chart]:
     """The charts of each group in turn."""
     groups = facts.measures.histories.group
     charts = []
@@ -196,7 +199,7 @@ def _charts(name: str, facts: "Facts") -> list[Chart]:
             return whole[whole.index.get_level_values(level) == label].droplevel(level)
 
         own = list(_density(facts, number)) if name == "density" else _FIGURES[name](table)
-        suffix = "" if label is None else f"\n{literal(f'{facts.group} = {label}')}"
+        suffix = "" if label is None else f"\n{literal(f'{facts.group} = {facts.group_name(label)}')}"
         charts += [chart._replace(title=chart.title + suffix) for chart in own]
     return charts
 
@@ -208,29 +211,54 @@ def _draw_lines(axes: Axes, lines: pd.DataFrame, colours: dict[str, str], dashes
         axes.plot(values.index, values, dashes, color=colour, marker="o" * (len(values) == 1), ms=3)
 
 
-def draw(name: str, facts: "Facts", simulated: "Facts | None") -> Figure:
-    """Draw one figure, with one legend."""
-    charts = _charts(name, facts)
+def _draw_simulations(axes: Axes, like: Chart, samples: list[pd.DataFrame], colours: dict[str, str]) -> None:
+    """Draw the mean of each simulated line, in a band of normal limits if there are several."""
+    labels = [label for label in like.lines if label != "normal"]
+    if like.x == "Growth" and len(samples) > 1:  # each density has bins of its own
+        x = like.lines.index
+        samples = [
+            pd.DataFrame({"growth": np.interp(x, own.index, own["growth"], np.nan, np.nan)}, x)
+            for own in samples
+        ]
+    by_point = pd.concat([own.filter(labels) for own in samples]).groupby(level=0)
+    mean = by_point.mean().where(2 * by_point.count() >= len(samples))
+    _draw_lines(axes, mean, colours, "--")
+    for label, sd in by_point.std().items() if len(samples) > 1 else ():
+        half = stdtrit(len(samples) - 1, 0.975) * sd
+        known = mean[label].notna()
+        limits = ((mean[label] + sign * half)[known] for sign in (-1, 1))
+        axes.fill_between(mean.index[known], *limits, color=colours[str(label)], alpha=0.18, lw=0)
+
+
+def draw(name: str, facts: "Facts", simulated: Simulated) -> Figure:
+    """Draw one figure, with one legend. Each process has its own panels, on the same scales."""
+    charts = charts_of(name, facts)
     colours: dict[str, str] = {"normal": "#999999"} if name == "density" else {}
+    cells = list(product(simulated or {"": []}, enumerate(charts)))
     with style():
-        figure, grid = panels(max(len(charts), 1), columns=3 if name.startswith("growth") else 2)
-        for axes, chart in zip(grid, charts, strict=False):
+        figure, grid = panels(max(len(cells), 1), columns=3 if name.startswith("growth") else 2)
+        for axes, (process, (place, chart)) in zip(grid, cells, strict=False):
+            if axes is not grid[place]:
+                axes.sharey(grid[place])
             _draw_lines(axes, chart.lines, colours, "-")
-            axes.set(title=chart.title, xlabel=chart.x)
+            if samples := [own[place].lines for own in simulated.get(process, ()) if len(own) == len(charts)]:
+                _draw_simulations(axes, chart, samples, colours)
+            axes.set(title=f"{literal(process)}\n{chart.title}" if process else chart.title, xlabel=chart.x)
             axes.xaxis.set_major_locator(MaxNLocator(5, integer=name != "density"))
-        for axes, chart in zip(grid, [] if simulated is None else _charts(name, simulated), strict=False):
-            _draw_lines(
-                axes, chart.lines.filter([label for label in colours if label != "normal"]), colours, "--"
-            )
         keys = [Line2D([], [], color=colour, label=literal(label)) for label, colour in colours.items()]
-        if simulated is not None:
-            keys.append(Line2D([], [], color=DATA, ls="--", label="the process"))
+        if simulated:
+            label = "the process, 95% band" if _count(simulated) > 1 else "the process"
+            keys.append(Line2D([], [], color=DATA, ls="--", label=label))
         figure.legend(handles=keys, loc="outside lower center", ncols=3 if len(grid) == 1 else 6)
     return figure
 
 
-def report(facts: "Facts", simulated: "Facts | None", path: PathLike) -> Path:
-    """Carry out :meth:`Facts.report`."""
+def _count(simulated: Simulated) -> int:
+    return len(next(iter(simulated.values()), ()))
+
+
+def report(facts: "Facts", simulated: Mapping[str, Simulated], path: PathLike) -> Path:
+    """Carry out :meth:`Facts.report`, given the simulations of each figure."""
     page = Page("The facts of earnings dynamics", path)
     histories = facts.measures.histories
     people = int((~np.isnan(histories.y)).any(axis=0).sum())
@@ -239,17 +267,21 @@ def report(facts: "Facts", simulated: "Facts | None", path: PathLike) -> Path:
         f"{histories.times[-1]}. Growth is that of log earnings less their mean by period and age, and is dated at "
         f"its start. Cells of fewer than {facts.min_cell} people are blank."
     ]
-    page.text(
-        sentences + ["Dashed lines come from one simulation of the process."] * (simulated is not None),
-        "lead",
-    )
+    if (count := _count(simulated["growth"])) == 1:
+        sentences.append("Dashed lines come from one simulation of the process.")
+    elif count:
+        sentences.append(
+            f"Solid lines are the data. Dashed lines are the mean of {count} simulations of a process, and a band "
+            "holds 95% of the samples that it would give."
+        )
+    page.text(sentences, "lead")
     page.text([f"Caution: {caution}" for caution in facts.cautions], "caution")
     page.contents()
     for name in names(facts):
         if name in ("percentiles", "growth", "mobility"):
             page.heading("Inequality" if name == "percentiles" else name.capitalize())
         caption = _DENSITY if name == "density" else str(_FIGURES[name].__doc__)
-        page.figure(name, draw(name, facts, simulated), caption)
+        page.figure(name, draw(name, facts, simulated[name]), caption)
     page.heading("Tables")
     page.text(["These are the main columns. facts.save writes them all."])
     for name, table in facts.all_tables().items():

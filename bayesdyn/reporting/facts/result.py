@@ -1,8 +1,9 @@
 """The facts of one panel: its tables, figures and report."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property, partial
+from itertools import cycle
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,10 +15,11 @@ from bayesdyn.core.errors import ModelWarning
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.process import Process, as_panel
 from bayesdyn.core.run import Workers
-from bayesdyn.data.atomic import PathLike, write_files
+from bayesdyn.data.atomic import PathLike, check_writable, write_files
 from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.panel import Panel
+from bayesdyn.inference.progress import progress
 from bayesdyn.inference.workers import run_tasks
 from bayesdyn.moments.facts import cells, histories
 from bayesdyn.moments.facts.measures import GRID_GROUPS, Measures
@@ -26,11 +28,17 @@ from bayesdyn.reporting import tables
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from bayesdyn.reporting.facts import plots
+
+type Compared = Process | Fit | Mapping[str, Process | Fit]
+
 TABLES = ("levels", "residuals", "growth", "arc", "mobility", "autocorrelation")
 _GROWTH_YEARS = (1, 5)
 _MOBILITY_YEARS = (1, 3, 5)
 _AUTOCORRELATION_YEARS = (1, 2, 3, 4, 5)
 _MOST_ABSORBED = 0.05
+_GRID_AGES = (25, 55)
+_SIMULATIONS = 20
 _PEOPLE_FOR_GROUPS = ((100_000, GRID_GROUPS), (500, 10), (0, 5))
 
 
@@ -71,6 +79,7 @@ class Facts:
         by
             ``"time"``, ``"age"``, ``"age_group"``, ``"cohort"`` or ``"rank"``, or several. A rank is that of past
             earnings, labelled by the percentile at which its group ends. By default time, or rank for mobility.
+            ``"all"`` pools the years, with a row for each horizon and group.
 
         Returns
         -------
@@ -84,6 +93,8 @@ class Facts:
             check_choice("value of by", axis, cells.BY)
         if (name, axes) not in self._tables:
             table = self._compute(name, axes).rename_axis(index={"group": self.group})
+            if "all" in axes and table.index.nlevels > 1:
+                table = table.droplevel("all")
             if table.index.nlevels == 1:
                 table.index = table.index.get_level_values(0)
             self._tables[name, axes] = table
@@ -162,19 +173,65 @@ class Facts:
 
         return plots.names(self)
 
-    def plot(self, name: str | None = None, process: Process | Fit | None = None) -> "Figure":
-        """Draw one of the figures in ``plot_names``; with ``process``, its simulation dashed over the data."""
+    def plot(
+        self, name: str | None = None, process: Compared | None = None, *, simulations: int | None = None
+    ) -> "Figure":
+        """Draw one of the figures in ``plot_names``; with ``process``, its simulation dashed over the data.
+
+        Parameters
+        ----------
+        process
+            A process or a fit, or a dict of them by name, each of which then has its own panels.
+        simulations
+            With more than one, a band holds 95% of the samples that the process would give, allowing for the
+            uncertainty of a fit. By default 20 for a dict, and otherwise 1.
+        """
         from bayesdyn.reporting.facts import plots
 
         name = self.plot_names[0] if name is None else name
         check_choice("plot", name, self.plot_names)
-        return plots.draw(name, self, None if process is None else self.simulated(process))
+        return plots.draw(name, self, self._charts_of(process, simulations, [name])[name])
 
-    def report(self, path: PathLike, process: Process | Fit | None = None) -> Path:
-        """Write one self-contained HTML file with every figure and table, and return its path."""
+    def report(
+        self, path: PathLike, process: Compared | None = None, *, simulations: int | None = None
+    ) -> Path:
+        """Write one self-contained HTML file with every figure and table, and return its path. See :meth:`plot`."""
         from bayesdyn.reporting.facts import plots
 
-        return plots.report(self, None if process is None else self.simulated(process), path)
+        path = check_writable(path)
+        return plots.report(self, self._charts_of(process, simulations, self.plot_names), path)
+
+    def _charts_of(
+        self, process: Compared | None, simulations: int | None, figures: list[str]
+    ) -> dict[str, "plots.Simulated"]:
+        """For each figure, its charts in each simulation of each process."""
+        from bayesdyn.reporting.facts import plots
+
+        named = process if isinstance(process, Mapping) else {} if process is None else {"": process}
+        if not all(isinstance(each, Process | Fit) for each in named.values()):
+            raise TypeError(
+                "Give a process or a fit, or a dict of them such as {'rip': fit, 'mixture': other}."
+            )
+        usual = _SIMULATIONS if isinstance(process, Mapping) else 1
+        count = check_count("simulations", usual if simulations is None else simulations, 1, 10_000)
+        found: dict[str, plots.Simulated] = {figure: {} for figure in figures}
+        with progress("Simulating", count * len(named)) as advance:
+            for name, each in named.items():
+                drawn = (
+                    each.processes(count) if isinstance(each, Fit) and each.n_draws and count > 1 else [each]
+                )
+                for seed, one in zip(range(count), cycle(drawn)):
+                    sample = self.simulated(one, seed)
+                    for figure in figures:
+                        found[figure].setdefault(str(name), []).append(plots.charts_of(figure, sample))
+                    advance()
+        return found
+
+    def group_name(self, value: Hashable) -> str:
+        """Return a group's label, or else its value."""
+        if self._panel is None or self.group is None:
+            return str(value)
+        return self._panel.labels.get(str(self._panel.column(self.group).name), {}).get(value, str(value))
 
     def save(self, folder: PathLike) -> Path:
         """Write each standard table as a CSV file in a folder, and return it."""
@@ -198,6 +255,7 @@ def facts(
     rank_groups: int | None = None,
     min_cell: int = 10,
     workers: Workers = 1,
+    strict: bool = False,
 ) -> Facts:
     r"""Return the standard facts of the Global Repository of Income Dynamics (GRID).
 
@@ -223,6 +281,9 @@ def facts(
         Cells and tails of fewer people are blank, with any cell from which they could be worked out.
     workers
         For a register: a number of local processes, or a ``dask.distributed.Client``.
+    strict
+        Take GRID's own samples and ages: 25 to 55, counted as the year less the year of birth plus 1; in tables by
+        rank, only those with a change over both 1 and 5 years; and in mobility, only those with all three years.
 
     Examples
     --------
@@ -244,13 +305,17 @@ def facts(
             )
     if np.nanmax(data.y) > np.log(np.finfo(float).max) / 4:
         raise DataError("y is too large to be a logarithm. Read the panel with log=True.")
+    if strict:
+        data, ages = data.aged_as_in_grid(), _GRID_AGES if ages is None else ages
     if ages is not None:
         if np.shape(ages) != (2,) or not ages[0] <= ages[1]:
             raise ValueError(f"ages must be the youngest and the oldest, such as (25, 55), not {ages!r}.")
         data = data.within(ages)
     if rank_groups is None:
         rank_groups = next(count for least, count in _PEOPLE_FOR_GROUPS if data.y.shape[1] >= least)
-    measures = Measures(data, _floor(minimum, data.times), check_count("rank_groups", rank_groups, 2, 100))
+    measures = Measures(
+        data, _floor(minimum, data.times), check_count("rank_groups", rank_groups, 2, 100), bool(strict)
+    )
     if np.isnan(measures.log_earnings()).all():
         raise DataError("Nobody has earnings of at least the minimum at these ages. minimum is not in logs.")
     found = Facts(
