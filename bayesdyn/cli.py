@@ -112,6 +112,10 @@ _Shared = Annotated[
     list[str] | None,
     Option("--shared", help="A parameter that the groups of --by share; repeatable.", metavar="NAME"),
 ]
+_Pool = Annotated[
+    list[str] | None,
+    Option("--pool", help="A parameter to pool partly over the groups of --by; repeatable.", metavar="NAME"),
+]
 _Bootstrap = Annotated[
     int | None, Option("--bootstrap", help="Resample people this many times.", metavar="N")
 ]
@@ -247,9 +251,9 @@ def _sample(
     report: _Report = None, json: _Json = False,
     birth_year: _Born = None, weights: _Weights = None, minimum: _Minimum = None, where: _Where = None,
     cluster: _Cluster = None, strata: _Strata = None,
-    min_cell: _MinCell = None, apply_remedies: _Remedies = False,
+    min_cell: _MinCell = None, apply_remedies: _Remedies = False, by: _Groups = None, pool: _Pool = None,
 ) -> None:
-    """Draw from a model's posterior."""
+    """Draw from a model's posterior. With --by, each group's files are named after it."""
     _run("sample", locals())
 
 

@@ -161,7 +161,16 @@ def sample(a: Arguments) -> None:
     """Draw from the posterior."""
     given = {name: getattr(a, name) for name in ("draws", "tune", "chains") if getattr(a, name) is not None}
 
-    def estimator(model: Any, data: Any, options: dict[str, Any]) -> Fit:
+    if (a.pool and a.by is None) or (a.by and a.apply_remedies):
+        raise ValueError("--pool needs --by, which does not go with --apply-remedies here.")
+
+    def estimator(model: Any, data: Any, options: dict[str, Any]) -> Fit | dict[object, Fit]:
+        if a.by is not None:
+            if not hasattr(model, "sample_by"):
+                raise ValueError(
+                    f"The model {a.model!r} has no likelihood to pool. Use --where for each group."
+                )
+            return model.sample_by(data, a.by, pool=a.pool or (), seed=a.seed, **options | given)
         result = model.sample(data, seed=a.seed, **options | given)
         return result.apply_remedies() if a.apply_remedies else result
 

@@ -412,9 +412,10 @@ class Fit[P: Process]:
         """Refuse what would estimate one group apart from those with which it shares parameters."""
         if "shared" in self.provenance:
             names = ", ".join(self.provenance["shared"]["parameters"])
+            cure = "Call fit_by again, or hold the shared values with fixed=."
             raise ValueError(
-                f"{action} of this group alone would no longer share {names} with the others. Call fit_by again, "
-                "or hold the shared values with fixed=."
+                f"{action} of this group alone would no longer share {names} with the others. "
+                + (cure if self.method in self.model.methods else "Call sample_by again.")
             )
 
     def in_own_terms(self, panel: Panel | None) -> Panel:

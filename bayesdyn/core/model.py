@@ -144,22 +144,41 @@ class Model[P: Process]:
             with threadpool_limits(1):
                 prepared = {value: self.prepare(group) for value, group in groups.items()}
                 joint = self.joint_estimates(prepared, shared, method, run, **options)
-            design_checks.remark_on_joint_fit(joint.values(), prepared.values())
+        return self.fits_of_groups(
+            panel, column, groups, estimator, method, seed, workers, options, joint, shared
+        )
+
+    def fits_of_groups(
+        self,
+        panel: Panel,
+        column: str,
+        groups: ByGroup[Panel],
+        estimator: Callable[..., Estimate],
+        method: str,
+        seed: int | None,
+        workers: Workers,
+        options: Mapping[str, object],
+        joint: Mapping[Hashable, Estimate],
+        linked: Sequence[str],
+    ) -> ByGroup[Fit[P]]:
+        """Fit each group; or finish the ``joint`` estimates, if parameters were ``linked`` across the groups."""
+        if joint:
+            design_checks.remark_on_joint_fit(joint.values(), groups.values())
         fits = {}
         for value, group in groups.items():
             label = f"{column} = {groups.name(value)}"
             own = partial(_given_estimate, joint[value]) if joint else estimator
             try:
-                fits[value] = self.run_estimator(own, group, method, seed, workers, options, panel)
+                fit = fits[value] = self.run_estimator(own, group, method, seed, workers, options, panel)
             except DataError as error:
                 raise DataError(f"In the group {label}: {error}") from None
             if joint:
-                fits[value].provenance["shared"] = {
-                    "parameters": shared,
+                fit.provenance["shared"] = {
+                    "parameters": list(linked),
                     "joint fit": f"{panel.fingerprint} {seed}",
                 }
-            fits[value].provenance["group"] = group_record(column, value, groups)
-            announce(fits[value], label)
+            fit.provenance["group"] = {"column": column, "value": str(value), "label": groups.name(value)}
+            announce(fit, label)
         return ByGroup(fits, groups.labels)
 
     def sample(self, data: Data, *, draws: int = 1000, seed: int | None = None) -> Fit[P]:
@@ -356,11 +375,6 @@ class Model[P: Process]:
         lines = [f"  {name} ~ {prior}" for name, prior in self.priors_for().items()]
         heading = ["Priors (defaults are shown for a y of unit spread, and scale with the data):"]
         return "\n".join([repr(self), *(heading if lines else []), *lines])
-
-
-def group_record(column: str, value: Hashable, groups: ByGroup) -> dict[str, str]:
-    """Return what a fit's provenance says of the group that it is of."""
-    return {"column": column, "value": str(value), "label": groups.name(value)}
 
 
 def _given_estimate(estimate: Estimate, data: object, run: Run, **options: object) -> Estimate:

@@ -1,22 +1,26 @@
 """MAP, posterior sampling and PyMC models for any family that can state its ``Problem``."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from bayesdyn.core import design_checks
 from bayesdyn.core.errors import ModelWarning, warn
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
-from bayesdyn.core.model import Data, Model, announce
-from bayesdyn.core.process import Process
+from bayesdyn.core.model import MAX_GROUPS, Data, Model, announce
+from bayesdyn.core.process import Process, as_panel
+from bayesdyn.core.provenance import fix_seed
 from bayesdyn.core.run import Run
-from bayesdyn.data.errors import check_choice, check_count
+from bayesdyn.data.errors import DataError, check_choice, check_count
+from bayesdyn.data.labels import ByGroup
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
+from bayesdyn.inference.group_posteriors import GroupPosteriors
 from bayesdyn.inference.problem import Problem
 
 if TYPE_CHECKING:
@@ -148,6 +152,97 @@ class BayesianModel[P: Process](Model[P]):
             Where the likelihood is known to be wrong or has survey weights, stretch the draws to errors
             clustered by person. The estimate, the diagnostics and LOO are those of the plain posterior.
         """
+        options = self._sampler_options(draws, tune, chains, cores, target_accept, robust)
+        return announce(self.run_estimator(self._sample_nuts, data, "nuts", seed, 1, options))
+
+    def sample_by(
+        self,
+        panel: Panel,
+        column: str,
+        *,
+        pool: Sequence[str] | str = (),
+        draws: int = 1000,
+        tune: int | None = None,
+        chains: int | None = None,
+        seed: int | None = None,
+        cores: int | None = None,
+        target_accept: float | None = None,
+        robust: bool = True,
+    ) -> GroupPosteriors:
+        r"""Draw from the posterior of each group, with some parameters partly pooled.
+
+        A pooled parameter is :math:`x_g \sim N(\mu, \tau^2)` over groups, on its unconstrained scale, such as the
+        log of a variance. The data decide :math:`\tau`, so small groups borrow from the rest as far as the groups
+        are alike. Each likelihood is calibrated to its clustered errors before the groups are pooled.
+
+        Parameters
+        ----------
+        panel, column
+            As in :meth:`fit_by`.
+        pool
+            The parameters to pool, by the names of their priors. The others are each group's own.
+        draws, tune, chains, seed, cores, target_accept, robust
+            As in :meth:`sample`.
+
+        Returns
+        -------
+        dict
+            A ``Fit`` for each value of the column, whose ``tables["population"]`` has :math:`\mu` on the parameter's
+            own scale, and :math:`\tau`. The dict's ``loo()`` scores all groups together.
+
+        Examples
+        --------
+        >>> model = bd.ErrorComponents.canonical()
+        >>> fits = model.sample_by(bd.datasets.nlsy(), "black", pool=["var_walk"], seed=1)  # doctest: +SKIP
+        >>> fits[1].tables["population"].index.tolist()  # doctest: +SKIP
+        ['typical var_walk', 'spread of var_walk']
+        """
+        options = self._sampler_options(draws, tune, chains, cores, target_accept, robust)
+        groups = as_panel(panel).groups(column, most=MAX_GROUPS)
+        names = [pool] if isinstance(pool, str) else list(dict.fromkeys(pool))
+        seed = fix_seed(seed)
+        run = Run(np.random.SeedSequence(seed), pooled=panel, fingerprint=panel.fingerprint)
+        joint = self._pooled(groups, column, names, run, **options) if names else {}
+        fits = self.fits_of_groups(
+            panel, column, groups, self._sample_nuts, "nuts", seed, 1, options, joint, names
+        )
+        return GroupPosteriors(fits, fits.labels)
+
+    def _pooled(
+        self,
+        groups: ByGroup[Panel],
+        column: str,
+        names: list[str],
+        run: Run,
+        *,
+        robust: bool,
+        **settings: Any,
+    ) -> dict[Hashable, Estimate]:
+        from bayesdyn.inference import pooling
+        from bayesdyn.inference.nuts import Settings
+
+        if len(groups) < 2:
+            raise DataError(f"Column {column!r} has only one value, so there is nothing to pool. Use sample.")
+        problems = {}
+        with threadpool_limits(1):
+            for value, group in groups.items():
+                try:
+                    prepared = self.prepare(group)
+                    design_checks.require_honoured(prepared, self.honours("map"), type(self).__name__)
+                    problems[value] = (self.problem(prepared, run), prepared)
+                except DataError as error:
+                    raise DataError(f"In the group {column} = {groups.name(value)}: {error}") from None
+            return pooling.sample(problems, names, run, Settings(**settings), self.key_quantities, robust)
+
+    def _sampler_options(
+        self,
+        draws: int,
+        tune: int | None,
+        chains: int | None,
+        cores: int | None,
+        target_accept: float | None,
+        robust: bool,
+    ) -> dict[str, Any]:
         chains = check_count("chains", self.default_chains if chains is None else chains, 1, MAX_CHAINS)
         options = {
             "draws": check_count(f"With {chains} chains, draws", draws, 8, MAX_STEPS // chains),
@@ -159,7 +254,7 @@ class BayesianModel[P: Process](Model[P]):
         }
         if target_accept is not None and not 0 < target_accept < 1:
             raise ValueError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
-        return announce(self.run_estimator(self._sample_nuts, data, "nuts", seed, 1, options))
+        return options
 
     def estimate_map(
         self, data: Panel | Moments, run: Run, *, max_iterations: int = 2000, robust: bool = True

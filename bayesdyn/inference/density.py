@@ -27,10 +27,16 @@ class GraphDensity:
         Values of free variables, on their natural scale.
     compiled
         Whether to compile the graph. Only then may several threads call it at once.
+    without
+        Free variables whose priors are left out, because another takes their place.
     """
 
     def __init__(
-        self, model: pm.Model, start: Mapping[str, ArrayLike] | None = None, compiled: bool = False
+        self,
+        model: pm.Model,
+        start: Mapping[str, ArrayLike] | None = None,
+        compiled: bool = False,
+        without: Sequence[str] = (),
     ) -> None:
         self.model = model
         # Once it has freed a large block, glibc keeps the kernels' work arrays on its heap. Otherwise they
@@ -40,7 +46,8 @@ class GraphDensity:
         self.shapes = {name: np.shape(value) for name, value in point.items()}
         self.start = self._ravel(point)
         self._x = pt.tensor("x", shape=(len(self.start),))
-        outputs = self._with_gradient(model.logp())
+        terms = [term for term in (*model.basic_RVs, *model.potentials) if term.name not in without]
+        outputs = self._with_gradient(model.logp(terms if without else None))
         if compiled:
             self._function = compilation.compiled(self._x, outputs)
         else:

@@ -200,18 +200,25 @@ class Posterior:
             )
         ]
 
+    def _reasons_to_calibrate(self) -> list[str]:
+        """The ways in which the likelihood is known to misjudge its own precision."""
+        problem, data = self.problem, self.data
+        if not isinstance(data, Panel):
+            return []
+        reasons = [f"assumes {problem.known_wrong}"] if problem.known_wrong else []
+        if data.weighted and not problem.adjusted:
+            reasons.append("counts a survey weight as so many people")
+        if data.clustered and not problem.adjusted:
+            reasons.append("takes people to be independent")
+        return reasons
+
     def _calibrate(self, estimate: Estimate, points: np.ndarray, robust: bool) -> None:
         """Stretch the draws to clustered errors, or say by how much they fall short."""
-        problem, data = self.problem, self.data
-        reasons = [f"assumes {problem.known_wrong}"] if problem.known_wrong else []
-        if isinstance(data, Panel) and data.weighted and not problem.adjusted:
-            reasons.append("counts a survey weight as so many people")
-        if isinstance(data, Panel) and data.clustered and not problem.adjusted:
-            reasons.append("takes people to be independent")
-            if problem.gradient_noise is None:
-                estimate.details[FOLLOWS_CLUSTERS] = True
+        data, reasons = self.data, self._reasons_to_calibrate()
         if not reasons or not isinstance(data, Panel):
             return
+        if data.clustered and self.problem.gradient_noise is None:
+            estimate.details[FOLLOWS_CLUSTERS] = True
         reason = f"The likelihood {' and '.join(reasons)}"
         stretch = calibration.stretch(self._gradient_noise(data), self.density.prior, self.mode)
         if stretch is None:
