@@ -5,11 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bayesdyn.data.age_columns import AgeColumns, latest_seen
 from bayesdyn.data.errors import DataError, suggestion
-from bayesdyn.data.formula import DesignState, apply_design, formula_columns, learn_design, named_columns
-from bayesdyn.data.regression import group_means, least_squares
+from bayesdyn.data.formula import (
+    DesignState,
+    apply_design,
+    apply_regressors,
+    formula_columns,
+    learn_regressors,
+    named_columns,
+)
+from bayesdyn.data.regression import group_means, least_squares, sparse_least_squares
 
 _MOST_PROFILES = 1000  # combinations of covariates over which an age profile is averaged
 
@@ -33,9 +41,16 @@ class Regression:
         """Return the regressors of any rows, with the categories and constants of the first estimate."""
         return apply_design(self.formula, self.state, frame, aliases).reindex(frame.index)
 
+    def explained(self, frame: pd.DataFrame, aliases: Mapping[str, str]) -> np.ndarray:
+        """Return the regressors times their coefficients; NaN in a row that lacks one."""
+        values, index = apply_regressors(self.formula, self.state, frame.reset_index(drop=True), aliases)
+        fitted = np.full(len(frame), np.nan)
+        fitted[index] = values @ self.coefficients
+        return fitted
+
     def predict(self, frame: pd.DataFrame, aliases: Mapping[str, str]) -> np.ndarray:
         """Return the fitted value of each row. A person who was not in the regression has the mean effect."""
-        fitted = self.design(frame, aliases).to_numpy() @ self.coefficients
+        fitted = self.explained(frame, aliases)
         if self.effects is None:
             return fitted
         return fitted + self.effects.reindex(frame["id"]).fillna(self.effects.mean()).to_numpy()
@@ -44,7 +59,7 @@ class Regression:
         self, frame: pd.DataFrame, weights: np.ndarray, aliases: Mapping[str, str]
     ) -> tuple["Regression", np.ndarray]:
         """Estimate the same regression on other rows; return it and its residuals."""
-        design = self.design(frame, aliases).to_numpy()
+        design = apply_regressors(self.formula, self.state, frame, aliases).values
         # Solving for the change leaves a category that these rows lack at its first estimate.
         y = frame["y"].to_numpy() - design @ self.coefficients
         change, effects, residuals = _solve(y, design, weights, None if self.effects is None else frame["id"])
@@ -55,7 +70,7 @@ class Regression:
         self, frame: pd.DataFrame, weights: np.ndarray, aliases: Mapping[str, str]
     ) -> tuple["Regression", np.ndarray]:
         """Return the residuals of new people under these coefficients, each with an effect of her own."""
-        y = frame["y"].to_numpy() - self.design(frame, aliases).to_numpy() @ self.coefficients
+        y = frame["y"].to_numpy() - self.explained(frame, aliases)
         if self.effects is None:
             return self, y
         person, ids = pd.factorize(frame["id"])
@@ -70,10 +85,11 @@ class Regression:
 
 
 def _solve(
-    y: np.ndarray, design: np.ndarray, weights: np.ndarray, ids: pd.Series | None
+    y: np.ndarray, design: np.ndarray | sparse.csc_array, weights: np.ndarray, ids: pd.Series | None
 ) -> tuple[np.ndarray, pd.Series | None, np.ndarray]:
     person, people = (None, None) if ids is None else pd.factorize(ids)
-    fitted = least_squares(y, design, weights if np.ptp(weights) else None, person)
+    solve = least_squares if isinstance(design, np.ndarray) else sparse_least_squares
+    fitted = solve(y, design, weights if np.ptp(weights) else None, person)
     return fitted.coefficients, None if ids is None else pd.Series(fitted.effects, people), fitted.residuals
 
 
@@ -85,10 +101,10 @@ def run(
     aliases: Mapping[str, str],
 ) -> tuple[Regression, pd.Series]:
     """Regress ``y`` on a formula; return the regression, and the residual of each row that has its columns."""
-    design, state = learn_design(formula, frame, aliases)
+    design, state = learn_regressors(formula, frame, aliases)
     y = frame["y"].to_numpy()[design.index]
     ids = frame["id"][design.index] if individual_effects else None
-    coefficients, effects, residuals = _solve(y, design.to_numpy(), weights[design.index], ids)
+    coefficients, effects, residuals = _solve(y, design.values, weights[design.index], ids)
     if residuals.std() <= 1e-10 * y.std():
         raise DataError(f"The formula {formula!r} explains y exactly, so no residual is left.")
     return Regression(formula, state, coefficients, effects, len(y)), pd.Series(residuals, design.index)
@@ -177,7 +193,7 @@ class FirstStage:
         grid, shares = self._at_each_age(ages, at or {})
         mean = np.zeros(len(ages))
         for fitted in self._regressions:
-            predicted = fitted.design(grid, self._aliases).to_numpy() @ fitted.coefficients
+            predicted = fitted.explained(grid, self._aliases)
             mean += shares @ predicted.reshape(len(shares), len(ages))
             if fitted.effects is not None:
                 mean += np.average(fitted.effects.reindex(self._frame["id"]), weights=self._weights)

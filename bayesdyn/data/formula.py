@@ -6,10 +6,11 @@ import math
 import re
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bayesdyn.data import codes, expressions, formula_grammar, plausibility
 from bayesdyn.data.errors import DataError, DataWarning, suggestion
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 MAX_CELLS = 2_000_000_000  # of a design matrix: 40 million rows by 50 columns
 MAX_COLUMNS = 3000
+MAX_SPARSE_COLUMNS = 6000
+_SPARSE_FROM = (30, 1_000_000)  # the categories of one factor, and the cells of the design
 _SPLINE_DEGREE = 3
 
 
@@ -31,6 +34,13 @@ class DesignState(TypedDict):
     levels: dict[str, list[object]]  # the values of each category
     text: list[str]  # the columns that hold text
     columns: list[str]
+
+
+class Regressors(NamedTuple):
+    """A design matrix, which may be sparse, and the labels of the rows that have all of its columns."""
+
+    values: np.ndarray | sparse.csc_array
+    index: pd.Index
 
 
 def formula_columns(formula: str) -> list[str]:
@@ -54,22 +64,33 @@ def _terms(formula: str) -> "SimpleFormula":
     return terms
 
 
-def _check_size(formula: str, data: pd.DataFrame) -> None:
-    """Refuse a design that is past the limits, before it is made."""
+def _check_size(formula: str, data: pd.DataFrame, may_be_sparse: bool) -> str:
+    """Refuse a design that is past the limits, before it is made. Return the form in which formulaic should make it."""
     widths: dict[str, int] = {}
-    total = 0
+    sizes = {}
     for term in _terms(formula):
         for factor in term.factors:
             if factor.expr not in widths:
                 widths[factor.expr] = _width(factor.expr, factor.eval_method.value, data)
-        size = math.prod(widths[factor.expr] for factor in term.factors)
-        total += size
-        if total > MAX_COLUMNS or total * len(data) > MAX_CELLS:
-            raise DataError(
-                f"The term {str(term)!r} has {size:,} categories, too many for {len(data):,} rows: the limits "
-                f"of a design are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. "
-                "For an effect of each person use individual_effects=True."
-            )
+        sizes[str(term)] = math.prod(widths[factor.expr] for factor in term.factors)
+    total, (categories, cells) = sum(sizes.values()), _SPARSE_FROM
+    # No polynomial or spline is that wide, so such a factor is a category.
+    wide = {name: width for name, width in widths.items() if width > categories}
+    is_sparse = may_be_sparse and bool(wide) and total * len(data) > cells
+    most, stored = MAX_COLUMNS, total
+    if is_sparse:
+        most = MAX_SPARSE_COLUMNS
+        stored = sum(
+            math.prod(widths[f.expr] for f in term.factors if f.expr not in wide) for term in _terms(formula)
+        )
+    if total > most or stored * len(data) > MAX_CELLS:
+        widest = max(sizes, key=sizes.__getitem__)
+        raise DataError(
+            f"The term {widest!r} has {sizes[widest]:,} categories, too many for {len(data):,} rows: the limits "
+            f"of a design are {most:,} columns and {MAX_CELLS:,} cells. "
+            "For an effect of each person use individual_effects=True."
+        )
+    return "sparse" if is_sparse else "pandas"
 
 
 def _width(factor: str, method: str, data: pd.DataFrame) -> int:
@@ -137,6 +158,14 @@ def learn_design(
 
     That state is the levels of each category and the constants of ``poly``, ``bs``, ``center`` and ``scale``.
     """
+    regressors, state = learn_regressors(formula, frame, aliases, may_be_sparse=False)
+    return pd.DataFrame(regressors.values, regressors.index, state["columns"]), state
+
+
+def learn_regressors(
+    formula: str, frame: pd.DataFrame, aliases: Mapping[str, str] | None, may_be_sparse: bool = True
+) -> tuple[Regressors, DesignState]:
+    """Carry out :func:`learn_design`, with a sparse matrix if it is large and has many categories."""
     from formulaic import model_matrix
 
     data = formula_data(formula, frame, aliases).dropna()
@@ -150,12 +179,14 @@ def learn_design(
         elif not declared:
             data[name] = data[name].astype(float)
     text = [name for name in data if not pd.api.types.is_numeric_dtype(data[name])]
-    _check_size(formula, data)
+    output = _check_size(formula, data, may_be_sparse)
     context: dict[str, Any] = {**ELEMENTWISE}
     terms = _terms(formula)
     try:
         with np.errstate(all="ignore"):
-            matrix = model_matrix(terms, data.reset_index(drop=True), context=context, na_action="ignore")
+            matrix = model_matrix(
+                terms, data.reset_index(drop=True), context=context, na_action="ignore", output=output
+            )
     except Exception as error:  # formulaic passes on whatever a transform raises
         raise DataError(f"Cannot evaluate the formula {formula!r}: {error}") from None
     spec = matrix.model_spec
@@ -163,7 +194,7 @@ def learn_design(
         "transforms": dict(spec.transform_state),
         "levels": {k: v["categories"] for k, (_, v) in spec.encoder_state.items() if "categories" in v},
         "text": text,
-        "columns": list(matrix.columns),
+        "columns": list(spec.column_names),
     }
     return _finite(matrix, data.index), _plain(state)
 
@@ -172,13 +203,25 @@ def apply_design(
     formula: str, state: DesignState, frame: pd.DataFrame, aliases: Mapping[str, str] | None = None
 ) -> pd.DataFrame:
     """Evaluate a formula on new rows with the levels and constants that :func:`learn_design` found."""
+    regressors = apply_regressors(formula, state, frame, aliases, may_be_sparse=False)
+    return pd.DataFrame(regressors.values, regressors.index, state["columns"])
+
+
+def apply_regressors(
+    formula: str,
+    state: DesignState,
+    frame: pd.DataFrame,
+    aliases: Mapping[str, str] | None,
+    may_be_sparse: bool = True,
+) -> Regressors:
+    """Carry out :func:`apply_design`, with a sparse matrix if it is large and has many categories."""
     from formulaic import ModelSpec
     from formulaic.errors import DataMismatchWarning
     from formulaic.parser.types import Factor
 
     data = formula_data(formula, frame, aliases).dropna()
     if not len(data):
-        return pd.DataFrame(columns=state["columns"], index=data.index, dtype=float)
+        return Regressors(np.empty((0, len(state["columns"]))), data.index)
     for name in data:
         levels = state["levels"].get(name) or state["levels"].get(f"C({name})")
         if name in state["text"] and levels and isinstance(levels[0], str):
@@ -198,15 +241,17 @@ def apply_design(
                 data[name] = data[name].astype(float)
             except (TypeError, ValueError):
                 raise DataError(f"Column {name!r} must hold numbers, as it did in the fit.") from None
-    if len(state["columns"]) > MAX_COLUMNS or sum(map(len, state["levels"].values())) > 2 * MAX_COLUMNS:
-        raise DataError(f"The design of {formula!r} is past the limit of {MAX_COLUMNS:,} columns.")
-    _check_size(formula, data)
+    most = MAX_SPARSE_COLUMNS if may_be_sparse else MAX_COLUMNS
+    if len(state["columns"]) > most or sum(map(len, state["levels"].values())) > 2 * most:
+        raise DataError(f"The design of {formula!r} is past the limit of {most:,} columns.")
+    output = _check_size(formula, data, may_be_sparse)
     encoders = {k: (Factor.Kind.CATEGORICAL, {"categories": list(v)}) for k, v in state["levels"].items()}
     spec = ModelSpec(
         formula=_terms(formula),
         na_action="ignore",  # type: ignore[arg-type]
         transform_state=copy.deepcopy(state["transforms"]),
         encoder_state=encoders,
+        output=output,
     )
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -214,7 +259,7 @@ def apply_design(
             matrix = spec.get_model_matrix(data.reset_index(drop=True), context={**ELEMENTWISE})
     except Exception as error:  # formulaic passes on whatever a transform raises
         raise DataError(f"Cannot evaluate the formula {formula!r} on these values: {error}") from None
-    if list(matrix.columns) != list(state["columns"]):
+    if list(matrix.model_spec.column_names) != list(state["columns"]):
         raise DataError(
             f"The formula {formula!r} gives other terms than in the fit. Check the columns' types."
         )
@@ -231,16 +276,21 @@ def _plain(value: Any) -> Any:
     return value if value is None or isinstance(value, int | float | str) else str(value)
 
 
-def _finite(matrix: Any, index: pd.Index) -> pd.DataFrame:
-    design = pd.DataFrame(np.asarray(matrix, dtype=float), index=index, columns=list(matrix.columns))
-    bad = ~np.isfinite(design)
-    if bad.any(axis=None):
-        term = bad.any().idxmax()
+def _finite(matrix: Any, index: pd.Index) -> Regressors:
+    if matrix.model_spec.output == "sparse":
+        values = sparse.csc_array(matrix.__wrapped__, dtype=float)
+        column = np.searchsorted(values.indptr, np.flatnonzero(~np.isfinite(values.data)), side="right") - 1
+        bad = np.bincount(column, minlength=1)
+    else:
+        values = np.asarray(matrix, dtype=float)
+        bad = (~np.isfinite(values)).sum(axis=0)
+    if bad.any():
+        first = int(np.flatnonzero(bad)[0])
         raise DataError(
-            f"The term {term!r} is not finite in {bad[term].sum():,} rows. Look for the log of zero, "
-            "or a polynomial with more terms than the column has values."
+            f"The term {matrix.model_spec.column_names[first]!r} is not finite in {bad[first]:,} rows. Look for the "
+            "log of zero, or a polynomial with more terms than the column has values."
         )
-    return design
+    return Regressors(values, index)
 
 
 def _as_categories(column: pd.Series, declared: bool) -> pd.Series:

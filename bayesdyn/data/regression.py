@@ -3,9 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg, sparse
 
 _ABSORBED = 1e-10  # what is left of a column of unit length that the groups explain
 _NEGLIGIBLE = 1e-10  # of the mean weight
+_DEPENDENT = 1e-11  # the share of a dummy's sum of squares that the others leave, if they span it
+_DENSE = 0.5  # the share of its rows that a column fills, from which it is no dummy
 
 
 class LeastSquares(NamedTuple):
@@ -57,3 +60,63 @@ def least_squares(
     coefficients[used] = slopes / lengths[used]
     effects = np.empty(0) if group is None else group_means(y - x @ coefficients, group, weights)
     return LeastSquares(coefficients, effects, target - columns @ slopes)
+
+
+class _Dummies:
+    """Least squares on many sparse columns and an effect for each group, by the normal equations."""
+
+    def __init__(self, x: sparse.csc_array, weights: np.ndarray, group: np.ndarray | None) -> None:
+        self.x, self.weights, self.group = x, weights, group
+        weighted = sparse.diags_array(weights) @ x
+        gram = (x.T @ weighted).toarray()
+        self.lengths = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+        if group is not None:
+            roots = np.bincount(group, weights)[group] ** -0.5
+            between = sparse.csr_array((roots, (group, np.arange(len(group))))) @ weighted
+            gram -= (between.T @ between).toarray()
+        gram /= self.lengths
+        gram /= self.lengths[:, None]
+        # Pivoting finds the columns that the others span, which then get a coefficient of 0.
+        factor, order, rank, _ = linalg.lapack.dpstrf(gram, tol=_DEPENDENT)
+        rank = rank if np.diag(gram).max() > _DEPENDENT else 0
+        self.factor, self.used = factor[:rank, :rank], order[:rank] - 1
+
+    def _within(self, values: np.ndarray) -> np.ndarray:
+        return (
+            values
+            if self.group is None
+            else values - group_means(values, self.group, self.weights)[self.group]
+        )
+
+    def fit(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the coefficients and the residuals."""
+        coefficients, residuals = np.zeros(len(self.lengths)), self._within(y)
+        for _ in range(2 if len(self.used) else 0):  # the second round mends the rounding of the first
+            pull = (self.x.T @ (self.weights * residuals) / self.lengths)[self.used]
+            step = linalg.cho_solve((self.factor, False), pull, check_finite=False)
+            coefficients[self.used] += step / self.lengths[self.used]
+            residuals = self._within(y - self.x @ coefficients)
+        return coefficients, residuals
+
+
+def sparse_least_squares(
+    y: np.ndarray, x: sparse.csc_array, weights: np.ndarray | None = None, group: np.ndarray | None = None
+) -> LeastSquares:
+    """As :func:`least_squares`, in time and memory that grow with the rows, and not with rows times dummies.
+
+    The dummies are taken out of the other columns, which may be nearly collinear, and so keep the exact method.
+    """
+    mass = np.ones(len(y)) if weights is None else never_zero(weights)
+    is_dense = np.diff(x.indptr) >= _DENSE * len(y)
+    if is_dense.all():
+        return least_squares(y, x.toarray(), weights, group)
+    dummies, dense = _Dummies(x[:, ~is_dense], mass, group), x[:, is_dense].toarray()
+    left = np.zeros(dense.shape)
+    for position, column in enumerate(dense.T):
+        rest = dummies.fit(column)[1]
+        left[:, position] = rest * (np.linalg.norm(rest) > _ABSORBED * np.linalg.norm(column))
+    coefficients = np.zeros(len(is_dense))
+    coefficients[is_dense] = least_squares(dummies.fit(y)[1], left, weights).coefficients
+    coefficients[~is_dense], residuals = dummies.fit(y - dense @ coefficients[is_dense])
+    effects = np.empty(0) if group is None else group_means(y - x @ coefficients, group, mass)
+    return LeastSquares(coefficients, effects, residuals)

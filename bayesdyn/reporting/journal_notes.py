@@ -70,7 +70,8 @@ def _period(fit: Fit) -> str:
 
 
 def _method(fit: Fit) -> str:
-    errors = wording.errors_name(fit) + (" in brackets" if fit.draws_kind else "")
+    kind, comma, clustering = wording.errors_name(fit).partition(", ")
+    errors = kind + (" in brackets" if fit.draws_kind else "") + comma + clustering
     linked = ", ".join(fit.provenance.get("shared", {}).get("parameters", ()))
     how = "common to" if fit.method in fit.model.methods else "partly pooled over"
     return f"Estimated by {wording.method_name(fit)}{f', with {linked} {how} the groups' * bool(linked)}; {errors}."
