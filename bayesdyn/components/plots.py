@@ -1,7 +1,9 @@
 """Figures of an error-components fit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -20,51 +22,87 @@ from bayesdyn.components.parameters import PARTS
 from bayesdyn.components.process import ComponentsProcess
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.plotting import COLOURS, DATA, band, draw_band, panels
-from bayesdyn.data.errors import DataError, check_choice
+from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 
 _FEWEST_IN_A_DOT = 10  # people
 
 
-def _comparison(fit: Fit) -> tuple[pd.DataFrame, str]:
-    """Data and model by experience and lag, each averaged over cohorts in the same way, and what they are."""
+def _cohort_groups(cells: pd.DataFrame, count: int) -> dict[str, np.ndarray]:
+    """The cells of each of ``count`` runs of cohorts, of about equal weight, by their dates of entry."""
+    variances = cells[cells["lag"] == cells["lag"].min()]
+    weight = variances.groupby("cohort")["weight_sum"].sum()
+    if len(weight) < 2:
+        raise DataError(
+            "Everybody is of one cohort, so there is nothing to draw by cohort. Give the panel ages."
+        )
+    group = (count * (weight.cumsum() - weight / 2) // weight.sum()).astype(int)
+    return {
+        "entered " + " to ".join(f"{date:g}" for date in np.unique(dates[[0, -1]])): cells["cohort"]
+        .isin(dates)
+        .to_numpy()
+        for dates in group.groupby(group).groups.values()
+    }
+
+
+def _comparison(fit: Fit, cohorts: int | None = None) -> tuple[pd.DataFrame, str]:
+    """Data and model by experience and lag, each averaged over a group of cohorts in one way, and what they are."""
     process, options = fit.process, fit.provenance["options"]
     if isinstance(fit.data, Moments):
         sample = targets.from_moments(fit.model, fit.data)
     else:
         chosen = {name: options[name] for name in ("differences", "survey_weights") if name in options}
         sample = targets.from_panel(fit.model, fit.records(), process.context, **chosen)
-    pooled = targets.Targets(sample, True, None)
     cells = (sample.cells[name].to_numpy() for name in ("experience", "period", "lag"))
     fitted = (Differences if sample.differences else Levels)(process.vector, *cells).values(process.theta)
-    columns = {"experience": pooled.experience, "lag": pooled.lag, "data": pooled.value}
-    table = pd.DataFrame(columns | {"model": pooled.average @ fitted})
-    return table, "Autocovariance of growth" if sample.differences else "Autocovariance"
+    groups = {"all": np.ones(len(fitted), dtype=bool)}
+    if cohorts is not None:
+        groups = _cohort_groups(sample.cells, check_count("cohorts", cohorts, 2, len(COLOURS)))
+    tables = []
+    for label, own in groups.items():
+        pooled = targets.Targets(replace(sample, cells=sample.cells[own]), True, None)
+        columns = {"cohorts": label, "experience": pooled.experience, "lag": pooled.lag, "data": pooled.value}
+        tables.append(pd.DataFrame(columns | {"model": pooled.average @ fitted[own]}))
+    return pd.concat(tables), "Autocovariance of growth" if sample.differences else "Autocovariance"
 
 
-def _profiles(fit: Fit, along: str, by: str, chosen: Sequence[float] | None, shares: list[float]) -> Figure:
-    table, name = _comparison(fit)
+def _profiles(
+    fit: Fit, along: str, by: str, chosen: Sequence[float] | None, shares: list[float], cohorts: int | None
+) -> Figure:
+    """A line for each chosen value of ``by`` or, with ``cohorts``, a panel for each and a line for each group."""
+    table, name = _comparison(fit, cohorts)
     available = np.unique(table[by])
     if chosen is None:
         chosen = list(dict.fromkeys(available[np.ceil(np.array(shares) * (len(available) - 1)).astype(int)]))
-    figure, (axes,) = panels()
-    for position, value in enumerate(np.ravel(chosen)):
-        rows, colour = table[table[by] == value], COLOURS[position % len(COLOURS)]
-        if rows.empty:
-            raise ValueError(
-                f"The data have no {by} of {value}: it runs from {available[0]:g} to {available[-1]:g}."
-            )
-        axes.plot(rows[along], rows["data"], "o", color=colour, ms=3.5, alpha=0.75)
-        axes.plot(
-            rows[along], rows["model"], color=colour, label=f"{by} {value:g}", marker="_" * (len(rows) == 1)
+    for value in np.setdiff1d(chosen, available):
+        raise ValueError(
+            f"The data have no {by} of {value}: it runs from {available[0]:g} to {available[-1]:g}."
         )
+    parts = {f"{by} {value:g}": table[table[by] == value] for value in np.ravel(chosen)}
+    charts = {"": parts}
+    if cohorts is not None:
+        labels = table["cohorts"].unique()
+        charts = {
+            title: {label: rows[rows["cohorts"] == label] for label in labels}
+            for title, rows in parts.items()
+        }
+    figure, grid = panels(len(charts))
+    for axes, (title, lines) in zip(grid, charts.items(), strict=True):
+        for colour, (label, rows) in zip(cycle(COLOURS), lines.items()):
+            axes.plot(rows[along], rows["data"], "o", color=colour, ms=3.5, alpha=0.75)
+            axes.plot(rows[along], rows["model"], color=colour, label=label, marker="_" * (len(rows) == 1))
+        axes.set_title(title.capitalize())
+        _label(axes, f"{along.capitalize()} ({_unit(fit)})", name)
     keys = [
+        *grid[0].get_legend_handles_labels()[0],
         Line2D([], [], color=DATA, marker="o", ms=3.5, ls="", label="data"),
         Line2D([], [], color=DATA, label="model"),
     ]
-    figure.legend(handles=[*axes.get_legend_handles_labels()[0], *keys], loc="outside right center")
-    _label(axes, f"{along.capitalize()} ({_unit(fit)})", name)
+    if cohorts is None:
+        figure.legend(handles=keys, loc="outside right center")
+    else:
+        figure.legend(handles=keys, loc="outside upper center", ncols=3)
     return figure
 
 
@@ -77,14 +115,20 @@ def _label(axes: Axes, x: str, y: str) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(7, integer=True))
 
 
-def experience_profiles(fit: Fit, lags: Sequence[int] | None = None) -> Figure:
-    """Autocovariances by experience at the earlier date, data against model. Lag 0 is the variance."""
-    return _profiles(fit, "experience", "lag", lags, [0, 0.001, 0.2, 0.5])
+def experience_profiles(fit: Fit, lags: Sequence[int] | None = None, cohorts: int | None = None) -> Figure:
+    """Autocovariances by experience at the earlier date, data against model. Lag 0 is the variance.
+
+    ``cohorts`` draws so many groups of cohorts apart.
+    """
+    return _profiles(fit, "experience", "lag", lags, [0, 0.001, 0.2, 0.5], cohorts)
 
 
-def lag_profiles(fit: Fit, experience: Sequence[float] | None = None) -> Figure:
-    """Autocovariances by lag, data against model. The first drop is transitory; the tail is permanent."""
-    return _profiles(fit, "lag", "experience", experience, [0.05, 0.3, 0.6])
+def lag_profiles(fit: Fit, experience: Sequence[float] | None = None, cohorts: int | None = None) -> Figure:
+    """Autocovariances by lag, data against model. The first drop is transitory; the tail is permanent.
+
+    ``cohorts`` draws so many groups of cohorts apart.
+    """
+    return _profiles(fit, "lag", "experience", experience, [0.05, 0.3, 0.6], cohorts)
 
 
 def _variances(fit: Fit) -> pd.DataFrame | None:
