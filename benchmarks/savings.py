@@ -1,61 +1,26 @@
-"""A life-cycle savings problem on a chain, by which chains are judged: python -m benchmarks.savings
+"""Chains judged by a savings problem: python -m benchmarks.savings [chains] [response]
 
-A household with log utility saves at 2% and cannot borrow. It is solved backwards on an endogenous grid, and
-its wealth is carried forwards as a histogram, so that there is no simulation error.
+``chains`` solves it on a small chain and on a far finer one. ``response`` fits ``Consumption`` to its simulated
+panel. BAYESDYN_REFERENCE_DATA names the folder that holds abb/.
 """
 
 import os
+import sys
 import warnings
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 import bayesdyn as bd
 
-INTEREST = 1.02
-PATIENCE = 0.96
+
+def psid():
+    return bd.read_panel(Path(os.environ["BAYESDYN_REFERENCE_DATA"], "abb", "psid_1999_2009.csv"))
 
 
-def solve(chain, savings):
-    """Return by age the cash and the consumption at each point of each state's rule."""
-    income = (chain.grid * chain.transitory_grid).to_numpy()  # age, state, node
-    weights, moves = chain.transitory_weights.to_numpy(), chain.transition.to_numpy()
-    eat_everything = np.tile([0.0, 1e9], (income.shape[1], 1))
-    rules = [(eat_everything, eat_everything)]
-    for age in reversed(range(len(moves))):
-        later = INTEREST * savings[:, None] + income[age + 1][:, None, :]  # state, savings, node
-        marginal = (
-            np.array([1 / np.interp(*row) for row in zip(later, *rules[0], strict=True)]) @ weights[age + 1]
-        )
-        chosen = 1 / (PATIENCE * INTEREST * moves[age] @ marginal)
-        rules.insert(0, tuple(np.pad(x, ((0, 0), (1, 0))) for x in (chosen + savings, chosen)))
-    return rules
-
-
-def wealth(chain, points=300):
-    """Return the mean, the Gini and the top 1% share of wealth, over all ages."""
-    chain = chain.in_levels()
-    savings = np.expm1(np.linspace(0, np.log1p(100_000), points)) / 50
-    income = (chain.grid * chain.transitory_grid).to_numpy()
-    mass = np.outer(chain.initial, np.arange(points) == 0)
-    pooled = np.zeros(points)
-    for age, (cash, spend) in enumerate(solve(chain, savings)[:-1]):
-        held = INTEREST * savings[:, None] + income[age][:, None, :]
-        saved = held - np.array([np.interp(*row) for row in zip(held, cash, spend, strict=True)])
-        position = np.interp(saved, savings, np.arange(points)).clip(0, points - 1 - 1e-9)
-        cell = position.astype(int) + points * np.arange(len(mass))[:, None, None]
-        chance = mass[..., None] * chain.transitory_weights[age].to_numpy()
-        parts = ((cell, chance * (1 - position % 1)), (cell + 1, chance * (position % 1)))
-        mass = sum(np.bincount(at.ravel(), part.ravel(), mass.size) for at, part in parts).reshape(mass.shape)
-        pooled += mass.sum(axis=0)
-        mass = chain.transition[age].to_numpy().T @ mass
-    people = np.append(0, np.cumsum(pooled)) / pooled.sum()
-    lorenz = np.append(0, np.cumsum(pooled * savings)) / (pooled @ savings)
-    gini = 1 - np.diff(people) @ (lorenz[1:] + lorenz[:-1])
-    return pd.Series(
-        {"mean": pooled @ savings / pooled.sum(), "gini": gini, "top 1%": 1 - np.interp(0.99, people, lorenz)}
-    )
+def wealth(chain):
+    """The mean, the Gini and the top 1% share, with log utility and neither a floor nor retirement."""
+    return chain.savings(risk_aversion=1, floor=0, retired_years=0).inequality().to_series()
 
 
 def cases():
@@ -63,13 +28,11 @@ def cases():
     hip = {"var_alpha": 0.022, "var_beta": 0.00038, "cov_alpha_beta": -0.0007, "rho": 0.82, "var_ar": 0.029}
     yield "rip", bd.ErrorComponents.rip().process(**rip), (25, 5), (101, 9)
     yield "hip", bd.ErrorComponents.hip().process(**hip, var_transitory=0.047), (7, 17), (17, 60)
-    if folder := os.environ.get("BAYESDYN_REFERENCE_DATA"):
-        panel = bd.read_panel(Path(folder, "abb", "psid_1999_2009.csv"))
-        yield "nonlinear", bd.NonlinearPersistence().fit(panel, seed=1).process, (101, 1), (401, 1)
+    if "BAYESDYN_REFERENCE_DATA" in os.environ:
+        yield "nonlinear", bd.NonlinearPersistence().fit(psid(), seed=1).process, (101, 1), (401, 1)
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
+def chains():
     for name, process, (states, types), (fine_states, fine_types) in cases():
         coarse = wealth(process.discretize(states, types=types))
         fine = wealth(
@@ -80,3 +43,27 @@ if __name__ == "__main__":
             f"{types} types of {states} states:",
             ", ".join(f"{k} {v:+.1%}" for k, v in (coarse / fine - 1).items()),
         )
+
+
+def response(people=1000):
+    """The panel as it comes, and with the means of each age taken out, as they should be."""
+    saving = (
+        bd.NonlinearPersistence().fit(psid(), seed=1).process.discretize(61, transitory_nodes=31).savings()
+    )
+    panel = saving.simulate(people, seed=1)
+    with_wealth = panel.frame.groupby("age")["a"].count().to_numpy()
+    print(f"The solver's mean response: {np.average(saving.response().fillna(0), weights=with_wealth):.3f}")
+    logs = panel.frame[["y", "c", "a"]]
+    net = panel.derive(panel.frame.assign(**(logs - logs.groupby(panel.frame["age"]).transform("mean"))))
+    for name, sample in {"as it comes": panel, "net of age": net}.items():
+        earnings = bd.NonlinearPersistence().fit(sample, seed=1)
+        fit = bd.Consumption(earnings).fit(sample, seed=1)
+        print(
+            f"Consumption, {name}: {fit.process.response().mean().item():.3f}", [c.code for c in fit.cautions]
+        )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for part in sys.argv[1:] or ["chains", "response"]:
+        {"chains": chains, "response": response}[part]()

@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayesdyn.core import chain_exports, stationary
 from bayesdyn.core.binning import Block
+from bayesdyn.core.savings import Savings, Settings
 from bayesdyn.data.atomic import PathLike
 
 type Profile = pd.Series | Mapping[float, float] | Sequence[float] | np.ndarray
@@ -160,6 +161,37 @@ class MarkovChain:
 
     def _earnings(self) -> Self:
         return self if self.levels else self.in_levels()
+
+    def savings(
+        self,
+        *,
+        risk_aversion: float = 2.0,
+        discount: float = 0.96,
+        interest: float = 0.02,
+        floor: float = 0.1,
+        pension: float = 0.5,
+        retired_years: float = 20,
+    ) -> Savings:
+        """Solve a life-cycle savings problem with these earnings, which have mean one unless they are in levels.
+
+        Parameters
+        ----------
+        risk_aversion, discount, interest
+            Relative risk aversion, and the discount factor and the interest rate for a year.
+        floor
+            The least income, in work, out of it or retired, as a share of mean earnings over the working ages.
+        pension, retired_years
+            The pension, as a share of her last persistent earnings, and the years for which she draws it.
+
+        Examples
+        --------
+        >>> process = bd.ErrorComponents(intercept=False).process(rho=0.9, var_ar=0.02, var_transitory=0.04)
+        >>> process.discretize(5, n=5000).savings().wealth().sizes["age"]
+        60
+        """
+        return Savings(
+            self._earnings(), Settings(risk_aversion, discount, interest, floor, pension, retired_years)
+        )
 
     def to_hark(self) -> dict[str, object]:
         """Return ``MrkvArray``, ``IncShkDstn`` and ``MrkvPrbsInit`` for HARK's ``MarkovConsumerType``.

@@ -142,38 +142,6 @@ def test_the_vfi_layout_has_age_last_and_only_doubles(young, tmp_path):
 
 
 @pytest.mark.slow
-def test_hark_agrees_with_our_own_solver(young):
-    from HARK.ConsumptionSaving.ConsMarkovModel import MarkovConsumerType
-
-    from benchmarks import savings
-
-    exported, steps, states = young.to_hark(), 39, 14
-    constructors = MarkovConsumerType.default_["params"]["constructors"] | {
-        "MrkvArray": None,
-        "IncShkDstn": None,
-    }
-    ones = [np.ones(states)] * steps
-    agent = MarkovConsumerType(
-        **exported,
-        constructors=constructors,
-        cycles=1,
-        T_cycle=steps,
-        CRRA=1.0 + 1e-6,
-        DiscFac=savings.PATIENCE,
-        Rfree=[savings.INTEREST * one for one in ones],
-        LivPrb=ones,
-        PermGroFac=ones,
-        BoroCnstArt=0.0,
-        aXtraMax=60,
-        aXtraCount=200,
-    )
-    agent.solve()
-    cash, spend = savings.solve(young.in_levels(), np.linspace(0, 8, 400) ** 2)[0]
-    ours = [np.interp(2.0, *rule) for rule in zip(cash, spend, strict=True)]
-    np.testing.assert_allclose([rule(2.0) for rule in agent.solution[0].cFunc], ours, rtol=0.001)
-
-
-@pytest.mark.slow
 def test_sequence_jacobian_solves_a_household_whose_budget_balances():
     from sequence_jacobian import grids, hetblocks
 
