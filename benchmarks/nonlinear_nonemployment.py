@@ -1,6 +1,7 @@
 """Years without earnings: the nonlinear model against data, and against a simpler account of them.
 
-    python benchmarks/nonlinear_nonemployment.py [nlsy79] [holdout] [gkos] [posterior] [posterior-biennial]
+    python benchmarks/nonlinear_nonemployment.py [nlsy79] [holdout] [gkos] [long-spells]
+                                                 [posterior] [posterior-biennial]
 
 BAYESDYN_REFERENCE_DATA names the folder that holds nlsy79/young_men.csv.gz. ``gkos`` is a panel simulated from
 the benchmark of Guvenen, Karahan, Ozkan and Song (2021).
@@ -22,6 +23,7 @@ from bayesdyn.nonlinear.work_history import share_out, status_table, still_out
 
 AGE_GROUPS = [24, 29, 34, 39, 44, 50, 60]
 JOINT = bd.NonlinearPersistence(nonemployment=True)
+LONG = bd.NonlinearPersistence(nonemployment=True, long_spells=True)
 
 
 def nlsy79():
@@ -75,6 +77,18 @@ def beside_the_data(panel):
     return fit
 
 
+def long_spells():
+    """The chance of no earnings four and five years after a year without."""
+    for panel, horizons in ((biennial(nlsy79()), [2]), (nlsy79(), [4, 5])):
+        seconds, fit = timed(lambda panel=panel: LONG.fit(panel, seed=1))
+        samples = [panel, *(fit.process.simulate(like=panel, seed=seed) for seed in range(10))]
+        data, *simulated = (
+            still_out(status_table(sample, fit.process.context))[horizons] for sample in samples
+        )
+        print(f"{panel}: {seconds:.0f} s", fit.problems, [caution.code for caution in fit.cautions])
+        print(pd.DataFrame({"data": data, "model": np.mean(simulated, axis=0)}).round(3), flush=True)
+
+
 def two_state_loglik(training, held_out, context):
     """Each held-out person's log-likelihood under a chain of work that depends on age, but not on eta."""
     from scipy.optimize import minimize
@@ -126,6 +140,7 @@ if __name__ == "__main__":
         "nlsy79": lambda: beside_the_data(nlsy79()),
         "holdout": lambda: [holdout(panel) for panel in (nlsy79(), biennial(nlsy79()))],
         "gkos": lambda: beside_the_data(gkos()),
+        "long-spells": long_spells,
         "posterior": lambda: posterior(nlsy79()),
         "posterior-biennial": lambda: posterior(biennial(nlsy79()), draws=2000),
     }

@@ -17,9 +17,10 @@ from nonlinear_nonemployment import nlsy79
 from threadpoolctl import threadpool_limits
 
 import bayesdyn as bd
-from bayesdyn.nonlinear import em, kernels, nonemployment
+from bayesdyn.nonlinear import em
 from bayesdyn.nonlinear.context import make_context
-from bayesdyn.nonlinear.quantile_functions import BLOCKS, tensor_basis
+from bayesdyn.nonlinear.posterior import Likelihood
+from bayesdyn.nonlinear.quantile_functions import tensor_basis
 from bayesdyn.nonlinear.spells import Spells
 
 
@@ -37,7 +38,7 @@ def stochastic_em(model, panel):
     state.expect(200)
     for _ in range(10):
         state.expect(10)
-        x = tensor_basis(context, 3, state.eta[state.later - 1], spells.ages[spells.age_class[state.later]])
+        x = tensor_basis(context, 3, state.eta[state.later - 1], spells.ages[spells.row_class[state.later]])
         regression = sm.QuantReg(state.eta[state.later], x)
         peer.append(seconds(lambda r=regression: [r.fit(q=k / 12) for k in range(1, 12)]))
     theirs = 500 * np.mean(peer)
@@ -58,22 +59,19 @@ def stochastic_em(model, panel):
 
 
 def kernel_seconds(process, panel):
-    spells = Spells(panel, process.context)
-    functions = process.functions
-    grid = process.on_grid.grid
-    chance_out = np.empty((0, 3, 0))
-    if spells.with_zeros:
-        chance_out = nonemployment.on_grid(process.params, process.context, grid, spells.ages)
-    arguments = (
-        functions.knots("initial", spells.ages),
-        functions.knots("transition", spells.ages[:, None], grid).reshape(-1, 11),
-        functions.knots("epsilon", spells.ages),
-        np.empty((0, 11)),
-        np.array([functions.rates(block) for block in BLOCKS]),
-        chance_out,
-        *(spells.y[None], grid, np.zeros(1), *spells.schedule(), spells.weights),
-    )
-    return seconds(lambda: kernels.loglik_and_gradient(*arguments), 100)
+    likelihood = Likelihood(process, Spells(panel, process.context))
+    parameters = likelihood._parameters(likelihood.arrays, process.params, np)[0]
+    return seconds(lambda: likelihood._call_kernel(parameters, likelihood.spells.weights), 100)
+
+
+def cost_of_volatility(panel):
+    times = []
+    for volatility in (False, True):
+        model = bd.NonlinearPersistence(volatility=volatility)
+        process = model.prior_centre(model._context(panel, "gaps"))
+        likelihood = Likelihood(process, Spells(panel, process.context))
+        times.append(seconds(partial(likelihood.value_and_gradient, process.params), 50))
+    print(f"With own volatility a gradient takes {times[1] / times[0]:.1f} times as long")
 
 
 def gradient(fit):
@@ -81,7 +79,7 @@ def gradient(fit):
     spells = Spells(fit.data, fit.process.context)
     rng = np.random.default_rng(0)
     matrix = fit.process.on_grid.transition(spells.ages)[1]
-    pairs = [rng.random((2, n, len(matrix))) for n in np.bincount(spells.age_class[spells.position > 0]) if n]
+    pairs = [rng.random((2, n, len(matrix))) for n in np.bincount(spells.row_class[spells.position > 0]) if n]
     floor = seconds(lambda: [(a @ matrix, b @ matrix.T, a.T @ b) for a, b in pairs], 200)
     print(
         f"Value and gradient: {1e3 * ours:.1f} ms; three products: {1e3 * floor:.1f} ms; ratio {ours / floor:.2f}"
@@ -119,6 +117,7 @@ if __name__ == "__main__":
         by_map = specification.fit(psid, seed=1)
         print(f"MAP: {seconds(lambda: specification.fit(psid, seed=1)):.1f} s")
         gradient(by_map)
+        cost_of_volatility(psid)
         cost_of_zeros()
         forecasts(by_map.process)
         stochastic_em(specification, psid)

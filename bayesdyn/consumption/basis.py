@@ -1,5 +1,6 @@
 """The variables of the consumption and asset rules, and their Hermite bases."""
 
+from functools import reduce
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
@@ -25,9 +26,17 @@ DEGREES = {
     "consumption": {"a": 2, "eta": 2, "epsilon": 1, "age": 1},
     "assets": {"a": 1, "c": 1, "y": 1, "eta": 1, "age": 1},
     "initial_assets": {"eta": 1, "age": 1},
+    "initial_consumption": {
+        "a": 1,
+        "eta": 2,
+        "epsilon": 1,
+        "age": 1,
+    },  # with habits, where the last is not known
     "xi": {"a": 1, "eta": 1, "age": 1},
     "observed": {"a": 2, "y": 2, "age": 1},
 }
+SPENDING = ("consumption", "initial_consumption")
+CHOICES = (*SPENDING, "assets")  # the rules that have xi
 
 
 def read_logs(panel: Panel, name: str) -> np.ndarray:
@@ -35,13 +44,18 @@ def read_logs(panel: Panel, name: str) -> np.ndarray:
     column = panel.column(name)
     cleaned = panel.derive(panel.frame.assign(**{str(column.name): column.replace(-np.inf, np.nan)}))
     values = cleaned.wide_column(name)[panel.person_index, panel.period_index]
-    seen = values[~np.isnan(values)]
-    if len(seen) and np.abs(seen).max() > 100:
+    seen = require_logs(values, name)[~np.isnan(values)]
+    plausibility.check_covariates(pd.DataFrame({name: seen}), panel.frame.attrs.get(codes.REFUSALS))
+    return values
+
+
+def require_logs(values: np.ndarray, name: str) -> np.ndarray:
+    """Return the values, or raise if they are too large to be logs."""
+    if (largest := np.nanmax(np.abs(values), initial=0)) > 100:
         raise DataError(
-            f"Column {name!r} reaches {np.abs(seen).max():,.0f}, so it holds levels or a code, not logs. Take "
+            f"Column {name!r} reaches {largest:,.0f}, so it holds levels or a code, not logs. Take "
             "logs first, and leave zero or negative values missing."
         )
-    plausibility.check_covariates(pd.DataFrame({name: seen}), panel.frame.attrs.get(codes.REFUSALS))
     return values
 
 
@@ -52,6 +66,13 @@ class Scales(TypedDict):
     percentiles: dict[str, list[float]]
     uses_age: bool
     hold: NotRequired[float]
+    habits: NotRequired[bool]
+    late_assets: NotRequired[
+        bool
+    ]  # whether initial assets are a household's first known, as too few enter with any
+    effect: NotRequired[bool]  # whether earnings have an individual effect
+    zeros: NotRequired[bool]  # and whether they have periods without any
+    entry_means: NotRequired[dict[str, float]]  # of what xi depends on, where that is on nodes
 
 
 class Context(Scales):
@@ -88,16 +109,63 @@ def _percentiles(values: np.ndarray, weights: np.ndarray | None) -> list[float]:
     return statistics.quantiles(values, RANKS, weights).round(4).tolist()
 
 
+def rules(context: Scales) -> tuple[str, ...]:
+    """Return the rules that have an observed outcome."""
+    return (
+        "consumption",
+        "assets",
+        "initial_assets",
+        *["initial_consumption"] * context.get("habits", False),
+    )
+
+
+def added_terms(context: Scales, rule: str) -> list[str]:
+    """Return the terms that enter a rule alone: last period's consumption, having no earnings, and their effect."""
+    has = {
+        "habit": context.get("habits") and rule == "consumption",
+        "out": context.get("zeros") and rule in CHOICES,
+        "effect": context.get("effect") and rule in rules(context),
+    }
+    return [name for name, present in has.items() if present]
+
+
 def degrees(context: Scales, rule: str) -> dict[str, int]:
     """Return the degree of each variable in a rule."""
     return {name: degree for name, degree in DEGREES[rule].items() if name != "age" or context["uses_age"]}
 
 
 def standardised(context: Scales, name: str, value: Any, bounded: bool) -> np.ndarray:
-    """Return a variable as it enters a basis. Eta and epsilon take the scale of y."""
-    mean, sd = context["scales"]["y" if name in ("eta", "epsilon") else name]
-    z = (np.asarray(value, dtype=float) - mean * (name != "epsilon")) / sd
-    return np.clip(z, -BOUND, BOUND) if bounded and name in ("a", "c") else z
+    """Return a variable as it enters a basis. The parts of y take its scale, and a habit that of consumption."""
+    if name == "out":
+        return np.asarray(value, dtype=float)
+    key = {"eta": "y", "epsilon": "y", "effect": "y", "habit": "c"}.get(name, name)
+    mean, sd = context["scales"][key]
+    z = (np.asarray(value, dtype=float) - mean * (name not in ("epsilon", "effect"))) / sd
+    return np.clip(z, -BOUND, BOUND) if bounded and key in ("a", "c") else z
+
+
+def entry_means(context: Scales, panel: Panel, assets: str) -> dict[str, float]:
+    """Return the standardised means of assets, eta and age in the households' first periods."""
+    first = np.flatnonzero(np.diff(panel.person_index, prepend=-1))
+    age = panel.row_ages if panel.has_age else np.zeros(len(panel))
+    means = {}
+    for name, values in {
+        "a": read_logs(panel, assets),
+        "eta": panel.frame["y"].to_numpy(),
+        "age": age,
+    }.items():
+        z = np.ma.masked_invalid(standardised(context, name, values[first], True))
+        means[name] = float(np.ma.filled(np.ma.average(z, weights=panel.person_weights), 0))
+    return means
+
+
+def xi_mean(context: Scales, slopes: np.ndarray, **values: Any) -> np.ndarray:
+    """Return the mean of a xi on nodes, given assets, eta and age on entry. Missing assets count as average."""
+    parts = [
+        slope * np.nan_to_num(standardised(context, name, values[name], True) - context["entry_means"][name])
+        for slope, name in zip(slopes, degrees(context, "xi"), strict=True)
+    ]
+    return reduce(np.add, parts)
 
 
 def latent_terms(context: Scales, z: np.ndarray, e: np.ndarray) -> np.ndarray:
@@ -116,7 +184,8 @@ def latent_terms(context: Scales, z: np.ndarray, e: np.ndarray) -> np.ndarray:
 def basis(context: Scales, rule: str, xi: Any = None, **values: Any) -> np.ndarray:
     """Return products of Hermite polynomials, the last variable changing fastest; the values broadcast.
 
-    With a household effect ``xi``, it follows alone and times each variable.
+    The :func:`added_terms` follow, at 0 in the basis unless given. With a household effect ``xi``, it comes last,
+    alone and times each variable.
     """
     orders = degrees(context, rule)
     z = {name: standardised(context, name, values[name], rule != "observed") for name in orders}
@@ -126,18 +195,25 @@ def basis(context: Scales, rule: str, xi: Any = None, **values: Any) -> np.ndarr
     if factors.pop("epsilon", None) is not None:
         factors["eta"] = latent_terms(context, z["eta"], z["epsilon"])
     terms = tensor(*factors.values())
-    shape = np.broadcast_shapes(terms.shape[:-1], np.shape(values["age"]), np.shape(xi))
+    extra = [
+        standardised(context, name, values[name], True) if name in values else 0.0
+        for name in added_terms(context, rule)
+    ]
+    extra += [] if xi is None else [xi * value for value in (1.0, *z.values())]
+    shape = np.broadcast_shapes(terms.shape[:-1], np.shape(values["age"]), *map(np.shape, extra))
     terms = np.broadcast_to(terms, (*shape, terms.shape[-1]))
-    if xi is None:
+    if not extra:
         return terms
-    extra = np.stack([np.broadcast_to(xi * value, shape) for value in (1.0, *z.values())], axis=-1)
-    return np.concatenate([terms, extra], axis=-1)
+    return np.concatenate(
+        [terms, np.stack([np.broadcast_to(value, shape) for value in extra], axis=-1)], axis=-1
+    )
 
 
 def term_names(context: Scales, rule: str, heterogeneity: bool = False) -> list[str]:
     """Label the terms of :func:`basis`."""
     orders = degrees(context, rule)
-    return term_labels(orders) + (["xi", *(f"xi:{name}1" for name in orders)] if heterogeneity else [])
+    in_xi = ["xi", *(f"xi:{name}1" for name in orders)] if heterogeneity and rule in CHOICES else []
+    return term_labels(orders) + added_terms(context, rule) + in_xi
 
 
 def anchors(context: Scales) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

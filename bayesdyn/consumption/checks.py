@@ -8,9 +8,9 @@ import pandas as pd
 from scipy.stats import chi2
 
 from bayesdyn.consumption import basis
-from bayesdyn.consumption.households import Households
+from bayesdyn.consumption.households import Hidden, Households
 from bayesdyn.consumption.process import ConsumptionProcess
-from bayesdyn.core.caution import Caution
+from bayesdyn.core.caution import Caution, as_arguments
 from bayesdyn.core.checks import Check
 from bayesdyn.data.panel import Panel
 from bayesdyn.data.regression import group_means, least_squares
@@ -26,6 +26,11 @@ _LARGEST_GAP = 2.5  # in standard errors
 # The two estimates share most of their noise, so a smaller gap counts once the errors are plainly not normal.
 _LARGEST_GAP_IF_FAT = 1.0
 _FAT_KURTOSIS = 4.0
+ERRORS = {
+    "normal": "normal errors",
+    "student": "Student's errors",
+    "quantiles": "errors with exponential tails",
+}
 WITHOUT_NORMALITY = "mean responses without normality"
 
 
@@ -119,14 +124,18 @@ def responses_without_normality(process: ConsumptionProcess, households: Househo
     """
     spells = households.spells
     rows = households.rows["consumption"]
-    eta, sd, _ = process.earnings.on_grid.smooth(spells)
-    xi = np.full(len(spells.ids), process.params["xi_mean"]) if "xi_mean" in process.params else None
+    eta, sd, effect, *_ = process.earnings.on_grid.smooth(spells)
+    xi = None if process.mean_xi is None else np.full(len(spells.ids), process.mean_xi)
     # Two points give the expectation of a quadratic in eta.
-    design = np.mean([households.design("consumption", at, xi) for at in (eta - sd, eta + sd)], axis=0)
-    errors = households.outcome["consumption"] - design @ process.params["consumption"]
-    weights = households.weights_of("consumption")
+    design = np.mean(
+        [households.design("consumption", Hidden(at, effect, xi)) for at in (eta - sd, eta + sd)], axis=0
+    )
+    earning = ~households.out[rows]
+    errors = (households.outcome["consumption"] - design @ process.params["consumption"])[earning]
+    weights = households.weights_of("consumption")[earning]
+    rows = rows[earning]
     person = spells.person[rows]
-    x = np.column_stack([eta, spells.y - eta, households.age])[rows]
+    x = np.column_stack([eta, households.y - eta - effect[spells.person], households.age])[rows]
     if xi is None:
         x = np.column_stack([x, households.a[rows], np.ones(len(rows))])
     else:
@@ -163,22 +172,25 @@ def against_data(arrays: PanelArrays, consumption: str) -> list[Check]:
     return [check]
 
 
-def normal_errors(found: WithoutNormality) -> list[str]:
-    """Return a caution if :func:`responses_without_normality` disagrees with the fit."""
+def normal_errors(found: WithoutNormality, assumed: str, by_em: bool) -> list[str]:
+    """Return a caution if :func:`responses_without_normality` disagrees with a fit with the ``assumed`` errors."""
     responses = found.responses
-    allowed = _LARGEST_GAP_IF_FAT if found.kurtosis > _FAT_KURTOSIS else _LARGEST_GAP
+    allowed = _LARGEST_GAP_IF_FAT if assumed == "normal" and found.kurtosis > _FAT_KURTOSIS else _LARGEST_GAP
     if not ((responses["estimate"] - responses["fit"]).abs() > allowed * responses["se"]).any():
         return []
     eta, epsilon = (
         f"{row.estimate:.3f} (s.e. {row.se:.3f}) against the fit's {row.fit:.3f}"
         for row in responses.itertuples()
     )
+    remedy = {"errors": "quantiles" if by_em else "student"} if assumed == "normal" else {}
+    advice = f"Use {as_arguments(remedy)}." if remedy else f"Quote fit.tables[{WITHOUT_NORMALITY!r}]."
     return [
         Caution(
-            "The responses rest on normal errors, and outliers in consumption or assets can pass for shocks to "
+            f"The responses rest on {ERRORS[assumed]}, and outliers in consumption or assets can pass for shocks to "
             f"earnings. The errors in consumption have a kurtosis of {found.kurtosis:.1f}, where a normal has 3. "
-            f"Without assuming normality, the mean response to eta is {eta}, and that to epsilon {epsilon}. "
-            f"Quote fit.tables[{WITHOUT_NORMALITY!r}].",
+            f"Without assuming their distribution, the mean response to eta is {eta}, and that to epsilon {epsilon}. "
+            f"{advice}",
             "non_normal_errors",
+            remedy,
         )
     ]

@@ -1,7 +1,7 @@
 """The specification of the nonlinear consumption model."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Never, cast
 
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from bayesdyn.consumption import basis, checks, em, posterior
-from bayesdyn.consumption.households import RULES, Filter, Households
+from bayesdyn.consumption.households import Filter, Households
 from bayesdyn.consumption.process import PREFIX, ConsumptionProcess
 from bayesdyn.core.checks import Check
 from bayesdyn.core.description import Description, Meaning
@@ -28,12 +28,14 @@ from bayesdyn.inference.bayesian import BayesianModel, Problem
 from bayesdyn.inference.em_verdict import second_half, summarise_runs
 from bayesdyn.inference.workers import run_tasks
 from bayesdyn.moments.arrays import PanelArrays
+from bayesdyn.nonlinear.posterior import coords
 from bayesdyn.nonlinear.process import NonlinearProcess
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ROWS_PER_TERM = 3
+_LEAST_ROWS = 40
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,24 +47,33 @@ class Consumption(BayesianModel[ConsumptionProcess]):
         c_t = g(a_t, \eta_t, \varepsilon_t, age_t) + \nu_t, \qquad
         a_t = h(a_{t-1}, c_{t-1}, y_{t-1}, \eta_{t-1}, age_t) + \upsilon_t
 
-    with polynomials :math:`g` and :math:`h` and normal errors. Consumption does not feed back into the
+    with polynomials :math:`g` and :math:`h`. Consumption does not feed back into the
     earnings parameters, but their uncertainty reaches the responses.
 
     Parameters
     ----------
     earnings
-        A fit of ``NonlinearPersistence``, without an individual effect or nonemployment.
+        A fit of ``NonlinearPersistence``. If it has an individual effect, or periods without earnings, each
+        rule has a term for them.
     consumption, assets
         The columns of log consumption and log net worth. A wave that lacks one, as it must where wealth is
         zero or negative, is left out of the rules that need it, and counted.
     heterogeneity
-        Whether both rules also depend on a household effect :math:`\xi`. Only ``method="em"`` estimates it.
+        Whether both rules also depend on a household effect :math:`\xi`.
+    errors
+        The distribution of :math:`\nu` and :math:`\upsilon`: ``"normal"``; ``"student"``, for MAP, which is then the
+        default, and the posterior; or ``"quantiles"``, for EM. Normal errors read outliers as shocks to earnings.
+    habits
+        Whether :math:`g` also has a term in last period's consumption. Where that is not known, as in a
+        household's first period, consumption has a rule of its own.
     """
 
     earnings: Fit[NonlinearProcess]
     consumption: str = "c"
     assets: str = "a"
     heterogeneity: bool = False
+    errors: Literal["normal", "student", "quantiles"] = field(default="normal", kw_only=True)
+    habits: bool = field(default=False, kw_only=True)
 
     methods = ("em", "map")
     process_type = ConsumptionProcess
@@ -70,19 +81,18 @@ class Consumption(BayesianModel[ConsumptionProcess]):
     default_chains = 2
 
     def __post_init__(self) -> None:
-        process = getattr(self.earnings, "process", None)
-        if (
-            not isinstance(process, NonlinearProcess)
-            or process.model.individual_effect
-            or process.model.nonemployment
-        ):
+        if not isinstance(getattr(self.earnings, "process", None), NonlinearProcess):
             raise ValueError(
-                "earnings must be a fit of NonlinearPersistence without an individual effect or nonemployment. "
-                "PartialInsurance is the counterpart for linear earnings."
+                "earnings must be a fit of NonlinearPersistence. PartialInsurance is the counterpart for linear "
+                "earnings."
             )
         if not (isinstance(self.consumption, str) and isinstance(self.assets, str)):
             raise ValueError("consumption and assets must be names of columns.")
         check_choice("heterogeneity", self.heterogeneity, (False, True))
+        check_choice("habits", self.habits, (False, True))
+        check_choice("errors", self.errors, ("normal", "student", "quantiles"))
+        if self.errors == "student":  # the default comes first
+            object.__setattr__(self, "methods", ("map", "em"))
         super().__post_init__()
 
     @property
@@ -111,8 +121,8 @@ class Consumption(BayesianModel[ConsumptionProcess]):
             A ``Panel`` with consumption and assets, and ``y`` prepared as for ``earnings``. Its survey weights
             are used.
         method
-            ``"em"``, the default, is the paper's stochastic EM; bootstrap it for bands. ``"map"`` maximises the
-            posterior and gives bands from a normal approximation.
+            ``"em"``, the default, is the paper's stochastic EM; bootstrap it for bands. ``"map"``, the default
+            with Student's errors, maximises the posterior and gives bands from a normal approximation.
         seed, workers
             What fixes the result, and the processes among which EM's starts are shared.
         starts, iterations
@@ -126,7 +136,7 @@ class Consumption(BayesianModel[ConsumptionProcess]):
         return super().fit(data, method=method, seed=seed, workers=workers, **chosen, **options)
 
     def honours(self, method: str) -> frozenset[str]:
-        return frozenset({"weights", "clusters"})
+        return self.earnings.model.honours("map")
 
     def process(  # type: ignore[override]
         self,
@@ -143,10 +153,14 @@ class Consumption(BayesianModel[ConsumptionProcess]):
             The mean and s.d. that standardise consumption and assets (0 and 1); eta and age are as in ``earnings``.
         **params
             ``consumption``, ``assets`` and ``initial_assets``: coefficients, as arrays or as dicts by term such
-            as ``{"eta1": 0.2}``; and ``consumption_sd``, ``assets_sd`` and ``initial_assets_sd``.
+            as ``{"eta1": 0.2}``; and ``consumption_sd``, ``assets_sd`` and ``initial_assets_sd``. With
+            Student's errors, each rule has a ``_scale`` and a ``_df`` in place of its ``_sd``. With habits there is
+            also the rule ``initial_consumption``, and ``consumption`` has the term ``habit``.
         """
-        if self.heterogeneity:
-            raise ValueError("A process with heterogeneity can only be estimated.")
+        if self.heterogeneity or self.errors == "quantiles":
+            raise ValueError(
+                "A process with heterogeneity, or with errors by quantiles, can only be estimated."
+            )
         outer = self.earnings.process.context
         low, high = outer["ages"]
         age = [outer["age_mean"], outer["age_sd"]]
@@ -172,8 +186,9 @@ class Consumption(BayesianModel[ConsumptionProcess]):
             },
             "uses_age": outer["has_age"],
         }
+        self._add_options(context)
         values = {}
-        for rule in RULES:
+        for rule in basis.rules(context):
             terms = basis.term_names(context, rule)
             stated = params.pop(rule, None)
             if isinstance(stated, Mapping):
@@ -181,13 +196,18 @@ class Consumption(BayesianModel[ConsumptionProcess]):
                     check_choice(f"term of {rule}", term, terms)
                 stated = [stated.get(term, 0) for term in terms]
             values[rule] = np.array(stated, float)
-            values[f"{rule}_sd"] = np.array(params.pop(f"{rule}_sd", None), float)
+            spreads = [
+                f"{rule}_{name}" for name in (("scale", "df") if self.errors == "student" else ("sd",))
+            ]
+            values |= {name: np.array(params.pop(name, None), float) for name in spreads}
             if (
                 values[rule].shape != (len(terms),)
                 or not np.isfinite(values[rule]).all()
-                or not values[f"{rule}_sd"] > 0
+                or not all(values[name] > 0 for name in spreads)
             ):
-                raise ValueError(f"Give {len(terms)} coefficients for {rule}, and a positive {rule}_sd.")
+                raise ValueError(
+                    f"Give {len(terms)} coefficients for {rule}, and a positive {' and '.join(spreads)}."
+                )
         for name in params:
             check_choice("parameter", name, values)
         return self._assemble(values, self.earnings.process, context)
@@ -199,7 +219,16 @@ class Consumption(BayesianModel[ConsumptionProcess]):
             self, {**rules, **{PREFIX + k: v for k, v in earnings.params.items()}}, context
         )
 
-    def _context(self, panel: Panel) -> basis.Context:
+    def _add_options(self, context: basis.Scales) -> None:
+        earnings = self.earnings.model
+        if self.habits:
+            context["habits"] = True
+        if earnings.individual_effect:
+            context["effect"] = True
+        if earnings.nonemployment:
+            context["zeros"] = True
+
+    def _context(self, panel: Panel, by_em: bool = False) -> basis.Context:
         outer = self.earnings.process.context
         context = basis.scales(panel, self.consumption, self.assets)
         mean, sd = context["scales"]["y"]
@@ -208,28 +237,31 @@ class Consumption(BayesianModel[ConsumptionProcess]):
                 f"Here y has mean {mean:.2f} and s.d. {sd:.2f}, but the earnings process was fitted to a y with "
                 f"{outer['y_mean']:.2f} and {outer['y_sd']:.2f}. Prepare y in the same way for both."
             )
+        self._add_options(context)
+        if not by_em:
+            context["hold"] = basis.HOLD
+        if self.heterogeneity and not by_em:
+            context["entry_means"] = basis.entry_means(context, panel, self.assets)
         return {**context, "earnings": outer}
 
     def prepare(self, data: Data) -> Panel:
         panel = as_panel(data)
-        panel.require_periods(3 if self.heterogeneity else 2, "Consumption")
+        panel.require_periods(3 if self.heterogeneity or self.habits else 2, "Consumption")
         return panel
 
-    def _setting(
-        self, panel: Panel, run: Run, hold: float | None = None
-    ) -> tuple[Households, NonlinearProcess]:
+    def _setting(self, panel: Panel, run: Run, by_em: bool) -> tuple[Households, NonlinearProcess]:
         """The households, and the earnings process to hold fixed."""
         if isinstance(run.start, ConsumptionProcess):
             context = run.start.context
             earnings = run.start.earnings
         else:
-            context = self._context(panel)
+            context = self._context(panel, by_em)
             earnings = self.earnings.process
-            if hold is not None:
-                context["hold"] = hold
         households = Households(panel, self.columns, context)
+        if run.start is None and len(households.rows["initial_assets"]) < _LEAST_ROWS:
+            households = Households(panel, self.columns, context | {"late_assets": True})
         for rule, rows in households.rows.items():
-            least = max(_ROWS_PER_TERM * len(basis.term_names(households.context, rule)), 40)
+            least = max(_ROWS_PER_TERM * len(basis.term_names(households.context, rule)), _LEAST_ROWS)
             if len(rows) < least:
                 raise DataError(
                     f"Only {len(rows)} rows have all that the rule for {rule.replace('_', ' ')} needs, and it takes "
@@ -244,11 +276,21 @@ class Consumption(BayesianModel[ConsumptionProcess]):
         if run.replicate:
             return
         spells = households.spells
-        if lost := len(spells.observed) - len(households.rows["consumption"]):
+        waves = len(spells.observed) + len(spells.without)
+        used = np.concatenate([rows for rule, rows in households.rows.items() if rule in basis.SPENDING])
+        if spells.with_zeros and not households.out[used].any():
             estimate.notes.append(
-                f"{lost:,} of {len(spells.observed):,} waves lack consumption or assets (zero or negative wealth "
+                "No period without earnings has both consumption and assets, so the terms 'out' are not estimated."
+            )
+        if lost := waves - len(used):
+            estimate.notes.append(
+                f"{lost:,} of {waves:,} waves lack consumption or assets (zero or negative wealth "
                 "has no log). Their earnings still inform eta, but they are left out of the rules, which therefore "
                 "describe households with positive wealth."
+            )
+        if households.context.get("late_assets"):
+            estimate.notes.append(
+                "Few households have assets in their first period, so initial assets are each one's first known."
             )
         if estimate.draws is not None and self.earnings.n_draws < 2:
             estimate.notes.append(
@@ -258,15 +300,23 @@ class Consumption(BayesianModel[ConsumptionProcess]):
         estimate.cautions += checks.period_effects(panel, self.columns)
         found = checks.responses_without_normality(cast(ConsumptionProcess, estimate.process), households)
         estimate.tables[checks.WITHOUT_NORMALITY] = found.responses
-        estimate.cautions += checks.normal_errors(found)
+        estimate.cautions += checks.normal_errors(found, self.errors, by_em="hold" not in households.context)
 
     def estimate_em(
         self, data: Panel, run: Run, *, starts: int = 1, iterations: int | None = None
     ) -> Estimate:
-        households, earnings = self._setting(data, run)
+        if self.errors == "student":
+            raise ValueError("EM has no Student's errors. Use method='map', or errors='quantiles'.")
+        households, earnings = self._setting(data, run, by_em=True)
         if iterations is not None:
             check_count("iterations", iterations, 1, 100_000)
-        task = partial(em.run_start, Filter(households, earnings), self.heterogeneity, iterations)
+        task = partial(
+            em.run_start,
+            Filter(households, earnings),
+            self.heterogeneity,
+            self.errors == "quantiles",
+            iterations,
+        )
         streams = [run.rng() for _ in range(check_count("starts", starts, 1, 1000))]
         rules, traces = zip(*run_tasks(task, streams, run.workers, "EM starts"), strict=True)
         processes = [self._assemble(r, earnings, households.context) for r in rules]
@@ -282,11 +332,13 @@ class Consumption(BayesianModel[ConsumptionProcess]):
         return estimate
 
     def problem(self, data: Panel, run: Run) -> Problem[ConsumptionProcess]:
-        if self.heterogeneity:
-            raise ValueError("With heterogeneity=True only method='em' is available; bootstrap it for bands.")
-        households, earnings = self._setting(data, run, hold=basis.HOLD)
-        defaults = posterior.default_priors(households.context)
-        centre = {name: np.array(p.arguments.get("mu", p.arguments["sigma"])) for name, p in defaults.items()}
+        if self.errors == "quantiles":
+            raise ValueError(
+                "Errors by quantiles are for method='em'. For MAP or a posterior, use errors='student'."
+            )
+        households, earnings = self._setting(data, run, by_em=False)
+        defaults = posterior.default_priors(households.context, self.errors == "student")
+        centre = posterior.centre_of(defaults)
         template = self._assemble(centre, earnings, households.context)
         likelihood = posterior.Likelihood(template, households)
         # A replaced prior may rule the default start out; PyMC then picks one.
@@ -298,9 +350,9 @@ class Consumption(BayesianModel[ConsumptionProcess]):
             partial(likelihood.build, defaults | dict(self.priors)),
             template,
             [start],
-            coords={"period": households.spells.times, "variable": list(posterior.VARIABLES)},
-            known_wrong="normal errors in the rules",
-            pointwise=lambda process: fixed.loglik(process.params),
+            coords={**coords(households.spells, data), "variable": list(posterior.VARIABLES)},
+            known_wrong=f"{checks.ERRORS[self.errors]} in the rules",
+            pointwise=lambda process: fixed.loglik(process.params)[: data.n_people],
             widen=partial(likelihood.widen, self.earnings),
             finish=partial(self._annotate, data, households, run),
         )
@@ -310,8 +362,10 @@ class Consumption(BayesianModel[ConsumptionProcess]):
 
     def description(self) -> Description:
         effect = r", \xi_i" * self.heterogeneity
+        habit = ", c_{i,t-1}" * self.habits
         equations = [
-            rf"c_{{it}} = g(a_{{it}}, \eta_{{it}}, \varepsilon_{{it}}, \text{{age}}_{{it}}{effect}) + \nu_{{it}}",
+            rf"c_{{it}} = g(a_{{it}}, \eta_{{it}}, \varepsilon_{{it}}, \text{{age}}_{{it}}{habit}{effect})"
+            r" + \nu_{it}",
             r"a_{it} = h(a_{i,t-1}, c_{i,t-1}, y_{i,t-1}, \eta_{i,t-1}, \text{age}_{it}"
             + effect
             + r") + \upsilon_{it}",
@@ -319,7 +373,8 @@ class Consumption(BayesianModel[ConsumptionProcess]):
         legend = (
             r"$c$, $a$ and $y$ are the logs of household $i$'s consumption, net worth and earnings, and $\eta$ and "
             r"$\varepsilon$ the persistent and transitory parts of $y$. The rules $g$ and $h$ are polynomials, with "
-            r"normal errors $\nu$ and $\upsilon$. The response to a persistent shock is $\partial g / \partial \eta$."
+            rf"{checks.ERRORS[self.errors]}, $\nu$ and $\upsilon$. The response to a persistent shock is "
+            r"$\partial g / \partial \eta$."
         )
         if self.heterogeneity:
             legend += r" $\xi_i$ is a household effect."
@@ -328,11 +383,20 @@ class Consumption(BayesianModel[ConsumptionProcess]):
             "assets_sd": Meaning(r"\sigma_\upsilon", "S.d. of the asset rule's error"),
             "initial_assets_sd": Meaning(r"\sigma_{a_1}", "S.d. of assets on entry, given eta and age"),
         }
+        for rule, symbol in {"consumption": r"\nu", "assets": r"\upsilon", "initial_assets": "{a_1}"}.items():
+            words = rule.replace("_", " ")
+            meanings[f"{rule}_scale"] = Meaning(f"s_{symbol}", f"Scale of the error in {words}")
+            meanings[f"{rule}_df"] = Meaning(f"k_{symbol}", f"Degrees of freedom of the error in {words}")
         return Description("Nonlinear consumption responses", equations, legend, meanings)
 
     def default_priors(self, data: Panel | None) -> dict[str, Prior]:
         unit = basis.Scales(scales={"c": [0, 1], "a": [0, 1]}, percentiles={}, uses_age=True)
-        return posterior.default_priors(unit if data is None else self._context(data))
+        self._add_options(unit)
+        if self.heterogeneity:
+            unit["entry_means"] = {}
+        return posterior.default_priors(
+            unit if data is None else self._context(data), self.errors == "student"
+        )
 
     def reestimate(self, fit: Fit, data: Any, seed: np.random.SeedSequence) -> Estimate:
         """Refit earnings on the replicate too; if they came from another panel, take one of their draws."""

@@ -86,10 +86,14 @@ def findings(fit: Fit) -> list[str]:
         return [surface.mean(), surface[0, 0], surface[-1, -1]]
 
     mean, poor, rich = figures_in_words(fit, cells)
-    return [
+    sentences = [
         f"On average, a share {mean} of a change in persistent earnings reaches consumption.",
         f"It is {poor} for young households with few assets, and {rich} for old, wealthy ones.",
     ]
+    if fit.model.habits:
+        (habit,) = figures_in_words(fit, lambda p: [p.response("habit").mean().item()])
+        sentences.append(f"That is on impact. Through habits, a share {habit} of consumption carries over.")
+    return sentences
 
 
 def variances(fit: Fit) -> Figure:

@@ -5,16 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayesdyn.consumption import basis
-from bayesdyn.consumption.households import LATENT, RULES, Households
+from bayesdyn.consumption import basis, errors
+from bayesdyn.consumption.households import Filter, Households
 from bayesdyn.consumption.process import PREFIX, ConsumptionProcess
-from bayesdyn.consumption.rule_kernels import TERMS
+from bayesdyn.consumption.rule_kernels import Latent
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.priors import Prior
 from bayesdyn.inference.hermite import term_scales
 from bayesdyn.inference.mode import Density, Mode
 from bayesdyn.inference.progress import progress
+from bayesdyn.nonlinear.emission import Noise
+from bayesdyn.nonlinear.grid_filter import HiddenChain, Schedule
 from bayesdyn.nonlinear.process import NonlinearProcess
 
 if TYPE_CHECKING:
@@ -22,25 +24,53 @@ if TYPE_CHECKING:
 
 VARIABLES = ("y", "c", "a")  # along the last axis of the observed variable
 _EARNINGS_DRAWS = {"laplace": 200, "posterior": 500}
+_DF = {"alpha": 2.0, "beta": 0.1}  # the usual gamma prior, which peaks at 10
+_XI_SIZE, _XI_TERM_SIZE = 0.5, 0.25  # of xi's coefficient and its products', as shares of the outcome's s.d.
+_XI_SLOPE_SD = 0.5
 
 
-def default_priors(context: basis.Scales) -> dict[str, Prior]:
-    """Return priors scaled to each outcome, which shrink a term more the higher its order."""
+def default_priors(context: basis.Scales, student: bool) -> dict[str, Prior]:
+    """Return priors scaled to each outcome, which shrink a term more the higher its order.
+
+    Xi's coefficient in consumption is centred above 0, which gives xi its sign.
+    """
     priors = {}
-    for rule in RULES:
-        mean, sd = context["scales"]["c" if rule == "consumption" else "a"]
-        size = term_scales(*basis.degrees(context, rule).values())
-        priors[rule] = Prior("Normal", mu=mean * (np.arange(len(size)) == 0), sigma=sd * size)
-        priors[f"{rule}_sd"] = Prior("HalfNormal", sigma=sd)
+    with_xi = "entry_means" in context
+    for rule in basis.rules(context):
+        mean, sd = context["scales"]["c" if rule in basis.SPENDING else "a"]
+        names = np.array(basis.term_names(context, rule, with_xi))
+        size = np.where(
+            np.char.startswith(names, "xi"), np.where(names == "xi", _XI_SIZE, _XI_TERM_SIZE), 1.0
+        )
+        products = term_scales(*basis.degrees(context, rule).values())
+        size[: len(products)] = products
+        centre = mean * (names == "const") + _XI_SIZE * sd * (names == "xi") * (rule in basis.SPENDING)
+        priors[rule] = Prior("Normal", mu=centre, sigma=sd * size)
+        priors[f"{rule}_scale" if student else f"{rule}_sd"] = Prior("HalfNormal", sigma=sd)
+        if student:
+            priors[f"{rule}_df"] = Prior("Gamma", **_DF)
+    if with_xi:
+        priors["xi_slope"] = Prior(
+            "Normal", mu=np.zeros(len(basis.degrees(context, "xi"))), sigma=_XI_SLOPE_SD
+        )
     return priors
 
 
+def centre_of(priors: Mapping[str, Prior]) -> dict[str, np.ndarray]:
+    """Return a start for the optimiser, from the default priors."""
+    peak = (_DF["alpha"] - 1) / _DF["beta"]
+    return {
+        name: np.array(p.arguments.get("mu", p.arguments.get("sigma", peak))) for name, p in priors.items()
+    }
+
+
 class Likelihood:
-    """The households under the rules, given the earnings process of ``template``. Initial assets are normal here."""
+    """The households under the rules, given the earnings process of ``template``."""
 
     def __init__(self, template: ConsumptionProcess, households: Households) -> None:
         self.template = template
         self.households = households
+        self.rules = [*households.rows, *["xi"] * ("xi_slope" in template.params)]
         self._data: dict[str, Any] = {}  # of the model that was built last
 
     def build(self, priors: Mapping[str, Prior], scope: "Scope") -> None:
@@ -67,14 +97,9 @@ class Likelihood:
         households = self.households
         context = households.context
         spells = households.spells
-        arrays = {
-            "cells": spells.cells,
-            "ages": spells.age_class,
-            "bounds": spells.bounds,
-            "scales": np.array([context["scales"][name] for name in VARIABLES]),
-            "hold": np.array(context.get("hold", np.inf)),
-        }
-        for rule, rows in households.rows.items():
+        arrays = {"cells": spells.cells, "scales": np.array([context["scales"][name] for name in VARIABLES])}
+        for rule in self.rules:
+            rows = households.rows_of(rule)
             age = households.age[rows] + context["earnings"]["years"] * (rule == "assets")
             powers = np.arange(1 + context["uses_age"])
             arrays[f"{rule}_rows"] = rows
@@ -82,43 +107,37 @@ class Likelihood:
             arrays[f"{rule}_count"] = np.bincount(spells.person[rows], minlength=len(spells.ids)).astype(
                 float
             )
+        if "xi" in self.rules:
+            arrays["entry_means"] = np.array(
+                [context["entry_means"][name] for name in basis.degrees(context, "xi")]
+            )
         return arrays
 
     def _of_earnings(self, earnings: NonlinearProcess) -> dict[str, np.ndarray]:
-        """Everything in the model that depends on the earnings process."""
-        spells = self.households.spells
-        chain = earnings.on_grid
-        return {
-            "grid": chain.grid,
-            "shift": earnings.functions.shift(spells.ages)[spells.age_class],
-            "epsilon": earnings.functions.knots("epsilon", spells.ages)[spells.age_class],
-            "epsilon_rates": earnings.functions.rates("epsilon"),
-            "initial": chain.initial(spells.ages),
-            "transition": chain.transition(spells.ages),
-        }
+        """The kernel's data after y, but for the offset of epsilon, which depends on it."""
+        data = Filter(self.households, earnings).data
+        parts = (data.latent, data.chain, data.noise, data.schedule)
+        return {name: values for part in parts for name, values in part._asdict().items()}
 
     def _logp(self, data: Mapping[str, Any], values: Any, params: Mapping[str, Any]) -> Any:
         import pytensor.tensor as pt
 
-        from bayesdyn.consumption.rule_ops import Emission, RulesLoglik
+        from bayesdyn.consumption.rule_ops import RulesLoglik
+        from bayesdyn.consumption.rule_terms import Residuals
 
         by_row = values.reshape((-1, len(VARIABLES)))[data["cells"]]
-        mean, sd = data["scales"][:, 0], data["scales"][:, 1]
-        standardised = (by_row - mean) / sd
-        residuals = [_residuals(rule, data, by_row, standardised, params) for rule in RULES]
-        shift = data["shift"] / sd[0]
-        offsets = pt.stack([shift, pt.switch(pt.isnan(by_row[:, 0]), 0, standardised[:, 0] - shift)], axis=1)
+        residuals = Residuals(self.households.context, data, by_row, params)
+        shift = data["offsets"][:, 0]
+        given = {**data, "offsets": pt.stack([shift, residuals.y - shift], axis=1)}
         loglik = RulesLoglik().by_person(
-            pt.stack(residuals, axis=1),
-            (data["grid"] - mean[0]) / sd[0],
-            offsets,
-            data["hold"],
-            Emission()(by_row[:, 0], data["epsilon"], data["epsilon_rates"], data["grid"]),
-            *(data[name] for name in ("initial", "transition", "ages", "bounds")),
+            pt.stack([residuals.of(rule) for rule in self.rules], axis=2),
+            pt.stack([pt.as_tensor(params.get(f"{rule}_df", np.float64(0))) for rule in self.rules]),
+            by_row[:, 0],
+            *(given[name] for part in (Latent, HiddenChain, Noise, Schedule) for name in part._fields),
             people=values.shape[0],
         )
-        for rule in RULES:
-            loglik -= data[f"{rule}_count"] * pt.log(np.sqrt(2 * np.pi) * params[f"{rule}_sd"])
+        for rule in self.rules:
+            loglik += data[f"{rule}_count"] * errors.log_constant(params, rule, pt if rule != "xi" else np)
         return loglik
 
     def _draw(self, rng: np.random.Generator, params: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -146,34 +165,3 @@ class Likelihood:
             estimate.draws[name] += (values[:-1] - values[:-1].mean(axis=0))[pairing]
         for name in others[0].params:
             estimate.draws[PREFIX + name].data = np.array([other.params[name] for other in others])[pairing]
-
-
-def _residuals(
-    rule: str, data: Mapping[str, Any], by_row: Any, standardised: Any, params: Mapping[str, Any]
-) -> Any:
-    """A rule's standardised residual in every spell row, as multiples of the latent terms.
-
-    The terms of a rule are products of one in observed variables, one in eta and epsilon, and one in age.
-    """
-    import pytensor.tensor as pt
-
-    rows = data[f"{rule}_rows"]
-    y = standardised[rows, 0]
-    c, a = (pt.clip(standardised[rows, column], -basis.BOUND, basis.BOUND) for column in (1, 2))
-    one = pt.ones_like(y)
-    if rule == "consumption":
-        outcome = by_row[rows, 1]
-        observed = [one, a, a * a - 1]
-    elif rule == "assets":
-        outcome = by_row[rows + 1, 2]
-        observed = [in_a * in_c * in_y for in_a in (one, a) for in_c in (one, c) for in_y in (one, y)]
-    else:
-        outcome = by_row[rows, 2]
-        observed = [one]
-    age = data[f"{rule}_age"]
-    latent = len(range(TERMS)[LATENT[rule]])
-    coefficients = params[rule].reshape((len(observed), latent, -1)).transpose(0, 2, 1).reshape((-1, latent))
-    regressors = (pt.stack(observed, axis=1)[:, :, None] * age[:, None, :]).reshape((rows.shape[0], -1))
-    errors = outcome[:, None] * np.eye(latent)[0] - regressors @ coefficients
-    in_all_terms = errors @ np.eye(TERMS)[LATENT[rule]] / params[f"{rule}_sd"]
-    return pt.zeros((by_row.shape[0], TERMS))[rows].set(in_all_terms)

@@ -9,16 +9,17 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from bayesdyn.consumption import basis
-from bayesdyn.consumption.households import Filter, Households
+from bayesdyn.consumption import basis, errors
+from bayesdyn.consumption.households import Filter, Households, read_by_row
 from bayesdyn.core.process import LifeCycle, Process
 from bayesdyn.data.errors import check_choice, check_count
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.autoregression import knot_ranks
+from bayesdyn.nonlinear.chain import Chain
 from bayesdyn.nonlinear.context import disclosed_context
 from bayesdyn.nonlinear.process import NonlinearProcess, as_ranks
 from bayesdyn.nonlinear.quantile_functions import quantile_of
-from bayesdyn.nonlinear.simulation import draw_paths
+from bayesdyn.nonlinear.simulation import as_panel_like, draw_paths
 from bayesdyn.nonlinear.spells import Spells
 
 PREFIX = "earnings_"
@@ -43,34 +44,57 @@ class ConsumptionProcess(Process):
         r"""Return :math:`E[\partial g / \partial \eta]`, the average response of consumption, by assets and age.
 
         One minus the response to eta measures insurance against persistent shocks. ``to`` may also be
-        ``"epsilon"`` or ``"assets"``. The average is over the sample's distribution of eta, epsilon and xi,
-        and the result is by ``tau_assets`` and ``tau_age``, the percentiles 1/12, ..., 11/12.
+        ``"epsilon"``, ``"assets"`` or, with habits, ``"habit"``, which is last period's consumption; the others are
+        then the responses on impact. The average is over the sample's distribution of eta, epsilon and xi, in periods
+        with earnings, and the result is by ``tau_assets`` and ``tau_age``, the percentiles 1/12, ..., 11/12.
         """
-        check_choice("response", to, ("eta", "epsilon", "assets"))
         context = self.context
-        chain = self.earnings.on_grid
-        probabilities, shift = chain.in_sample()
-        epsilon = chain.functions.quantile("epsilon", knot_ranks(99), context["scales"]["age"][0])
-        z = basis.standardised(context, "eta", chain.grid[:, None] + shift, False)
-        e = basis.standardised(context, "epsilon", epsilon - epsilon.mean(), False)
-
-        def average(z_step: float, e_step: float) -> np.ndarray:
-            return probabilities @ basis.latent_terms(context, z + z_step, e + e_step).mean(axis=1)
-
+        check_choice("response", to, ("eta", "epsilon", "assets", *["habit"] * context.get("habits", False)))
         # The rule is linear in six terms, so their means stand for the whole distribution of eta and epsilon.
         steps = 1e-4 * np.array([to == "eta", to == "epsilon"]) / context["scales"]["y"][1]
-        terms = average(0, 0) if to == "assets" else (average(*steps) - average(*-steps)) / 2e-4
+        terms = (
+            (self._mean_terms(*steps) - self._mean_terms(*-steps)) / 2e-4
+            if steps.any()
+            else self._mean_terms(0, 0)
+        )
         eta, epsilon, to_terms = basis.anchors(context)
         return basis.by_percentile(
             context,
             "consumption",
             self.params["consumption"],
             terms @ to_terms,
-            "a" if to == "assets" else None,
+            {"assets": "a", "habit": "habit"}.get(to),
             eta=eta,
             epsilon=epsilon,
-            xi=self.params.get("xi_mean"),
+            habit=context["scales"]["c"][0],
+            xi=self.mean_xi,
         )
+
+    @property
+    def mean_xi(self) -> float | None:
+        """The mean of the household effect, if there is one."""
+        return float(self.params.get("xi_mean", 0)) if self.model.heterogeneity else None
+
+    @cached_property
+    def _latent_points(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each volatility: the shares of people at the nodes, eta there, and evenly likely values of epsilon."""
+        context = self.context
+        points = []
+        for share, functions in self.earnings.functions.by_volatility():
+            chain = Chain(functions, len(self.earnings.on_grid.grid))
+            probabilities, shift = chain.in_sample()
+            epsilon = functions.quantile("epsilon", knot_ranks(99), context["scales"]["age"][0])
+            z = basis.standardised(context, "eta", chain.grid[:, None] + shift, False)
+            e = basis.standardised(context, "epsilon", epsilon - epsilon.mean(), False)
+            points.append((share * probabilities, z, e))
+        return points
+
+    def _mean_terms(self, z_step: float, e_step: float) -> np.ndarray:
+        means = [
+            shares @ basis.latent_terms(self.context, z + z_step, e + e_step).mean(axis=1)
+            for shares, z, e in self._latent_points
+        ]
+        return np.sum(means, axis=0)
 
     def impulse_response(
         self,
@@ -87,6 +111,8 @@ class ConsumptionProcess(Process):
         seed: int = 0,
     ) -> xr.DataArray:
         """Return the effect of one persistent shock on later medians, against a shock of rank 1/2.
+
+        The household has earnings throughout, no individual effect, and the median volatility.
 
         Parameters
         ----------
@@ -129,6 +155,7 @@ class ConsumptionProcess(Process):
         now = ages[0] - years
         a, xi = self._enter(state + functions.shift(now), now, rank, rng.random(n))
         medians = []
+        c = None
         for period in range(len(ages) + 1):
             if period:
                 now = ages[period - 1]
@@ -137,7 +164,9 @@ class ConsumptionProcess(Process):
                 )
             eta = state + functions.shift(now)
             epsilon = functions.quantile("epsilon", rng.random(n), now) - functions.shift(now)
-            c, following = self._choose(a, eta, epsilon, now, xi, rng.standard_normal((2, n)))
+            c, following = self._choose(
+                xi, c, rng.standard_normal((2, n)), a=a, eta=eta, epsilon=epsilon, y=eta + epsilon, age=now
+            )
             a = (
                 following
                 if levels is None or budget == "estimated"
@@ -149,36 +178,38 @@ class ConsumptionProcess(Process):
         return xr.concat(both, "variable").assign_coords(variable=["earnings", "consumption"])
 
     def _enter(
-        self, eta: Any, age: Any, rank: Any, xi_rank: np.ndarray
+        self, eta: Any, age: Any, rank: Any, xi_rank: np.ndarray, effect: Any = 0.0
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Assets on entry and the household effect, from their ranks."""
         params = self.params
-        fitted = basis.basis(self.context, "initial_assets", eta=eta, age=age) @ params["initial_assets"]
-        if "initial_assets_sd" in params:
-            a = fitted + params["initial_assets_sd"] * ndtri(rank)
-        else:
+        terms = basis.basis(self.context, "initial_assets", eta=eta, age=age, effect=effect)
+        fitted = terms @ params["initial_assets"]
+        if "initial_assets_tails" in params:
             a = quantile_of(np.sort(fitted, axis=-1), params["initial_assets_tails"], rank)
+        else:
+            a = self._held(fitted + errors.from_normal(params, "initial_assets", ndtri(rank)), "a")
+        if "xi_slope" in params:
+            return a, basis.xi_mean(self.context, params["xi_slope"], a=a, eta=eta, age=age) + ndtri(xi_rank)
         if "xi" not in params:
             return a, None
         knots = basis.basis(self.context, "xi", a=a, eta=eta, age=age) @ params["xi"]
         return a, quantile_of(np.sort(knots, axis=-1), params["xi_tails"], xi_rank)
 
-    def _choose(
-        self, a: Any, eta: Any, epsilon: Any, age: Any, xi: Any, noise: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Consumption now and assets next period."""
+    def _held(self, values: np.ndarray, name: str) -> np.ndarray:
+        mean, sd = self.context["scales"][name]
+        return np.clip(values, mean - basis.BOUND * sd, mean + basis.BOUND * sd)
 
-        def rule(name: str, shock: np.ndarray, key: str, **values: Any) -> np.ndarray:
-            mean, sd = self.context["scales"][key]
-            fitted = basis.basis(self.context, name, xi, a=a, eta=eta, **values) @ self.params[name]
-            return np.clip(
-                fitted + self.params[f"{name}_sd"] * shock, mean - basis.BOUND * sd, mean + basis.BOUND * sd
-            )
+    def _choose(self, xi: Any, last: Any, noise: np.ndarray, **values: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Consumption now and assets next period, given the ``last`` consumption, which is None on entry."""
 
-        c = rule("consumption", noise[0], "c", epsilon=epsilon, age=age)
-        return c, rule(
-            "assets", noise[1], "a", c=c, y=eta + epsilon, age=age + self.context["earnings"]["years"]
-        )
+        def rule(name: str, score: np.ndarray, **more: Any) -> np.ndarray:
+            fitted = basis.basis(self.context, name, xi, **values | more) @ self.params[name]
+            return fitted + errors.from_normal(self.params, name, score)
+
+        spending = "initial_consumption" if last is None and self.model.habits else "consumption"
+        c = self._held(rule(spending, noise[0], habit=last), "c")
+        later = values["age"] + self.context["earnings"]["years"]
+        return c, self._held(rule("assets", noise[1], c=c, age=later), "a")
 
     def _save(self, a: Any, c: Any, y: Any, levels: Sequence[float], interest: float) -> np.ndarray:
         """Log assets next period under the linear budget."""
@@ -192,14 +223,16 @@ class ConsumptionProcess(Process):
         )
 
     def outcome(self) -> str | None:
-        return None if self.model.heterogeneity else f"y, {self.model.consumption} and {self.model.assets}"
+        if "xi" in self.params:  # EM's, which cannot be integrated out
+            return None
+        return f"{self.earnings.outcome()}, {self.model.consumption} and {self.model.assets}"
 
     def person_loglik(self, panel: Panel) -> np.ndarray:
         return self.scorer(panel)(self)
 
     def scorer(self, panel: Panel) -> Callable[[Self], np.ndarray]:
         households = Households(panel, self.model.columns, self.context)
-        return lambda process: Filter(households, process.earnings).loglik(process.params)
+        return lambda process: Filter(households, process.earnings).loglik(process.params)[: panel.n_people]
 
     def forecast_paths(self, panel: Panel, horizon: int, draws: int, rng: np.random.Generator) -> np.ndarray:
         raise NotImplementedError(
@@ -217,7 +250,9 @@ class ConsumptionProcess(Process):
         return type(self)(self.model, self.params, context)
 
     def parameter_bounds(self) -> Mapping[str, tuple[float, float]]:
-        return {name: (0.0, np.inf) for name in self.params if name.endswith(("_tails", "_sd"))}
+        return {
+            name: (0.0, np.inf) for name in self.params if name.endswith(("_tails", "_sd", "_scale", "_df"))
+        }
 
     def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
         return self.earnings.blank_panel(n, periods, rng)
@@ -225,30 +260,48 @@ class ConsumptionProcess(Process):
     def life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
         return self.earnings.life_cycle(n, rng)
 
+    def life_cycle_cautions(self) -> list[str]:
+        return self.earnings.life_cycle_cautions()
+
     def draw_rows(self, spells: Spells, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Simulate ``eta``, ``y``, ``c`` and ``a`` in each spell row."""
-        eta, epsilon, _, _ = draw_paths(self.earnings.functions, spells, rng)
+        paths = draw_paths(self.earnings.functions, spells, rng)
         first = spells.bounds[:-1]
         lengths = spells.lengths
-        assets, xi = self._enter(eta[first], spells.age[first], *rng.random((2, len(first))))
-        c, a = np.empty((2, len(eta)))
+        state = {
+            "eta": paths.eta,
+            "epsilon": np.where(paths.out, 0, paths.epsilon),
+            "y": np.where(paths.out, self.context["scales"]["y"][0], paths.y),
+            "age": spells.age,
+            "out": paths.out,
+            "effect": paths.effect,
+        }
+        ranks = rng.random((2, len(first)))
+        assets, xi = self._enter(paths.eta[first], spells.age[first], ranks[0], ranks[1], paths.effect[first])
+        c, a = np.empty((2, len(paths.eta)))
         for period in range(lengths.max()):
             here = lengths > period
             rows = first[here] + period
             a[rows] = assets[here]
-            noise = rng.standard_normal((2, len(rows)))
-            effect = None if xi is None else xi[here]
             c[rows], assets[here] = self._choose(
-                a[rows], eta[rows], epsilon[rows], spells.age[rows], effect, noise
+                None if xi is None else xi[here],
+                c[rows - 1] if period else None,
+                rng.standard_normal((2, len(rows))),
+                a=a[rows],
+                **{name: values[rows] for name, values in state.items()},
             )
-        return {"eta": eta, "y": eta + epsilon, "c": c, "a": a}
+        return {"eta": paths.eta, "y": paths.y, "c": c, "a": a}
 
     def simulate_like(self, like: Panel, rng: np.random.Generator) -> Panel:
         spells = Spells(like, self.context["earnings"])
-        drawn = {name: values[spells.observed] for name, values in self.draw_rows(spells, rng).items()}
-        consumption = like_column(like, self.model.consumption, drawn["c"])
-        assets = like_column(like, self.model.assets, drawn["a"])
-        return like.with_y(drawn["y"], eta=drawn["eta"], **consumption, **assets)
+        drawn = self.draw_rows(spells, rng)
+        columns = {}
+        for name, values in zip(self.model.columns, (drawn["c"], drawn["a"]), strict=True):
+            if has_column(like, name):  # whose gaps are then copied
+                columns[str(like.column(name).name)] = values + 0 * read_by_row(like, name, spells)
+            else:
+                columns[name] = values
+        return as_panel_like(like, spells, drawn["y"], eta=drawn["eta"], **columns)
 
     def reported(self) -> Mapping[str, xr.DataArray]:
         own = self.label({k: v for k, v in self.params.items() if not k.startswith(PREFIX)})
@@ -258,17 +311,21 @@ class ConsumptionProcess(Process):
         dims = {PREFIX + name: value for name, value in self.earnings.parameter_dims().items()}
         for rule in basis.DEGREES:
             dims[rule] = (f"{rule}_term", "rank") if f"{rule}_tails" in self.params else (f"{rule}_term",)
-            dims[f"{rule}_tails"] = ("tail",)
-        return dims
+            dims[f"{rule}_tails"] = dims[f"{rule}_errors_tails"] = ("tail",)
+            dims[f"{rule}_errors"] = ("rank",)
+        return dims | {"xi_slope": ("xi_variable",)}
 
     def parameter_coords(self) -> Mapping[str, Sequence[Any] | np.ndarray]:
         terms = {
-            f"{rule}_term": basis.term_names(
-                self.context, rule, self.model.heterogeneity and rule in ("consumption", "assets")
-            )
+            f"{rule}_term": basis.term_names(self.context, rule, self.model.heterogeneity)
             for rule in basis.DEGREES
         }
-        return {**self.earnings.parameter_coords(), **terms, "rank": basis.RANKS}
+        return {
+            **self.earnings.parameter_coords(),
+            **terms,
+            "rank": basis.RANKS,
+            "xi_variable": list(basis.degrees(self.context, "xi")),
+        }
 
 
 def rounded_to_spread(values: Sequence[float], sd: float) -> list[float]:
@@ -276,10 +333,14 @@ def rounded_to_spread(values: Sequence[float], sd: float) -> list[float]:
     return np.round(values, 1 - int(np.floor(np.log10(sd)))).tolist()
 
 
+def has_column(panel: Panel, name: str) -> bool:
+    """Whether a panel has a column, in any letter case."""
+    return any(str(column).casefold() == name.casefold() for column in panel.frame)
+
+
 def like_column(like: Panel, name: str, values: np.ndarray) -> dict[str, np.ndarray]:
     """Name simulated values, given by row, as in the panel, and give them its gaps if it has the column."""
-    matches = [str(column) for column in like.frame if str(column).casefold() == name.casefold()]
-    if not matches:
+    if not has_column(like, name):
         return {name: values}
     column = like.column(name)
     return {

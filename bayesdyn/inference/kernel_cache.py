@@ -30,10 +30,11 @@ def stamp(source: Path) -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
-def cached_kernel(function: Callable[..., Any]) -> Any:
+def cached_kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that calls kernels in other files, and cache it until any of them changes.
 
     numba watches only the function's own file, but it files the cache under the function's qualified name.
+    ``options`` are further ones of ``numba.njit``.
     """
     function.__qualname__ += f"_{stamp(Path(function.__code__.co_filename))[:16]}"
-    return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesdyn.core.covariates import centred_terms
 from bayesdyn.data.errors import DataError, check_choice
-from bayesdyn.data.formula import apply_design, named_columns
+from bayesdyn.data.formula import named_columns
 from bayesdyn.data.panel import MAX_PERIODS, Panel
-from bayesdyn.mixture.context import Context, partial_marks, records_of, uses
+from bayesdyn.mixture.context import Context, partial_marks, records_of
 from bayesdyn.moments.spells import KINDS
 
 if TYPE_CHECKING:
@@ -37,16 +38,7 @@ def classes_at(context: Context, t: np.ndarray, covariates: pd.DataFrame, entere
     for name, role in context["roles"].items():
         if role == "age":
             known[name] = age
-    designs = {}
-    for key, design in context["designs"].items():
-        filled = {
-            name: known[name].where(known[name].notna(), value) for name, value in design["typical"].items()
-        }
-        matrix = apply_design(design["formula"], design["state"], pd.DataFrame(filled).infer_objects())
-        centred = matrix[design["terms"]].to_numpy() - design["centre"]
-        for name in design["typical"]:
-            centred[np.ix_(known[name].isna(), [uses(term, name) for term in design["terms"]])] = 0
-        designs[key] = centred
+    designs = {key: centred_terms(design, known) for key, design in context["designs"].items()}
     return Classes(t, np.ones(len(t)) * entered, np.zeros((len(t), len(context["partial"]))), designs)
 
 

@@ -1,15 +1,14 @@
 """The constants that give the parameters their meaning, and the records that they are found from."""
 
-import re
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple, TypedDict, cast
 
 import numpy as np
 import pandas as pd
 
+from bayesdyn.core.covariates import Design, learn, role_of, uses
 from bayesdyn.data import sampling
 from bayesdyn.data.errors import DataError
-from bayesdyn.data.formula import DesignState, formula_columns, formula_data, learn_design
+from bayesdyn.data.formula import formula_columns
 from bayesdyn.data.panel import MAX_PERIODS, Panel
 from bayesdyn.moments.spells import KINDS, spell_ends
 
@@ -21,17 +20,6 @@ _STRAY_SHARE, _STRAY_PEOPLE = 0.01, 10  # so many may be seen before the age of 
 _FEWEST_PARTIAL = 20  # people with a partial year of one kind, for it to have parameters
 # The more periods someone is seen for, the better her volatility is known, and the finer its grid must be.
 _NODES_BY_PERIODS = ((10, 7), (20, 9), (np.inf, 11))
-
-
-class Design(TypedDict):
-    """A formula of ``varying``, as the sample fixed it."""
-
-    formula: str
-    state: DesignState
-    terms: list[str]
-    centre: list[float]
-    scale: list[float]  # a large change in each term: 1 for a dummy, else two standard deviations
-    typical: dict[str, object]  # a value of each column at which the formula can be evaluated
 
 
 class Context(TypedDict):
@@ -120,45 +108,6 @@ def _entry_age(records: Records) -> float:
     return float(np.floor(ages[min(strays, len(ages) // 2)]))
 
 
-def _role(name: str, panel: Panel, records: Records) -> str:
-    column = str(panel.column(name).name)
-    if column in ("age", "time"):
-        return column
-    if column == "y" or column not in records.frame:
-        raise DataError(f"varying cannot use {name!r}, the earnings that the model explains.")
-    values = records.frame[column]
-    for role, group in (("dated", records.period), ("trait", records.person)):
-        if values.groupby(group).nunique().max() <= 1:
-            return role
-    return "event"
-
-
-def learn(formula: str, frame: pd.DataFrame, weights: np.ndarray, aliases: Mapping[str, str]) -> Design:
-    """Fix a formula's terms, and their means in a sample."""
-    matrix, state = learn_design(formula, frame, aliases)
-    if "Intercept" not in matrix or matrix.shape[1] == 1:
-        raise DataError(
-            f"The formula {formula!r} of varying needs its intercept, and at least one term beside it."
-        )
-    matrix = matrix.drop(columns="Intercept")
-    centre = np.average(matrix, axis=0, weights=weights[matrix.index])
-    scale = np.where(matrix.isin([0, 1]).all(), 1.0, 2 * matrix.std(ddof=0))
-    if np.linalg.matrix_rank((matrix - centre) / np.maximum(scale, 1e-300), tol=1e-6) < matrix.shape[1]:
-        raise DataError(f"A term of {formula!r} is constant in these data, or repeats others. Leave it out.")
-    typical: dict[str, object] = {}
-    for name, values in formula_data(formula, frame, aliases).loc[matrix.index].items():
-        is_level = name in state["text"] or f"C({name})" in state["levels"]
-        typical[str(name)] = values.mode().tolist()[0] if is_level else float(values.mean())
-    return Design(
-        formula=formula,
-        state=state,
-        terms=list(matrix),
-        centre=centre.tolist(),
-        scale=scale.tolist(),
-        typical=typical,
-    )
-
-
 def of_sample(model: "MixtureShocks", panel: Panel, entry: float | None = None) -> Context:
     """Return the context of a fit, with careers that start at ``entry`` if that is given."""
     if model.entry_age is not None and not panel.has_age:
@@ -189,9 +138,9 @@ def of_sample(model: "MixtureShocks", panel: Panel, entry: float | None = None) 
         dates=[int(records.frame["time"].min()), int(records.frame["time"].max())],
         nodes=next(nodes for most, nodes in _NODES_BY_PERIODS if periods <= most),
         partial=[],
-        roles={name: _role(name, panel, records) for name in columns},
+        roles={name: role_of(name, panel, records.frame, records.person, "varying") for name in columns},
         designs={
-            key: learn(formula, records.frame, weights, panel.aliases)
+            key: learn(formula, records.frame, weights, panel.aliases, "varying")
             for key, formula in model.varying.items()
         },
     )
@@ -234,15 +183,10 @@ def stated(model: "MixtureShocks", ages: tuple[float, float]) -> Context:
     )
     for key, formula in model.varying.items():
         others = [name for name in formula_columns(formula) if name != "age"]
-        design = context["designs"][key] = learn(formula, frame, np.ones(len(career)), {})
+        design = context["designs"][key] = learn(formula, frame, np.ones(len(career)), {}, "varying")
         learnt = [*design["state"]["levels"], *design["state"]["transforms"]]
         if any(uses(factor, name) for factor in learnt for name in others):
             raise ValueError(f"The terms of {formula!r} depend on a sample. Give one with like=.")
         of_age_alone = [not any(uses(term, name) for name in others) for term in design["terms"]]
         design["centre"] = (np.array(design["centre"]) * of_age_alone).tolist()
     return context
-
-
-def uses(term: str, column: str) -> bool:
-    """Whether a column enters a term of a design, whose name may end in levels, as in ``C(region)[T.north]``."""
-    return bool(re.search(rf"(?<![\w.]){re.escape(column)}(?![\w.(])", re.sub(r"\[[^\]]*\]", "", term)))

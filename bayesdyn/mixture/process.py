@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from bayesdyn.core.caution import Caution
+from bayesdyn.core.covariates import require_enough_people
 from bayesdyn.core.errors import ModelWarning, warn
 from bayesdyn.core.markov import MarkovChain
 from bayesdyn.core.process import LifeCycle, Process, as_panel
@@ -289,12 +290,7 @@ class MixtureProcess(Process):
         careers = Careers(self.model, self.context, panel)
         person, kinds = careers.records.person, careers.in_records(careers.kinds)
         for key, design in self.context["designs"].items():
-            for term, values in zip(design["terms"], careers.classes.designs[key].T, strict=True):
-                own = pd.Series(values[kinds])
-                if len(np.unique(person[own != own.mode()[0]])) < min_cell:
-                    raise DataError(
-                        f"The term {term!r} of varying rests on fewer than {min_cell} people. Refit without it."
-                    )
+            require_enough_people(design, careers.classes.designs[key][kinds], person, min_cell, "varying")
         entry, years = self.context["ages"][0], self.context["years"]
         age = entry - years + careers.classes.t[kinds]
         if self.context["entry_found"] and len(np.unique(person[age < entry + 1])) < min_cell:

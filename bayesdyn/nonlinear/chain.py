@@ -1,20 +1,33 @@
 """The process as a Markov chain on a grid: likelihoods, smoothing and distributions without simulation."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesdyn.nonlinear import kernels, nonemployment, projection
+from bayesdyn.nonlinear import kernels, nonemployment, projection, traits
 from bayesdyn.nonlinear.context import age_matters, effect_grid, make_grid, within_ages
+from bayesdyn.nonlinear.emission import Noise
+from bayesdyn.nonlinear.grid_filter import HiddenChain
 from bayesdyn.nonlinear.quantile_functions import QuantileFunctions
 from bayesdyn.nonlinear.spells import Spells
 
 
 class Smoothed(NamedTuple):
-    """The posterior mean and s.d. of eta in each spell row, and the mean of each person's effect."""
+    """The posterior mean and s.d. of eta in each spell row, and the means of each person's effect and last traits."""
 
     mean: np.ndarray
     sd: np.ndarray
+    effect: np.ndarray
+    volatility: np.ndarray
+    propensity: np.ndarray
+
+
+class Types(NamedTuple):
+    """What each hidden type of person has."""
+
+    volatility: np.ndarray
     effect: np.ndarray
 
 
@@ -29,6 +42,17 @@ class Chain:
         wide = projection.with_ghosts(self.grid)
         self.edges = (wide[1:] + wide[:-1]) / 2
 
+    def given(self, **values: Any) -> "Chain":
+        """Return the chain of :meth:`QuantileFunctions.given`, whose values must be those of one person."""
+        return Chain(self.functions.given(**values), len(self.grid))
+
+    @property
+    def types(self) -> Types:
+        """The hidden types, in the filter's order."""
+        context = self.functions.context
+        values = (traits.volatilities(context).values, self.effects)
+        return Types(*(axis.ravel() for axis in np.meshgrid(*values, indexing="ij")))
+
     def project(self, block: str, knots: np.ndarray, grid: np.ndarray | None = None) -> np.ndarray:
         """Replace the last axis, of knots, by the probabilities of the nodes."""
         flat = np.array(knots.reshape(-1, knots.shape[-1]), order="C")
@@ -42,11 +66,6 @@ class Chain:
     def transition(self, ages: np.ndarray) -> np.ndarray:
         """Return the matrices (age, node, next node) of the moves that end at each age."""
         return self.project("transition", self.functions.knots("transition", ages[:, None], self.grid))
-
-    def emission(self, spells: Spells) -> np.ndarray:
-        """Return the density (row, node) of y given eta, as the likelihood has it; 1 where there is no y."""
-        epsilon = self.functions.knots("epsilon", spells.ages)[spells.age_class]
-        return projection.emission(spells.y, epsilon, self.functions.rates("epsilon"), self.grid)
 
     def quantiles(self, probabilities: np.ndarray, tau: np.ndarray | float) -> np.ndarray:
         """Return quantiles of one distribution over the nodes."""
@@ -75,56 +94,82 @@ class Chain:
             weights *= distance <= distance.min() + context["years"] / 2
         rounded = within_ages(context, ages).round(0 if context["years"] < 1 else 6)
         distinct, index = np.unique(rounded * age_matters(context), return_inverse=True)
-        matrices = self.transition(distinct)
         total = np.zeros(len(self.grid))
-        states = self.initial(entries)
-        for period in periods:
-            for row in np.flatnonzero(weights[:, period:].any(axis=1)) if period else ():
-                states[row] = states[row] @ matrices[index[row, period]]
-            total += weights[:, period] @ states
+        for share, functions in self.functions.by_volatility():
+            chain = self if functions is self.functions else Chain(functions, len(self.grid))
+            matrices = chain.transition(distinct)
+            states = share * chain.initial(entries)
+            for period in periods:
+                for row in np.flatnonzero(weights[:, period:].any(axis=1)) if period else ():
+                    states[row] = states[row] @ matrices[index[row, period]]
+                total += weights[:, period] @ states
         return total / weights.sum(), float(
             np.average(self.functions.shift(distinct)[index], weights=weights)
         )
 
-    def _grid_model(self, spells: Spells) -> kernels.GridModel:
-        functions = self.functions
-        joint = self.initial(spells.ages)[:, None, :]
-        if functions.has_effect:
-            knots = functions.knots("effect", spells.ages[:, None], self.grid)
-            joint = joint * self.project("effect", knots, self.effects).transpose(0, 2, 1)
-        chance_out = np.empty((0, 3, len(self.grid)))
+    def shift(self, spells: Spells) -> np.ndarray:
+        """Return what to add to eta in each spell row, so that epsilon has mean zero."""
+        return self.functions.given(covariates=spells.covariates).shift(spells.ages)[spells.row_class]
+
+    def _effect(self, ages: np.ndarray) -> np.ndarray:
+        """The distribution (age, node, effect) of the effect, given eta on entry."""
+        if not self.functions.has_effect:
+            return np.ones((len(ages), len(self.grid), 1))
+        return self.project("effect", self.functions.knots("effect", ages[:, None], self.grid), self.effects)
+
+    def for_filter(self, spells: Spells) -> tuple[HiddenChain, Noise]:
+        """Return the process in the classes of a panel, as the filter takes it."""
+        context = self.functions.context
+        volatilities = traits.volatilities(context).values
+        spans = [slice(*ends) for ends in pairwise(spells.groups)]
+        chains = [
+            [self.given(volatility=u, covariates=spells.covariates[span.start]) for span in spans]
+            for u in volatilities
+        ]
+
+        def by_class(
+            part: Callable[[Chain, np.ndarray], np.ndarray], versions: int = len(chains)
+        ) -> np.ndarray:
+            ages = [spells.ages[span] for span in spans]
+            return np.array([np.concatenate(list(map(part, row, ages))) for row in chains[:versions]])
+
+        chance_out = np.empty((1, 0, 3, len(self.grid)))
         if spells.with_zeros:
-            chance_out = nonemployment.on_grid(functions.params, functions.context, self.grid, spells.ages)
-        return kernels.GridModel(
-            np.ascontiguousarray(joint),
-            self.transition(spells.ages),
-            functions.knots("epsilon", spells.ages),
-            functions.rates("epsilon"),
+            everybody = self.functions.given(propensity=nonemployment.every_propensity(context))
+            chance_out = nonemployment.chance(everybody, *nonemployment.grid_points(self.grid, spells.ages))
+        hidden = kernels.hidden_chain(
+            by_class(Chain.initial),
+            by_class(Chain.transition),
+            by_class(Chain._effect, 1)[0],
+            traits.volatilities(context).shares,
             chance_out,
+            traits.switches(self.functions.params, context),
         )
+        epsilon = by_class(lambda chain, ages: chain.functions.knots("epsilon", ages))
+        rates = np.array([[chain.functions.rates("epsilon") for chain in row] for row in chains])
+        return hidden, Noise(epsilon, rates, spells.groups, self.effects, self.grid)
 
     def _filter(
         self, spells: Spells, smoothed: bool = False, last: bool = False
     ) -> tuple[np.ndarray, kernels.Filtered]:
         people = len(spells.ids)
+        hidden, noise = self.for_filter(spells)
+        propensities = len(traits.propensities(self.functions.context).values)
         results = kernels.Filtered(
             np.zeros((len(spells.y) * smoothed, len(self.grid))),
-            np.empty((people * last, len(self.effects), len(self.grid))),
+            np.empty((people * last, len(hidden.initial), propensities, len(self.grid))),
         )
-        schedule = spells.schedule(len(self.effects))
         weights = np.full(people, float(smoothed))
-        model = self._grid_model(spells)
-        loglik, _ = kernels.forward_backward(
-            model, self.grid, self.effects, spells.y, *schedule, weights, results
-        )
-        return loglik, results
+        return kernels.forward_backward(
+            hidden, noise, spells.y, spells.schedule(len(self.effects)), weights, results
+        )[0], results
 
     def loglik(self, spells: Spells) -> np.ndarray:
         """Return each person's log-likelihood."""
         return self._filter(spells)[0]
 
     def last_state(self, spells: Spells) -> np.ndarray:
-        """Return the distribution (person, effect, node) of each person's state in her last period."""
+        """Return the distribution (person, type, propensity, node) of each person's state in her last period."""
         return self._filter(spells, last=True)[1].last
 
     def smooth(self, spells: Spells) -> Smoothed:
@@ -132,5 +177,6 @@ class Chain:
         results = self._filter(spells, smoothed=True, last=True)[1]
         mean = results.smoothed @ self.grid
         sd = np.sqrt(np.maximum(results.smoothed @ self.grid**2 - mean**2, 0))
-        shift = self.functions.shift(spells.ages)[spells.age_class]
-        return Smoothed(mean + shift, sd, results.last.sum(axis=2) @ self.effects)
+        volatility, effect = (results.last.sum(axis=(2, 3)) @ values for values in self.types)
+        propensity = results.last.sum(axis=(1, 3)) @ traits.propensities(self.functions.context).values
+        return Smoothed(mean + self.shift(spells), sd, effect, volatility, propensity)

@@ -159,20 +159,22 @@ def check_reversal_with_effect(estimate: Estimate, process: NonlinearProcess) ->
         )
 
 
-def against_data(arrays: PanelArrays, nonemployment: bool) -> list[Check]:
+def against_data(arrays: PanelArrays, nonemployment: bool, method: str) -> list[Check]:
     """Return the statistics on which the persistence surface and the simulations rest."""
     spells_out = Check(
         "long_spells",
         [StillOut(0), StillOut(min(_SPELL_HORIZON, arrays.panel.n_periods - 1))],
-        "The model remembers one period without earnings, so it misstates long spells and their lifetime cost.",
-        otherwise="Use this model for short horizons only, or MixtureShocks(nonemployment=True, long_spells=True).",
+        "The fit misstates how long people stay out of work, and so the lifetime cost.",
+        [{"long_spells": True}],
+        "Leave out those who have left work for good, or use the model for short horizons only.",
     )
     volatility = Check(
         "own_volatility",
         [OwnVolatility()],
-        "Some people are always more volatile than others. The model reads that as nonlinear persistence, so the "
-        "fall in persistence after extreme shocks may be an artefact.",
-        otherwise="MixtureShocks allows for it. From this fit, quote average persistence and not the corners.",
+        "Some people are always more volatile than others. What the model misses of that it reads as nonlinear "
+        "persistence, so the fall in persistence after extreme shocks may be an artefact.",
+        [{"volatility": True, "method": "map"} if method == "em" else {"volatility": True}],
+        "From this fit, quote average persistence and not the corners.",
         explained_by=["unchanged_pay"],
     )
     dispersion = Check(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayesdyn.core.covariates import Design
 from bayesdyn.data.errors import check_count
 from bayesdyn.data.panel import Panel
 from bayesdyn.moments import statistics
@@ -39,6 +40,10 @@ class Context(TypedDict):
     nonemployment: NotRequired[bool]
     effect_nodes: NotRequired[int]
     shared_age: NotRequired[bool]  # whether `age_mean` is that of several groups together
+    volatility_nodes: NotRequired[int]
+    propensity_nodes: NotRequired[int]
+    covariates: NotRequired[Design]
+    roles: NotRequired[dict[str, str]]  # of each column of the covariates; see `role_of`
 
 
 class Constants(NamedTuple):
@@ -55,6 +60,11 @@ class Constants(NamedTuple):
 def age_matters(context: Context) -> bool:
     """Whether anything in the process depends on age."""
     return bool(context["age_degree"] or (context.get("nonemployment", False) and context["has_age"]))
+
+
+def covariate_names(context: Context) -> list[str]:
+    """Return the terms of the covariates, if there are any."""
+    return context["covariates"]["terms"] if "covariates" in context else []
 
 
 def within_ages(context: Context, age: ArrayLike) -> np.ndarray:

@@ -105,7 +105,7 @@ class State:
             self.effects,
             spells.y,
             spells.bounds,
-            spells.age_class,
+            spells.row_class,
             self.functions.knots("initial", spells.ages),
             by_age("transition"),
             self.functions.knots("epsilon", spells.ages),
@@ -127,13 +127,13 @@ class State:
         later = self.later
         seen = spells.observed
         count = self.model.quantiles
-        age = spells.ages[spells.age_class]
+        age = spells.ages[spells.row_class]
         epsilon = spells.y[seen] - eta[seen] - self.effects[spells.person[seen]]
         past = tensor_basis(self.context, self.model.degree, eta[later - 1], age[later])
         regressions = {
-            "initial": (first, self.by_age[spells.age_class[first]], eta[first]),
+            "initial": (first, self.by_age[spells.row_class[first]], eta[first]),
             "transition": (later, past, eta[later]),
-            "epsilon": (seen, self.by_age[spells.age_class[seen]], epsilon),
+            "epsilon": (seen, self.by_age[spells.row_class[seen]], epsilon),
         }
         if self.model.individual_effect:
             on_entry = tensor_basis(self.context, EFFECT_DEGREE, eta[first], age[first])

@@ -31,8 +31,8 @@ def medians(functions: QuantileFunctions, eta: np.ndarray, ages: np.ndarray) -> 
 def chances_out(functions: QuantileFunctions, eta: np.ndarray, ages: np.ndarray) -> np.ndarray:
     """Return the chance of no earnings at each age, for a person who had some before the first."""
     chain = Chain(functions, _NODES)
-    on_grid = nonemployment.on_grid(functions.params, functions.context, chain.grid, ages)
-    first = nonemployment.chance(functions.params, functions.context, eta, ages[0], WORKING)
+    on_grid = nonemployment.chance(functions, *nonemployment.grid_points(chain.grid, ages))
+    first = nonemployment.chance(functions, eta, ages[0], WORKING)
     path = [first]
     state = None  # (status, ..., node)
     for age, chance in zip(ages[1:], on_grid[1:], strict=True):

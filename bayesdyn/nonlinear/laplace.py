@@ -35,7 +35,7 @@ class DirectDensity:
     def __init__(self, likelihood: Likelihood, priors: Mapping[str, Prior]) -> None:
         self.likelihood = likelihood
         self.shapes = {name: value.shape for name, value in likelihood.template.params.items()}
-        self.ends = np.cumsum([np.prod(shape) for shape in self.shapes.values()])
+        self.ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes.values()])
         self.logged = self._ravel({name: _in_logs(name) for name in self.shapes}).astype(bool)
         self.mean = self._ravel({name: prior.arguments.get("mu", 0.0) for name, prior in priors.items()})
         self.sd = self._ravel({name: prior.arguments.get("sigma", 1.0) for name, prior in priors.items()})

@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesdyn.core.checks import Check
+from bayesdyn.core.covariates import Design
 from bayesdyn.core.description import Description, Meaning
 from bayesdyn.core.errors import ModelWarning, warn
 from bayesdyn.core.estimate import Estimate
@@ -19,13 +20,15 @@ from bayesdyn.core.priors import Prior
 from bayesdyn.core.process import as_panel
 from bayesdyn.core.run import Run, Workers
 from bayesdyn.data.errors import DataError, check_choice, check_count
+from bayesdyn.data.formula import formula_columns
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.bayesian import BayesianModel, Problem
 from bayesdyn.inference.problem import Search
 from bayesdyn.moments.arrays import PanelArrays
-from bayesdyn.nonlinear import averaging, checks, em, nonemployment, priors
+from bayesdyn.nonlinear import averaging, checks, em, nonemployment, priors, traits
 from bayesdyn.nonlinear.context import Constants, Context, make_context, stated_context
-from bayesdyn.nonlinear.posterior import Likelihood
+from bayesdyn.nonlinear.covariates import with_covariates
+from bayesdyn.nonlinear.posterior import Likelihood, coords
 from bayesdyn.nonlinear.process import NonlinearProcess
 from bayesdyn.nonlinear.quantile_functions import EFFECT_DEGREE
 from bayesdyn.nonlinear.spells import Spells
@@ -35,6 +38,8 @@ if TYPE_CHECKING:
 
 _LEAST_PEOPLE = 10
 _MOST_STEPS = 100_000
+_VOLATILITY_NODES = 5
+_PROPENSITY_NODES = 5
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,6 +62,16 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
     nonemployment
         Whether to model the periods in ``panel.zeros`` too. The chance of one is logistic in eta, age, their
         product and whether the last period was one, and eta keeps moving meanwhile.
+    volatility
+        Whether each person has a scale of her own. A standard normal :math:`v_i` spreads her persistent shock, her
+        transitory shock and her eta on entry about their means, each by :math:`\exp(\kappa v_i)` with its own
+        :math:`\kappa`, and moves the level of eta on entry. Without it, such differences pass for nonlinear
+        persistence.
+    covariates
+        A formula in a few discrete columns or series by date, such as ``"recession + college"``. Its terms move every
+        quantile function, and the slope in past eta. They may take 60 combinations of values, and 1,000 with age.
+    long_spells
+        With ``nonemployment``, whether its log odds also have a propensity of her own, which changes slowly.
     nodes
         The size of the grid on which eta is integrated out (8 to 512).
     priors
@@ -76,6 +91,9 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
     individual_effect: bool = False
     nodes: int = field(default=64, kw_only=True)
     nonemployment: bool = field(default=False, kw_only=True)
+    volatility: bool = field(default=False, kw_only=True)
+    covariates: str | None = field(default=None, kw_only=True)
+    long_spells: bool = field(default=False, kw_only=True)
 
     methods = ("map", "em")
     process_type = NonlinearProcess
@@ -87,8 +105,18 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
         check_count("age_degree", self.age_degree, 0, 4)
         check_count("quantiles", self.quantiles, 3, 49)
         check_count("nodes", self.nodes, 8, checks.MAX_NODES)
-        check_choice("individual_effect", self.individual_effect, (False, True))
-        check_choice("nonemployment", self.nonemployment, (False, True))
+        for name in ("individual_effect", "nonemployment", "volatility", "long_spells"):
+            check_choice(name, getattr(self, name), (False, True))
+        if self.long_spells and not self.nonemployment:
+            raise ValueError(
+                "long_spells=True is about periods without earnings, so it needs nonemployment=True."
+            )
+        if self.covariates is not None and not (
+            isinstance(self.covariates, str) and formula_columns(self.covariates)
+        ):
+            raise ValueError(
+                f'covariates must be a formula such as "recession + college", not {self.covariates!r}.'
+            )
         super().__post_init__()
 
     def fit(  # type: ignore[override]
@@ -152,11 +180,18 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
             each a lower and an upper rate. With an individual effect, also ``effect`` and ``effect_tails``.
             Or the parameters of a fit by MAP, under their names. With periods without earnings, also
             ``nonemployment``, the log odds' terms in 1, eta, age, their product and ``was_out``, and
-            ``nonemployment_initial``, the first four of these for a person's first period.
+            ``nonemployment_initial``, the first four of these for a person's first period; long spells add the
+            propensity and its product with age after the first four, and the number ``propensity_drift``.
+            With own volatility, also the numbers ``volatility_persistent``,
+            ``volatility_transitory``, ``volatility_initial`` and ``volatility_level``.
         """
+        if self.covariates:
+            raise ValueError(
+                "The terms of covariates depend on a sample. Fit one, and use fit.process.replace(...)."
+            )
         form: Literal["series", "gaps"] = "gaps" if "transition_median" in params else "series"
         constants = Constants(y_mean, y_sd, ages, age_mean, age_sd, step)
-        context = stated_context(form, self.age_degree, self.nonemployment, constants)
+        context = self._with_traits(stated_context(form, self.age_degree, self.nonemployment, constants))
         shapes = self._shapes(context)
         for name in params:
             check_choice("parameter", name, shapes)
@@ -191,7 +226,18 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
             shapes[f"{block}_tails"] = (2,)
         if self.nonemployment:
             shapes |= {rule: (len(terms),) for rule, terms in nonemployment.term_names(context).items()}
+        if self.volatility:
+            shapes |= dict.fromkeys([*traits.LOADINGS.values(), traits.LEVEL], ())
+        if self.long_spells:
+            shapes[traits.DRIFT] = ()
         return shapes
+
+    def _with_traits(self, context: Context) -> Context:
+        if self.volatility:
+            context["volatility_nodes"] = _VOLATILITY_NODES
+        if self.long_spells:
+            context["propensity_nodes"] = _PROPENSITY_NODES
+        return context
 
     def honours(self, method: str) -> frozenset[str]:
         return frozenset({"weights", "clusters"} | ({"zeros"} if self.nonemployment else set()))
@@ -216,7 +262,9 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
     def _context(self, panel: Panel, form: Literal["series", "gaps"], run: Run | None = None) -> Context:
         if run is not None and isinstance(run.start, NonlinearProcess):
             return run.start.context
-        context = make_context(panel, form, self.age_degree, self.nonemployment)
+        context = self._with_traits(make_context(panel, form, self.age_degree, self.nonemployment))
+        if self.covariates:
+            context = with_covariates(context, panel, self.covariates)
         if run is None or not panel.has_age:
             return context
         # Results are given at this age, so groups must share it, and so must their refits.
@@ -232,7 +280,12 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
 
     def default_priors(self, data: Panel | None) -> dict[str, Prior]:
         if data is None:
-            return self._priors_in(stated_context("gaps", self.age_degree, self.nonemployment, Constants()))
+            context = self._with_traits(
+                stated_context("gaps", self.age_degree, self.nonemployment, Constants())
+            )
+            if self.covariates:  # the formula stands for one term
+                context["covariates"] = cast(Design, {"terms": [self.covariates]})
+            return self._priors_in(context)
         return self._priors_in(self._context(data, "gaps"))
 
     def prior_centre(self, context: Context) -> NonlinearProcess:
@@ -244,6 +297,8 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
     ) -> Estimate:
         if self.nonemployment:
             raise ValueError("EM does not model periods without earnings. Use method='map', or sample.")
+        if self.volatility or self.covariates:
+            raise ValueError("EM has neither own volatility nor covariates. Use method='map', or sample.")
         for name, count in {"starts": starts, "iterations": iterations, "sweeps": sweeps}.items():
             check_count(name, count, 1, _MOST_STEPS)
         params = {} if run.start is None else run.start.params
@@ -306,6 +361,8 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
                 )
             if not run.replicate:
                 checks.check_spike(estimate, process, spells)
+            if spells.source is not None:
+                estimate.notes += spells.source.notes(spells.person, spells.time)
             if never := len(spells.ids) - data.n_people:
                 estimate.notes.append(
                     f"{never:,} people never earn. They count in the estimate, but not in scores or forecasts."
@@ -315,7 +372,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
             partial(likelihood.build, chosen),
             template,
             [*starts] if run.start is None else [run.start.params],
-            coords=likelihood.coords(data),
+            coords=coords(spells, data),
             gradient_noise=likelihood.gradient_noise,
             search=Search(likelihood.rough_information, ease_in=run.start is None, spread=True),
             finish=finish,
@@ -323,19 +380,22 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
         )
 
     def checks(self, fit: Fit[NonlinearProcess], arrays: PanelArrays) -> list[Check]:
-        return checks.against_data(arrays, self.nonemployment)
+        return checks.against_data(arrays, self.nonemployment, fit.method)
 
     def key_quantities(self, process: NonlinearProcess) -> Mapping[str, xr.DataArray]:
         quantities = {"persistence": process.persistence().drop_vars("eta")}
         if self.nonemployment:
             quantities["nonemployment"] = process.nonemployment().swap_dims(eta="tau_init").drop_vars("eta")
+        if self.volatility:
+            quantities["volatility"] = process.volatility()
         return quantities
 
     def description(self) -> Description:
         effect = r"\zeta_i + " * self.individual_effect
+        given = "x_{it}, " * bool(self.covariates) + "v_i, " * self.volatility
         equations = [
             rf"y_{{it}} = {effect}\eta_{{it}} + \varepsilon_{{it}}",
-            r"\eta_{it} = Q(\eta_{i,t-1}, \text{age}_{it}, u_{it}), \qquad u_{it} \sim U(0, 1)",
+            r"\eta_{it} = Q(\eta_{i,t-1}, \text{age}_{it}, " + given + r"u_{it}), \qquad u_{it} \sim U(0, 1)",
         ]
         legend = (
             r"$y_{it}$ is the log earnings of person $i$ in period $t$, $\eta_{it}$ their persistent part and "
@@ -351,15 +411,39 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
             f"{block}_tails": Meaning(rf"\lambda^{{{symbols[block]}}}", f"Tail rates of {name}")
             for block, name in words.items()
         }
+        if self.covariates:
+            legend += r" $x_{it}$ holds the covariates, which move every quantile function."
+        if self.volatility:
+            legend += (
+                r" $v_i$ is her own volatility, a standard normal, which spreads each shock about its mean by "
+                r"$\exp(\kappa v_i)$."
+            )
+            meanings |= {
+                "volatility_persistent": Meaning(
+                    r"\kappa_\eta", "S.d. of the log scale of persistent shocks"
+                ),
+                "volatility_transitory": Meaning(
+                    r"\kappa_\varepsilon", "S.d. of the log scale of transitory shocks"
+                ),
+                "volatility_initial": Meaning(r"\kappa_1", "Loading of the spread on entry on volatility"),
+                "volatility_level": Meaning(r"\delta", "Loading of eta on entry on volatility"),
+            }
         if self.nonemployment:
             equations.append(
                 r"P(d_{it} = 1) = \Lambda(b_0 + b_1 \eta_{it} + b_2 \text{age}_{it} "
-                r"+ b_3 \eta_{it} \text{age}_{it} + b_4 d_{i,t-1})"
+                r"+ b_3 \eta_{it} \text{age}_{it} + b_4 d_{i,t-1}"
+                + r" + (b_5 + b_6 \text{age}_{it}) w_{it}" * self.long_spells
+                + ")"
             )
             legend += (
                 r" $d_{it}$ is 1 in a period without earnings, $\Lambda$ is the logistic function, and in it "
                 r"$\eta$ and age are standardised."
             )
+            if self.long_spells:
+                legend += (
+                    r" $w_{it}$ is her own propensity not to work, a standard normal that changes slowly."
+                )
+                meanings[traits.DRIFT] = Meaning("b_w", "Log odds that the propensity tries a move")
             meanings[nonemployment.LATER] = Meaning("b", "Log odds of no earnings")
             meanings[nonemployment.FIRST] = Meaning("b^{1}", "Log odds of no earnings on entry")
         return Description("Nonlinear persistence", equations, legend, meanings)

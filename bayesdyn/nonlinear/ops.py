@@ -8,4 +8,4 @@ class GridLoglik(PersonLoglik):
     """Each person's log-likelihood with eta integrated out; see ``kernels.loglik_and_gradient``."""
 
     kernel = staticmethod(loglik_and_gradient)
-    n_parameters = 6
+    n_parameters = 7

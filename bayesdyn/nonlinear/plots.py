@@ -19,7 +19,7 @@ from bayesdyn.inference.autoregression import quantile_autoregression
 from bayesdyn.inference.quantile import quantile_regression
 from bayesdyn.moments import statistics
 from bayesdyn.moments.growth import growth, observed_horizons
-from bayesdyn.nonlinear.process import RANKS, NonlinearProcess
+from bayesdyn.nonlinear.process import RANKS, At, NonlinearProcess
 from bayesdyn.nonlinear.work_history import share_out, status_table, still_out
 
 _SHOCKS = {0: "very bad shock (1/12)", 5: "median shock", 10: "very good shock (11/12)"}
@@ -34,12 +34,12 @@ def _surface(axes: Axes, surface: xr.DataArray, label: str, **limits: Any) -> An
     return mesh
 
 
-def persistence(fit: Fit, age: float | None = None, uniform: bool = False) -> Figure:
+def persistence(fit: Fit, age: float | None = None, uniform: bool = False, at: At = None) -> Figure:
     """How much of past persistent earnings (eta) survives a shock, by the rank of both. A linear process is flat.
 
     Shaded areas are 95% bands.
     """
-    values = band(fit, lambda p: p.persistence(age=age), draws=400, uniform=uniform)
+    values = band(fit, lambda p: p.persistence(age=age, at=at), draws=400, uniform=uniform)
     figure, (left, right) = panels(2)
     figure.colorbar(_surface(left, values["estimate"], _PAST), ax=left)
     left.set_title("Persistence")
@@ -50,13 +50,13 @@ def persistence(fit: Fit, age: float | None = None, uniform: bool = False) -> Fi
     return figure
 
 
-def skewness(fit: Fit, age: float | None = None, uniform: bool = False) -> Figure:
+def skewness(fit: Fit, age: float | None = None, uniform: bool = False, at: At = None) -> Figure:
     """The skewness and spread of next period's persistent earnings, from its 1/12, 1/2 and 11/12 quantiles."""
     figure, (left, right) = panels(2)
-    draw_band(left, band(fit, lambda p: p.skewness(age=age), uniform=uniform))
+    draw_band(left, band(fit, lambda p: p.skewness(age=age, at=at), uniform=uniform))
     left.axhline(0, color=DATA, lw=0.6)
     left.set(xlabel=_PAST, title="Conditional skewness")
-    draw_band(right, band(fit, lambda p: p.dispersion(age=age), uniform=uniform))
+    draw_band(right, band(fit, lambda p: p.dispersion(age=age, at=at), uniform=uniform))
     right.set(xlabel=_PAST, ylabel="Log points", title="Conditional dispersion", ylim=0)
     return figure
 
@@ -254,6 +254,12 @@ def findings(fit: Fit) -> list[str]:
         f"Persistence is {lucky} when a low earner has a very good shock, and {unlucky} when a high earner has "
         "a very bad one. In a linear process these three figures would be equal.",
     ]
+    if fit.model.volatility:
+        persistent, transitory = figures_in_words(fit, lambda p: p.volatility().to_numpy())
+        sentences.append(
+            "They are for a person of median volatility. Over people, the s.d. of the log of their own scale is "
+            f"{persistent} for persistent shocks and {transitory} for transitory ones."
+        )
     if fit.model.nonemployment:
         low, middle, staying = figures_in_words(
             fit, lambda p: p.nonemployment().to_numpy()[[0, 5, 5], [0, 0, 1]]

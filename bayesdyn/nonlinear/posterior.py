@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -14,7 +14,7 @@ from bayesdyn.core.priors import Prior
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference import calibration
 from bayesdyn.inference.mode import Density, Mode
-from bayesdyn.nonlinear import nonemployment
+from bayesdyn.nonlinear import nonemployment, traits
 from bayesdyn.nonlinear.kernels import loglik_and_gradient
 from bayesdyn.nonlinear.process import NonlinearProcess
 from bayesdyn.nonlinear.quantile_functions import (
@@ -23,6 +23,8 @@ from bayesdyn.nonlinear.quantile_functions import (
     age_basis,
     gap_knots,
     gap_knots_back,
+    mean_of,
+    mean_weights,
     tensor_basis,
 )
 from bayesdyn.nonlinear.simulation import draw_paths
@@ -33,13 +35,28 @@ if TYPE_CHECKING:
 
 _SCORE_STEP = 1e-5
 _COARSE_NODES = 32
-_LAYOUT = ("grid", "effects", "steps", "batches", "blocks")  # the kernel's data after y
+_LAYOUT = ("grid", "effects", "shares", "groups", "steps", "batches", "blocks")  # the kernel's data after y
+
+
+class _Block(NamedTuple):
+    """Knots (row, knot) and tail rates (group, 2), or the derivatives in them."""
+
+    knots: Any
+    rates: Any
 
 
 def _bases(data: Mapping[str, Any], block: str) -> tuple[Any, Any]:
     """The bases of a block's median and of its gaps."""
     median, gap = (data.get(f"{block}_{kind}_basis", data["age_basis"]) for kind in ("median", "gap"))
     return median, gap
+
+
+def coords(spells: Spells, panel: Panel) -> dict[str, np.ndarray]:
+    """Return the labels of y. Periods without earnings may add dates, and people, to those of the panel."""
+    labels = person_labels(panel)
+    if len(spells.ids) > len(labels):
+        labels = spells.ids.to_numpy() if labels.dtype.kind in "iuf" else spells.ids.to_numpy().astype(str)
+    return {"person": labels, "period": spells.times}
 
 
 class Likelihood:
@@ -49,22 +66,15 @@ class Likelihood:
         self.template = template
         self.spells = spells
         self.y = spells.widen(spells.y)
+        self.volatilities = traits.volatilities(template.context).values
         self.count = template.functions.count
         self.blocks = (*BLOCKS, "effect") if template.functions.has_effect else BLOCKS
-
-    def coords(self, panel: Panel) -> dict[str, np.ndarray]:
-        """Return the labels of y. Periods without earnings may add dates, and people, to those of the panel."""
-        labels = person_labels(panel)
-        if len(self.spells.ids) > len(labels):
-            ids = self.spells.ids
-            labels = ids.to_numpy() if labels.dtype.kind in "iuf" else ids.to_numpy().astype(str)
-        return {"person": labels, "period": self.spells.times}
 
     def build(self, priors: Mapping[str, Prior], scope: "Scope") -> None:
         """Add the parameters and the observed variable ``y``, with eta integrated out."""
         spells = self.spells
         dims = self.template.parameter_dims()
-        params = {name: scope.parameter(name, priors[name], dims[name]) for name in self.template.params}
+        params = {name: scope.parameter(name, priors[name], dims.get(name)) for name in self.template.params}
         data = {name: scope.data(name, values) for name, values in self.arrays.items()}
         scope.observe(
             "y",
@@ -82,34 +92,102 @@ class Likelihood:
         context = self.template.context
         chain = self.template.on_grid
         ages = self.spells.ages
-        arrays = {"grid": chain.grid, "effects": chain.effects, "age_basis": age_basis(context, ages)}
+        covariates = self.spells.covariates
+        groups = self.spells.groups
+        arrays = {
+            "grid": chain.grid,
+            "effects": chain.effects,
+            "shares": traits.volatilities(context).shares,
+            "groups": groups,
+            "cells": self.spells.cells,
+            "age_basis": age_basis(context, ages, covariates),
+        }
         degrees = {"transition": chain.functions.degree} | (
             {"effect": EFFECT_DEGREE} if len(chain.effects) > 1 else {}
         )
         for block, degree in degrees.items():
             for kind, bounded in (("median", False), ("gap", True)):
-                basis = tensor_basis(context, degree, chain.grid, ages[:, None], bounded)
+                basis = tensor_basis(context, degree, chain.grid, ages[:, None], bounded, covariates[:, None])
                 arrays[f"{block}_{kind}_basis"] = basis.reshape(-1, basis.shape[-1])
+        if covariates.size:
+            arrays["covariates"] = covariates[groups[:-1]]
+        if chain.functions.has_volatility:
+            group = np.repeat(np.arange(len(groups) - 1), np.diff(groups))
+            for block in BLOCKS:  # the group of each row of knots
+                arrays[f"{block}_group"] = np.repeat(group, len(chain.grid) if block == "transition" else 1)
         if self.spells.with_zeros:
-            design = nonemployment.design(context, *nonemployment.grid_points(chain.grid, ages))
+            points = nonemployment.grid_points(chain.grid, ages)
+            design = nonemployment.design(context, *points, nonemployment.every_propensity(context))
             arrays["status_basis"] = design.reshape(-1, design.shape[-1])
-        return arrays | self.spells.schedule(len(chain.effects), self.spells.cells)._asdict()
+        return arrays | self.spells.schedule(len(chain.effects))._asdict()
 
-    def _parameters(self, data: Mapping[str, Any], params: Mapping[str, Any], xp: ModuleType) -> list[Any]:
-        """The kernel's parameters, from arrays if ``xp`` is NumPy and from tensors if it is PyTensor."""
-        knots = {"effect": xp.zeros((0, self.count))}
-        for block in self.blocks:
-            median, gap = _bases(data, block)
-            knots[block] = gap_knots(params, block, median, gap, self.count, xp.exp)
-            if f"{block}_gap_slope" not in params:  # the kernel wants a row for each age all the same
-                knots[block] = knots[block] + xp.zeros((median.shape[0], self.count))
-        chance_out = xp.zeros((0, 3, 0))
+    def _at_median(
+        self, data: Mapping[str, Any], params: Mapping[str, Any], block: str, xp: ModuleType
+    ) -> _Block:
+        """A block for a person of median volatility."""
+        median, gap = _bases(data, block)
+        knots = gap_knots(params, block, median, gap, self.count, xp.exp)
+        if f"{block}_gap_slope" not in params:  # the kernel wants a row for each class all the same
+            knots = knots + xp.zeros((median.shape[0], self.count))
+        rates = params[f"{block}_tails"][None, :]
+        if "covariates" in data:
+            rates = rates * xp.exp(data["covariates"] @ params[f"{block}_tails_on"])
+        return _Block(knots, rates)
+
+    def _spread(
+        self, data: Mapping[str, Any], params: Mapping[str, Any], block: str, base: _Block, xp: ModuleType
+    ) -> _Block:
+        """A block with an axis of volatility in front."""
+        u = self.volatilities[:, None, None]
+        if len(u) == 1:
+            return _Block(base.knots[None], base.rates[None])
+        if block == "effect":
+            return _Block(base.knots[None], base.rates * np.ones(u.shape))
+        mean = mean_of(base.knots, base.rates[data[f"{block}_group"]].T, self.count)[:, None]
+        knots = traits.spread(params, block, base.knots, mean, u, xp)
+        return _Block(knots, base.rates / xp.exp(params[traits.LOADINGS[block]] * u))
+
+    def _spread_back(
+        self, params: Mapping[str, np.ndarray], block: str, base: _Block, pull: _Block
+    ) -> tuple[_Block, dict[str, np.ndarray]]:
+        """Differentiate :meth:`_spread`: return the derivatives in the median's block, and in the loadings."""
+        u = self.volatilities
+        if len(u) == 1 or block == "effect":
+            return _Block(pull.knots[0], pull.rates[0]), {}
+        group = self.arrays[f"{block}_group"]
+        scale = np.exp(params[traits.LOADINGS[block]] * u)
+        deviations = base.knots - mean_of(base.knots, base.rates[group].T)[:, None]
+        d_level = pull.knots @ np.ones(self.count)
+        d_mean = (1 - scale) @ d_level
+        d_knots = np.tensordot(scale, pull.knots, 1) + np.outer(d_mean, mean_weights(self.count))
+        d_rates = np.tensordot(1 / scale, pull.rates, 1)
+        d_rates += np.outer(np.bincount(group, d_mean), [1, -1]) / base.rates**2 / (self.count + 1)
+        d_log_scale = (
+            scale * np.tensordot(pull.knots, deviations) - np.tensordot(pull.rates, base.rates) / scale
+        )
+        gradient = {traits.LOADINGS[block]: u @ d_log_scale}
+        if block == "initial":
+            gradient[traits.LEVEL] = u @ d_level.sum(axis=1)
+        return _Block(d_knots, d_rates), gradient
+
+    def _parameters(
+        self, data: Mapping[str, Any], params: Mapping[str, Any], xp: ModuleType
+    ) -> tuple[list[Any], dict[str, _Block]]:
+        """The kernel's parameters, and the blocks at the median. ``xp`` is NumPy or PyTensor."""
+        bases = {block: self._at_median(data, params, block, xp) for block in self.blocks}
+        blocks = [self._spread(data, params, block, base, xp) for block, base in bases.items()]
+        knots = [block.knots for block in blocks] + [xp.zeros((0, 0, self.count))] * ("effect" not in bases)
+        size = data["grid"].shape[0]
+        sigmoid = expit if xp is np else xp.sigmoid
+        switches = traits.switches(params, self.template.context, sigmoid)
+        chance_out = xp.zeros((1, 0, 3, size))
         if self.spells.with_zeros:
             coefficients = xp.concatenate([params[nonemployment.LATER], params[nonemployment.FIRST]])
-            chances = (expit if xp is np else xp.sigmoid)(data["status_basis"] @ coefficients)
-            chance_out = chances.reshape((-1, 3, data["grid"].shape[0]))
-        rates = xp.stack([params[f"{block}_tails"] for block in self.blocks])
-        return [*(knots[block] for block in (*BLOCKS, "effect")), rates, chance_out]
+            chances = sigmoid(data["status_basis"] @ coefficients)
+            chance_out = chances.reshape(
+                (len(traits.propensities(self.template.context).values), -1, 3, size)
+            )
+        return [*knots, xp.stack([block.rates for block in blocks]), chance_out, switches], bases
 
     def _logp(self, data: Mapping[str, Any], y: Any, params: Mapping[str, Any]) -> Any:
         import pytensor.tensor as pt
@@ -117,25 +195,34 @@ class Likelihood:
         from bayesdyn.nonlinear.ops import GridLoglik
 
         layout = (data[name] for name in _LAYOUT)
-        return GridLoglik().by_person(*self._parameters(data, params, pt), y, *layout, people=y.shape[0])
+        parameters = self._parameters(data, params, pt)[0]
+        return GridLoglik().by_person(*parameters, y.ravel()[data["cells"]], *layout, people=y.shape[0])
 
     def _call_kernel(self, parameters: list[np.ndarray], weights: np.ndarray) -> tuple[np.ndarray, ...]:
         layout = (self.arrays[name] for name in _LAYOUT)
-        return loglik_and_gradient(*parameters, self.y, *layout, np.array(weights))
+        return loglik_and_gradient(*parameters, self.spells.y, *layout, np.array(weights))
 
     def value_and_gradient(self, params: Mapping[str, np.ndarray]) -> tuple[float, dict[str, np.ndarray]]:
         """Return the weighted log-likelihood and its gradient, without PyTensor."""
-        parameters = self._parameters(self.arrays, params, np)
-        values, *d_knots, d_rates, d_chance = self._call_kernel(parameters, self.spells.weights)
+        parameters, bases = self._parameters(self.arrays, params, np)
+        values, *d_knots, d_rates, d_chance, d_switches = self._call_kernel(parameters, self.spells.weights)
         gradient: dict[str, np.ndarray] = {}
-        for block, d_block, d_tails in zip(self.blocks, d_knots, d_rates, strict=False):
-            gradient |= gap_knots_back(params, block, *_bases(self.arrays, block), d_block)
-            gradient[f"{block}_tails"] = d_tails
+        for (block, base), *pull in zip(bases.items(), d_knots, d_rates, strict=False):
+            d_base, d_loadings = self._spread_back(params, block, base, _Block(*pull))
+            gradient |= d_loadings | gap_knots_back(params, block, *_bases(self.arrays, block), d_base.knots)
+            d_log_rates = d_base.rates * base.rates
+            gradient[f"{block}_tails"] = d_log_rates.sum(axis=0) / params[f"{block}_tails"]
+            if "covariates" in self.arrays:
+                gradient[f"{block}_tails_on"] = self.arrays["covariates"].T @ d_log_rates
         if self.spells.with_zeros:
-            chance = parameters[-1]
+            chance = parameters[-2]
             both = (d_chance * chance * (1 - chance)).ravel() @ self.arrays["status_basis"]
             later = len(params[nonemployment.LATER])
             gradient |= {nonemployment.LATER: both[:later], nonemployment.FIRST: both[later:]}
+        if traits.DRIFT in params:
+            tried = expit(params[traits.DRIFT])
+            moving = traits.switch_terms(self.template.context)[1]
+            gradient[traits.DRIFT] = tried * (1 - tried) * np.sum(d_switches * moving)
         return float(values @ self.spells.weights), gradient
 
     def _draw(self, rng: np.random.Generator, params: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -144,7 +231,7 @@ class Likelihood:
 
     def by_person(self, density: Density, x: np.ndarray) -> np.ndarray:
         """Return each person's log-likelihood at an unconstrained vector."""
-        parameters = self._parameters(self.arrays, density.constrain(x, list(self.template.params)), np)
+        parameters = self._parameters(self.arrays, density.constrain(x, list(self.template.params)), np)[0]
         return self._call_kernel(parameters, np.zeros(len(self.y)))[0]
 
     def information(self, density: Density, x: np.ndarray) -> np.ndarray:

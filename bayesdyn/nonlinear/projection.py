@@ -10,16 +10,10 @@ to the right node and the rest to the left one.
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
-_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-jit = numba.njit(**_OPTIONS)  # type: ignore[call-overload]
-# For loops that allocate nothing: without reference counts, taking a row of an array is free.
-loop = numba.njit(_nrt=False, **_OPTIONS)  # type: ignore[call-overload]
-inline = numba.njit(inline="always", **_OPTIONS)  # type: ignore[call-overload]
+from bayesdyn.nonlinear.compiled import TINY, inline, jit, loop
 
-TINY = 1e-140  # anything smaller is dropped, since denormal numbers are very slow
 _LONGEST_DECAY = 600.0
 _BUCKETS_PER_NODE = 4
 
@@ -236,22 +230,3 @@ def with_ghosts(grid: np.ndarray) -> np.ndarray:
     wide[0] = 2 * grid[0] - grid[1]
     wide[size + 1] = 2 * grid[size - 1] - grid[size - 2]
     return wide
-
-
-@jit
-def emission(y: np.ndarray, epsilon: np.ndarray, rates: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """Return the density (row, node) of ``y - epsilon`` averaged over each node's hat; 1 where y is NaN.
-
-    ``epsilon`` holds the knots of each row.
-    """
-    count = epsilon.shape[1]
-    knots = np.empty(epsilon.shape)
-    for r, k in np.ndindex(knots.shape):
-        knots[r, k] = y[r] - epsilon[r, count - 1 - k]
-    wide = with_ghosts(grid.copy())
-    hats = project(knots, rates[::-1].copy(), wide)
-    density = np.ones((len(y), len(grid)))
-    for r in range(len(y)):
-        for j in range(0 if np.isnan(y[r]) else len(grid)):
-            density[r, j] = 2 * hats[r, j + 1] / (wide[j + 2] - wide[j]) + TINY
-    return density

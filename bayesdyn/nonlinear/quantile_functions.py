@@ -6,8 +6,9 @@ gaps between knots, which therefore cannot cross.
 """
 
 from collections.abc import Mapping
+from copy import copy
 from functools import cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.polynomial import hermite_e, legendre
@@ -15,8 +16,9 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from bayesdyn.inference.autoregression import knot_ranks
-from bayesdyn.inference.hermite import tensor
-from bayesdyn.nonlinear.context import Context, within_ages
+from bayesdyn.inference.hermite import tensor, term_labels
+from bayesdyn.nonlinear import traits
+from bayesdyn.nonlinear.context import Context, covariate_names, within_ages
 
 BLOCKS = ("initial", "transition", "epsilon")
 SHAPE_ORDERS = 4  # how eta and age move the log gaps is a cubic across the knots
@@ -24,10 +26,33 @@ EFFECT_DEGREE = 2  # of the individual effect in initial eta
 _SATURATION = 2.0  # in standard deviations of y
 
 
-def age_basis(context: Context, age: ArrayLike) -> np.ndarray:
-    """Return Hermite polynomials in age, which is held at the ends of the fitted range beyond them."""
+def _age_powers(context: Context, age: ArrayLike) -> np.ndarray:
     z = (within_ages(context, age) - context["age_mean"]) / context["age_sd"]
     return hermite_e.hermevander(z, context["age_degree"]).reshape(*np.shape(z), -1)
+
+
+def _then_covariates(
+    context: Context, terms: np.ndarray, covariates: np.ndarray | None, *factors: ArrayLike
+) -> np.ndarray:
+    """Append the covariates, by default at their means, times each of the factors."""
+    if not (count := len(covariate_names(context))):
+        return terms
+    x = np.zeros(count) if covariates is None else covariates
+    parts = [terms, *(x * np.asarray(factor)[..., None] for factor in factors)]
+    shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return np.concatenate([np.broadcast_to(part, (*shape, part.shape[-1])) for part in parts], axis=-1)
+
+
+def age_basis(context: Context, age: ArrayLike, covariates: np.ndarray | None = None) -> np.ndarray:
+    """Return Hermite polynomials in age, held at the ends of the fitted range beyond them, and then the covariates."""
+    return _then_covariates(context, _age_powers(context, age), covariates, 1.0)
+
+
+def term_names(context: Context, degree: int) -> list[str]:
+    """Label the terms of :func:`tensor_basis` or, with degree 0, of :func:`age_basis`."""
+    names = covariate_names(context)
+    products = term_labels({"eta": degree, "age": context["age_degree"]})
+    return [*products, *names, *(f"eta1:{name}" for name in names if degree)]
 
 
 def saturated(z: np.ndarray) -> np.ndarray:
@@ -36,9 +61,16 @@ def saturated(z: np.ndarray) -> np.ndarray:
 
 
 def tensor_basis(
-    context: Context, degree: int, eta: ArrayLike, age: ArrayLike, bounded: bool = False
+    context: Context,
+    degree: int,
+    eta: ArrayLike,
+    age: ArrayLike,
+    bounded: bool = False,
+    covariates: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return products of Hermite polynomials in eta and age, the degree in age changing fastest.
+
+    The covariates follow, alone and times eta.
 
     Polynomials explode outside the data, so eta is held back in every term above the linear one, and in that
     one too if ``bounded``: at the bounds in the series form, smoothly towards 2 s.d. in the gaps form.
@@ -49,7 +81,8 @@ def tensor_basis(
     powers = hermite_e.hermevander(held, degree).reshape(*z.shape, -1)
     if not bounded:
         powers[..., 1] = z
-    return np.ascontiguousarray(tensor(powers, age_basis(context, age)))
+    products = tensor(powers, _age_powers(context, age))
+    return np.ascontiguousarray(_then_covariates(context, products, covariates, 1.0, powers[..., 1]))
 
 
 @cache
@@ -109,9 +142,9 @@ def mean_weights(count: int) -> np.ndarray:
     return weights / (count + 1)
 
 
-def mean_of(knots: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """Return the mean of each distribution."""
-    count = knots.shape[-1]
+def mean_of(knots: Any, rates: Any, count: int | None = None) -> Any:
+    """Return the mean of each distribution. Tensors need ``count``, the number of knots."""
+    count = count or knots.shape[-1]
     return knots @ mean_weights(count) + (1 / rates[1] - 1 / rates[0]) / (count + 1)
 
 
@@ -143,7 +176,13 @@ class QuantileFunctions:
 
     The gaps form centres epsilon on its median, which keeps the likelihood smooth on the grid. What users see
     has an epsilon of mean zero instead: their eta is this one plus ``shift(age)``.
+
+    They are those of a person with the mean covariates and median traits, unless :meth:`given` says otherwise.
     """
+
+    covariates: np.ndarray | None = None
+    volatility: Any = None  # None also says that a distribution over people is of all of them
+    propensity: Any = 0.0
 
     def __init__(self, params: Mapping[str, np.ndarray], context: Context, degree: int, count: int) -> None:
         self.params = params
@@ -151,22 +190,67 @@ class QuantileFunctions:
         self.degree = degree
         self.count = count
         self.has_effect = "effect_tails" in params
+        self.has_volatility = traits.LEVEL in params
+
+    def given(self, **values: Any) -> Self:
+        """Return the functions at other ``covariates`` (..., term), ``volatility`` or ``propensity``.
+
+        Arrays broadcast with the age and the eta of later calls.
+        """
+        other = copy(self)
+        vars(other).update(values)
+        return other
+
+    def by_volatility(self) -> list[tuple[float, Self]]:
+        """Return the share of people at each volatility, with their functions; or just these, if it is given."""
+        if self.volatility is not None or not self.has_volatility:
+            return [(1.0, self)]
+        return [
+            (share, self.given(volatility=u))
+            for u, share in zip(*traits.volatilities(self.context), strict=True)
+        ]
+
+    def _is_spread(self, block: str) -> bool:
+        return self.has_volatility and self.volatility is not None and block in traits.LOADINGS
+
+    def _median_rates(self, block: str) -> np.ndarray:
+        rates = np.array(self.params[f"{block}_tails"])
+        if self.covariates is None or f"{block}_tails_on" not in self.params:
+            return rates
+        return np.moveaxis(rates * np.exp(self.covariates @ self.params[f"{block}_tails_on"]), -1, 0)
 
     def rates(self, block: str) -> np.ndarray:
-        """Return the lower and upper tail rates."""
-        return np.array(self.params[f"{block}_tails"])
+        """Return the lower and upper tail rates, along the first axis."""
+        rates = self._median_rates(block)
+        if not self._is_spread(block):
+            return rates
+        scale = np.exp(self.params[traits.LOADINGS[block]] * self.volatility)
+        return np.array([rate / scale for rate in rates])
 
-    def knots(self, block: str, age: ArrayLike, eta: ArrayLike | None = None) -> np.ndarray:
-        """Return the knots at each age and, for the transition and the effect, eta."""
+    def _median_knots(self, block: str, age: ArrayLike, eta: ArrayLike | None) -> np.ndarray:
+        context = self.context
         degree = EFFECT_DEGREE if block == "effect" else self.degree
-        basis = age_basis(self.context, age) if eta is None else tensor_basis(self.context, degree, eta, age)
-        if self.context["form"] == "series":
+        if eta is None:
+            basis = age_basis(context, age, self.covariates)
+        else:
+            basis = tensor_basis(context, degree, eta, age, False, self.covariates)
+        if context["form"] == "series":
             return np.sort(basis @ self.params[block], axis=-1)
         flat = bounded = basis.reshape(-1, basis.shape[-1])
         if eta is not None:
-            bounded = tensor_basis(self.context, degree, eta, age, bounded=True).reshape(flat.shape)
+            bounded = tensor_basis(context, degree, eta, age, True, self.covariates).reshape(flat.shape)
         knots = gap_knots(self.params, block, flat, bounded, self.count, np.exp)
         return np.broadcast_to(knots, (len(flat), self.count)).reshape(*basis.shape[:-1], -1).copy()
+
+    def knots(self, block: str, age: ArrayLike, eta: ArrayLike | None = None) -> np.ndarray:
+        """Return the knots at each age and, for the transition and the effect, eta."""
+        knots = self._median_knots(block, age, eta)
+        if not self._is_spread(block):
+            return knots
+        mean = mean_of(knots, self._median_rates(block))
+        return traits.spread(
+            self.params, block, knots, mean[..., None], np.asarray(self.volatility)[..., None]
+        )
 
     def quantile(
         self, block: str, tau: ArrayLike, age: ArrayLike, eta: ArrayLike | None = None
@@ -178,7 +262,7 @@ class QuantileFunctions:
         """Return what to move from epsilon to eta so that epsilon has mean zero."""
         if self.context["form"] == "series":
             return np.zeros(np.shape(age))
-        return mean_of(self.knots("epsilon", age), self.rates("epsilon"))
+        return mean_of(self._median_knots("epsilon", age, None), self._median_rates("epsilon"))
 
     def clip(self, eta: np.ndarray) -> np.ndarray:
         """Keep a simulated eta within the bounds of the grid."""

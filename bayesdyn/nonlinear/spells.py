@@ -1,7 +1,6 @@
 """A panel as the kernels want it: a row for every period of each person's spell, gaps included."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,24 +8,14 @@ import pandas as pd
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
 from bayesdyn.nonlinear.context import Context, age_matters, within_ages
-from bayesdyn.nonlinear.kernels import GAP
+from bayesdyn.nonlinear.covariates import Covariates
+from bayesdyn.nonlinear.grid_filter import Schedule
+from bayesdyn.nonlinear.kernels import OUT, WORKING
+from bayesdyn.nonlinear.schedule import make_schedule
 
 _MAX_AGE_CLASSES = 120
-_BLOCK_ROWS = 2048  # a block's filtered distributions stay in the processor's cache
-_BLOCK_PEOPLE = 64  # and yet its batches must be long enough for a matrix product
-
-
-class Schedule(NamedTuple):
-    """The filter's order of work. A step is a spell row, a batch shares a matrix, and a block holds whole people.
-
-    A step reads its person's last filtered distribution from its source slot, and writes the new one to the
-    source of her next step, so that each batch finds its input side by side. Her last step writes to a final
-    slot. ``batches`` and ``blocks`` have a closing row.
-    """
-
-    steps: np.ndarray  # person, spell row, cell of y, cell of the period before, source slot, target slot
-    batches: np.ndarray  # first step, first slot, end slot, age class, whether people enter
-    blocks: np.ndarray  # first batch, first final slot, slots
+MAX_COVARIATE_ROWS = 60
+MAX_CLASSES = 1000  # each has a transition matrix of its own
 
 
 class Spells:
@@ -48,13 +37,17 @@ class Spells:
         The panel's calendar, extended to every spell row.
     observed, without
         The spell row of each row of ``panel.frame``, and of ``panel.zeros``.
-    ages, age_class
-        The distinct ages, and each row's index in them. Ages are rounded to years if there are very many.
+    ages, covariates, row_class
+        The age and the terms of the covariates in each class, and each row's class. Ages are rounded to years if
+        there are very many.
+    groups
+        Classes from ``groups[g]`` to ``groups[g + 1]`` share their covariates.
     """
 
     def __init__(self, panel: Panel, context: Context) -> None:
         self.with_zeros = context.get("nonemployment", False)
         self.step = context["step"]
+        self._propensities = context.get("propensity_nodes", 1)
         zeros = panel.zero_rows if self.with_zeros else panel.zero_rows.iloc[:0]
         self.ids = panel.wide().ids
         owner = panel.person_index
@@ -93,9 +86,33 @@ class Spells:
         age = within_ages(context, self.age).round(6) * age_matters(context)
         if len(np.unique(age)) > _MAX_AGE_CLASSES:
             age = age.round()
-        self.ages, self.age_class = np.unique(age, return_inverse=True)
+        self.source = Covariates(context, panel, self.ids) if "covariates" in context else None
+        self._sort_into_classes(age)
         self.times = np.union1d(self.time, panel.wide().times)
         self._schedules: dict[int, Schedule] = {}
+
+    def _sort_into_classes(self, age: np.ndarray) -> None:
+        ages, self._stage = np.unique(age, return_inverse=True)
+        rows, group = np.zeros((1, 0)), np.zeros(len(age), dtype=np.int64)
+        if self.source is not None:
+            rows, group = np.unique(self.source.terms(self.person, self.time), axis=0, return_inverse=True)
+        classes, self.row_class = np.unique(group * len(ages) + self._stage, return_inverse=True)
+        if self.source is not None and (len(rows) > MAX_COVARIATE_ROWS or len(classes) > MAX_CLASSES):
+            raise DataError(
+                f"The covariates take {len(rows):,} combinations of values, which with age make {len(classes):,} "
+                f"classes. The limits are {MAX_COVARIATE_ROWS} and {MAX_CLASSES:,}. Use fewer covariates, or cut them "
+                "into a few groups."
+            )
+        self.ages = ages[classes % len(ages)]
+        self.covariates = rows[classes // len(ages)]
+        self.groups = np.searchsorted(classes, len(ages) * np.arange(len(rows) + 1))
+
+    def covariates_ahead(self, rows: np.ndarray, horizon: int) -> np.ndarray:
+        """Return the terms (row, period, term) of the covariates in the periods that follow some rows."""
+        if self.source is None:
+            return np.zeros((len(rows), horizon, 0))
+        time = self.time[rows, None] + self.step * np.arange(1, horizon + 1)
+        return self.source.terms(np.repeat(self.person[rows], horizon), time.ravel()).reshape(*time.shape, -1)
 
     def _entry_ages(self, panel: Panel, zeros: pd.DataFrame, context: Context) -> np.ndarray:
         wide = panel.wide()
@@ -134,62 +151,15 @@ class Spells:
         table.flat[self.cells] = values
         return table
 
-    def schedule(self, copies: int = 1, cells: np.ndarray | None = None) -> Schedule:
-        """Return the order of work with ``copies`` values of the effect. By default y is given by spell row."""
-        if cells is not None:
-            return self._schedule(copies, cells)
+    def schedule(self, copies: int = 1) -> Schedule:
+        """Return the filter's order of work, where so many hidden types share each transition matrix."""
         if copies not in self._schedules:
-            self._schedules[copies] = self._schedule(copies, np.arange(len(self.y)))
+            status = np.where(np.isneginf(self.y), OUT, WORKING) * self._propensities
+            statuses = (1 + (self.with_zeros & np.isnan(self.y))) * self._propensities
+            self._schedules[copies] = make_schedule(
+                self.bounds, self._stage, self.row_class, self.y, status, statuses, copies
+            )
         return self._schedules[copies]
-
-    def _schedule(self, copies: int, cells: np.ndarray) -> Schedule:
-        entering = self.position == 0
-        index = np.arange(len(self.y))
-        lengths = self.lengths
-        by_entry = np.argsort(self.age_class[entering], kind="stable")
-        block_rows = max(_BLOCK_ROWS, _BLOCK_PEOPLE * lengths.max()) // copies
-        block_of = np.empty(len(lengths), dtype=np.int64)
-        block_of[by_entry] = np.unique(np.cumsum(lengths[by_entry]) // block_rows, return_inverse=True)[1]
-
-        # Counting the periods spent in an age class puts every row after its predecessor.
-        arrived = entering | (np.diff(self.age_class, prepend=-1) != 0)
-        stay = index - np.maximum.accumulate(np.where(arrived, index, 0))
-        keys = np.stack([entering, stay, self.age_class, block_of[self.person]])
-        order = np.lexsort([self.y, *keys])  # neighbours with similar earnings take the same branches
-        block = block_of[self.person[order]]
-        block_start = np.flatnonzero(np.diff(block, prepend=-1))
-        batch_start = np.flatnonzero(np.diff(keys[:, order], prepend=-1).any(axis=0))
-
-        def count_within_blocks(sizes: np.ndarray) -> np.ndarray:
-            before = np.cumsum(sizes) - sizes
-            return before - before[block_start][block]
-
-        cell = np.where(np.isnan(self.y), GAP, cells)
-        last_cell = np.roll(cell, 1)
-        width = (1 + (self.with_zeros & (last_cell == GAP)))[order]
-        source = np.empty_like(order)
-        source[order] = count_within_blocks(width)
-        final_slot = np.add.reduceat(width, block_start)
-        leaving = np.roll(entering, -1)[order]
-        target = np.where(
-            leaving, final_slot[block] + count_within_blocks(leaving), np.roll(source, -1)[order]
-        )
-
-        steps = np.column_stack(
-            [self.person[order], order, cell[order], last_cell[order], source[order], target]
-        )
-        first = order[batch_start]
-        end_slot = source[first] + np.add.reduceat(width, batch_start)
-        batches = np.column_stack(
-            [batch_start, source[first], end_slot, self.age_class[first], entering[first]]
-        )
-        slots = final_slot + np.bincount(block_of)
-        blocks = np.column_stack([np.searchsorted(batch_start, block_start), final_slot, slots])
-        return Schedule(
-            steps.astype(np.int64),
-            np.vstack([batches, [len(steps), 0, 0, 0, 0]]).astype(np.int64),
-            np.vstack([blocks, [len(batches), 0, 0]]).astype(np.int64),
-        )
 
 
 def _person_weights(panel: Panel, owner: np.ndarray) -> np.ndarray:

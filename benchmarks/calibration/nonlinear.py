@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 import bayesdyn as bd
-from benchmarks.calibration.designs import CLEAN, COMBINED, LATE, shocks, to_panel
+from benchmarks.calibration.designs import CLEAN, COMBINED, LATE, RAGGED, shocks, to_panel
 from benchmarks.calibration.study import RUNS, SLOW_RUNS, Cell, fitted, with_band
 
 PEOPLE = 800
@@ -92,6 +92,14 @@ def consumption(method, design, rng, seed):
     return outcome(fit, lambda p: [p.response().mean().item()], ["response"], rng)
 
 
+def student(design, rng, seed):
+    panel = households(rng, design)
+    earnings = bd.NonlinearPersistence(1, 0, nodes=40).fit(panel, seed=seed)
+    fit = bd.Consumption(earnings, errors="student").fit(panel, seed=seed)
+    names = ["eta", "epsilon"]
+    return outcome(fit, lambda p: [p.response(to).mean().item() for to in names], names, rng)
+
+
 CELLS = [
     *(
         Cell(
@@ -126,5 +134,13 @@ CELLS = [
         )
         for method, designs in (("map", (CLEAN, *COMBINED)), ("em", COMBINED), ("nuts", COMBINED))
         for design in designs
+    ),
+    Cell(
+        "consumption, Student's errors",
+        "map",
+        RAGGED.name,
+        {"eta": RESPONSE, "epsilon": 0.1},
+        partial(student, RAGGED),
+        SLOW_RUNS,
     ),
 ]

@@ -10,12 +10,13 @@ from scipy.stats import norm
 import bayesdyn as bd
 from bayesdyn.consumption import checks
 from bayesdyn.consumption.basis import basis
-from bayesdyn.consumption.households import Filter, Households
+from bayesdyn.consumption.households import Hidden, Households
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.run import Run
 from bayesdyn.inference.density import GraphDensity
 from benchmarks.calibration import nonlinear as calibration
 from benchmarks.calibration.designs import LATE, RAGGED
+from tests.nonlinear.by_hand import density_of_y
 
 
 def simulate(effect=0.0, n=1500, fat_tails=False):
@@ -92,6 +93,11 @@ def test_outliers_in_consumption_are_cautioned_with_the_right_responses(method, 
     assert (abs(table["estimate"] - truth) < 3 * table["se"]).all()
     assert abs(table.loc["epsilon", "fit"] - 0.1) > 3 * table.loc["epsilon", "se"]
 
+    cured = fit.apply_remedies()
+    assert cured.model.errors == {"em": "quantiles", "map": "student"}[method]
+    assert (abs(cured.tables["mean responses without normality"]["fit"] - truth) < 2 * table["se"]).all()
+    assert not cured.cautions
+
 
 @pytest.mark.slow
 def test_outliers_are_cautioned_where_they_also_blur_the_check():
@@ -130,25 +136,16 @@ def test_the_filter_equals_a_sum_over_every_path(earnings, panel):
     )
     y, c, a = np.array([[0.3, -0.1], [0.2, 0.1], [0.5, 0.1]])
     one = bd.read_panel(pd.DataFrame({"id": 1, "year": [0, 1], "age": [30, 31], "y": y, "c": c, "a": a}))
-    model = Filter(Households(one, process.model.columns, process.context), process.earnings)
+    chain = earnings.process.on_grid
+    initial, transition = chain.initial(np.zeros(1))[0], chain.transition(np.zeros(1))[0]
+    density = np.array([density_of_y(chain.functions, chain.grid, value, 0) for value in y])
     mean, sd = process.context["scales"]["y"]
-    eta = model.eta(model.z[:, None]).T
+    eta = chain.grid + chain.functions.shift(0)
     z = (eta - mean) / sd
-    weight = model.earnings.density * norm.pdf(c[:, None], 0.2 * z + 0.05 * (y[:, None] - eta) / sd, 0.2)
-    first = (
-        model.earnings.initial[0]
-        * weight[0]
-        * norm.pdf(a[0], 0.3 * z[0], 0.8)
-        * norm.pdf(a[1], 0.7 * a[0] + 0.1 * z[0], 0.5)
-    )
-    assert process.loglik(one).item() == pytest.approx(
-        np.log(first @ model.earnings.transition[0] @ weight[1])
-    )
-    earned = np.log(
-        (model.earnings.initial[0] * model.earnings.density[0])
-        @ model.earnings.transition[0]
-        @ model.earnings.density[1]
-    )
+    weight = density * norm.pdf(c[:, None], 0.2 * z + 0.05 * (y[:, None] - eta) / sd, 0.2)
+    first = initial * weight[0] * norm.pdf(a[0], 0.3 * z, 0.8) * norm.pdf(a[1], 0.7 * a[0] + 0.1 * z, 0.5)
+    assert process.loglik(one).item() == pytest.approx(np.log(first @ transition @ weight[1]))
+    earned = np.log((initial * density[0]) @ transition @ density[1])
     assert earnings.process.loglik(one).item() == pytest.approx(earned)
 
     # Consumption is linear here, and assets do not move it, so its response is a multiple of that of earnings.
@@ -164,12 +161,11 @@ def test_the_filter_and_the_responses_hold_extreme_values_as_the_basis_does(by_m
     firsts = people.frame.dropna().groupby("id").head(1)
     firsts = bd.read_panel(firsts.assign(y=3 * firsts["y"], time=0), time="time")  # far into the tails
     households = Households(firsts, process.model.columns, process.context)
-    model, params = Filter(households, process.earnings), process.params
-    weight = model.earnings.density * model.earnings.initial[households.spells.age_class]
+    chain, spells, params = process.earnings.on_grid, households.spells, process.params
+    weight = chain.initial(np.zeros(1)) * [density_of_y(chain.functions, chain.grid, y, 0) for y in spells.y]
     for rule in ("consumption", "initial_assets"):
-        fitted = np.array(
-            [households.design(rule, eta) @ params[rule] for eta in model.eta(model.z[:, None])]
-        )
+        nodes = chain.grid[:, None] + chain.shift(spells)
+        fitted = np.array([households.design(rule, Hidden(eta)) @ params[rule] for eta in nodes])
         weight *= norm.pdf(households.outcome[rule], fitted, params[f"{rule}_sd"]).T
     np.testing.assert_allclose(process.loglik(firsts), np.log(weight.sum(axis=1)), rtol=1e-8)
 

@@ -1,8 +1,6 @@
 """The grid likelihood against quadrature, a closed form and finite differences."""
 
-import hashlib
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -129,22 +127,27 @@ def test_the_weighted_gradient_matches_finite_differences(effect, zeros, rate):
     rows = pd.DataFrame({"id": np.repeat(range(30), 5), "time": np.tile(range(5), 30), "y": y.ravel()})
     rows["age"] = 30 + rows["time"] + rows["id"] % 2
     panel = bd.Panel(rows[~out.ravel()].dropna(), zeros=rows[out.ravel()])
-    spells = Spells(panel, make_context(panel, "gaps", 1, zeros))
+    context = make_context(panel, "gaps", 1, zeros) | ({"propensity_nodes": 2} if zeros else {})
+    spells = Spells(panel, context)
     ages, grid = len(spells.ages), np.linspace(-2, 2, 9)
     effects = np.linspace(-0.6, 0.6, 4) if effect else np.zeros(1)
+    shares = rng.dirichlet(np.ones(3 if zeros else 1))
+    propensities = context.get("propensity_nodes", 1)
+    groups = np.array([0, 2, ages] if zeros else [0, ages])
 
-    def knots(centres):
-        return centres[:, None] + np.sort(rng.normal(0, 0.2, (len(centres), 3)))
+    def knots(centres, versions=3 if zeros else 1):
+        return centres[:, None] + np.sort(rng.normal(0, 0.2, (versions, len(centres), 3)))
 
     parameters = [
         knots(np.zeros(ages)),
         knots(np.tile(0.8 * grid, ages)),
         knots(np.zeros(ages)),
-        knots(np.zeros(ages * 9 * effect)),
-        rate * rng.uniform(1, 1.5, (3 + effect, 2)),
-        rng.uniform(0.1, 0.7, (ages * zeros, 3, 9)),
+        knots(np.zeros(ages * 9), int(effect)),
+        rate * rng.uniform(1, 1.5, (3 + effect, len(shares), len(groups) - 1, 2)),
+        rng.uniform(0.1, 0.7, (propensities, ages * zeros, 3, 9)),
+        rng.uniform(0.1, 0.7, (propensities + 1, propensities)),
     ]
-    data = (spells.y[None], grid, effects, *spells.schedule(len(effects)))
+    data = (spells.y, grid, effects, shares, groups, *spells.schedule(len(effects)))
     weights = rng.uniform(0, 2, len(spells.ids))
     values, *gradients = kernels.loglik_and_gradient(*parameters, *data, weights)
     alone, *none = kernels.loglik_and_gradient(*parameters, *data, 0 * weights)
@@ -158,11 +161,6 @@ def test_the_weighted_gradient_matches_finite_differences(effect, zeros, rate):
             assert np.sum(gradient * direction) == pytest.approx(
                 (totals[0] - totals[1]) / 2e-7, rel=1e-4, abs=1e-4
             )
-
-
-def test_editing_the_projection_empties_the_kernels_cache():
-    digest = hashlib.sha256(Path(projection.__file__).read_text("utf-8").encode()).hexdigest()[:12]
-    assert digest == kernels.PROJECTION_DIGEST, f"Set PROJECTION_DIGEST to {digest!r}."
 
 
 def test_a_persons_likelihood_does_not_depend_on_who_else_is_in_the_panel(ragged):

@@ -15,6 +15,7 @@ from bayesdyn.nonlinear.context import make_context
 from bayesdyn.nonlinear.laplace import DirectDensity
 from bayesdyn.nonlinear.posterior import Likelihood
 from bayesdyn.nonlinear.spells import Spells
+from tests.nonlinear.by_hand import density_of_y
 
 OUT = -np.inf
 LATER = [-1.0, -0.8, 0.3, 0.2, 1.5]
@@ -43,8 +44,10 @@ def test_likelihood_and_smoother_equal_a_sum_over_every_path(tiny, y):
     panel = as_panel([[0.1, 0.2, OUT, 0.3], y])
     chain, context, ages = tiny.on_grid, tiny.context, np.arange(30.0, 34)
     initial, moves = chain.initial(ages)[0], chain.transition(ages)
-    earned = np.where(np.isfinite(y), y, np.nan)
-    density = chain.emission(Spells(as_panel([[0, *earned, 0]], entry=29), context))[1:-1]
+    density = [
+        density_of_y(tiny.functions, chain.grid, value, age) for value, age in zip(y, ages, strict=True)
+    ]
+    density = np.array(density)
     z, years = (
         (chain.grid - context["y_mean"]) / context["y_sd"],
         (ages - context["age_mean"]) / context["age_sd"],
