@@ -9,12 +9,13 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from bayesdyn.components.autocovariances import LEVELS
-from bayesdyn.components.criterion import Criterion, best
+from bayesdyn.components.criterion import Criterion
 from bayesdyn.components.parameters import ParameterVector
 from bayesdyn.components.targets import Targets, from_moments
 from bayesdyn.components.timeline import Context
 from bayesdyn.data.errors import check_count
 from bayesdyn.data.moments import Moments
+from bayesdyn.inference.minimum_distance import best
 
 if TYPE_CHECKING:
     from bayesdyn.components.model import ErrorComponents

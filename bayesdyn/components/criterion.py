@@ -1,21 +1,20 @@
 """The distance between the model's autocovariances and the data's: identification, starts and minimum."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from bayesdyn.components.covariance import Differences, Levels
 from bayesdyn.components.parameters import ALPHA, BETA, INITIAL, RHO, ParameterVector
 from bayesdyn.components.targets import Targets
 from bayesdyn.data.errors import DataError
-from bayesdyn.inference.distance import ConvexSet, Minimum, collinear_parameters, minimise
+from bayesdyn.inference.distance import collinear_parameters
+from bayesdyn.inference.minimum_distance import WeightedDistance, shorten
 
 MAX_JACOBIAN = 200_000_000
 _RHO_GRID = np.array([-0.5, 0.05, 0.2, 0.35, 0.5, 0.62, 0.72, 0.8, 0.86, 0.91, 0.945, 0.97, 0.985, 0.995])
 
 
-class Criterion:
-    """Half the squared length of ``root @ (model - data)``, where ``root`` may be given as its diagonal."""
+class Criterion(WeightedDistance):
+    """The distance from some autocovariances, as a function of a vector's ``x``."""
 
     def __init__(self, vector: ParameterVector, targets: Targets, root: np.ndarray) -> None:
         if len(targets.value) * vector.size > MAX_JACOBIAN:
@@ -23,46 +22,20 @@ class Criterion:
                 f"{len(targets.value):,} moments and {len(vector.free):,} parameters are too many. "
                 "Set max_lag, or let several periods share a loading with loading_span."
             )
-        self.vector, self.targets, self.root = vector, targets, root
+        self.vector, self.targets = vector, targets
         kind = Differences if targets.sample.differences else Levels
-        self.moments = kind(vector, targets.experience, targets.period, targets.lag)
-        self.tolerance = 1e-18 * float(np.sum(self.whiten(targets.value) ** 2))
+        self.covariances = kind(vector, targets.experience, targets.period, targets.lag)
+        super().__init__(self._moments, self._slopes, targets.value, root)
+        self.absolute = 1e-18 * float(np.sum(self.whiten(targets.value) ** 2))
 
-    def whiten(self, values: np.ndarray) -> np.ndarray:
-        """Apply the root of the weights along the last axis."""
-        return values @ self.root.T if self.root.ndim == 2 else values * self.root
+    def _moments(self, x: np.ndarray) -> np.ndarray:
+        return self.covariances.values(self.vector.expand(x))
 
-    def fitted(self, x: np.ndarray) -> np.ndarray:
-        """Return the model's moments."""
-        return self.moments.values(self.vector.expand(x))
-
-    def jacobian(self, x: np.ndarray) -> np.ndarray:
-        """Return the derivatives of the weighted moments, one row for each entry of ``x``."""
+    def _slopes(self, x: np.ndarray) -> np.ndarray:
         vector = self.vector
-        rows = self.moments.jacobian(vector.expand(x))[vector.free]
+        rows = self.covariances.jacobian(vector.expand(x))[vector.free]
         rows *= vector.units[vector.free, None]
-        return self.whiten(rows) if self.root.ndim == 2 else np.multiply(rows, self.root, out=rows)
-
-    def __call__(self, x: np.ndarray) -> float:
-        with np.errstate(all="ignore"):  # an explosive trial step is simply refused
-            return float(np.sum(self.whiten(self.fitted(x) - self.targets.value) ** 2) / 2)
-
-    def derivatives(self, x: np.ndarray, jacobian: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Return the gradient and the Gauss-Newton curvature."""
-        jacobian = self.jacobian(x) if jacobian is None else jacobian
-        return jacobian @ self.whiten(self.fitted(x) - self.targets.value), jacobian @ jacobian.T
-
-    def minimise(self, start: np.ndarray, within: ConvexSet | None, max_iterations: int) -> Minimum:
-        """Search from one start."""
-        return minimise(
-            self,
-            self.derivatives,
-            start,
-            within,
-            absolute=self.tolerance,
-            relative=1e-10,
-            max_iterations=max_iterations,
-        )
+        return rows.T
 
     def require_identified(self) -> None:
         """Check the rank condition at a point with no special values, where it holds if it ever does."""
@@ -70,18 +43,18 @@ class Criterion:
         x = 0.5 + 0.4 * np.sin(np.arange(1.0, len(vector.free) + 1) ** 2)
         x[vector.where(RHO)] = 0.6 ** (1 / max(1, vector.oldest / 6))
         jacobian = self.jacobian(x)
-        information = jacobian @ jacobian.T
+        information = jacobian.T @ jacobian
         scale = np.sqrt(np.diag(information))
         if scale.min() > 0 and np.linalg.eigvalsh(information / np.outer(scale, scale))[0] > 1e-11:
             return
-        if names := collinear_parameters(jacobian.T, vector.labels):
+        if names := collinear_parameters(jacobian, vector.labels):
             remedy = "Switch off a component, an age profile or a set of loadings, or use a longer panel."
             if self.targets.sample.differences and "var_alpha" in names:
                 remedy = "Differences remove the intercept: set intercept=False."
             elif vector.model.loadings and self.targets.sample.cells["cohort"].nunique() == 1:
                 remedy = "One cohort cannot separate age from time: give an age column, or set loadings=()."
             raise DataError(
-                f"The model is not identified by these {jacobian.shape[1]:,} autocovariances: they cannot "
+                f"The model is not identified by these {len(jacobian):,} autocovariances: they cannot "
                 f"{'tell apart' if len(names) > 1 else 'determine'} {shorten(names)}. {remedy}"
             )
 
@@ -96,7 +69,7 @@ class Criterion:
         weight = self.root**2 if self.root.ndim == 1 else np.sum(self.root**2, axis=0)
         root = np.sqrt(np.bincount(group, weight))
         value = np.bincount(group, weight * targets.value) / np.maximum(root, 1e-300)
-        moments = type(self.moments)(plain, cells.real, np.zeros(len(cells)), cells.imag.astype(int))
+        moments = type(self.covariances)(plain, cells.real, np.zeros(len(cells)), cells.imag.astype(int))
         slots = [ALPHA, BETA, INITIAL, *(at[0] for at in vector.shocks.values())]
         linear = [slot for slot in slots if slot in vector.free]
         points, misfit = [], []
@@ -122,16 +95,3 @@ def _non_negative(design: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, fl
     from scipy.optimize import nnls
 
     return nnls(design, value, maxiter=1000) if design.size else (np.empty(0), float(np.linalg.norm(value)))
-
-
-def best(search: Callable[[np.ndarray], Minimum], starts: list[np.ndarray]) -> Minimum:
-    """Return the lowest end point, and among near ties the first that converged."""
-    ends = [search(start) for start in starts]
-    lowest = min(ends, key=lambda end: end.value)
-    ties = (end for end in ends if end.converged and end.value <= lowest.value + 1e-9 * abs(lowest.value))
-    return next(ties, lowest)
-
-
-def shorten(names: list[str]) -> str:
-    """List parameters, with the entries of an array under its one name."""
-    return ", ".join(dict.fromkeys(name.split("[")[0] for name in names))

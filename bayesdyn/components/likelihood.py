@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from bayesdyn.components import bounds, partial_years, ridge, slopes, timeline
-from bayesdyn.components.criterion import Criterion, best
+from bayesdyn.components.criterion import Criterion
 from bayesdyn.components.filtering import Filter
 from bayesdyn.components.objective import SandwichParts
 from bayesdyn.components.parameters import ParameterVector
@@ -18,6 +18,7 @@ from bayesdyn.core.run import Run
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.distance import ConvexSet, Minimum, QuasiNewton, minimise
+from bayesdyn.inference.minimum_distance import best
 
 if TYPE_CHECKING:
     from bayesdyn.components.model import ErrorComponents

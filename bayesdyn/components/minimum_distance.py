@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse, special
 
 from bayesdyn.components import bounds, ridge, slopes
-from bayesdyn.components.criterion import Criterion, best
+from bayesdyn.components.criterion import Criterion
 from bayesdyn.components.objective import SandwichParts
 from bayesdyn.components.parameters import ParameterVector
 from bayesdyn.components.standard_errors import add_errors, point_estimate
@@ -18,6 +18,7 @@ from bayesdyn.core.run import Run
 from bayesdyn.data.clusters import BY_PERSON
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.inference.distance import Minimum
+from bayesdyn.inference.minimum_distance import best
 
 if TYPE_CHECKING:
     from bayesdyn.components.model import ErrorComponents
@@ -66,7 +67,7 @@ class Distance:
         if run.start is None:
             self.criterion.require_identified()
         self.notes = _notes(targets, settings.weights, pooled=not vector.model.loadings)
-        self.tolerance = self.criterion.tolerance
+        self.tolerance = self.criterion.absolute
         # Weights that are not estimated leave out the size of the sample and the scale of y.
         precision = float(targets.count.mean() / vector.context["variance"] ** 2)
         self.importance = 1.0 if settings.weights in ESTIMATED else precision
@@ -244,8 +245,8 @@ def _noise(
     criterion: Criterion, jacobian: np.ndarray, bound: bounds.Binding, errors: str, notes: list[str]
 ) -> np.ndarray | None:
     """The sampling variance of the gradient of the criterion."""
-    targets, root = criterion.targets, criterion.root
-    loadings = np.ascontiguousarray((jacobian @ root if root.ndim == 2 else jacobian * root).T)
+    targets = criterion.targets
+    loadings = np.ascontiguousarray(criterion.loadings(jacobian))
     if errors == "records":
         notes.append(f"Standard errors come from the records, clustered {targets.sample.clusters}.")
         return targets.sample.clusters.covariance(targets.by_person(loadings))
@@ -254,7 +255,7 @@ def _noise(
     if errors == "replicates" and (replicates := targets.sample.replicates) is not None:
         notes.append(f"Standard errors come from {len(replicates)} replicates of the table.")
         return np.atleast_2d(np.cov(loadings.T @ (targets.average @ replicates.T)))
-    terms = targets.by_cohort(loadings, criterion.fitted(bound.x))
+    terms = targets.by_cohort(loadings, criterion.moments(bound.x))
     if (count := len(terms)) < 3:
         notes.append("There are no standard errors: clustering needs 3 cohorts or more. Fit the records.")
         return None
@@ -262,10 +263,10 @@ def _noise(
     how = "clustered on" if errors == "cohort" else "from a jackknife over"
     notes.append(f"Standard errors are {how} {count} cohorts{warning}.")
     if errors == "jackknife":
-        gradients = (np.linalg.solve(root, jacobian.T) if root.ndim == 2 else (jacobian / root).T)[
-            :, ~bound.held
-        ]
-        terms[:, ~bound.held] = _left_out(targets, loadings[:, ~bound.held], gradients, terms[:, ~bound.held])
+        slopes_of_free = criterion.slopes(bound.x)[:, ~bound.held]
+        terms[:, ~bound.held] = _left_out(
+            targets, loadings[:, ~bound.held], slopes_of_free, terms[:, ~bound.held]
+        )
     terms -= terms.mean(axis=0)
     return terms.T @ terms * (count / (count - 1) if errors == "cohort" else (count - 1) / count)
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bayesdyn.components import aggregation
 from bayesdyn.components.timeline import Context
-from bayesdyn.inference.distance import ConvexSet
+from bayesdyn.inference.distance import ConvexSet, box
 
 if TYPE_CHECKING:
     from bayesdyn.components.model import ErrorComponents
@@ -264,10 +264,10 @@ class ParameterVector:
     @cached_property
     def possible(self) -> ConvexSet:
         """The ``x`` in which no variance is negative at any age and every correlation is possible."""
-        box, limits = box_rows(*self.box)
+        single, limits = box(*self.box)[:2]
         eye = np.eye(len(self.free))
-        rows = np.vstack([box, *(terms[1:] @ eye[at] for at, terms in self.profiles.values())])
-        limits = np.append(limits, np.zeros(len(rows) - len(box)))
+        rows = np.vstack([single, *(terms[1:] @ eye[at] for at, terms in self.profiles.values())])
+        limits = np.append(limits, np.zeros(len(rows) - len(single)))
         if self._correlation_is_partly_fixed:
             sides, bounds = self._polygon_rows()
             rows, limits = np.vstack([rows, sides]), np.append(limits, bounds)
@@ -282,13 +282,6 @@ class ParameterVector:
 
 
 # `cone` holds the positions in x of the covariance matrix of intercept and slope, if there is one.
-
-
-def box_rows(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the finite limits of single entries as ``rows @ x >= limits``."""
-    eye = np.eye(len(lower))
-    limits = np.concatenate([lower, -upper])
-    return np.vstack([eye, -eye])[np.isfinite(limits)], limits[np.isfinite(limits)]
 
 
 def cone_cut(x: np.ndarray, cone: np.ndarray | None) -> np.ndarray | None:

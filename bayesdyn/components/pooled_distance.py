@@ -6,40 +6,42 @@ from functools import partial
 import numpy as np
 
 from bayesdyn.components import parameters, pooled_process, wald
-from bayesdyn.components.criterion import best, shorten
 from bayesdyn.components.pooled_moments import Pooled
 from bayesdyn.components.pooled_process import PooledProcess
 from bayesdyn.core import summary
 from bayesdyn.core.caution import Caution
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.run import Run
+from bayesdyn.core.space import Layout
 from bayesdyn.data.errors import DataError
 from bayesdyn.inference import asymptotic
-from bayesdyn.inference.distance import ConvexSet, Minimum, collinear_parameters, minimise, normal_draws
+from bayesdyn.inference.distance import Minimum, box, normal_draws
+from bayesdyn.inference.minimum_distance import WeightedDistance, best, complex_steps, shorten
 
 _PROFILE_RHOS = (0.2, 0.45, 0.7, 0.9)
 _ONE_IN_TWENTY = 1.645
 _FAR = 4.0  # standard errors
-_COMPLEX_STEP = 1e-30
 _CLOSE = 1e-8
 _PROBES = 100
 _PROFILE_ITERATIONS = 30
 _TOO_NARROW = 1.3  # a 95% interval then covers 87% of the time
 
 
-class Distance:
+class Distance(WeightedDistance):
     """Half the sum of squared misses, in coordinates that are the parameters over their starting sizes."""
 
     def __init__(self, guess: PooledProcess, moments: Pooled) -> None:
         self.guess = guess
         self.cells = moments.columns
-        self.target = moments.cells["value"].to_numpy()
+        data = moments.cells["value"].to_numpy()
+        slopes = partial(complex_steps, self._moments)
+        super().__init__(self._moments, slopes, data, np.ones(len(data)), 1e-20 * float(data @ data), 1e-11)
+        self.layout = Layout(guess.params)
         first = summary.estimates(guess)
         self.labels = first.index
-        names = [label.split("[")[0] for label in self.labels]
+        names = self.layout.names.tolist()
         self.units = np.where([name.startswith("var_") for name in names], first, 1.0)
-        limits = guess.parameter_bounds()
-        self.lower, self.upper = np.transpose([limits.get(name, (-np.inf, np.inf)) for name in names])
+        self.lower, self.upper = self.layout.limits(guess.parameter_bounds())
         self.lower[[name.startswith("loading_") for name in names]] = parameters.LEAST_LOADING
         self.cone = None
         if "cov_alpha_beta" in names:
@@ -50,27 +52,10 @@ class Distance:
 
     def unpack(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """Return the parameters of one vector, or of one in each row."""
-        ends = np.cumsum([value.size for value in self.guess.params.values()])[:-1]
-        pieces = zip(self.guess.params.items(), np.split(x * self.units, ends, axis=-1), strict=True)
-        return {name: piece.reshape(x.shape[:-1] + value.shape) for (name, value), piece in pieces}
+        return self.layout.unpack(x * self.units)
 
-    def misses(self, x: np.ndarray) -> np.ndarray:
-        """Return the model's moments less the data's."""
-        return pooled_process.parts(self.unpack(x), self.guess.context, self.cells).sum(axis=0) - self.target
-
-    def __call__(self, x: np.ndarray) -> float:
-        with np.errstate(all="ignore"):
-            return float(np.sum(self.misses(x) ** 2) / 2)
-
-    def jacobian(self, x: np.ndarray) -> np.ndarray:
-        """The moments are polynomials, so complex steps give their derivatives exactly."""
-        moves = 1j * _COMPLEX_STEP * np.eye(len(x))
-        return np.array([self.misses(x + move).imag for move in moves]).T / _COMPLEX_STEP
-
-    def derivatives(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the gradient and the Gauss-Newton curvature."""
-        jacobian = self.jacobian(x)
-        return self.misses(x) @ jacobian, jacobian.T @ jacobian
+    def _moments(self, x: np.ndarray) -> np.ndarray:
+        return pooled_process.parts(self.unpack(x), self.guess.context, self.cells).sum(axis=0)
 
     def repair(self, x: np.ndarray) -> np.ndarray:
         """Return a possible point near ``x``, or near each of its rows."""
@@ -86,18 +71,9 @@ class Distance:
 
     def search(self, start: np.ndarray, constrained: bool, max_iterations: int) -> Minimum:
         """Descend from one start."""
-        rows, limits = parameters.box_rows(self.lower, self.upper)
-        within = ConvexSet(rows, limits, partial(parameters.cone_cut, cone=self.cone), self.repair)
-        floor = 1e-20 * float(self.target @ self.target)
-        return minimise(
-            self,
-            self.derivatives,
-            start,
-            within if constrained else None,
-            absolute=floor,
-            relative=1e-11,
-            max_iterations=max_iterations,
-        )
+        cut = partial(parameters.cone_cut, cone=self.cone)
+        within = box(self.lower, self.upper)._replace(cut=cut, repair=self.repair)
+        return self.minimise(start, within if constrained else None, max_iterations)
 
 
 def fit(guess: PooledProcess, moments: Pooled, run: Run, constrained: bool, max_iterations: int) -> Estimate:
@@ -105,9 +81,9 @@ def fit(guess: PooledProcess, moments: Pooled, run: Run, constrained: bool, max_
     distance = Distance(guess, moments)
     if run.start is None:
         generic = 0.5 + 0.3 * np.sin(np.arange(1.0, len(distance.start) + 1) ** 2)
-        if flat := collinear_parameters(distance.jacobian(generic), list(distance.labels)):
+        if flat := distance.not_identified(generic, list(distance.labels)):
             raise DataError(
-                f"These {len(distance.target)} covariances cannot tell apart {shorten(flat)}. Take a simpler "
+                f"These {len(distance.data)} covariances cannot tell apart {shorten(flat)}. Take a simpler "
                 "model, more years, or cohorts that differ in experience."
             )
         # A persistent v can stand in for the permanent part, which makes for several minima along rho.
@@ -117,7 +93,7 @@ def fit(guess: PooledProcess, moments: Pooled, run: Run, constrained: bool, max_
         starts = [summary.estimates(run.start).to_numpy() / distance.units]
     x, value, converged = best(lambda start: distance.search(start, constrained, max_iterations), starts)
     estimate = Estimate(
-        guess.with_params(distance.unpack(x)), 2 * value, details={"moments": len(distance.target)}
+        guess.with_params(distance.unpack(x)), 2 * value, details={"moments": len(distance.data)}
     )
     if not converged:
         estimate.problems.append("The search did not converge. Raise max_iterations or simplify the model.")
@@ -126,7 +102,7 @@ def fit(guess: PooledProcess, moments: Pooled, run: Run, constrained: bool, max_
     if not run.replicate:
         estimate.flags = dict.fromkeys(_on_bounds(distance, x), "on its bound")
         estimate.notes.append(
-            f"Fitted with equal weights to {len(distance.target)} covariances of pairs of years."
+            f"Fitted with equal weights to {len(distance.data)} covariances of pairs of years."
         )
         _add_errors(estimate, distance, x, moments, profile, run)
     return estimate
@@ -142,16 +118,15 @@ def _on_bounds(distance: Distance, x: np.ndarray) -> list[str]:
 def _add_errors(
     estimate: Estimate, distance: Distance, x: np.ndarray, moments: Pooled, profile: list[Minimum], run: Run
 ) -> None:
-    noise = moments.noise(distance.jacobian(x))
+    covariance = distance.covariance(distance.jacobian(x), moments.noise)
     gradient, curvature = distance.derivatives(x)
     inverse, flat = asymptotic.invert(curvature)
     if flat.size:
         names = shorten(distance.labels[np.abs(flat).max(axis=1) > 0.05].tolist())
         estimate.problems.append(f"At the estimate the data cannot tell apart {names}. Simplify the model.")
-    elif noise is None:
+    elif covariance is None:
         estimate.notes.append("Standard errors need the records, or replicates of the table.")
     else:
-        covariance = asymptotic.sandwich(curvature, noise)
         asymptotic.attach(
             estimate, x, covariance, run.draws_rng(), unpack=distance.unpack, repair=distance.repair
         )

@@ -5,13 +5,13 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 
 from bayesdyn.components import bounds
-from bayesdyn.components.criterion import best
 from bayesdyn.components.objective import Objective
 from bayesdyn.components.standard_errors import point_estimate
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.data.errors import DataError, check_choice
 from bayesdyn.inference import asymptotic
 from bayesdyn.inference.distance import ConvexSet, Minimum, minimise
+from bayesdyn.inference.minimum_distance import best
 
 _ITERATIONS = 300
 _MOST_ROUNDS = 50

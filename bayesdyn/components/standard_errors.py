@@ -3,7 +3,6 @@
 import numpy as np
 
 from bayesdyn.components import bounds, ridge, wald
-from bayesdyn.components.criterion import shorten
 from bayesdyn.components.objective import SandwichParts
 from bayesdyn.components.parameters import ParameterVector
 from bayesdyn.components.process import ComponentsProcess
@@ -11,6 +10,7 @@ from bayesdyn.core.estimate import SIDE_ERRORS, Estimate
 from bayesdyn.inference import asymptotic
 from bayesdyn.inference.asymptotic import invert
 from bayesdyn.inference.distance import Minimum
+from bayesdyn.inference.minimum_distance import shorten
 
 
 def point_estimate(

@@ -1,9 +1,9 @@
 """Partial insurance by minimum distance on the second moments of the changes."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
-from scipy import optimize
 
 from bayesdyn.consumption import insurance_process as linear
 from bayesdyn.consumption.insurance_process import LEAST_COUNT, InsuranceProcess
@@ -11,11 +11,15 @@ from bayesdyn.core import summary
 from bayesdyn.core.caution import Caution
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.run import Run
+from bayesdyn.core.space import Layout
 from bayesdyn.data.errors import DataError
-from bayesdyn.inference import asymptotic, distance
+from bayesdyn.inference import asymptotic
+from bayesdyn.inference.distance import box
+from bayesdyn.inference.minimum_distance import WeightedDistance, complex_steps
 
 _MOST_CELLS = 5_000_000  # of people by moments, at a time
 _MATERIAL = 0.5  # standard errors
+_ITERATIONS = 1000
 
 
 class SecondMoments:
@@ -57,40 +61,29 @@ def fit(start: InsuranceProcess, changes: linear.Changes, run: Run, weights: str
         else np.ones(len(moments.values))
     )
     first = summary.estimates(start)
-    ends = np.cumsum([value.size for value in start.params.values()])[:-1]
+    layout = Layout(start.params)
 
-    def unpack(x: np.ndarray) -> dict[str, np.ndarray]:
-        parts = zip(start.params.items(), np.split(x, ends, axis=-1), strict=True)
-        return {name: part.reshape(x.shape[:-1] + value.shape) for (name, value), part in parts}
+    def implied(x: np.ndarray) -> np.ndarray:
+        return linear.covariance(layout.unpack(x), shares, start.model)[moments.cells]
 
-    def misses(x: np.ndarray) -> np.ndarray:
-        return root * (linear.covariance(unpack(x), shares, start.model)[moments.cells] - moments.values)
-
-    limits = start.parameter_bounds()
-    lower, upper = np.transpose([limits.get(label.split("[")[0], (-np.inf, np.inf)) for label in first.index])
-    # The moments are polynomials, so complex steps give their derivatives exactly.
-    result = optimize.least_squares(
-        misses, first.to_numpy(), "cs", (lower, upper), x_scale="jac", ftol=1e-13, xtol=1e-13, gtol=None
-    )
-    if flat := distance.collinear_parameters(result.jac, list(first.index)):
+    floor = 1e-20 * float(np.sum((root * moments.values) ** 2))
+    distance = WeightedDistance(implied, partial(complex_steps, implied), moments.values, root, floor, 1e-13)
+    lower, upper = layout.limits(start.parameter_bounds())
+    within = box(lower, upper)
+    x, value, converged = distance.minimise(first.to_numpy(), within, _ITERATIONS)
+    if flat := distance.not_identified(x, list(first.index)):
         raise DataError(
             f"These data cannot tell apart {', '.join(flat)}. Try stationary=True or simple=True."
         )
-    estimate = Estimate(start.with_params(unpack(result.x)), 2 * result.cost, details={"moments": len(root)})
-    if not result.success:
+    estimate = Estimate(start.with_params(layout.unpack(x)), 2 * value, details={"moments": len(root)})
+    if not converged:
         estimate.problems.append("The search did not converge. Try stationary=True or simple=True.")
     if run.replicate:
         return estimate
-    covariance = asymptotic.sandwich(result.jac.T @ result.jac, moments.noise(root[:, None] * result.jac))
-    asymptotic.attach(
-        estimate,
-        result.x,
-        covariance,
-        run.draws_rng(),
-        unpack=unpack,
-        repair=lambda x: np.clip(x, lower, upper),
-    )
-    on_bound = np.minimum(result.x - lower, upper - result.x) < 1e-4 * np.sqrt(np.diag(covariance))
+    covariance = distance.covariance(distance.jacobian(x), moments.noise)
+    assert covariance is not None
+    asymptotic.attach(estimate, x, covariance, run.draws_rng(), unpack=layout.unpack, repair=within.repair)
+    on_bound = np.minimum(x - lower, upper - x) < 1e-4 * np.sqrt(np.diag(covariance))
     estimate.flags = dict.fromkeys(first.index[on_bound], "on its bound")
     estimate.notes.append(
         f"Fitted with {weights} weights to {len(root)} second moments of the changes, with errors "

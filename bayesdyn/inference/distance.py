@@ -1,4 +1,4 @@
-"""Minimum distance: a constrained solver, identification, sandwich covariances and asymptotic draws."""
+"""A constrained solver for minimum distance, with identification, sensitivity and asymptotic draws."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -15,6 +15,16 @@ class ConvexSet(NamedTuple):
     cut: Callable[[np.ndarray], np.ndarray | None] = lambda x: None
     # Moves a point that rounding has left just outside back in.
     repair: Callable[[np.ndarray], np.ndarray] = lambda x: x
+
+
+def box(lower: np.ndarray, upper: np.ndarray) -> ConvexSet:
+    """Return the points within limits on single entries, which may be infinite."""
+    eye = np.eye(len(lower))
+    limits = np.concatenate([lower, -upper])
+    finite = np.isfinite(limits)
+    return ConvexSet(
+        np.vstack([eye, -eye])[finite], limits[finite], repair=lambda x: np.clip(x, lower, upper)
+    )
 
 
 class Minimum(NamedTuple):
@@ -71,12 +81,14 @@ def minimise(
     absolute: float = 0.0,
     relative: float = 0.0,
     max_iterations: int = 500,
+    noisy: bool = False,
 ) -> Minimum:
     """Minimise by damped Newton steps, each the solution of a quadratic programme over a convex set.
 
     ``derivatives`` returns the gradient and a positive semi-definite curvature; with :math:`G'WG` this is
     Levenberg and Marquardt's method. The search has converged when an undamped step would gain less than
-    ``absolute + relative * abs(value)``.
+    ``absolute + relative * abs(value)``. Where the objective is ``noisy``, so that its derivatives promise gains
+    that no step finds, it has converged when no step that would gain so much succeeds.
     """
     x = start if within is None else within.repair(start)
     value, damping, scale = objective(x), 1e-4, np.zeros(len(x))
@@ -92,6 +104,8 @@ def minimise(
         tolerance = absolute + relative * abs(value)
         while True:
             trial, gain = _step(x, gradient, curvature, scale, damping, within, cuts)
+            if noisy and gain <= tolerance:
+                return Minimum(x, value, True)
             if gain <= tolerance or damping > 1e10:
                 undamped = _step(x, gradient, curvature, scale, 1e-10, within, cuts)[1]
                 if undamped <= tolerance or damping > 1e10:

@@ -1,6 +1,7 @@
 """The paper's estimator: weighted distance between moments, with sandwich errors."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference import asymptotic
 from bayesdyn.inference.distance import Minimum, collinear_parameters, sensitivity
+from bayesdyn.inference.minimum_distance import noise_of, precision_weights, variances_of
 from bayesdyn.infrequent import cumulants, kernels, misfit, payroll_checks
 from bayesdyn.infrequent.empirical import measure
 from bayesdyn.infrequent.model_values import encode, evaluate
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from bayesdyn.infrequent.model import InfrequentShocks
 
 STARTS = 8
+TAKEN_FOR_MONTHLY = "The moments do not say how long a period is, and are taken for monthly. A column years_per_period would say."
 
 
 class Targets:
@@ -49,13 +52,13 @@ class Targets:
         else:
             self.moments = data
             self.context = context_of_moments(data.frame)
+            if "years_per_period" not in data.frame:
+                self.notes.append(TAKEN_FOR_MONTHLY)
         if run.start is not None:
             self.context = run.start.context
-        table, replicates = self.moments.frame, self.moments.replicates
+        table = self.moments.frame
         self.rows, self.values = encode(table), table["value"].to_numpy()
-        self.variance = None if replicates is None else replicates.var(axis=0)
-        if "variance" in table:
-            self.variance = table["variance"].to_numpy()
+        self.variance = variances_of(self.moments)
         self._check_values()
         self.weights, self.guide = self._weights(table)
         used = self.used = self.weights > 0
@@ -85,10 +88,10 @@ class Targets:
 
     def _weights(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The weights of the objective, and those that guide the search."""
-        if "weight" in table:
+        if (by_precision := precision_weights(self.moments)) is not None:
+            weights = by_precision
+        elif "weight" in table:
             weights = table["weight"].to_numpy()
-        elif self.variance is not None:
-            weights = np.divide(1, self.variance, out=np.zeros(len(table)), where=self.variance > 0)
         else:
             weights = np.ones(len(table))
             self.notes.append("The moments have no weights or variances, so all count equally.")
@@ -134,14 +137,10 @@ class Targets:
 
     def covariance(self, jacobian: np.ndarray) -> np.ndarray | None:
         """The sandwich covariance of the free parameters, if the moments' own is known."""
-        if self.variance is None or not self.names:
+        if not self.names:
             return None
-        loadings = self.distance.weights[:, None] * jacobian
-        if self.moments.replicates is None:
-            noise = loadings.T * self.variance[self.used] @ loadings
-        else:
-            noise = np.atleast_2d(np.cov((self.moments.replicates[:, self.used] @ loadings).T))
-        return asymptotic.sandwich(jacobian.T @ loadings, noise)
+        noise = partial(noise_of, self.moments.select(self.used))
+        return self.distance.covariance(self.distance.whiten(jacobian), noise)
 
     def _misfit(self, theta: np.ndarray, errors: np.ndarray) -> misfit.Misfit:
         duals = evaluate(theta, self.distance.rows, True)
@@ -152,7 +151,7 @@ class Targets:
             if self.names:
                 jacobian = duals[:, 1:][:, self.space.free]
                 left = noise - noise @ sensitivity(jacobian, self.distance.weights).T @ jacobian.T
-        return misfit.measure(duals[:, 0] - self.distance.values, errors[self.used], left)
+        return misfit.measure(duals[:, 0] - self.distance.data, errors[self.used], left)
 
     def describe(self, estimate: Estimate, nearest: np.ndarray) -> None:
         """Set the model's moments beside the data's, and test the model at ``nearest``, which fits them best."""

@@ -118,7 +118,7 @@ class _OfMoments:
             self.unit *= np.mean(distance.weights * targets.variance[targets.used])
             naive = sensitivity(slopes, distance.weights) ** 2 @ self.unit
             self.floor = float(np.mean(np.diag(covariance)[naive > 0] / naive[naive > 0]))
-        square = np.mean((duals[:, 0] - distance.values) ** 2 / self.unit)
+        square = np.mean((duals[:, 0] - distance.data) ** 2 / self.unit)
         self.start = {"misfit": np.sqrt(max(square - self.floor, 0.01 * self.floor, 1e-12))}
 
     def observe(self, scope: Scope, params: Mapping[str, Any]) -> None:
@@ -127,7 +127,7 @@ class _OfMoments:
         multiple = scope.data("floor", self.floor) + scope.parameter("misfit", self.prior) ** 2
         mean = graph(params, rows, _TOLERANCE, scope.data("rows", rows))
         sigma = pt.sqrt(multiple * scope.data("unit", self.unit))
-        pm.Normal(mu=mean, sigma=sigma, **scope.observed("moments", self.distance.values, "moment"))
+        pm.Normal(mu=mean, sigma=sigma, **scope.observed("moments", self.distance.data, "moment"))
 
 
 class _OfPanel:

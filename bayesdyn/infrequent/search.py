@@ -1,14 +1,14 @@
 """The global minimum of a weighted distance between model and data moments."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from bayesdyn.core.run import Workers
-from bayesdyn.inference.distance import ConvexSet, Minimum, minimise
+from bayesdyn.inference.distance import Minimum, box, minimise
+from bayesdyn.inference.minimum_distance import WeightedDistance
 from bayesdyn.inference.workers import run_tasks
 from bayesdyn.infrequent import cumulants, kernels
 from bayesdyn.infrequent.lemmas import implied_sizes, lemma_inputs
@@ -80,31 +80,30 @@ def units_of(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.where(IN_UNITS_OF_Y, spread, 1.0)
 
 
-@dataclass(frozen=True)
-class Distance:
-    """The sum of ``weights * (model - values) ** 2``."""
+class Distance(WeightedDistance):
+    """The sum of ``weights * (model - values) ** 2``, with the model's moments exact to ``tol``."""
 
-    rows: np.ndarray
-    values: np.ndarray
-    weights: np.ndarray
-    tol: float = TOLERANCE
+    def __init__(
+        self, rows: np.ndarray, values: np.ndarray, weights: np.ndarray, tol: float = TOLERANCE
+    ) -> None:
+        self.rows = rows
+        self.weights = weights
+        self.tol = tol
+        errors = tol * np.where(rows[:, 0] <= kernels.CONDITIONAL, 1, values)
+        super().__init__(
+            self._moments, self._slopes, values, np.sqrt(2 * weights), float(weights @ errors**2)
+        )
 
-    def __call__(self, theta: np.ndarray) -> float:
-        value = self.weights @ (evaluate(theta, self.rows, tol=self.tol)[:, 0] - self.values) ** 2
-        return float(value) if np.isfinite(value) else np.inf
+    def _moments(self, theta: np.ndarray) -> np.ndarray:
+        return evaluate(theta, self.rows, tol=self.tol)[:, 0]
 
-    def derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the gradient, and the Gauss-Newton curvature."""
-        duals = evaluate(theta, self.rows, True, self.tol)
-        weighted = 2 * duals[:, 1:].T * self.weights
-        return weighted @ (duals[:, 0] - self.values), weighted @ duals[:, 1:]
+    def _slopes(self, theta: np.ndarray) -> np.ndarray:
+        return evaluate(theta, self.rows, True, self.tol)[:, 1:]
 
     @property
     def noise(self) -> float:
         """A change in the distance that is within the error of the model's moments."""
-        return float(
-            self.weights @ (self.tol * np.where(self.rows[:, 0] <= kernels.CONDITIONAL, 1, self.values)) ** 2
-        )
+        return self.absolute
 
 
 def descend(criterion: Criterion, space: Space, theta: np.ndarray, rough: bool = False) -> Minimum:
@@ -139,13 +138,11 @@ def descend(criterion: Criterion, space: Space, theta: np.ndarray, rough: bool =
         return np.where(x < low + 1e-10, low, np.where(x > high - 1e-10, high, x))
 
     low, high, start = pack(space.lower), pack(space.upper), pack(space.inside(theta))
-    limits, eye = np.concatenate([low, -high]), np.eye(len(start))
-    box = ConvexSet(np.vstack([eye, -eye])[np.isfinite(limits)], limits[np.isfinite(limits)], repair=repair)
     found = minimise(
         lambda x: criterion(unpack(x)),
         derivatives,
         start,
-        box,
+        box(low, high)._replace(repair=repair),
         absolute=criterion.noise,
         relative=relative,
         max_iterations=iterations,
@@ -177,7 +174,7 @@ def _candidates(distance: Distance, space: Space, rng: np.random.Generator) -> I
     """Random points. All take ``mu_phi`` from lemma 2, and every other one all the sizes that it implies."""
     rows = distance.rows
     horizon = int(rows[rows[:, 0] == cumulants.COVARIANCE, 1].max(initial=1))
-    inputs = lemma_inputs(rows, distance.values, horizon)
+    inputs = lemma_inputs(rows, distance.data, horizon)
     frequent = rng.random() < (0.1 if horizon > 4 else 0.5)  # a long period seldom passes without a shock
     for index in range(_CANDIDATES):
         theta = _random_point(space, rng, frequent)
@@ -241,7 +238,7 @@ def search(
 
     The rough descents use the weights ``guide``. Another round follows unless three agree, a random one among them.
     """
-    rough = replace(distance, weights=guide, tol=_ROUGH)
+    rough = Distance(distance.rows, distance.data, guide, _ROUGH)
     smooth = space.smoothed()
     explore = partial(_explore, rough, smooth, {})
     ends = [_explore(rough, smooth, start, seed.spawn(1)[0])] if start else []

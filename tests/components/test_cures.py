@@ -207,12 +207,16 @@ def two_groups():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["md", "ml"])
 def test_the_errors_of_a_joint_fit_are_its_spread_over_samples(method):
+    """A fit's errors are highly correlated, so they are whitened by its own draws before they are pooled."""
     scores = []
     for seed in range(2, 22):
         fits = Model.rip().fit_by(simulate_groups(seed), "college", method=method, seed=1, shared=["rho"])
         for college, fit in fits.items():
             truth = [value * (1 if name == "rho" else 4**college) for name, value in TRUTH.items()]
-            scores.append((fit.summary()["estimate"] - truth) / fit.summary()["se"])
+            errors = fit.summary()["se"].to_numpy()
+            correlation = np.corrcoef([fit.idata["posterior"][name].to_numpy().ravel() for name in TRUTH])
+            misses = (fit.summary()["estimate"].to_numpy() - truth) / errors
+            scores.append(np.linalg.solve(np.linalg.cholesky(correlation), misses))
     assert np.sqrt(np.mean(np.square(scores))) == pytest.approx(1, abs=0.25)
 
 
