@@ -38,6 +38,8 @@ _NOISY_START = {"noise_variance": 0.5, "noise_tails": 1.0, "shock_tails": 1.0, "
 _ROUGH = 4  # the search begins on so many times fewer
 _ROUGHLY_SETTLED = 0.1  # in squared standard errors
 _EVIDENT = 2.0  # standard errors, short of which noise is taken to be absent
+_SURE = 4.0  # times the threshold, past which the simpler law is not even fitted
+_LINEAR = 5.0  # in units of `Chart.reach`: nothing is known of the miss further away
 # A miss in a correlation of demeaned ranks is cautioned past both: in standard errors, and as it is.
 _SIGNIFICANT = 3.0
 _MATERIAL = 0.03
@@ -91,6 +93,8 @@ class Correction:
         chart = self.chart
         persistence = min(centre[0] + nickell_bias(centre[0], self.ranked), max(centre[0], 0.9))
         start = chart.start(centre, persistence)
+        with np.errstate(all="ignore"):
+            self.statistics.drop_gradient_if_wild(self._statistics_of(rough.rows, rough(start)))
         quick = self._miss(rough, start)
         near = search(quick, root_at(quick, start, chart), centre, chart, settled=_ROUGHLY_SETTLED)
         if near.miss @ near.miss > chdtri(len(near.miss), _LEVEL):
@@ -107,12 +111,19 @@ class Correction:
             rescaled = root._replace(slopes=root.slopes * simpler.reach / chart.reach)
             step, cost = rescaled.linearised(centre, simpler)
             newly_held = (simpler.lower == simpler.upper) & (chart.lower < chart.upper)
-            if cost - root.cost(centre, chart) - np.sum((centre / chart.reach)[newly_held] ** 2) > threshold:
+            # Where the statistics miss by more than their errors, any extra gains that much more by chance.
+            allowed = threshold * max(1.0, np.mean(root.miss**2))
+            before = root.cost(centre, chart) + np.sum((centre / chart.reach)[newly_held] ** 2)
+            if cost - before > _SURE * allowed or np.abs(step[~newly_held]).max() > _LINEAR:
                 return root, chart
             point = simpler.bounded(root.point + step * simpler.reach)
-            return search(
-                miss, Root(point, miss(point), rescaled.slopes), centre, simpler, jacobians=0
-            ), simpler
+            is_in_doubt = cost - before > allowed  # by a straight line, which a heavy tail does not follow
+            first = (
+                root_at(miss, point, simpler) if is_in_doubt else Root(point, miss(point), rescaled.slopes)
+            )
+            refitted = search(miss, first, centre, simpler, jacobians=0)
+            is_evident = is_in_doubt and refitted.cost(centre, simpler) - before > allowed
+            return (root, chart) if is_evident else (refitted, simpler)
 
         # Noise cannot be negative, so where there is none its error could only raise persistence. The estimate
         # therefore has noise only where the data show it. The draws allow for noise and skewness always.

@@ -19,6 +19,7 @@ type Term = tuple[int, np.ndarray, np.ndarray]
 #: The first terms are the products of demeaned ranks so many rows apart.
 MEMORY = (1, 2, 3, 5)
 _SCORE_GROUPS = 8
+_WILD = 1000.0  # standard errors
 _RIDGE = 0.003  # the least share of a statistic's variance that counts as its own, and not the others'
 _PEOPLE_A_STATISTIC = (
     4  # with only so many, the covariance is mostly chance, and the ridge as large as a variance
@@ -94,7 +95,18 @@ class Statistics:
             values = (now * past)[0]
             mean = weights @ values / (weights.sum() or 1.0)
             by_person.append(np.bincount(data.person, weights * (values - mean)))
-        self.errors, self.whitening = _whitening(np.array(by_person))
+        self._by_person = np.array(by_person)
+        self.errors, self.whitening = _whitening(self._by_person)
+
+    def drop_gradient_if_wild(self, simulated: np.ndarray) -> None:
+        """Give the gradient no weight if it is absurd in a simulation.
+
+        A flexible copula that is fitted to few people gives next to no density to some pairs that they lack.
+        """
+        size = self.gradient.chart.size
+        if not (np.abs(simulated - self.seen)[:size] <= _WILD * np.maximum(self.errors[:size], 1)).all():
+            self._by_person[:size] = 0
+            self.errors, self.whitening = _whitening(self._by_person)
 
     def _weights(self, ranked: Ranked, back: int) -> np.ndarray:
         return ranked.row_weights * (self._earlier_rows >= back)

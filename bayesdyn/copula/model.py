@@ -24,6 +24,7 @@ from bayesdyn.core.model import Data, given
 from bayesdyn.core.priors import Prior
 from bayesdyn.core.process import as_panel
 from bayesdyn.core.run import Run, Workers
+from bayesdyn.core.space import Outline, SearchSpace
 from bayesdyn.data.errors import DataError, DataWarning, check_choice, check_count
 from bayesdyn.data.formula import formula_columns, formula_data
 from bayesdyn.data.moments import Moments
@@ -201,6 +202,12 @@ class RankCopula(BayesianModel[CopulaProcess]):
         """
         chosen = given(jackknife=jackknife, starts=starts, max_iterations=max_iterations, robust=robust)
         return super().fit(data, method=method, seed=seed, workers=workers, **chosen, **options)
+
+    def search_space(self, like: Panel, outline: Outline) -> SearchSpace:
+        raise ValueError(
+            "RankCopula takes the distribution of earnings from records, so it cannot be fitted to moments. "
+            "MixtureShocks can."
+        )
 
     def honours(self, method: str) -> frozenset[str]:
         return frozenset({"weights", "clusters"})
