@@ -27,7 +27,7 @@ plugins:
             docstring_options: { warnings: false }
             docstring_section_style: list
             extensions: [docs/site_hooks.py:MarkdownDocstrings]
-            filters: ["!^_", "!^estimate_"]
+            filters: ["!^_", "!^estimate_(?!smm)"]
             heading_level: 3
             members_order: source
             merge_init_into_class: true
@@ -48,6 +48,8 @@ nav:
       - preparation.md
       - facts.md
       - large-data.md
+      - published-moments.md
+      - published-processes.md
   - Models:
       - comparing-models.md
       - error-components.md

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from bayesdyn import datasets, extend, prepare
     from bayesdyn import infrequent as infrequent
     from bayesdyn import matching as matching
+    from bayesdyn.catalogue.processes import published
     from bayesdyn.components.model import ErrorComponents
     from bayesdyn.components.pooled_model import PooledComponents
     from bayesdyn.consumption.insurance import PartialInsurance
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from bayesdyn.inference.autoregression import quantile_autoregression
     from bayesdyn.inference.monte_carlo import monte_carlo
     from bayesdyn.infrequent.model import InfrequentShocks
+    from bayesdyn.jumps.model import JumpDrift
     from bayesdyn.matching.model import LatentMatching
     from bayesdyn.mixture.model import MixtureShocks
     from bayesdyn.nonlinear.model import NonlinearPersistence
@@ -71,6 +73,7 @@ __all__ = [
     "Fit",
     "FormatError",
     "InfrequentShocks",
+    "JumpDrift",
     "LatentMatching",
     "MarkovChain",
     "MixtureShocks",
@@ -95,6 +98,7 @@ __all__ = [
     "monte_carlo",
     "predictive_checks",
     "prepare",
+    "published",
     "quantile_autoregression",
     "read_blocks",
     "read_moments",

@@ -6,6 +6,7 @@ import re
 import shlex
 import sys
 import warnings
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -183,6 +184,39 @@ _Compared = Annotated[
 ]
 _Types = Annotated[int, Option("--types", help="Fixed kinds of people, for a model with a fixed effect.")]
 _Layout = Annotated[str, Option("--layout", help="bayesdyn, or vfi for the VFI Toolkit.")]
+_Targets = Annotated[Path, Argument(metavar="FILE", help="A table of moments, or an export of GRID.")]
+_Country = Annotated[str | None, Option("--country", help="Of an export, e.g. USA.")]
+_Gender = Annotated[str | None, Option("--gender", help="Of an export: Male, Female or 'All genders'.")]
+_Years = Annotated[
+    str | None, Option("--years", help="Of an export: the first and the last, e.g. 1998,2014.", metavar="A,B")
+]
+_Threshold = Annotated[
+    float | None, Option("--minimum", help="The least earnings that count, as a share of typical earnings.")
+]
+_MomentsFile = Annotated[
+    Path | None, Option("--moments", help="Write targets for calibrate to this CSV file.", metavar="FILE")
+]
+_Source = Annotated[str, Argument(metavar="SOURCE", help="A saved fit, or the name of a published process.")]
+_Nodes = Annotated[int, Option("--transitory-nodes", help="The size of the transitory grid.")]
+_PerYear = Annotated[int | None, Option("--periods-per-year", help="The chain's frequency, e.g. 4.")]
+_At = Annotated[
+    list[str] | None,
+    Option("--at", help="A date or a covariate, e.g. time=1985. Repeatable.", metavar="KEY=VALUE"),
+]
+_Regime = Annotated[
+    list[str] | None,
+    Option(
+        "--regime", help="A regime's covariate, e.g. slump.recession=1. Repeatable.", metavar="NAME.KEY=VALUE"
+    ),
+]
+_ChainMethod = Annotated[str, Option("--method", help="bins, or rouwenhorst for a Gaussian process.")]
+_Stationary = Annotated[
+    bool, Option("--stationary", help="One grid and one matrix, for a model without ages.")
+]
+_Import = Annotated[
+    list[str] | None,
+    Option("--import", help="A module of yours that registers a model. Repeatable.", metavar="MODULE"),
+]
 _Horizon = Annotated[int, Option("--horizon", help="Periods after each person's last observation.")]
 _Paths = Annotated[int, Option("--draws", help="Paths drawn for each person.")]
 _Levels = Annotated[bool, Option("--levels", help="Earnings, with the first stage put back, not y.")]
@@ -205,8 +239,14 @@ def _show_version(wanted: bool) -> None:
 @_app.callback()
 def _root(
     version: Annotated[bool, Option("--version", callback=_show_version, help="Show the version.")] = False,
+    modules: _Import = None,
 ) -> None:
-    pass
+    for module in modules or []:
+        sys.path.append(os.getcwd())  # an installed command does not look in the working folder
+        try:
+            import_module(module.removesuffix(".py"))
+        except ModuleNotFoundError as error:
+            raise ValueError(f"--import {module} failed: {error}.") from None
 
 
 # fmt: off
@@ -291,6 +331,33 @@ def _discretize(
     _run("discretize", locals())
 
 
+@_app.command("calibrate")
+def _calibrate(
+    model: _Model, file: _Targets, country: _Country = None, gender: _Gender = None, years: _Years = None,
+    ages: _Ages = None, minimum: _Threshold = None, replicates: _Replicates = None, read: _Read = None,
+    set: _Set = None, workers: _Workers = 1, scheduler: _Scheduler = None, seed: _Seed = None, out: _Out = None,
+    report: _Report = None, json: _Json = False, apply_remedies: _Remedies = False,
+) -> None:
+    """Fit a model to published moments by simulation."""
+    _run("calibrate", locals())
+
+
+@_app.command("chain")
+def _chain(
+    source: _Source, states: _States = 21, transitory_nodes: _Nodes = 9, types: _Types = 1, ages: _Ages = None,
+    periods_per_year: _PerYear = None, at: _At = None, regime: _Regime = None, method: _ChainMethod = "bins",
+    stationary: _Stationary = False, seed: _Seed = 0, out: _Chain = None, layout: _Layout = "bayesdyn",
+) -> None:
+    """Make a Markov chain of a saved fit or a published process, for chosen ages, dates and frequency."""
+    _run("chain", locals())
+
+
+@_app.command("published")
+def _published(json: _Json = False) -> None:
+    """List the published processes."""
+    _run("published", locals())
+
+
 @_app.command("facts")
 def _facts(
     file: _File, id: _Id = "id", time: _Time = "year", y: _Y = "y", age: _Age = None, log: _Log = False,
@@ -298,6 +365,7 @@ def _facts(
     minimum: _Minimum = None, where: _Where = None, by: _Split = None, ages: _Ages = None,
     min_cell: _MinCell = None, out: _Tables = None, report: _Report = None, json: _Json = False,
     cluster: _Cluster = None, strata: _Strata = None, strict: _Strict = False, fit: _Compared = None,
+    moments: _MomentsFile = None,
 ) -> None:
     """Compute the standard facts of earnings dynamics, and print those of growth."""
     _run("facts", locals())
@@ -323,7 +391,10 @@ def _forecast(
 
 
 # Messages about data name the arguments of read_panel. Here those are flags.
-_FLAGS = ("id", "time", "y", "age", "birth_year", "weights", "minimum", "missing", "log", "cluster", "strata")
+_FLAGS = (
+    *("id", "time", "y", "age", "birth_year", "weights", "minimum", "missing", "log"),
+    *("cluster", "strata", "country", "gender"),
+)
 _UNDER_READ = ("encoding", "decimal", "sheet", "time_format", "waves", "zeros", "step", "dictionary")
 _ARGUMENT = re.compile(
     rf"(?<![-\w])(?P<name>{'|'.join(_FLAGS + _UNDER_READ)})=(?!=)"

@@ -14,6 +14,7 @@ from bayesdyn.core.model import Model, announce, given
 from bayesdyn.core.priors import Prior
 from bayesdyn.core.process import LifeCycle, Process, as_panel
 from bayesdyn.core.run import Run
+from bayesdyn.core.space import Outline, SearchSpace
 from bayesdyn.inference.bayesian import BayesianModel
 from bayesdyn.inference.predictive import for_loo_checks
 from bayesdyn.inference.problem import Problem, Search
@@ -58,6 +59,7 @@ __all__ = [
     "LifeCycle",
     "Meaning",
     "Model",
+    "Outline",
     "OwnVolatility",
     "PanelArrays",
     "PersonLoglik",
@@ -67,6 +69,7 @@ __all__ = [
     "Run",
     "Scope",
     "Search",
+    "SearchSpace",
     "Statistic",
     "announce",
     "as_panel",

@@ -61,6 +61,7 @@ CASES = {
     "NonlinearPersistence": lambda: (small_nonlinear(), households()),
     "Consumption": lambda: (bd.Consumption(small_nonlinear().fit(households(), seed=1)), households()),
     "MixtureShocks": lambda: (bd.MixtureShocks(2, 1, nodes=3), households()),
+    "JumpDrift": lambda: (bd.JumpDrift(1), households()),
     "PartialInsurance": lambda: (bd.PartialInsurance(stationary=True), households()),
     "RankCopula": lambda: (bd.RankCopula("gaussian", individual_effects=False), households()),
     "InfrequentShocks": lambda: (bd.InfrequentShocks(fixed={"p_psi": 0, "p_xi": 0}), payroll()),
@@ -192,12 +193,17 @@ def with_copies(panel, **design):
     return bd.Panel(pd.concat(copies), **panel.settings() | design)
 
 
-ESTIMATORS = [(name, method) for name in IN_PYMC for method in getattr(bd, name).methods if method != "em"]
+ESTIMATORS = [
+    (name, method) for name in IN_PYMC for method in getattr(bd, name).methods if method not in ("em", "smm")
+]
 
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    [pytest.param(*each, marks=pytest.mark.slow) for each in [*ESTIMATORS, ("PooledComponents", "md")]]
+    [
+        pytest.param(*each, marks=pytest.mark.slow)
+        for each in [*ESTIMATORS, ("PooledComponents", "md"), ("JumpDrift", "smm")]
+    ]
     + [pytest.param("LatentMatching", "sample", marks=pytest.mark.study)],
 )
 def test_errors_follow_the_clusters(name, method):

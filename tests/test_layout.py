@@ -12,9 +12,9 @@ import pytest
 import bayesdyn as bd
 
 ROOT = Path(bd.__file__).parent
-FAMILIES = ("nonlinear", "consumption", "infrequent", "copula", "components", "matching", "mixture")
+FAMILIES = ("nonlinear", "consumption", "infrequent", "copula", "components", "matching", "mixture", "jumps")
 LEVEL = {"registry": 0, "data": 1, "moments": 2, "core": 3, "inference": 4, "reporting": 6, "_commands": 7}
-LEVEL |= dict.fromkeys(FAMILIES, 5)
+LEVEL |= dict.fromkeys(FAMILIES, 5) | {"catalogue": 6}
 EXCEPTIONS = {("consumption", "nonlinear")}
 
 

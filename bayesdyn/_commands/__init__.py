@@ -1,10 +1,13 @@
 """What each command does. Results go to standard output; everything else to standard error."""
 
-from bayesdyn._commands.estimating import demo, fit, sample
+from bayesdyn._commands.chains import chain, discretize, published
+from bayesdyn._commands.estimating import calibrate, demo, fit, sample
 from bayesdyn._commands.exploring import describe, facts
-from bayesdyn._commands.saved import compare, discretize, forecast, report, simulate, table
+from bayesdyn._commands.saved import compare, forecast, report, simulate, table
 
 __all__ = [
+    "calibrate",
+    "chain",
     "compare",
     "demo",
     "describe",
@@ -12,6 +15,7 @@ __all__ = [
     "facts",
     "fit",
     "forecast",
+    "published",
     "report",
     "sample",
     "simulate",

@@ -2,6 +2,7 @@
 
 import ast
 import json
+import re
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
@@ -32,6 +33,16 @@ def parse_settings(pairs: list[str] | None) -> dict[str, Any]:
             raise ValueError(f"{pair!r} sets an entry of {outer}, which was given a plain value before.")
         settings[outer] = {**settings.get(outer, {}), inner: parse_value(text)} if dot else parse_value(text)
     return settings
+
+
+def parse_span(text: str | None, option: str) -> tuple[Any, Any] | None:
+    """Read the first and the last of some years or ages, as in 25,55 or 25-55."""
+    if text is None:
+        return None
+    ends = [parse_value(part.strip()) for part in re.split("[,:-]", text)]
+    if len(ends) > 2 or not all(isinstance(end, int | float) for end in ends):
+        raise ValueError(f"{option} takes the first and the last, such as 25,55, not {text!r}.")
+    return ends[0], ends[-1]
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from typing import Any
 import bayesdyn as bd
 from bayesdyn import registry
 from bayesdyn._commands.arguments import open_workers, parse_settings
-from bayesdyn._commands.inputs import described_by, input_files, read_data
+from bayesdyn._commands.inputs import described_by, input_files, read_data, read_targets
 from bayesdyn._commands.output import check_folder, check_outputs, fit_as_json, save_fit, say, show, show_fit
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.run import Workers
@@ -26,9 +26,11 @@ _LONGEST_NAME = 240  # bytes; most file systems allow 255
 
 def _model(a: Arguments) -> tuple[Any, dict[str, Any]]:
     """Build the model from those settings that it takes, and return the others."""
-    check_choice("model", a.model, registry.COMMAND_LINE_MODELS)
-    name = registry.COMMAND_LINE_MODELS[a.model]
-    factory, settings = registry.resolve(name), parse_settings(a.set)
+    outside = [name for name in registry.model_names() if name not in registry.MODEL_CLASSES]
+    check_choice("model", a.model, [*registry.COMMAND_LINE_MODELS, *outside])
+    name = registry.COMMAND_LINE_MODELS.get(a.model, a.model)
+    factory = registry.model_class(name) if name in outside else registry.resolve(name)
+    settings = parse_settings(a.set)
     known = inspect.signature(factory).parameters
     if "changes" in known and "." in name:  # a preset, which passes its arguments on to its class
         known = inspect.signature(registry.resolve(name.split(".")[0])).parameters
@@ -40,11 +42,13 @@ def _model(a: Arguments) -> tuple[Any, dict[str, Any]]:
     with _settings_blamed(a):
         model = factory(**arguments)
     if "draws" in vars(a):
-        estimator = model.sample
-    else:
-        check_choice("method", a.method or model.methods[0], model.methods)
-        estimator = getattr(model, f"estimate_{a.method or model.methods[0]}")
-    options = [p.name for p in inspect.signature(estimator).parameters.values() if p.kind is p.KEYWORD_ONLY]
+        parameters = inspect.signature(model.sample).parameters.values()
+        options = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+    elif a.method:
+        check_choice("method", a.method, model.estimators)
+        options = model.options_of(a.method)
+    else:  # the default may depend on the data
+        options = [*model.options_of(model.methods[0]), *model.options_of("smm")]
     for key in settings:
         check_choice("setting", key, [*known, *(option for option in options if option != "seed")])
     return model, settings
@@ -61,7 +65,11 @@ def _settings_blamed(a: Arguments) -> Iterator[None]:
         raise ValueError(f"Check the values in --set {' '.join(a.set)}: {error}") from error
 
 
-def _estimate(a: Arguments, estimator: Callable[[Any, Any, dict[str, Any]], Any]) -> None:
+def _estimate(
+    a: Arguments,
+    estimator: Callable[[Any, Any, dict[str, Any]], Any],
+    read: Callable[[Arguments], Any] = read_data,
+) -> None:
     earnings = parse_settings(a.set).get("earnings")
     check_outputs(
         [a.out, a.report],
@@ -70,7 +78,7 @@ def _estimate(a: Arguments, estimator: Callable[[Any, Any, dict[str, Any]], Any]
     if a.min_cell is not None and a.microdata:
         raise ValueError("--min-cell applies to a fit that is saved with --no-microdata.")
     model, options = _model(a)
-    data = read_data(a)
+    data = read(a)
     try:
         with _settings_blamed(a):
             result = estimator(model, data, options)
@@ -175,6 +183,18 @@ def sample(a: Arguments) -> None:
         return result.apply_remedies() if a.apply_remedies else result
 
     _estimate(a, estimator)
+
+
+def calibrate(a: Arguments) -> None:
+    """Fit published moments by simulation."""
+
+    def estimator(model: Any, targets: Any, options: dict[str, Any]) -> Fit:
+        minimum = {} if a.minimum is None or "minimum" in targets.frame else {"minimum": a.minimum}
+        with open_workers(a) as workers:
+            result = model.fit(targets, method="smm", seed=a.seed, workers=workers, **minimum | options)
+        return result.apply_remedies() if a.apply_remedies else result
+
+    _estimate(Arguments(**vars(a), method="smm", microdata=True, min_cell=None), estimator, read_targets)
 
 
 def demo(a: Arguments) -> None:

@@ -24,7 +24,12 @@ def facts(a: Arguments) -> None:
     files = named_files(a.fit or [])
     if files and not a.report:
         raise ValueError("--fit draws a fit in the report. Add --report FILE.")
-    check_outputs([a.report], [*input_files(a.file), *described_by(a), *files.values()])
+    if a.moments and a.by:
+        raise ValueError("--moments writes the targets of one group. Choose it with --where instead of --by.")
+    replicates = a.moments and a.moments.with_stem(f"{a.moments.stem}-replicates")
+    check_outputs(
+        [a.report, a.moments, replicates], [*input_files(a.file), *described_by(a), *files.values()]
+    )
     fits = {name: bd.load(file) for name, file in files.items()}
     check_folder(a.out, "--out")
     panel = read_panel(a, a.file)
@@ -39,5 +44,8 @@ def facts(a: Arguments) -> None:
     )
     if a.out:
         say(f"Wrote the tables to {result.save(a.out)}")
+    if a.moments:
+        result.moments().save(a.moments, replicates=replicates)
+        say(f"Wrote the targets to {a.moments}, and their replicates to {replicates}")
     if a.report:
         say(f"Wrote the report to {result.report(a.report, fits or None)}")

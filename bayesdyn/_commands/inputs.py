@@ -5,10 +5,12 @@ from types import SimpleNamespace as Arguments
 from typing import Any
 
 import bayesdyn as bd
-from bayesdyn._commands.arguments import parse_settings, parse_value
+from bayesdyn._commands.arguments import parse_settings, parse_span, parse_value
 from bayesdyn._commands.output import say
 from bayesdyn.data.errors import check_choice
 from bayesdyn.data.files import Table, find_column, read_table
+from bayesdyn.data.grid_exports import is_export
+from bayesdyn.data.moments import HEADERS
 from bayesdyn.data.options import WAVE, Options
 
 _LAYOUT = ("encoding", "delimiter", "sheet", "dictionary")
@@ -146,3 +148,15 @@ def read_data(a: Arguments) -> Any:
         say(f"Warning: {'--log' if a.log else '--missing'} has no effect on a table of moments.")
     options = {k: v for k, v in _read_options(a).items() if k in (*_LAYOUT, "decimal") and k != "dictionary"}
     return bd.read_moments(source, replicates=a.replicates, **options)
+
+
+def read_targets(a: Arguments) -> Any:
+    """Read a table of moments, or the chosen rows of an export of GRID."""
+    options = _read_options(a)
+    source = read_table(a.file, HEADERS, **{k: v for k, v in options.items() if k in _LAYOUT})
+    choice = {"country": a.country, "gender": a.gender, "years": parse_span(a.years, "--years")}
+    choice |= {
+        "ages": parse_span(a.ages, "--ages"),
+        "minimum": a.minimum if is_export(source.frame) else None,
+    }
+    return bd.read_moments(source, replicates=a.replicates, decimal=options.get("decimal"), **choice)

@@ -69,6 +69,7 @@ def fit_as_json(name: str, fit: Fit) -> dict[str, object]:
     facts["remedies"] = [
         {"code": caution.code, "remedy": caution.remedy} for caution in as_cautions(fit.cautions)
     ]
+    facts = _as_json(fit.tables["moments"], "moments", facts) if fit.method == "smm" else facts
     return _as_json(fit.summary(), "parameters", _as_json(fit.checks, "checks", facts))
 
 
@@ -91,6 +92,11 @@ def show_fit(name: str, fit: Fit, as_json: bool) -> None:
     show(table.head(_SHORT_TABLE), False, "", {})
     if len(table) > _SHORT_TABLE:
         print(f"... and {len(table) - _SHORT_TABLE:,} more parameters, which --json and --report show.")
+    if fit.method == "smm":
+        moments = fit.tables["moments"][["data", "model", "relative_miss"]]
+        print(f"\nThe targets{', those missed most' * (len(moments) > _SHORT_TABLE)}")
+        worst = moments["relative_miss"].abs().nlargest(_SHORT_TABLE).index
+        show(moments[moments.index.isin(worst)], False, "", {})
 
 
 def save_fit(fit: Fit, path: Path, microdata: bool, min_cell: int | None) -> OSError | None:

@@ -133,17 +133,3 @@ def _write_csv(frame: pd.DataFrame, out: Path | None) -> None:
     with atomic_path(out) as temporary:
         frame.to_csv(temporary, index=False)
     say(f"Wrote {len(frame):,} rows to {out}")
-
-
-def discretize(a: Arguments) -> None:
-    """Save the Markov chain of a fit, and print its error."""
-    saved = bd.load(a.fit)
-    out = a.out or a.fit.with_name(f"{a.fit.stem}-chain.npz")
-    check_outputs([out], [a.fit])
-    check_seed(a)
-    for problem in [*saved.problems, *saved.cautions]:
-        say(f"Warning: {problem}")
-    chain = saved.process.discretize(a.states, seed=a.seed, types=a.types)
-    chain.save(out, a.layout)
-    show(chain.error.filter(regex="^(variance|autocorrelation|lifetime)"), False, "", {})
-    say(f"Saved the chain to {out}")

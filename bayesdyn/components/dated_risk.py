@@ -22,7 +22,7 @@ def _factors(process: "ComponentsProcess", time: int | None) -> dict[str, float]
     """Each loaded part's variance at a date, or on average, over that at the first date."""
     vector, dates = process.vector, process.context.get("periods", [])
     if time is not None:
-        check_choice("date", time, dates)
+        check_choice("date", time, dates or [time])
     times = np.array(dates if time is None else [time])
     return {
         part: float(np.mean(process.theta[vector.loading_slots(part, times)] ** 2))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Never, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -15,13 +15,14 @@ from bayesdyn.components import (
     likelihood,
     minimum_distance,
     partial_years,
+    search_space,
     shared,
     targets,
     timeline,
 )
 from bayesdyn.components import description as in_words
 from bayesdyn.components.aggregation import LEAST_RHO
-from bayesdyn.components.autocovariances import autocovariances
+from bayesdyn.components.autocovariances import GROWTH, LEVELS, autocovariances
 from bayesdyn.components.minimum_distance import Distance, Settings
 from bayesdyn.components.objective import Objective
 from bayesdyn.components.parameters import PARTS, SHOCKS, ParameterVector
@@ -32,10 +33,11 @@ from bayesdyn.core.checks import Check, Expected
 from bayesdyn.core.description import Description
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
-from bayesdyn.core.model import Data, given
+from bayesdyn.core.model import Data, SmmOptions, given
 from bayesdyn.core.priors import Prior
 from bayesdyn.core.process import as_panel
 from bayesdyn.core.run import Run, Workers
+from bayesdyn.core.space import Outline, SearchSpace
 from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.moments import Moments
@@ -132,7 +134,7 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
     subperiods: int = 1
     fixed: Mapping[str, float] = field(default_factory=dict, hash=False)
 
-    methods: ClassVar[tuple[str, ...]] = ("md", "ml", "map")
+    methods: ClassVar[tuple[str, ...]] = ("md", "ml", "map", "smm")
     process_type = ComponentsProcess
     cheap_to_refit: ClassVar[bool] = True
     default_target_accept: ClassVar[float] = 0.95
@@ -295,7 +297,7 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
         process.check_params()
         return process
 
-    def fit(
+    def fit(  # type: ignore[override]
         self,
         data: Data,
         *,
@@ -311,7 +313,7 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
         constrained: bool | None = None,
         max_iterations: int | None = None,
         robust: bool | None = None,
-        **options: Never,
+        **options: Unpack[SmmOptions],
     ) -> Fit[ComponentsProcess]:
         """Estimate the model.
 
@@ -321,7 +323,7 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
             A ``Panel``; for minimum distance also a table of autocovariances, or the blocks of a register.
         method
             ``"md"``, minimum distance on autocovariances (the default); ``"ml"``, Gaussian maximum likelihood
-            with errors that allow for fat tails; or ``"map"``, the posterior mode.
+            with errors that allow for fat tails; ``"map"``, the posterior mode; or ``"smm"``, for other moments.
         seed, workers
             What fixes the draws, and the processes that read a register.
         weights
@@ -355,6 +357,16 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
             robust=robust,
         )
         return super().fit(data, method=method, seed=seed, workers=workers, **chosen, **options)
+
+    def default_method(self, data: Data) -> str:
+        return (
+            "smm"
+            if isinstance(data, Moments) and not data.frame["kind"].isin([LEVELS, GROWTH]).any()
+            else "md"
+        )
+
+    def search_space(self, like: Panel, outline: Outline) -> SearchSpace:
+        return search_space.of(self, like, outline)
 
     def honours(self, method: str) -> frozenset[str]:
         return frozenset({"weights", "clusters"})
@@ -472,7 +484,7 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
     def joint_estimates(
         self, groups: Mapping[Hashable, Panel], names: Sequence[str], method: str, run: Run, **options: Any
     ) -> dict[Hashable, Estimate]:
-        if method == "map" or options.get("constrained") is False:
+        if method not in ("md", "ml") or options.get("constrained") is False:
             raise ValueError(
                 "Groups share parameters by method='md' within the constraints, or by method='ml'."
             )

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesdyn.components import aggregation, annual, dated_risk, forecast, partial_years, timeline
+from bayesdyn.components import aggregation, annual, dated_risk, forecast, frequency, partial_years, timeline
 from bayesdyn.components.covariance import Levels
 from bayesdyn.components.filtering import Filter
 from bayesdyn.components.parameters import ALPHA, BETA, COV, INITIAL, PARTS, RHO, THETA, ParameterVector
@@ -33,6 +33,8 @@ class ComponentsProcess(Process):
 
     model: "ErrorComponents"
     context: Context
+    #: What holds for the cohort of the process from which this one was derived.
+    inherited_cautions: Sequence[str] = ()
 
     @cached_property
     def vector(self) -> ParameterVector:
@@ -191,7 +193,7 @@ class ComponentsProcess(Process):
 
     def career(self) -> int:
         """The number of periods that a cohort is followed for."""
-        return int(self.context.get("oldest", CAREER - 1)) + 1
+        return self.context.get("career") or int(self.context.get("oldest", CAREER - 1)) + 1
 
     def _first_age(self) -> float | None:
         return self.context["origin"] if self.context.get("clock") == "age" else None
@@ -283,6 +285,13 @@ class ComponentsProcess(Process):
             transitory += rng.normal(means, np.sqrt(variances))
         return like.with_y(timeline.mean_at(self.context, people.times) + persistent + transitory)
 
+    def simulator(self, like: Panel) -> Callable[[Self, np.random.Generator], Panel | np.ndarray]:
+        if self.vector.partial_kinds or timeline.aligned(like, self.context) is not like:
+            return super().simulator(like)
+        people = timeline.careers(like, self.model.experience, self.context)
+        start, times, means = people.experience, people.times, timeline.mean_at(self.context, people.times)
+        return lambda process, rng: means + np.add(*process.paths(start, times, like.step, rng))
+
     def life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
         steps, first = np.arange(self.career()), self._first_age()
         ages = (first or 0.0) + steps * self.context.get("years", 1)
@@ -300,7 +309,35 @@ class ComponentsProcess(Process):
         return LifeCycle(ages, *paths, exact=lasting, fixed=fixed, exact_rest=shocks)
 
     def life_cycle_cautions(self) -> list[str]:
-        return dated_risk.cautions(self)
+        return [*self.inherited_cautions, *dated_risk.cautions(self)]
+
+    def is_gaussian(self) -> bool:
+        return True
+
+    def held_at(self, at: Mapping[str, Any]) -> Self:
+        for name in at:
+            check_choice("key of at", name, ["time"])
+        return self.steady(at["time"])
+
+    def at_frequency(self, periods_per_year: int) -> Process:
+        return frequency.shorter(self, periods_per_year)
+
+    def over_ages(self, ages: tuple[float, float]) -> Self:
+        first, years = self._first_age(), self.context.get("years", 1)
+        first = float(ages[0]) if first is None else first
+        career = int((ages[1] + max(1 - years, 0) - first) / years + 1e-6) + 1
+        context: Context = {"clock": "age", "origin": first, "career": max(career, 2)}
+        process = type(self)(self.model, self.params, self.context | context)
+        process.inherited_cautions = self.inherited_cautions
+        return process
+
+    def oldest_seen(self) -> float | None:
+        first = self._first_age()
+        return (
+            None
+            if first is None or "years" not in self.context
+            else first + (self.career() - 1) * self.context["years"]
+        )
 
     def _traits(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Each person's intercept and slope."""

@@ -23,6 +23,7 @@ class Context(TypedDict, total=False):
     periods: list[int]  # the dates fitted
     means: list[float]  # of y at those dates
     oldest: float  # the most experience fitted, in periods
+    career: int  # the periods for which a cohort is followed, where that is not up to the oldest
     variance: float  # of y, which sets the units of the search and the scale of the priors
     loadings: dict[str, list[int]]  # by part, the dates at which a free loading takes over
     partial_years: list[str]  # the kinds that have a mean and a variance

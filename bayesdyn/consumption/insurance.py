@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Never
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
@@ -20,10 +20,11 @@ from bayesdyn.core.checks import Check
 from bayesdyn.core.description import Description, Meaning
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.fit import Fit
-from bayesdyn.core.model import Data, given
+from bayesdyn.core.model import Data, SmmOptions, given
 from bayesdyn.core.priors import Prior
 from bayesdyn.core.process import as_panel
 from bayesdyn.core.run import Run, Workers
+from bayesdyn.core.space import Outline, SearchSpace
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.bayesian import BayesianModel
@@ -83,7 +84,7 @@ class PartialInsurance(BayesianModel[InsuranceProcess]):
     changes: tuple[str, str] | None = None
     subperiods: int = 1
 
-    methods = ("md", "map")
+    methods = ("md", "map", "smm")
     process_type = InsuranceProcess
     default_target_accept = 0.9
 
@@ -146,7 +147,7 @@ class PartialInsurance(BayesianModel[InsuranceProcess]):
         absent = {"theta": not self.has_theta, "var_taste": self.simple}
         return {name: prior for name, prior in priors.items() if not absent.get(name)}
 
-    def fit(
+    def fit(  # type: ignore[override]
         self,
         data: Data,
         *,
@@ -156,7 +157,7 @@ class PartialInsurance(BayesianModel[InsuranceProcess]):
         weights: str | None = None,
         max_iterations: int | None = None,
         robust: bool | None = None,
-        **options: Never,
+        **options: Unpack[SmmOptions],
     ) -> Fit[InsuranceProcess]:
         """Estimate the model.
 
@@ -178,6 +179,16 @@ class PartialInsurance(BayesianModel[InsuranceProcess]):
 
     def honours(self, method: str) -> frozenset[str]:
         return frozenset({"weights", "clusters"})
+
+    def search_space(self, like: Panel, outline: Outline) -> SearchSpace:
+        variance = outline.growth_sd**2
+        guess = {"phi": 0.5, "psi": 0.1, "theta": 0.0, "var_taste": 0.05 * variance}
+        guess |= {f"var_{shock}": 0.3 * variance for shock in SHOCKS}
+        typed = self.process(**{name: guess[name] for name in self.default_priors(None)})
+        calendar = {"step": like.step, "years": like.years_per_period, "spread": outline.level_sd}
+        start = InsuranceProcess(self, typed.params, typed.context | calendar)
+        bounds = dict.fromkeys(start.params, (-np.inf, np.inf)) | dict(start.parameter_bounds())
+        return SearchSpace(start, {name: bounds[name] for name in start.params}, {"phi": 0.5, "psi": 0.5})
 
     def _free_dates(self, changes: Changes) -> dict[str, list[int]]:
         """By shock, the dates whose variance the data can tell from their neighbours'."""

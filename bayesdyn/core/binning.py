@@ -18,6 +18,7 @@ class Block(NamedTuple):
     first: np.ndarray  # (bin,): the chances at the first age
     # The chance of no earnings, by (age, whether she had none the age before, bin), in a process that has it.
     out: np.ndarray | None = None
+    is_rouwenhorst: bool = False
 
     def initial(self) -> np.ndarray:
         """Return the chances of the states at the first age: those in work, and then any out of it."""

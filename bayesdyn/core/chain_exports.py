@@ -19,6 +19,14 @@ _MOST_JOINT_STATES = 10_000  # a matrix of 0.8 GB, which a solver copies
 _BYTES_A_ROW = 250  # of the long table, while it is made
 
 
+def require_one_regime(chain: "MarkovChain") -> None:
+    """Refuse a chain with regimes, for a solver that has none."""
+    if chain.regimes:
+        raise ValueError(
+            f"This takes a chain without regimes. Choose one, as in in_regime({chain.regimes[0]!r})."
+        )
+
+
 def _with_age_first(chain: "MarkovChain") -> list[np.ndarray]:
     arrays = [getattr(chain, name).to_numpy() for name in BY_AGE]
     return arrays if chain.has_ages else [array[None] for array in arrays]
@@ -85,6 +93,7 @@ def to_sequence_jacobian(chain: "MarkovChain") -> dict[str, np.ndarray]:
 
 
 def _for_vfi(chain: "MarkovChain") -> dict[str, np.ndarray]:
+    require_one_regime(chain)
     grid, transition, noise, weights = (getattr(chain, name).to_numpy() for name in BY_AGE)
     if chain.has_ages:
         transition = np.moveaxis(np.concatenate([transition, np.eye(grid.shape[1])[None]]), 0, -1)
@@ -98,9 +107,8 @@ def _long_table(chain: "MarkovChain") -> pd.DataFrame:
         getattr(chain, name).to_series().reset_index(name="value").assign(array=name) for name in _ARRAYS
     )
     table = pd.concat(part.rename(columns={"node": "state"}) for part in parts)
-    return table.reindex(columns=["array", "age", "state", "next_state", "value"]).astype(
-        {"next_state": "Int64"}
-    )
+    columns = ["array", *(["regime"] if chain.regimes else []), "age", "state", "next_state", "value"]
+    return table.reindex(columns=columns).astype({"next_state": "Int64"})
 
 
 def save(chain: "MarkovChain", path: PathLike, layout: str) -> None:
@@ -113,13 +121,16 @@ def save(chain: "MarkovChain", path: PathLike, layout: str) -> None:
     )
     if chain.has_ages:
         arrays["age"] = chain.grid["age"].to_numpy()
+    names = {"regime": np.array(chain.regimes, dtype=str)} if chain.regimes else {}
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         if suffix == ".npz":
-            np.savez(file, allow_pickle=False, **arrays)
+            np.savez(file, allow_pickle=False, **arrays, **names)
         elif suffix == ".mat":
             from scipy.io import savemat
 
             # MATLAB rounds whatever is computed from an integer.
-            savemat(file, {name: array.astype(float) for name, array in arrays.items()}, oned_as="column")
+            savemat(
+                file, {name: array.astype(float) for name, array in arrays.items()} | names, oned_as="column"
+            )
         else:
             _long_table(chain).to_csv(file, index=False)

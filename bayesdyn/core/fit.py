@@ -1,6 +1,6 @@
 """An estimate with its draws, diagnostics and provenance."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -370,7 +370,12 @@ class Fit[P: Process]:
     @property
     def plot_names(self) -> list[str]:
         """The names that ``plot`` takes."""
-        return list(self.model.plots())
+        return list(self.plots())
+
+    def plots(self) -> Mapping[str, Callable[..., "Figure"]]:
+        """The family's figures by name; for a calibration, that of its targets comes first."""
+        of_targets = {"targets": registry.resolve("plot_targets")} if self.method == "smm" else {}
+        return {**of_targets, **self.model.plots()}
 
     def plot(self, name: str | None = None, **options: Any) -> "Figure":
         """Draw one of the figures in ``plot_names``, by default the first."""
@@ -379,7 +384,7 @@ class Fit[P: Process]:
         name = self.plot_names[0] if name is None else name
         check_choice("plot", name, self.plot_names)
         with style():
-            return self.model.plots()[name](self, **options)
+            return self.plots()[name](self, **options)
 
     def report(self, path: PathLike, *, export: PathLike | None = None) -> Path:
         """Write one self-contained HTML file, and return its path.
@@ -426,7 +431,9 @@ class Fit[P: Process]:
 
     def point_estimator(self) -> tuple[str, dict[str, Any]]:
         """The method and options with which to refit on other data: for a posterior, its mode."""
-        return (self.method, self.provenance["options"]) if self.method in self.model.methods else ("map", {})
+        return (
+            (self.method, self.provenance["options"]) if self.method in self.model.estimators else ("map", {})
+        )
 
     def records(self) -> Panel:
         """The panel, for results that cannot do without it."""

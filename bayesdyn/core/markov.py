@@ -12,6 +12,7 @@ from bayesdyn.core import chain_exports, stationary
 from bayesdyn.core.binning import Block
 from bayesdyn.core.savings import Savings, Settings
 from bayesdyn.data.atomic import PathLike
+from bayesdyn.data.errors import check_choice
 
 type Profile = pd.Series | Mapping[float, float] | Sequence[float] | np.ndarray
 
@@ -36,6 +37,10 @@ def profile_at(profile: Profile, ages: np.ndarray) -> np.ndarray:
     return values
 
 
+def _over_regimes(array: xr.DataArray) -> xr.DataArray:
+    return array.mean("regime") if "regime" in array.dims else array
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class MarkovChain:
     """Log earnings as a state that follows an age-dependent chain, plus an independent transitory draw.
@@ -47,11 +52,13 @@ class MarkovChain:
         be without earnings, the second half of each type's states are theirs, at minus infinity.
     transition
         Probabilities by (age, state, next_state). The matrix at an age leads from its grid to that of the
-        next age, so there is one matrix fewer than there are ages.
+        next age, so there is one matrix fewer than there are ages. With regimes, ``regime`` comes first; it is that
+        of the age which is entered.
     initial
         The probabilities of the states at the first age.
     transitory_grid, transitory_weights
-        The transitory values and their probabilities, by (age, node).
+        The transitory values and their probabilities, by (age, node). The probabilities are also by ``regime`` if
+        they differ by it.
     error
         Moments of the process and of the chain side by side, by age, in logs. ``lifetime_variance`` is that
         of the mean of the persistent part from that age on.
@@ -103,13 +110,25 @@ class MarkovChain:
 
     @property
     def distribution(self) -> xr.DataArray:
-        """The probabilities of the states at each age."""
+        """The probabilities of the states at each age; with regimes, if all are equally likely."""
         if not self.has_ages:
             return self.initial.rename("distribution")
         shares = [self.initial.to_numpy()]
-        for matrix in self.transition.to_numpy():
+        for matrix in _over_regimes(self.transition).to_numpy():
             shares.append(shares[-1] @ matrix)
         return self.grid.copy(data=np.array(shares)).rename("distribution")
+
+    @property
+    def regimes(self) -> list[str]:
+        """The names of the regimes, if it has any."""
+        return self.transition["regime"].to_numpy().tolist() if "regime" in self.transition.dims else []
+
+    def in_regime(self, name: str) -> Self:
+        """Return the chain of a cohort that stays in one regime, on the common grid."""
+        check_choice("regime", name, self.regimes)
+        arrays = (self.transition, self.transitory_weights)
+        transition, weights = (a.sel(regime=name, drop=True) if "regime" in a.dims else a for a in arrays)
+        return replace(self, transition=transition, transitory_weights=weights)
 
     def in_levels(self, profile: Profile | None = None) -> Self:
         """Return the chain of earnings, ``grid * transitory_grid``. The transitory factor has mean one.
@@ -123,7 +142,7 @@ class MarkovChain:
         if self.levels:
             raise ValueError("This chain is in levels already.")
         noise = xr.ufuncs.exp(self.transitory_grid)
-        mean_noise = (noise * self.transitory_weights).sum("node")
+        mean_noise = (noise * _over_regimes(self.transitory_weights)).sum("node")
         grid = xr.ufuncs.exp(self.grid) * mean_noise
         if profile is None:
             grid = grid / (grid * self.distribution).sum("state")
@@ -144,7 +163,7 @@ class MarkovChain:
 
     def _settled(self, equal_shares: bool) -> Self:
         if not self._blocks:
-            raise ValueError("Only a chain made by discretize can be made stationary.")
+            raise ValueError("Only a chain that discretize made without regimes can be made stationary.")
         blocks = [stationary.settle(block) for block in self._blocks]
         if equal_shares and len(blocks) > 1:
             blocks = stationary.with_equal_shares(blocks)
@@ -160,6 +179,7 @@ class MarkovChain:
         return chain.in_levels() if self.levels else chain
 
     def _earnings(self) -> Self:
+        chain_exports.require_one_regime(self)
         return self if self.levels else self.in_levels()
 
     def savings(
@@ -235,7 +255,7 @@ class MarkovChain:
         return chain_exports.to_sequence_jacobian(chain._earnings())
 
     def save(self, path: PathLike, layout: str = "bayesdyn") -> None:
-        """Write the five arrays and ``age`` to a ``.npz``, ``.mat`` or ``.csv`` file.
+        """Write the five arrays, ``age`` and any ``regime`` to a ``.npz``, ``.mat`` or ``.csv`` file.
 
         The CSV file is long, with columns ``array``, ``age``, ``state``, ``next_state`` and ``value``. States
         count from 0, and ``state`` also numbers the transitory nodes.
@@ -251,4 +271,5 @@ class MarkovChain:
         if self.has_ages:
             ages = self.grid["age"].to_numpy()
             span = f"{len(ages)} ages from {ages[0]:g} to {ages[-1]:g}"
+        span += f", {len(self.regimes)} regimes" * bool(self.regimes)
         return f"MarkovChain({self.grid.sizes['state']} states, {span}{', in levels' * self.levels})"

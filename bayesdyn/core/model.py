@@ -6,11 +6,12 @@ import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypedDict
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from bayesdyn import registry
 from bayesdyn.core import checks, design_checks, refit, remedies
 from bayesdyn.core.checks import Check, Expected
 from bayesdyn.core.description import Description
@@ -21,6 +22,7 @@ from bayesdyn.core.priors import Prior, as_prior
 from bayesdyn.core.process import Process, as_panel
 from bayesdyn.core.provenance import fix_seed, record
 from bayesdyn.core.run import Run, Workers
+from bayesdyn.core.space import Outline, SearchSpace
 from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.labels import ByGroup
@@ -38,6 +40,17 @@ type Data = Panel | Moments | PanelBlocks
 __all__ = ["Model", "Run", "announce", "given"]
 
 MAX_GROUPS = 200
+SMM = "smm"
+
+
+class SmmOptions(TypedDict, total=False):
+    """The options of :meth:`Model.estimate_smm` that a family's ``fit`` passes on."""
+
+    n: int
+    ages: tuple[float, float]
+    minimum: float
+    starts: int
+    start: Mapping[str, Any]
 
 
 def given(**options: object) -> dict[str, Any]:
@@ -62,6 +75,8 @@ class Model[P: Process]:
     process_type: ClassVar[type[Process]] = Process
     #: Whether an estimate takes so little time that remedies are tried before they are advised.
     cheap_to_refit: ClassVar[bool] = False
+    #: The length of a period in years, in a table of targets that does not state it.
+    years_if_unstated: ClassVar[float] = 1.0
 
     def __post_init__(self) -> None:
         for name in self.priors or {}:
@@ -84,7 +99,7 @@ class Model[P: Process]:
         data
             A ``Panel``, or ``Moments`` where the model takes them.
         method
-            One of ``model.methods``; by default the first.
+            One of ``model.methods``, by default the first; or ``"smm"``, for which see :meth:`estimate_smm`.
         seed
             Fixes the result for any ``workers``. If left out, one is drawn and stored with the fit.
         workers
@@ -92,7 +107,7 @@ class Model[P: Process]:
         **options
             Settings of the estimator, such as ``starts``.
         """
-        method, estimator = self._estimator(method, options)
+        method, estimator = self._estimator(method or self.default_method(data), options)
         fit = self.run_estimator(estimator, data, method, seed, workers, options)
         announce(fit)
         return fit
@@ -181,6 +196,51 @@ class Model[P: Process]:
             announce(fit, label)
         return ByGroup(fits, groups.labels)
 
+    def estimate_smm(
+        self,
+        data: Panel | Moments,
+        run: Run,
+        *,
+        n: int | None = None,
+        ages: tuple[float, float] | None = None,
+        minimum: float | None = None,
+        starts: int = 4,
+        start: Mapping[str, Any] | None = None,
+        max_iterations: int = 50,
+    ) -> Estimate:
+        r"""The simulated method of moments, which ``fit(targets, method="smm")`` runs with these options.
+
+        It minimises :math:`\sum_k w_k (m_k(\theta) - d_k)^2` on fixed random numbers. The weight :math:`w_k` is the
+        inverse of the target's variance where it has one, and otherwise of its square.
+
+        Parameters
+        ----------
+        data
+            ``Moments``; or a ``Panel``, whose targets are then those of ``facts(panel).moments()``.
+        n
+            The people in each simulation; by default enough for 400,000 person-periods.
+        ages
+            The age of entry and the oldest age; by default those that the targets need, or 25 and 60.
+        minimum
+            The least earnings that count in the targets, as a share of the geometric mean of those that do.
+        starts, start
+            The number of starts, and values of parameters around which they are drawn.
+        max_iterations
+            The most steps of each search.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"kind": "variance", "horizon": [1, 2, 5], "value": [0.12, 0.14, 0.2]})
+        >>> fit = bd.ErrorComponents.canonical(intercept=False).fit(bd.Moments(table), method="smm", seed=1)
+        >>> fit.summary()["estimate"].round(2).tolist()
+        [0.02, 0.05]
+        """
+        settings = {"n": n, "ages": ages, "minimum": minimum, "starts": starts, "start": start}
+        return registry.resolve("simulated_moments")(
+            self, data, run, max_iterations=max_iterations, **settings
+        )
+
     def sample(self, data: Data, *, draws: int = 1000, seed: int | None = None) -> Fit[P]:
         """Draw from the posterior."""
         raise NotImplementedError(f"{type(self).__name__} has no posterior.")
@@ -202,6 +262,17 @@ class Model[P: Process]:
     def prepare(self, data: Any) -> Any:
         """Check the data, and return the Panel or Moments to fit and to keep with the fit."""
         return as_panel(data)
+
+    def default_method(self, data: Data) -> str:
+        """The estimator of these data if none is named."""
+        return self.methods[0]
+
+    def search_space(self, like: Panel, outline: Outline) -> SearchSpace | None:
+        """Where ``method="smm"`` searches, for simulations of the panel ``like``.
+
+        With None, it starts from the model's own fit to a panel that resembles the targets.
+        """
+        return None
 
     def honours(self, method: str) -> frozenset[str]:
         """Which of ``"weights"``, ``"zeros"`` and ``"clusters"`` an estimator uses.
@@ -260,6 +331,13 @@ class Model[P: Process]:
 
     def replicate_data(self, fit: Fit[P], kind: str, rng: np.random.Generator) -> Panel | Moments:
         """The data of one bootstrap replicate."""
+        if isinstance(fit.data, Moments) and fit.method in (SMM, "gmm"):
+            if kind != "people" or fit.data.replicates is None:
+                raise DataError(
+                    "A fit of moments is bootstrapped with kind='people', from their replicates. Read them with "
+                    "read_moments(replicates=), or fit the model to a Panel."
+                )
+            return fit.data.with_values(rng.choice(fit.data.replicates))
         if not isinstance(fit.data, Panel):
             raise DataError("A bootstrap needs the records, and this fit has none. Fit the model to a Panel.")
         if kind == "people":
@@ -270,7 +348,9 @@ class Model[P: Process]:
         """Estimate one bootstrap replicate."""
         method, options = fit.point_estimator()
         estimator = getattr(self, f"estimate_{method}")
-        return estimator(self.prepare(data), Run(seed, start=fit.process, replicate=True), **options)
+        return estimator(
+            self._prepared_for(method, data), Run(seed, start=fit.process, replicate=True), **options
+        )
 
     def correct_draws(self, estimate: Estimate) -> list[str]:
         """Correct a bootstrap's draws in place, for a bias that each replicate repeats, and return notes on it."""
@@ -282,6 +362,16 @@ class Model[P: Process]:
 
     # Shared machinery.
 
+    @property
+    def estimators(self) -> tuple[str, ...]:
+        """The family's own ``methods``, and ``"smm"``, which every family has."""
+        return tuple(dict.fromkeys([*self.methods, SMM]))
+
+    def _prepared_for(self, method: str, data: Data) -> Any:
+        if method == SMM and isinstance(data, PanelBlocks):
+            raise DataError("method='smm' fits a register's moments. Take them with facts(blocks).moments().")
+        return data if method == SMM and isinstance(data, Moments) else self.prepare(data)
+
     def options_of(self, method: str) -> list[str]:
         """The names of an estimator's options."""
         parameters = inspect.signature(getattr(self, f"estimate_{method}")).parameters.values()
@@ -291,7 +381,7 @@ class Model[P: Process]:
         self, method: str | None, options: Mapping[str, object]
     ) -> tuple[str, Callable[..., Estimate]]:
         method = self.methods[0] if method is None else method
-        check_choice("method", method, self.methods)
+        check_choice("method", method, self.estimators)
         for name in options:
             check_choice(f"option of method {method!r}:", name, [*self.options_of(method), "seed", "workers"])
         return method, getattr(self, f"estimate_{method}")
@@ -301,7 +391,7 @@ class Model[P: Process]:
     ) -> Fit[P]:
         """Fit this model as another fit was made, with its seed and its age origin, and raise no warning."""
         fit.require_alone("A refit")
-        if method not in self.methods:
+        if method not in self.estimators:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ModelWarning)
                 warnings.simplefilter("ignore", ConvergenceWarning)
@@ -330,10 +420,13 @@ class Model[P: Process]:
         if not hasattr(workers, "submit"):
             check_count("workers", workers, 1)
         options = dict(options)
-        prepared = self.prepare(
-            self.condense(data, seed, workers, options) if isinstance(data, PanelBlocks) else data
+        if isinstance(data, PanelBlocks) and method != SMM:
+            prepared = self.prepare(self.condense(data, seed, workers, options))
+        else:
+            prepared = self._prepared_for(method, data)
+        honoured = self.honours("map" if method == "nuts" else method) | (
+            {"weights", "clusters"} if method == SMM else set()
         )
-        honoured = self.honours("map" if method == "nuts" else method)
         if isinstance(prepared, Panel):
             design_checks.require_honoured(prepared, honoured, f"{type(self).__name__} by {method!r}")
         run = Run(np.random.SeedSequence(seed), workers, None, pooled, prepared.fingerprint, earlier=earlier)

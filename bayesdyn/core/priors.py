@@ -24,6 +24,7 @@ _ARGUMENTS = {
     "Gamma": ("alpha", "beta"),
     "InverseGamma": ("alpha", "beta"),
 }
+_POSITIVE = ("HalfNormal", "HalfStudentT", "HalfCauchy", "LogNormal", "Exponential", "Gamma", "InverseGamma")
 
 
 class Prior:
@@ -59,6 +60,18 @@ class Prior:
                 if key not in ("lower", "upper")
             }
         return getattr(pm, self.distribution)(name, **arguments, **options)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The lowest and the highest value that it allows."""
+        if self.distribution in ("Beta", "LogitNormal"):
+            return 0.0, 1.0
+        if self.distribution in _POSITIVE:
+            return 0.0, np.inf
+        lower, upper = (0.0, 1.0) if self.distribution == "Uniform" else (-np.inf, np.inf)
+        return float(np.min(self.arguments.get("lower", lower))), float(
+            np.max(self.arguments.get("upper", upper))
+        )
 
     def as_dict(self) -> dict[str, Any]:
         return {"distribution": self.distribution, **self.arguments}

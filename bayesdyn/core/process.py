@@ -37,6 +37,16 @@ class LifeCycle(NamedTuple):
     exact_rest: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
 
+class DirectChain(NamedTuple):
+    """A stationary chain that a process builds for itself, in place of one from a simulated cohort."""
+
+    grid: np.ndarray
+    transition: np.ndarray
+    years: float  # in a period
+    error: pd.DataFrame
+    cautions: Sequence[str] = ()
+
+
 class Process:
     """A specification with parameter values: it simulates, scores and answers economic questions.
 
@@ -170,6 +180,11 @@ class Process:
         n: int | None = None,
         seed: int = 0,
         types: int = 1,
+        ages: tuple[float, float] | None = None,
+        at: Mapping[str, Any] | None = None,
+        regimes: Mapping[str, Mapping[str, Any]] | None = None,
+        periods_per_year: int | None = None,
+        method: str = "bins",
     ) -> MarkovChain:
         """Return a finite Markov chain, with a grid for each age, for use in a life-cycle model.
 
@@ -189,6 +204,18 @@ class Process:
         types
             Fixed kinds of people, who differ in their fixed effect and slope and never change kind. ``state``
             then runs over ``types * states``. With one type a fixed effect fades, and the chain cautions.
+        ages
+            The first and the last age; by default those of the process.
+        at
+            The date or the covariates whose risk the chain has, as in ``{"time": 1985}`` or ``{"college": 1}``.
+        regimes
+            Covariates by name of a regime, as in ``{"boom": {"recession": 0}, "slump": {"recession": 1}}``. There is
+            one grid, and ``transition`` gains the dimension ``regime``: that of the period which is entered.
+        periods_per_year
+            The chain's frequency, such as 4; by default the process's. Earnings added up over the process's own
+            period keep their moments. A frequency that the process does not identify is refused.
+        method
+            ``"bins"``, as above, or ``"rouwenhorst"`` for a Gaussian process, which needs QuantEcon.
 
         Examples
         --------
@@ -196,7 +223,10 @@ class Process:
         >>> process.discretize(11, types=5, n=20_000)
         MarkovChain(55 states, 40 ages from 0 to 39)
         """
-        return registry.resolve("discretize")(self, states, transitory_nodes, n, seed, types)
+        conditions = {"ages": ages, "at": at, "regimes": regimes, "periods_per_year": periods_per_year}
+        return registry.resolve("discretize")(
+            self, states, transitory_nodes, n, seed, types, method, **conditions
+        )
 
     def lifetime_earnings(
         self, profile: Profile | None = None, *, interest: float = 0.0, n: int = 20_000, seed: int = 0
@@ -298,6 +328,14 @@ class Process:
     def simulate_like(self, like: Panel, rng: np.random.Generator) -> Panel:
         raise NotImplementedError
 
+    def simulator(self, like: Panel) -> Callable[[Self, np.random.Generator], Panel | np.ndarray]:
+        """A function that gives ``simulate_like`` at other parameters; override it to lay out the panel once.
+
+        It may return y by person and period instead, with minus infinity for no earnings. For ``method="smm"``,
+        which random numbers it draws must not depend on the parameters.
+        """
+        return lambda process, rng: process.simulate_like(like, rng)
+
     def life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
         """A cohort followed over all the ages of the process, from which ``discretize`` builds its chain."""
         raise NotImplementedError(f"{type(self.model).__name__} is not a life-cycle earnings process.")
@@ -305,6 +343,48 @@ class Process:
     def life_cycle_cautions(self) -> list[str]:
         """How the cohort of ``life_cycle`` differs from the sample, such as in having the risk of one date."""
         return []
+
+    def chain_cautions(self) -> list[str]:
+        """What of the process a chain's state does not remember."""
+        return []
+
+    def direct_chain(self, states: int, periods_per_year: int | None, seed: int) -> DirectChain | None:
+        """A chain of the family's own making; None for one from ``life_cycle``."""
+        return None
+
+    def is_gaussian(self) -> bool:
+        """Whether all shocks are normal, so that Rouwenhorst's chain applies."""
+        return False
+
+    def held_at(self, at: Mapping[str, Any]) -> "Process":
+        """The process whose cohort has the risk of one date, or of these covariates, throughout."""
+        raise ValueError(
+            f"{type(self.model).__name__} has no dates or covariates to set. Leave out at and regimes."
+        )
+
+    def life_cycle_in(
+        self, regimes: Sequence[Mapping[str, Any]], regime: np.ndarray, rng: np.random.Generator
+    ) -> LifeCycle:
+        """A cohort whose covariates, by person and age, are those of the regime that ``regime`` numbers."""
+        raise ValueError(
+            f"{type(self.model).__name__} has no regimes on one grid. Make a chain for each with at=, or fit "
+            "MixtureShocks with varying=."
+        )
+
+    def at_frequency(self, periods_per_year: int) -> "Process":
+        """The process in periods that add up to those asked for, where its own do not."""
+        raise ValueError(
+            f"This {type(self.model).__name__} does not identify {periods_per_year} periods a year, since its own "
+            "periods do not add up to those. Fit JumpDrift, or a model with subperiods."
+        )
+
+    def over_ages(self, ages: tuple[float, float]) -> "Process":
+        """The process with a cohort that lives through these ages, if it can be carried on so far."""
+        return self
+
+    def oldest_seen(self) -> float | None:
+        """The oldest age that the process was fitted to or stated for, where ``over_ages`` can go beyond it."""
+        return None
 
     # Shared machinery.
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesdyn.core import binning
+from bayesdyn.core import binning, rouwenhorst
 from bayesdyn.core.binning import Block
 
 _MOST_PERSISTENT = 0.9995
@@ -43,6 +43,9 @@ def settle(block: Block) -> Block:
             "effects, and give discretize types= if it has a fixed effect."
         )
     variance = shock / (1 - slope**2)
+    if block.is_rouwenhorst:
+        moments = np.full(2, mean), np.full(2, variance), np.array([slope * variance])
+        return rouwenhorst.block(block.share, *moments, len(shares))
     centred = block.grid[-1] - mean
     grid = mean + centred * np.sqrt(variance / max(shares @ centred**2, 1e-300))
     joint = binning.tilt(

@@ -22,6 +22,8 @@ def to_groups(fit: Fit) -> dict[str, xr.Dataset]:
     groups = {}
     if isinstance(fit.data, Moments):
         groups["moments"] = codec.table_to_dataset(fit.data.frame)
+        if fit.data.series is not None:
+            groups["series"] = codec.table_to_dataset(fit.data.series)
         if fit.data.replicates is not None:
             groups["replicates"] = xr.Dataset({"value": (("replicate", "moment"), fit.data.replicates)})
     if isinstance(stage := fit.first_stage, PublishedFirstStage):
@@ -62,7 +64,12 @@ def read_data(tree: xr.DataTree) -> Panel | Moments | None:
         return Panel(frame, **settings, **tables, regressions=_regressions(tree))
     if (moments := _table(tree, "moments")) is not None:
         replicates = tree["replicates"]["value"].to_numpy() if "replicates" in tree.children else None
-        return Moments(moments, replicates)
+        series = _table(tree, "series")
+        return (
+            Moments(moments, replicates)
+            if series is None
+            else Moments(moments, replicates).with_series(series)
+        )
     return None
 
 

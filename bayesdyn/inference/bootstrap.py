@@ -91,7 +91,7 @@ def bootstrap(
     """Carry out :meth:`Fit.bootstrap`."""
     check_count("The number of replicates", n, 2, 1_000_000)
     check_choice("kind of bootstrap", kind, ("people", "parametric"))
-    if fit.method not in fit.model.methods:
+    if fit.method not in fit.model.estimators:
         raise ValueError("A posterior has its own draws. Bootstrap the result of model.fit instead.")
     fit.require_alone("A bootstrap")
     clustered = fit.provenance["data"].get("clustered")

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from bayesdyn.infrequent.model import InfrequentShocks
 
 STARTS = 8
-TAKEN_FOR_MONTHLY = "The moments do not say how long a period is, and are taken for monthly. A column years_per_period would say."
+TAKEN_FOR_MONTHLY = "The moments have no column years_per_period, and are taken for monthly."
 
 
 class Targets:

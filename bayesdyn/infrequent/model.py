@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Never
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -15,18 +15,19 @@ from bayesdyn.core.model import Data, given
 from bayesdyn.core.priors import Prior
 from bayesdyn.core.process import as_panel
 from bayesdyn.core.run import Run, Workers
+from bayesdyn.core.space import Outline, SearchSpace
 from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.bayesian import BayesianModel, Problem
 from bayesdyn.infrequent import payroll_checks
-from bayesdyn.infrequent.design import design_of
+from bayesdyn.infrequent.design import Design, design_of
 from bayesdyn.infrequent.empirical import panel_moments
 from bayesdyn.infrequent.gmm import STARTS, estimate_gmm
 from bayesdyn.infrequent.model_values import encode
-from bayesdyn.infrequent.parameters import AT, LOWER, NAMES, UPPER, checked, held
-from bayesdyn.infrequent.process import InfrequentProcess
+from bayesdyn.infrequent.parameters import AT, IN_UNITS_OF_Y, LOWER, NAMES, UPPER, checked, held
+from bayesdyn.infrequent.process import InfrequentProcess, context_of
 from bayesdyn.infrequent.search import units_of
 from bayesdyn.moments.arrays import PanelArrays
 from bayesdyn.moments.dynamics import Unchanged
@@ -37,6 +38,11 @@ if TYPE_CHECKING:
 
 _MEASURING = ("cells", "winsorize", "months", "replicates")
 _SHOCKS = {"phi": "permanent", "psi": "persistent", "eta": "mean-zero transitory", "xi": "second transitory"}
+# Where simulated moments start, in standard deviations of growth where the parameter has units.
+_GUESS = {
+    **{"p_phi": 0.15, "p_psi": 0.03, "p_eta": 0.08, "p_xi": 0.2, "rho": 0.5, "mu_phi": 0.03, "mu_xi": 0.3},
+    **{"sigma_phi": 0.15, "sigma_psi": 0.8, "sigma_eta": 2.0, "sigma_xi": 0.5, "sigma_epsilon": 0.1},
+}
 _DESCRIPTION = Description(
     "Monthly pay with infrequent shocks",
     [
@@ -93,10 +99,11 @@ class InfrequentShocks(BayesianModel[InfrequentProcess]):
     bounds: Mapping[str, Sequence[float]] = field(default_factory=dict, hash=False)
     months: Sequence[int] | None = field(default=None, kw_only=True)
 
-    methods: ClassVar[tuple[str, ...]] = ("gmm", "map")
+    methods: ClassVar[tuple[str, ...]] = ("gmm", "map", "smm")
     process_type: ClassVar[type[InfrequentProcess]] = InfrequentProcess
     default_target_accept: ClassVar[float] = 0.9
     default_tune: ClassVar[int] = 300
+    years_if_unstated: ClassVar[float] = 1 / 12
 
     def __post_init__(self) -> None:
         fixed, bounds = self.fixed or {}, self.bounds or {}
@@ -146,7 +153,7 @@ class InfrequentShocks(BayesianModel[InfrequentProcess]):
         replicates: int | None = None,
         max_iterations: int | None = None,
         robust: bool | None = None,
-        **options: Never,
+        **options: Any,
     ) -> Fit[InfrequentProcess]:
         """Estimate the model.
 
@@ -279,17 +286,18 @@ class InfrequentShocks(BayesianModel[InfrequentProcess]):
     def description(self) -> Description:
         return _DESCRIPTION
 
-    def replicate_data(
-        self, fit: Fit[InfrequentProcess], kind: str, rng: np.random.Generator
-    ) -> Panel | Moments:
-        if not isinstance(fit.data, Moments):
-            return super().replicate_data(fit, kind, rng)
-        if kind != "people" or fit.data.replicates is None:
-            raise DataError(
-                "A fit of moments is bootstrapped with kind='people', from their replicates. Read them with "
-                "read_moments(replicates=), or fit the model to a Panel."
-            )
-        return Moments(fit.data.frame.assign(value=rng.choice(fit.data.replicates)), fit.data.replicates)
+    def search_space(self, like: Panel, outline: Outline) -> SearchSpace:
+        fixed = held(self.fixed)
+        guess = {
+            name: size * (outline.growth_sd if IN_UNITS_OF_Y[AT[name]] else 1)
+            for name, size in _GUESS.items()
+        }
+        context = context_of(like, Design(like.per_year or 1, like.per_year or 1))
+        context["level"][:2] = 0.0, outline.level_sd**2
+        start = InfrequentProcess(self, {name: (guess | fixed)[name] for name in NAMES}, context)
+        limits = {**start.parameter_bounds(), **self.bounds}
+        bounds = {name: (limits[name][0], limits[name][1]) for name in NAMES if name not in fixed}
+        return SearchSpace(start, bounds, {"mu_phi": 0.1 * outline.growth_sd, "mu_xi": outline.growth_sd})
 
     def default_priors(self, data: Panel | Moments | None) -> dict[str, Prior]:
         spread = 1.0

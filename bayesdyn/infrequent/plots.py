@@ -27,6 +27,8 @@ _TITLES = {
 
 
 def _rows(fit: Fit, *kinds: str) -> pd.DataFrame:
+    if fit.method == "smm":
+        raise DataError("This figure is of the paper's moments. A calibration has fit.plot('targets').")
     table = fit.tables["moments"]
     if not table["kind"].isin(kinds).any():
         raise DataError(f"This fit has no moments of kind {' or '.join(kinds)}. Choose another plot.")

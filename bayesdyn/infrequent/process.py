@@ -245,6 +245,10 @@ class InfrequentProcess(Process):
     def simulate_like(self, like: Panel, rng: np.random.Generator) -> Panel:
         return like.with_y(np.array([a + b for a, b in self._paths(like.n_people, like.n_periods, rng)]).T)
 
+    def simulator(self, like: Panel) -> Callable[[Self, np.random.Generator], np.ndarray]:
+        size = like.n_people, like.n_periods
+        return lambda process, rng: np.array([a + b for a, b in process._paths(*size, rng)]).T
+
     def _require_calendar(self) -> None:
         if self.context.get("undated"):
             raise DataError(
@@ -263,6 +267,11 @@ class InfrequentProcess(Process):
         covariance = variance[:-1] - parts["psi"] * v["p_psi"] * (1 - v["rho"])
         exact = (mean + t * v["p_phi"] * v["mu_phi"], variance, covariance)
         return LifeCycle(np.round(first + t * length, 9), lasting, passing, exact)
+
+    def over_ages(self, ages: tuple[float, float]) -> Self:
+        first, last = self.context.get("ages", ages)
+        last = max(last, ages[1] + 1 - self.context.get("years_per_period", 1 / 12))
+        return type(self)(self.model, self.params, self.context | {"ages": [min(first, ages[0]), last]})
 
     def outcome(self) -> str:
         return "binned growth rates"

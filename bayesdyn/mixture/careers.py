@@ -58,7 +58,7 @@ def classes_given(context: Context, at: Mapping[str, Any] | None, ages: np.ndarr
     elif given:
         raise ValueError("The ages are given apart here, so leave age out of at.")
     entry, oldest = context["ages"]
-    if not ((ages >= entry) & (ages <= oldest)).all():
+    if not ((ages >= entry) & (ages < oldest + 1)).all():
         raise ValueError(f"The ages of this process run from {entry:g} to {oldest:g}.")
     return classes_at(context, ages - entry + context["years"], pd.DataFrame(at, index=range(len(ages))))
 
@@ -85,9 +85,10 @@ class Careers:
         self.records = records = records_of(panel, model.nonemployment, with_age)
         years = context["years"]
         self.stride = round(panel.years_per_period / years)
-        if not np.isclose(self.stride * years, panel.years_per_period):
+        self.subperiods = model.subperiods
+        if not np.isclose(self.stride * years, panel.years_per_period) or self.stride % self.subperiods:
             raise DataError(
-                f"A period of this process is {years:g} years, which does not divide the panel's "
+                f"A period of this process is {years * self.subperiods:g} years, which does not divide the panel's "
                 f"{panel.years_per_period:g}."
             )
         self.y = records.widen(records.frame["y"].to_numpy())
@@ -105,7 +106,7 @@ class Careers:
         warm_up = _WARM_UP_WITH_STATUS if model.long_spells else _WARM_UP
         self.spans = np.column_stack([np.maximum(first - warm_up, 0), end])
         self.order = np.argsort(end - self.spans[:, 0], kind="stable")
-        steps = np.arange(end.max() + ahead * self.stride)
+        steps = np.arange(end.max() + self.subperiods - 1 + ahead * self.stride)
         self._periods = records.first[:, None] + (steps - first[:, None]) / self.stride
         in_record = (self._periods % 1 == 0) & (steps >= first[:, None]) & (steps < end[:, None])
         self.dates = np.where(in_record, self._periods, _UNKNOWN).astype(np.int64)
@@ -151,6 +152,7 @@ class Careers:
         column = named_columns([name], records.frame, panel.aliases, "process")[name]
         source = str(panel.column(name).name)
         date = self.times[0] + self._periods * panel.step
+        date = np.floor(date + 1e-9) if self.subperiods > 1 else date
         if panel.series is not None and source in panel.series:
             by_date = panel.series[source]
         elif role == "time":
@@ -175,6 +177,22 @@ class Careers:
     def in_records(self, by_step: np.ndarray) -> np.ndarray:
         """Pick each record's value from an array by person and step."""
         return by_step[self.records.person, self.step]
+
+    def first_steps(self) -> np.ndarray:
+        """By date and person, the cell of her first step in it, as :meth:`totals` takes them; anything in a gap."""
+        cells = self.step * len(self.kinds) + self.records.person
+        return np.ascontiguousarray(np.nan_to_num(self.records.widen(cells)).T, dtype=np.intp)
+
+    def totals(self, y: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Return the y of some periods, from that by person and step: with subperiods, the log of mean earnings.
+
+        ``cells`` number their first steps, in which people change fastest.
+        """
+        if self.subperiods == 1:
+            return y.T.take(cells)
+        total = sum(np.exp(y.T.take(cells + later * len(y))) for later in range(self.subperiods))
+        with np.errstate(divide="ignore"):
+            return np.log(total / self.subperiods)
 
     def notes(self, context: Context) -> list[str]:
         """Say in how many periods of the careers each covariate is not known."""

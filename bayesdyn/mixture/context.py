@@ -1,6 +1,6 @@
 """The constants that give the parameters their meaning, and the records that they are found from."""
 
-from typing import TYPE_CHECKING, NamedTuple, TypedDict, cast
+from typing import TYPE_CHECKING, NamedTuple, NotRequired, TypedDict, cast
 
 import numpy as np
 import pandas as pd
@@ -30,12 +30,13 @@ class Context(TypedDict):
     ages: list[float]  # at entry, and the oldest; years since the first observation if there are none
     entry_found: bool  # whether that age was found from this sample
     mean_age: float
-    years: float  # in a period
+    years: float  # between two shocks
     dates: list[int]  # the first and the last
     nodes: int
     partial: list[str]  # the kinds of partial year
     designs: dict[str, Design]
     roles: dict[str, str]  # of each column in a formula: "age", "time", "trait", "dated" or "event"
+    at: NotRequired[dict[str, object]]  # the covariates of a cohort, where they are not at their means
 
 
 class Records(NamedTuple):
@@ -114,7 +115,7 @@ def of_sample(model: "MixtureShocks", panel: Panel, entry: float | None = None) 
         raise DataError("entry_age needs ages, and the panel has none. Give read_panel age= or birth_year=.")
     records = records_of(panel, model.nonemployment, panel.has_age)
     wave = panel.years_per_period
-    years = 1.0 if wave % 1 == 0 and wave <= _LONGEST_WAVE else wave
+    years = (1.0 if wave % 1 == 0 and wave <= _LONGEST_WAVE else wave) / model.subperiods
     age = records.first_age[records.person] + (records.period - records.first[records.person]) * wave
     if model.entry_age is not None:
         entry = model.entry_age
@@ -164,7 +165,7 @@ def without_sample(model: "MixtureShocks", ages: tuple[float, float]) -> Context
         entry_found=False,
         ages=[entry, oldest],
         mean_age=(entry + oldest) / 2,
-        years=1.0,
+        years=1 / model.subperiods,
         dates=[0, 0],
         nodes=_NODES_BY_PERIODS[-1][1],
         partial=list(KINDS) if model.partial_years else [],

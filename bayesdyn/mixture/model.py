@@ -16,11 +16,13 @@ from bayesdyn.core.model import Data
 from bayesdyn.core.priors import Prior
 from bayesdyn.core.process import as_panel
 from bayesdyn.core.run import Run
+from bayesdyn.core.space import Outline, SearchSpace
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.formula import formula_columns
+from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.bayesian import BayesianModel, Problem
-from bayesdyn.mixture import checks, description, parameters
+from bayesdyn.mixture import checks, description, parameters, search_space
 from bayesdyn.mixture import context as contexts
 from bayesdyn.mixture.context import Context
 from bayesdyn.mixture.filtering import MOST_COMPONENTS, MOST_NODES
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_NORMALS = 5
+_MOST_SUBPERIODS = 12
 _LEAST_PEOPLE = 20
 _USUAL_AGES = (25.0, 60.0)
 _SWITCHES = ("slope", "ma", "volatility", "nonemployment", "long_spells", "partial_years")
@@ -62,7 +65,8 @@ class MixtureShocks(BayesianModel[MixtureProcess]):
     partial_years
         Whether the first and last period of a spell, and those beside a gap, have a mean and noise of their own.
     subperiods
-        The times that shocks arrive in a period. Only 1 has a likelihood, and no other is accepted.
+        The times that shocks arrive in a period, whose y is then the log of its mean earnings. Above 1 the parameters
+        are a subperiod's, and only ``method="smm"`` fits them.
     varying
         A formula for any parameter, as in ``{"rho": "poly(age, 2)"}``, or for all of a shock's and its overall mean,
         as in ``{"persistent": "recession"}``. The parameter is then its value at the mean covariates, and
@@ -100,7 +104,7 @@ class MixtureShocks(BayesianModel[MixtureProcess]):
     components: int | None = None
     nodes: int | None = None
 
-    methods = ("map", "ml")
+    methods = ("map", "ml", "smm")
     process_type = MixtureProcess
     default_tune = 200
     default_chains = 2
@@ -113,8 +117,8 @@ class MixtureShocks(BayesianModel[MixtureProcess]):
             check_choice(f"value of {name}:", getattr(self, name), (False, True))
             object.__setattr__(self, name, bool(getattr(self, name)))
         object.__setattr__(self, "nonemployment", self.nonemployment or self.long_spells)
-        if check_count("subperiods", self.subperiods, 1) > 1:
-            raise ValueError("MixtureShocks has no likelihood with subperiods above 1. ErrorComponents has.")
+        if check_count("subperiods", self.subperiods, 1, _MOST_SUBPERIODS) > 1 and self.partial_years:
+            raise ValueError("With subperiods, nonemployment=True describes years that are worked in part.")
         if self.components is not None:
             check_count("components", self.components, 1, MOST_COMPONENTS)
         if self.nodes is not None:
@@ -190,10 +194,18 @@ class MixtureShocks(BayesianModel[MixtureProcess]):
         }
         return MixtureProcess(self, checked, context)
 
+    def default_method(self, data: Data) -> str:
+        return "smm" if isinstance(data, Moments) or self.subperiods > 1 else "map"
+
+    def search_space(self, like: Panel, outline: Outline) -> SearchSpace:
+        return search_space.of(self, like, outline)
+
     def honours(self, method: str) -> frozenset[str]:
         return frozenset({"weights", "clusters"} | ({"zeros"} if self.nonemployment else set()))
 
     def prepare(self, data: Data) -> Panel:
+        if isinstance(data, Moments):
+            raise DataError("The likelihood needs the records. Fit moments with method='smm'.")
         panel = as_panel(data)
         panel.require_periods(3 + self.ma, "MixtureShocks")
         if panel.n_people < _LEAST_PEOPLE:

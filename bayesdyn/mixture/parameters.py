@@ -156,6 +156,28 @@ def free_values(params: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return values
 
 
+def usual_values(
+    model: "MixtureShocks", context: Context, y_sd: float, growth_sd: float, log_odds: float
+) -> dict[str, Any]:
+    """Return symmetric shocks of a usual size, from which a search can start. ``log_odds`` are of no earnings."""
+    span = context["ages"][1] - context["ages"][0]
+    values: dict[str, Any] = {
+        "rho": 0.93 ** context["years"],
+        "sd_initial": 0.5 * y_sd,
+        "sd_alpha": 0.4 * y_sd,
+        "sd_beta": 0.3 * y_sd / span,
+        "sd_propensity": 1.0,
+        "sd_partial": growth_sd,
+        "nonemployment": [log_odds, 0, -1 / y_sd, 0, 1][: 4 + model.long_spells],
+    }
+    for shock, count in normals_of(model).items():
+        values[f"chance_{shock}"] = 3.0 ** np.arange(count) / np.sum(3.0 ** np.arange(count))
+        values[f"sd_{shock}"] = growth_sd * np.geomspace(0.8 if count > 1 else 0.5, 0.2, count)
+        values[f"volatility_{shock}"] = 0.3
+    values["sd_persistent"] = values["sd_persistent"] / np.sqrt(model.subperiods)
+    return values
+
+
 def default_priors(
     model: "MixtureShocks", context: Context, y_mean: float, y_sd: float, growth_sd: float
 ) -> dict[str, Prior]:

@@ -85,23 +85,9 @@ class Likelihood:
         y = careers.records.frame["y"].to_numpy()
         works = np.isfinite(y)
         t = careers.classes.t[careers.in_records(careers.kinds)][works]
-        span = self.template.context["ages"][1] - self.template.context["ages"][0]
-        values: dict[str, Any] = {
-            "rho": 0.93 ** self.template.context["years"],
-            "sd_initial": 0.5 * units.y_sd,
-            "sd_alpha": 0.4 * units.y_sd,
-            "sd_beta": 0.3 * units.y_sd / span,
-            "profile": least_squares(y[works], t[:, None] ** np.arange(3)).coefficients,
-            "sd_propensity": 1.0,
-            "sd_partial": units.growth_sd,
-        }
-        if self.model.nonemployment:
-            odds = np.log((~works).sum() / works.sum())
-            values["nonemployment"] = [odds, 0, -1 / units.y_sd, 0, 1][: 4 + self.model.long_spells]
-        for shock, count in parameters.normals_of(self.model).items():
-            values[f"chance_{shock}"] = 3.0 ** np.arange(count) / np.sum(3.0 ** np.arange(count))
-            values[f"sd_{shock}"] = units.growth_sd * np.geomspace(0.8 if count > 1 else 0.5, 0.2, count)
-            values[f"volatility_{shock}"] = 0.3
+        odds = np.log(max((~works).sum(), 1) / works.sum())
+        values = parameters.usual_values(self.model, self.template.context, units.y_sd, units.growth_sd, odds)
+        values["profile"] = least_squares(y[works], t[:, None] ** np.arange(3)).coefficients
         return {
             name: np.broadcast_to(values.get(name, 0.0), v.shape) for name, v in self.template.params.items()
         }

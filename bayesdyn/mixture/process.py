@@ -1,7 +1,6 @@
 """The process with mixture shocks, and the questions it answers."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,8 +11,6 @@ from scipy.special import expit
 
 from bayesdyn.core.caution import Caution
 from bayesdyn.core.covariates import require_enough_people
-from bayesdyn.core.errors import ModelWarning, warn
-from bayesdyn.core.markov import MarkovChain
 from bayesdyn.core.process import LifeCycle, Process, as_panel
 from bayesdyn.data.cells import safe_range
 from bayesdyn.data.errors import DataError, check_choice, check_count
@@ -51,10 +48,8 @@ class MixtureProcess(Process):
         return table.build(self.model, self.params, classes)
 
     def _ages(self) -> np.ndarray:
-        entry, oldest = self.context["ages"]
-        return entry + self.context["years"] * np.arange(
-            int((oldest - entry) / self.context["years"] + 1e-9) + 1
-        )
+        (entry, oldest), years = self.context["ages"], self.context["years"]
+        return entry + years * np.arange(int((oldest - entry) / years + 1e-9) + self.model.subperiods)
 
     def _normals(self, at: At) -> list[tuple[float, float, np.ndarray]]:
         """Each shock's overall mean, its volatility, and its chances, means and variances in three rows."""
@@ -137,12 +132,15 @@ class MixtureProcess(Process):
             )
 
     def _career(self) -> np.ndarray:
-        """The table of one career at the mean covariates, from the period before entry."""
+        """The table of one career from the period before entry, with covariates that stay as they are."""
         steps = np.arange(len(self._ages()) + 1)
-        return self._rows(classes_at(self.context, steps * self.context["years"], pd.DataFrame(), steps > 0))
+        covariates = pd.DataFrame(self.context.get("at", {}), index=steps)
+        return self._rows(classes_at(self.context, steps * self.context["years"], covariates, steps > 0))
 
-    def _cohort(self, rows: np.ndarray, n: int, rng: np.random.Generator) -> simulation.Paths:
-        kinds = np.broadcast_to(np.arange(len(rows)), (n, len(rows)))
+    def _cohort(
+        self, rows: np.ndarray, n: int, rng: np.random.Generator, kinds: np.ndarray | None = None
+    ) -> simulation.Paths:
+        kinds = np.broadcast_to(np.arange(len(rows)), (n, len(rows))) if kinds is None else kinds
         paths = simulation.follow(rows, kinds, table.sizes_of(self.model), rng)
         return simulation.Paths(*(part[:, 1:] for part in paths))
 
@@ -210,9 +208,15 @@ class MixtureProcess(Process):
 
     def filter(self, panel: Panel, ahead: int = 0) -> Filter:
         """The filter of a panel, laid out once for any parameters."""
+        if self.model.subperiods > 1:
+            raise ValueError(
+                "With subperiods above 1 there is no likelihood, and only method='smm' fits the model."
+            )
         return Filter(self.model, self.context, Careers(self.model, self.context, panel, ahead))
 
-    def outcome(self) -> str:
+    def outcome(self) -> str | None:
+        if self.model.subperiods > 1:
+            return None
         return "y and the periods without earnings" if self.model.nonemployment else "y"
 
     def person_loglik(self, panel: Panel) -> np.ndarray:
@@ -229,7 +233,7 @@ class MixtureProcess(Process):
         )
 
     def blank_panel(self, n: int, periods: int, rng: np.random.Generator) -> Panel:
-        context, years = self.context, self.context["years"]
+        context, years = self.context, self._period()
         age = context["ages"][0] + years * np.arange(periods) if context["has_age"] else None
         design = {"per_year": round(1 / years)} if years < 1 else {"step": round(years)}
         times = np.arange(periods) * design.get("step", 1)
@@ -237,19 +241,37 @@ class MixtureProcess(Process):
         unknown = [name for name in context["roles"] if name not in panel.frame]
         return panel.derive(panel.frame.assign(**dict.fromkeys(unknown, np.nan)))
 
+    def simulator(self, like: Panel) -> Callable[[Self, np.random.Generator], np.ndarray]:
+        careers = Careers(self.model, self.context, like)
+        sizes, steps = table.sizes_of(self.model), careers.first_steps()
+
+        def simulate(process: Self, rng: np.random.Generator) -> np.ndarray:
+            y = simulation.follow(process._rows(careers.classes), careers.kinds, sizes, rng).y
+            return careers.totals(y, steps).T
+
+        return simulate
+
     def simulate_like(self, like: Panel, rng: np.random.Generator) -> Panel:
-        likelihood = self.filter(like)
-        careers = likelihood.careers
-        y = careers.in_records(
-            simulation.follow(likelihood.table(self.params), careers.kinds, likelihood.sizes, rng).y
-        )
+        careers = Careers(self.model, self.context, like)
+        paths = simulation.follow(self._rows(careers.classes), careers.kinds, table.sizes_of(self.model), rng)
+        y = careers.totals(paths.y, careers.step * len(careers.kinds) + careers.records.person)
         if not self.model.nonemployment:
             return like.with_y(y)
         frame = careers.records.frame.assign(y=y)
         return like.derive(frame[np.isfinite(y)], zeros=frame[~np.isfinite(y)])
 
     def life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
-        paths = self._cohort(self._career(), n, rng)
+        return self._life_cycle(self._cohort(self._career(), n, rng))
+
+    def life_cycle_in(
+        self, regimes: Sequence[Mapping[str, Any]], regime: np.ndarray, rng: np.random.Generator
+    ) -> LifeCycle:
+        tables = [self.held_at(at)._career() for at in regimes]
+        since_before_entry = np.hstack([regime[:, :1], regime]).astype(np.int32)
+        kinds = since_before_entry * len(tables[0]) + np.arange(len(tables[0]), dtype=np.int32)
+        return self._life_cycle(self._cohort(np.vstack(tables), len(regime), rng, kinds))
+
+    def _life_cycle(self, paths: simulation.Paths) -> LifeCycle:
         has_types = self.params["sd_alpha"] > 0 or self.params.get("sd_beta", 0) > 0
         return LifeCycle(
             self._ages(),
@@ -259,31 +281,58 @@ class MixtureProcess(Process):
             fixed=paths.fixed if has_types else None,
         )
 
-    def discretize(
-        self,
-        states: int = 21,
-        *,
-        transitory_nodes: int = 9,
-        n: int | None = None,
-        seed: int = 0,
-        types: int = 1,
-    ) -> MarkovChain:
-        """Return :meth:`Process.discretize`, with a caution on what the chain's state does not remember."""
-        chain = super().discretize(states, transitory_nodes=transitory_nodes, n=n, seed=seed, types=types)
+    def is_gaussian(self) -> bool:
+        model = self.model
+        return model.persistent_normals == model.transitory_normals == 1 and not (
+            model.volatility or model.nonemployment
+        )
+
+    def held_at(self, at: Mapping[str, Any]) -> Self:
+        if "age" in at or not self.context["roles"]:
+            raise ValueError(
+                "at and regimes take covariates of varying, other than age. This process has no such."
+            )
+        classes_given(self.context, at)  # which checks them
+        return type(self)(self.model, self.params, self.context | {"at": dict(at)})
+
+    def at_frequency(self, periods_per_year: int) -> Process:
+        raise ValueError(
+            f"Shocks arrive {1 / self.context['years']:g} times a year in this process, which does not identify "
+            f"{periods_per_year} periods a year. Fit it with subperiods={periods_per_year} and method='smm'."
+        )
+
+    def over_ages(self, ages: tuple[float, float]) -> Self:
+        entry = self.context["ages"][0] if self.context["has_age"] else float(ages[0])
+        if self.context["designs"] and not self.context["has_age"]:
+            return self
+        oldest = max(self.context["ages"][1] + entry - self.context["ages"][0], ages[1] + 1 - self._period())
+        return type(self)(self.model, self.params, self.context | {"ages": [entry, oldest]})
+
+    def _period(self) -> float:
+        """The years over which y is a total."""
+        return round(self.context["years"] * self.model.subperiods, 9)
+
+    def oldest_seen(self) -> float | None:
+        return self.context["ages"][1] if self.context["has_age"] else None
+
+    def chain_cautions(self) -> list[str]:
         forgotten = [
             f"{words} ({name} is {float(self.params[name]):.2f}; set {cure}=False to fit without it)"
             for name, (words, least, cure) in _NOT_IN_CHAINS.items()
             if name in self.params and abs(float(self.params[name])) > least
         ]
-        if not forgotten:
-            return chain
         text = f"The chain has the population's risk in each period, but does not remember {', or '.join(forgotten)}."
-        warn(text, ModelWarning)
-        return replace(chain, cautions=(*chain.cautions, Caution(text, "chain_forgets")))
+        return [Caution(text, "chain_forgets")] if forgotten else []
 
     def life_cycle_cautions(self) -> list[str]:
-        names = ", ".join(name for name, role in self.context["roles"].items() if role != "age")
-        text = f"The cohort has the mean of {names} throughout, so it bears no risk of a change in it."
+        given = self.context.get("at", {})
+        names = ", ".join(
+            name for name, role in self.context["roles"].items() if role != "age" and name not in given
+        )
+        text = (
+            f"The cohort has the mean of {names} throughout, so it bears no risk of a change in it. Give discretize "
+            "at= for one value, or regimes= for several."
+        )
         return [Caution(text, "mean_covariates")] if names else []
 
     def disclosed(self, panel: Panel, min_cell: int) -> Self:

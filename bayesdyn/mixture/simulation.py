@@ -39,12 +39,13 @@ def _shock(
 ) -> np.ndarray:
     start = col.STATES + 3 * (sizes.states + shock * sizes.persistent)
     count = sizes.transitory if shock else sizes.persistent
-    at, left = np.full(len(kind), start), rng.random(len(kind))
+    at, left, table = start + kind * rows.shape[1], rng.random(len(u)), rows.ravel()
     for k in range(count - 1):
         left -= rows[kind, start + 3 * k + col.CHANCE]
-        at += 3 * (left > 0)
-    draw = rows[kind, at + col.MEAN] + np.sqrt(rows[kind, at + col.VARIANCE]) * rng.standard_normal(len(kind))
-    return rows[kind, col.DRIFT + shock] + np.exp(rows[kind, col.VOLATILITY + shock] * u) * draw
+        at = at + 3 * (left > 0)
+    draw = table.take(at + col.MEAN) + np.sqrt(table.take(at + col.VARIANCE)) * rng.standard_normal(len(u))
+    volatility = rows[kind, col.VOLATILITY + shock]
+    return rows[kind, col.DRIFT + shock] + (np.exp(volatility * u) * draw if volatility.any() else draw)
 
 
 def follow(
@@ -58,7 +59,8 @@ def follow(
     z, traits, epsilon = state[0], state[1 : sizes.states - sizes.lingers], state[-1]
     fixed, persistent, transitory = np.empty((3, steps, count))
     without = np.zeros((steps, count), dtype=bool)
-    for step, kind in enumerate(np.ascontiguousarray(kinds.T)):
+    for step, of_each in enumerate(np.ascontiguousarray(kinds.T)):
+        kind = of_each if np.ptp(of_each) else of_each[:1]  # a cohort shares one row, which is far quicker
         z = persistent[step] = rows[kind, col.KEEP] * z + _shock(rows, kind, 0, sizes, u, rng)
         fixed[step] = rows[kind, col.LEVEL] + sum(
             rows[kind, col.LOAD + 3 * a] * x for a, x in enumerate(traits, 1)

@@ -72,7 +72,7 @@ def add_figures(page: Page, fit: Fit, names: Sequence[str], prefix: str = "") ->
             for number in set(plt.get_fignums()) - before:
                 plt.close(number)
             continue
-        caption = (inspect.getdoc(fit.model.plots()[name]) or name).split("\n\n")[0]
+        caption = (inspect.getdoc(fit.plots()[name]) or name).split("\n\n")[0]
         page.figure(prefix + name, figure, " ".join(caption.split()))
 
 

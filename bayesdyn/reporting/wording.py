@@ -19,6 +19,7 @@ _METHODS = {
     "mcmc": "posterior sampling (MCMC)",
     "md": "minimum distance",
     "ml": "maximum likelihood",
+    "smm": "the simulated method of moments",
     "nuts": "posterior sampling (NUTS)",
 }
 _ERRORS = {

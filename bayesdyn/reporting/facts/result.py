@@ -18,9 +18,11 @@ from bayesdyn.core.run import Workers
 from bayesdyn.data.atomic import PathLike, check_writable, write_files
 from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice, check_count
+from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.progress import progress
 from bayesdyn.inference.workers import run_tasks
+from bayesdyn.moments import usual_targets
 from bayesdyn.moments.facts import cells, histories
 from bayesdyn.moments.facts.measures import GRID_GROUPS, Measures
 from bayesdyn.reporting import tables
@@ -146,6 +148,35 @@ class Facts:
         wanted = [(name, by) for name in ("levels", "growth", "arc", "mobility") for by in axes]
         wanted += [("residuals", "time"), ("autocorrelation", "time")]
         return {f"{name} by {by}": self.table(name, by) for name, by in wanted}
+
+    def moments(self, group: Hashable | None = None, *, seed: int = 0) -> Moments:
+        """Return targets for ``method="smm"``, with bootstrap replicates, to take off a register's server.
+
+        They are the variance of residuals in each five years of age; the variance of their growth over up to 10
+        years; its skewness, excess kurtosis, P90 - P10, and Kelley's and Crow and Siddiqui's measures over 1 and 5
+        years; and the share without earnings, if the panel keeps zeros. Years are pooled. None rests on fewer than
+        ``min_cell`` people, or has fewer beyond its percentiles.
+
+        Parameters
+        ----------
+        group
+            One of the groups, if the facts are split.
+        seed
+            Fixes the replicates.
+
+        Examples
+        --------
+        >>> bd.facts(bd.datasets.nlsy()).moments().labels[:2]
+        ['level_variance_a17_b21', 'level_variance_a22_b26']
+        """
+        measures, clusters = self.measures, usual_targets.design_of(self._panel)
+        if measures.histories.group is not None:
+            check_choice(f"group of {self.group}:", group, measures.histories.group.categories)
+            measures, clusters = usual_targets.of_group(measures, clusters, group)
+        elif group is not None:
+            raise ValueError("These facts are not split. Give facts groups=, or leave out the group.")
+        rng = np.random.default_rng(seed)
+        return usual_targets.usual_targets(measures, clusters, rng, with_zeros=True, min_cell=self.min_cell)
 
     def simulated(self, process: Process | Fit, seed: int = 0) -> "Facts":
         """Return the same facts of a panel like this one, simulated from a process.

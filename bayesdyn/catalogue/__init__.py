@@ -1,0 +1,1 @@
+"""Published earnings processes, ready to simulate or to turn into a chain."""

@@ -1,0 +1,1 @@
+"""The simulated method of moments, for any family."""
