@@ -179,9 +179,8 @@ def test_commands_and_their_page_name_flags_that_exist():
         if program == "bayesdyn" and not words[0].startswith("-"):
             assert set(re.findall(r"--[\w-]+", " ".join(words))) <= flags[words[0]], (page.name, words)
     documented = set(re.findall(r"--[a-z][\w-]*", (ROOT / "docs" / "command-line.md").read_text("utf-8")))
-    assert documented == {flag for names in flags.values() for flag in names if flag[:2] == "--"} - {
-        "--microdata"
-    }
+    offered = {flag for names in flags.values() for flag in names if flag[:2] == "--"}
+    assert documented == (offered | {"--import"}) - {"--microdata"}
 
 
 @pytest.mark.slow

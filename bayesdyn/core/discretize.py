@@ -224,7 +224,7 @@ def _of_cohort(
     error = chain_error.table(people, blocks, noise.points, noise.weights)
     cautions = chain_error.cautions(error, types, has_types=people.fixed is not None)
     return replace(
-        chain, error=error, cautions=(*cautions, *cohort.cautions, *cohort.process.chain_cautions())
+        chain, error=error, cautions=(*cautions, *cohort.cautions, *cohort.process.chain_cautions(types))
     )
 
 

@@ -209,6 +209,7 @@ class MarkovChain:
         >>> process.discretize(5, n=5000).savings().wealth().sizes["age"]
         60
         """
+        chain_exports.require_one_regime(self)
         return Savings(
             self._earnings(), Settings(risk_aversion, discount, interest, floor, pension, retired_years)
         )

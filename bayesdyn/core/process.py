@@ -344,8 +344,8 @@ class Process:
         """How the cohort of ``life_cycle`` differs from the sample, such as in having the risk of one date."""
         return []
 
-    def chain_cautions(self) -> list[str]:
-        """What of the process a chain's state does not remember."""
+    def chain_cautions(self, types: int) -> list[str]:
+        """What of the process the state of a chain with so many types does not remember."""
         return []
 
     def direct_chain(self, states: int, periods_per_year: int | None, seed: int) -> DirectChain | None:

@@ -315,7 +315,7 @@ class MixtureProcess(Process):
     def oldest_seen(self) -> float | None:
         return self.context["ages"][1] if self.context["has_age"] else None
 
-    def chain_cautions(self) -> list[str]:
+    def chain_cautions(self, types: int) -> list[str]:
         forgotten = [
             f"{words} ({name} is {float(self.params[name]):.2f}; set {cure}=False to fit without it)"
             for name, (words, least, cure) in _NOT_IN_CHAINS.items()

@@ -1,7 +1,6 @@
 """The nonlinear earnings process and the questions it answers."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -12,8 +11,6 @@ from numpy.typing import ArrayLike
 
 from bayesdyn.core.caution import Caution
 from bayesdyn.core.covariates import require_enough_people
-from bayesdyn.core.errors import ModelWarning, warn
-from bayesdyn.core.markov import MarkovChain
 from bayesdyn.core.process import LifeCycle, Process, as_panel
 from bayesdyn.data.errors import check_choice, check_count
 from bayesdyn.data.panel import MAX_PERIODS, Panel
@@ -59,6 +56,8 @@ class NonlinearProcess(Process):
     """
 
     context: Context  # type: ignore[assignment]
+    #: The covariates of its cohort, where they are not at their means.
+    cohort_covariates: Mapping[str, Any] = {}
 
     @cached_property
     def functions(self) -> QuantileFunctions:
@@ -362,10 +361,22 @@ class NonlinearProcess(Process):
         return simulation.as_panel_like(like, spells, paths.y, eta=paths.eta)
 
     def life_cycle(self, n: int, rng: np.random.Generator) -> LifeCycle:
+        return self._life_cycle(n, self.cohort_covariates, rng)
+
+    def life_cycle_in(
+        self, regimes: Sequence[Mapping[str, Any]], regime: np.ndarray, rng: np.random.Generator
+    ) -> LifeCycle:
+        values = pd.DataFrame([self.held_at(at).cohort_covariates for at in regimes])
+        return self._life_cycle(
+            len(regime), {name: values[name].to_numpy()[regime.ravel()] for name in values}, rng
+        )
+
+    def _life_cycle(self, n: int, covariates: Mapping[str, Any], rng: np.random.Generator) -> LifeCycle:
         low, high = self.context["ages"]
         periods = np.arange(int((high - low) / self.context["years"] + 1e-9) + 1)
         ages = low + self.context["years"] * periods
         cohort = Panel.from_array(np.zeros((n, len(ages))), times=self.context["step"] * periods, age=ages)
+        cohort = cohort.derive(cohort.frame.assign(**covariates)) if covariates else cohort
         paths = simulation.draw_paths(
             self.functions, Spells(self._at_mean_covariates(cohort), self.context), rng
         )
@@ -383,23 +394,7 @@ class NonlinearProcess(Process):
             fixed=fixed,
         )
 
-    def discretize(
-        self,
-        states: int = 21,
-        *,
-        transitory_nodes: int = 9,
-        n: int | None = None,
-        seed: int = 0,
-        types: int = 1,
-        **options: Any,
-    ) -> MarkovChain:
-        """Return :meth:`Process.discretize`, with a caution on what the chain's state does not remember.
-
-        With own volatility and no individual effect, ``types=5`` keeps the volatility of persistent shocks.
-        """
-        chain = super().discretize(
-            states, transitory_nodes=transitory_nodes, n=n, seed=seed, types=types, **options
-        )
+    def chain_cautions(self, types: int) -> list[str]:
         persistent, transitory = self.volatility().to_numpy()
         count = len(traits.volatilities(self.context).values)
         forgotten = []
@@ -410,15 +405,26 @@ class NonlinearProcess(Process):
             forgotten.append(f"own volatility of transitory shocks ({transitory:.2f})")
         if self.model.long_spells:
             forgotten.append("own propensity not to work, so that its spells out of work are too short")
-        if not forgotten:
-            return chain
         text = f"The chain has the population's risk in each period, but does not remember {', or '.join(forgotten)}."
-        warn(text, ModelWarning)
-        return replace(chain, cautions=(*chain.cautions, Caution(text, "chain_forgets")))
+        return [Caution(text, "chain_forgets")] if forgotten else []
+
+    def held_at(self, at: Mapping[str, Any]) -> Self:
+        if "covariates" not in self.context:
+            raise ValueError("at and regimes take the model's covariates, and it has none.")
+        for name in at:
+            check_choice("covariate in at:", name, self.context["roles"])
+        process = type(self)(self.model, self.params, self.context)
+        process.cohort_covariates = dict(at)
+        return process
 
     def life_cycle_cautions(self) -> list[str]:
-        names = ", ".join(self.context.get("roles", ()))
-        text = f"The cohort has the mean of {names} throughout, so it bears no risk of a change in it."
+        names = ", ".join(
+            name for name in self.context.get("roles", ()) if name not in self.cohort_covariates
+        )
+        text = (
+            f"The cohort has the mean of {names} throughout, so it bears no risk of a change in it. Give discretize "
+            "at= for one value, or regimes= for several."
+        )
         return [Caution(text, "mean_covariates")] if names else []
 
     def parameter_bounds(self) -> Mapping[str, tuple[float, float]]:

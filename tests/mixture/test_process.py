@@ -117,7 +117,7 @@ def test_a_formula_moves_a_parameter_on_its_unconstrained_scale():
     ("arguments", "message"),
     [
         ({"persistent_normals": 0}, "persistent_normals"),
-        ({"subperiods": 12}, "subperiods"),
+        ({"subperiods": 0}, "subperiods"),
         ({"varying": {"theta": "age"}}, "key of varying"),
         ({"varying": {"persistent": "age", "sd_persistent": "age"}}, "overlap"),
         ({"varying": "age"}, "varying must be"),

@@ -252,6 +252,19 @@ def test_forecasts_and_simulations_follow_the_series(cyclical):
         process.lifetime_earnings(n=200)
 
 
+def test_a_chain_in_each_regime_has_that_regimes_persistence(cyclical):
+    regimes = {"boom": {"recession": 0}, "slump": {"recession": 1}}
+    chain = cyclical.process.discretize(15, regimes=regimes, at={"college": 0}, n=20_000)
+    assert "mean_covariates" not in [caution.code for caution in chain.cautions]
+    shares, (now, later) = chain.distribution.values[2], chain.grid.values[2:4]
+    for name, at in regimes.items():
+        expected = chain.in_regime(name).transition.values[2] @ later
+        slope = np.polyfit(now, expected, 1, w=np.sqrt(shares))[0]
+        assert slope == pytest.approx(
+            cyclical.process.persistence(at=at | {"college": 0}).mean().item(), abs=0.04
+        )
+
+
 def test_a_fit_with_covariates_comes_back_whole(cyclical, tmp_path):
     cyclical.save(tmp_path / "fit.nc")
     loaded = bd.load(tmp_path / "fit.nc")
