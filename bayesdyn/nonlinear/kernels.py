@@ -35,7 +35,7 @@ def hidden_chain(
 
     ``entry`` is (volatility, class, node), ``moves`` has the next node too, and ``shares`` holds the people at each
     volatility. ``effect`` (class, node, effect) is given eta on entry. ``chance_out`` is (propensity, class, last
-    period's work and then entry, node), and ``switches`` (last propensity and then entry, propensity).
+    period's work and then entry, node), and ``switches`` (last status and then entry, propensity).
     """
     volatilities, classes, size = entry.shape
     effects = effect.shape[2]
@@ -45,19 +45,12 @@ def hidden_chain(
     count = len(chance_out)
     chance = np.empty((chance_out.shape[1], 2 * count + 1, 2 * count, size))
     for c, last, p in np.ndindex(len(chance), 2 * count + 1, count):
-        before, source = _last_status(last, count)
+        before = last // count
         for j in range(size):
             out = chance_out[p, c, before, j]
-            chance[c, last, WORKING * count + p, j] = switches[source, p] * (1.0 - out + TINY)
-            chance[c, last, OUT * count + p, j] = switches[source, p] * (out + TINY)
+            chance[c, last, WORKING * count + p, j] = switches[last, p] * (1.0 - out + TINY)
+            chance[c, last, OUT * count + p, j] = switches[last, p] * (out + TINY)
     return HiddenChain(initial, moves, chance)
-
-
-@jit
-def _last_status(last: int, propensities: int) -> tuple[int, int]:
-    """Its row of ``chance_out``, and of ``switches``."""
-    before, source = divmod(last, propensities)
-    return before, source if before <= OUT else propensities
 
 
 @jit
@@ -71,12 +64,12 @@ def _chance_back(
     """Differentiate the chances of :func:`hidden_chain`: add to the derivatives in its last two arguments."""
     count = len(chance_out)
     for c, last, p in np.ndindex(len(d_chance), 2 * count + 1, count):
-        before, source = _last_status(last, count)
+        before = last // count
         for j in range(d_chance.shape[3]):
             if_working = d_chance[c, last, WORKING * count + p, j]
             gain = d_chance[c, last, OUT * count + p, j] - if_working
-            d_out[p, c, before, j] += switches[source, p] * gain
-            d_switches[source, p] += if_working + chance_out[p, c, before, j] * gain
+            d_out[p, c, before, j] += switches[last, p] * gain
+            d_switches[last, p] += if_working + chance_out[p, c, before, j] * gain
 
 
 @jit

@@ -71,7 +71,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
         A formula in a few discrete columns or series by date, such as ``"recession + college"``. Its terms move every
         quantile function, and the slope in past eta. They may take 60 combinations of values, and 1,000 with age.
     long_spells
-        With ``nonemployment``, whether its log odds also have a propensity of her own, which changes slowly.
+        With ``nonemployment``, whether its log odds also have her own propensity, which drifts with her record.
     nodes
         The size of the grid on which eta is integrated out (8 to 512).
     priors
@@ -181,7 +181,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
             Or the parameters of a fit by MAP, under their names. With periods without earnings, also
             ``nonemployment``, the log odds' terms in 1, eta, age, their product and ``was_out``, and
             ``nonemployment_initial``, the first four of these for a person's first period; long spells add the
-            propensity and its product with age after the first four, and the number ``propensity_drift``.
+            propensity and its product with age after the first four, and the four log odds ``propensity_drift``.
             With own volatility, also the numbers ``volatility_persistent``,
             ``volatility_transitory``, ``volatility_initial`` and ``volatility_level``.
         """
@@ -229,7 +229,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
         if self.volatility:
             shapes |= dict.fromkeys([*traits.LOADINGS.values(), traits.LEVEL], ())
         if self.long_spells:
-            shapes[traits.DRIFT] = ()
+            shapes[traits.DRIFT] = (len(traits.MOVES),)
         return shapes
 
     def _with_traits(self, context: Context) -> Context:
@@ -441,7 +441,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
             )
             if self.long_spells:
                 legend += (
-                    r" $w_{it}$ is her own propensity not to work, a standard normal that changes slowly."
+                    r" $w_{it}$ is her own propensity not to work, which drifts with her record of work."
                 )
                 meanings[traits.DRIFT] = Meaning("b_w", "Log odds that the propensity tries a move")
             meanings[nonemployment.LATER] = Meaning("b", "Log odds of no earnings")

@@ -222,7 +222,7 @@ class Likelihood:
         if traits.DRIFT in params:
             tried = expit(params[traits.DRIFT])
             moving = traits.switch_terms(self.template.context)[1]
-            gradient[traits.DRIFT] = tried * (1 - tried) * np.sum(d_switches * moving)
+            gradient[traits.DRIFT] = tried * (1 - tried) * np.tensordot(moving, d_switches)
         return float(values @ self.spells.weights), gradient
 
     def _draw(self, rng: np.random.Generator, params: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -32,7 +32,7 @@ _LOG_ODDS = {
 # As a term's share of the scales above: that of a covariate, and of its product with eta.
 _COVARIATE_SIZES = (2.0, 1.0)
 _TAIL_SLOPE_SCALE = 0.5
-_DRIFT = {"mu": -2.0, "sigma": 1.5}
+_DRIFT, _DRIFT_SCALE = -2.0, 1.5
 _LOADING = {"mu": 0.3, "sigma": 0.4}  # of a shock on volatility; the centre above 0 gives volatility its sign
 _ENTRY_LOADING_SCALE = 0.5
 _ENTRY_LEVEL_SCALE = 0.3  # as a share of the s.d. of y
@@ -98,7 +98,7 @@ def default_priors(context: Context, degree: int, count: int, individual_effect:
             centre, sigma = np.transpose([_LOG_ODDS[term] for term in terms])
             priors[rule] = Prior("Normal", mu=centre, sigma=sigma)
     if "propensity_nodes" in context:
-        priors[traits.DRIFT] = Prior("Normal", **_DRIFT)
+        priors[traits.DRIFT] = Prior("Normal", mu=_DRIFT, sigma=np.full(len(traits.MOVES), _DRIFT_SCALE))
     return priors
 
 

@@ -445,6 +445,7 @@ class NonlinearProcess(Process):
             dims[f"{block}_median"] = (f"{term}_slope" if block == "effect" else term,)
             dims[f"{block}_gap"] = ("order",)
             dims[f"{block}_gap_slope"] = (f"{term}_slope", "slope_order")
+        dims[traits.DRIFT] = ("move",)
         return dims | {rule: (f"{rule}_term",) for rule in nonemployment.term_names(self.context)}
 
     def parameter_coords(self) -> Mapping[str, Sequence[Any] | np.ndarray]:
@@ -459,6 +460,7 @@ class NonlinearProcess(Process):
             "effect_term_slope": terms(EFFECT_DEGREE)[1:],
             **{f"{rule}_term": names for rule, names in nonemployment.term_names(self.context).items()},
             "covariate": covariate_names(self.context),
+            "move": traits.MOVES,
             "tau": knot_ranks(count),
             "tail": ["lower", "upper"],
             "order": np.arange(count - 1),

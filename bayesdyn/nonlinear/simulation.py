@@ -40,13 +40,14 @@ def draw_paths(functions: QuantileFunctions, spells: Spells, rng: np.random.Gene
     volatility = volatilities.values[traits.draw(np.tile(volatilities.shares, (len(first), 1)), rng)]
     propensities = traits.propensities(functions.context).values
     switches = traits.switches(functions.params, functions.context)
-    propensity = np.full(len(first), NEW)
+    propensity = np.zeros(len(first), dtype=np.int64)
     eta, epsilon = np.empty((2, len(age)))
     out = np.zeros(len(age), dtype=bool)
     for period in range(lengths.max()):
         here = lengths > period
         rows = first[here] + period
-        propensity[here] = traits.draw(switches[propensity[here]], rng)
+        last = out[rows - 1] * len(propensities) + propensity[here] if period else np.full(len(rows), NEW)
+        propensity[here] = traits.draw(switches[last], rng)
         own = functions.given(
             covariates=covariates[rows],
             volatility=volatility[here],
@@ -103,7 +104,7 @@ def forecast(
         out = np.isneginf(spells.y[last[chosen], None])
         for ahead in range(horizon):
             age = spells.age[last[chosen], None] + (ahead + 1) * functions.context["years"]
-            propensity = traits.draw(switches[propensity], rng)
+            propensity = traits.draw(switches[out * len(propensities) + propensity], rng)
             own = functions.given(
                 covariates=covariates[chosen, ahead, None],
                 volatility=volatility,

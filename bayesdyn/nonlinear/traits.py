@@ -2,11 +2,13 @@
 
 Each is a standard normal, held on a few evenly spaced nodes. Volatility u spreads a distribution about its mean by
 the factor exp(loading u), so it leaves the mean of every shock alone. It also moves the level of eta on entry.
-Volatility is fixed for life. The propensity drifts: now and then it moves to a neighbouring node.
+Volatility is fixed for life. The propensity drifts: now and then it moves to a neighbouring node, with chances that
+depend on whether she has just had earnings. Time out of work can so leave a scar.
 """
 
 from collections.abc import Mapping
 from functools import cache
+from itertools import product
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -21,7 +23,8 @@ LOADINGS = {
     "epsilon": "volatility_transitory",
 }
 LEVEL = "volatility_level"
-DRIFT = "propensity_drift"  # the log odds that a move is tried in a period
+DRIFT = "propensity_drift"  # the log odds that each of the moves is tried in a period
+MOVES = ("up after earnings", "down after earnings", "up after none", "down after none")
 OF_SHOCKS = (LOADINGS["transition"], LOADINGS["epsilon"])
 
 
@@ -51,22 +54,26 @@ def propensities(context: Context) -> Nodes:
 
 
 def switch_terms(context: Context) -> tuple[np.ndarray, np.ndarray]:
-    """Return the matrix of the propensity if it never moves, and what is added to that if a move is always tried.
+    """Return the propensity's matrix if it never moves, and what each of ``MOVES`` adds to that if it is always tried.
 
-    A last row has its distribution on entry. A move is Metropolis's, which keeps that distribution.
+    The rows are last period's propensity with earnings, then the same without, and then entry. A move is
+    Metropolis's, so if all four are tried equally often, the propensity keeps the distribution that it has on entry.
     """
     shares = propensities(context).shares
-    neighbours = np.abs(np.subtract.outer(*[np.arange(len(shares))] * 2)) == 1
-    moves = neighbours * np.minimum(shares / shares[:, None], 1) / 2
-    return np.vstack([np.eye(len(shares)), shares]), np.vstack(
-        [moves - np.diag(moves.sum(axis=1)), 0 * shares]
-    )
+    count = len(shares)
+    moving = np.zeros((len(MOVES), 2 * count + 1, count))
+    for move, (was_out, step) in enumerate(product((0, 1), (1, -1))):
+        chances = np.eye(count, k=step) * np.minimum(shares / shares[:, None], 1) / 2
+        moving[move, was_out * count : (was_out + 1) * count] = chances - np.diag(chances.sum(axis=1))
+    return np.vstack([np.eye(count), np.eye(count), shares]), moving
 
 
 def switches(params: Mapping[str, Any], context: Context, sigmoid: Any = expit) -> Any:
-    """Return the chances (last propensity and then entry, propensity)."""
+    """Return the chances of each propensity, in the rows of :func:`switch_terms`."""
     staying, moving = switch_terms(context)
-    return staying + sigmoid(params[DRIFT]) * moving if DRIFT in params else staying
+    if DRIFT not in params:
+        return staying
+    return staying + (sigmoid(params[DRIFT])[:, None, None] * moving).sum(axis=0)
 
 
 def draw(chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -145,7 +145,7 @@ def test_the_weighted_gradient_matches_finite_differences(effect, zeros, rate):
         knots(np.zeros(ages * 9), int(effect)),
         rate * rng.uniform(1, 1.5, (3 + effect, len(shares), len(groups) - 1, 2)),
         rng.uniform(0.1, 0.7, (propensities, ages * zeros, 3, 9)),
-        rng.uniform(0.1, 0.7, (propensities + 1, propensities)),
+        rng.uniform(0.1, 0.7, (2 * propensities + 1, propensities)),
     ]
     data = (spells.y, grid, effects, shares, groups, *spells.schedule(len(effects)))
     weights = rng.uniform(0, 2, len(spells.ids))
