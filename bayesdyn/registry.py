@@ -79,6 +79,7 @@ _SERVICES = {
     "fan_chart": "reporting.fan_chart",
     "growth_table": "moments.growth",
     "plot_targets": "reporting.target_plot",
+    "run_tasks": "inference.workers",
     "save": "core.storage",
     "simulated_moments": "inference.smm.estimator",
     "to_arviz": "inference.predictive",

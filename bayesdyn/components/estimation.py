@@ -182,13 +182,21 @@ def checked_problem(
     def finish(estimate: Estimate) -> None:
         if problem.finish is not None:
             problem.finish(estimate)
-        check_context(panel, estimate)
-        if _starts_from_zero(model, context):
-            assumptions.check_start(
-                estimate, partial(likelihood.fit, model, panel, _freed(context), run, _ITERATIONS)
-            )
-        compare_with_partial_years(
-            model, panel, estimate, partial(plain_likelihood, panel=panel, run=to_quote(run))
-        )
+        check_likelihood(model, panel, context, run, estimate)
 
     return problem if run.replicate else replace(problem, finish=finish)
+
+
+def check_likelihood(
+    model: "ErrorComponents", panel: Panel, context: Context, run: Run, estimate: Estimate
+) -> None:
+    """Add the cautions of maximum likelihood to an estimate that was found in another way."""
+    run = replace(run, start=None)  # the other specifications have other parameters
+    check_context(panel, estimate)
+    if _starts_from_zero(model, context):
+        assumptions.check_start(
+            estimate, partial(likelihood.fit, model, panel, _freed(context), run, _ITERATIONS)
+        )
+    compare_with_partial_years(
+        model, panel, estimate, partial(plain_likelihood, panel=panel, run=to_quote(run))
+    )

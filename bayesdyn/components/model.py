@@ -38,6 +38,7 @@ from bayesdyn.core.priors import Prior
 from bayesdyn.core.process import as_panel
 from bayesdyn.core.run import Run, Workers
 from bayesdyn.core.space import Outline, SearchSpace
+from bayesdyn.data.atomic import PathLike
 from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.moments import Moments
@@ -50,6 +51,8 @@ from bayesdyn.moments.spells import KINDS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from bayesdyn.inference.register_plan import RegisterPlan
 
 MAX_DEGREE = 6
 MAX_ENTRY_AGE = 100
@@ -313,6 +316,7 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
         constrained: bool | None = None,
         max_iterations: int | None = None,
         robust: bool | None = None,
+        checkpoint: PathLike | None = None,
         **options: Unpack[SmmOptions],
     ) -> Fit[ComponentsProcess]:
         """Estimate the model.
@@ -320,7 +324,7 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
         Parameters
         ----------
         data
-            A ``Panel``; for minimum distance also a table of autocovariances, or the blocks of a register.
+            A ``Panel``; the blocks of a register; or for minimum distance a table of autocovariances.
         method
             ``"md"``, minimum distance on autocovariances (the default); ``"ml"``, Gaussian maximum likelihood
             with errors that allow for fat tails; ``"map"``, the posterior mode; or ``"smm"``, for other moments.
@@ -344,8 +348,11 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
             The most steps of each search.
         robust
             ``map``: if False, keep the plain normal approximation, which assumes normal shocks.
+        checkpoint
+            For the likelihood of a register's blocks: a folder from which an interrupted fit resumes.
         """
         chosen = given(
+            checkpoint=checkpoint,
             weights=weights,
             errors=errors,
             differences=differences,
@@ -370,6 +377,16 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
 
     def honours(self, method: str) -> frozenset[str]:
         return frozenset({"weights", "clusters"})
+
+    def register_plan(self, method: str) -> "type[RegisterPlan]":
+        from bayesdyn.components.register import ComponentsPlan, LikelihoodPlan
+
+        return LikelihoodPlan if method == "ml" else ComponentsPlan
+
+    def with_origin_of(self, pooled: Panel) -> Self:
+        if self.experience is not None or not pooled.has_age:
+            return self
+        return replace(self, entry_age=timeline.find_origin(pooled, None, self.entry_age))
 
     def condense(self, blocks: PanelBlocks, seed: int, workers: Workers, options: dict[str, Any]) -> Moments:
         return autocovariances(

@@ -22,7 +22,11 @@ _NOTICEABLE = 0.01  # a relative change in an estimate
 
 def without_microdata(fit: Fit, min_cell: int | None) -> Fit:
     """Return the fit without its panel, and with no statistic of fewer than ``min_cell`` people."""
-    panel = fit.data
+    panel = fit.data if fit.sample_of_register is None else fit.sample_of_register
+    if panel is None and "blocks" in fit.provenance and "min_cell" not in fit.provenance:
+        raise DataError(
+            "Thin cells of a register can be hidden only when its fit is first saved. Fit it again."
+        )
     if isinstance(panel, Moments) and "count" in panel.frame:
         return _without_thin_moments(fit, panel, MIN_CELL if min_cell is None else min_cell)
     if not isinstance(panel, Panel):

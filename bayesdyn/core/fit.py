@@ -76,6 +76,8 @@ class Fit[P: Process]:
         self.tables = estimate.tables
         self.provenance = provenance
         self._published_first_stage = first_stage
+        #: If the fit is of more blocks than it could keep, the random part of their people that it was checked on.
+        self.sample_of_register: Panel | None = None
         self._drawn: dict[int, P] | None = None
 
     @property
@@ -439,7 +441,7 @@ class Fit[P: Process]:
         """The panel, for results that cannot do without it."""
         if not isinstance(self.data, Panel):
             raise DataError(
-                "This needs the records, and the fit is of moments or was saved without microdata."
+                "This needs the records, and the fit is of moments or of a register, or was saved without microdata."
             )
         return self.data
 

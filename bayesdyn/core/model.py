@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, TypedDict
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypedDict
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -23,6 +23,7 @@ from bayesdyn.core.process import Process, as_panel
 from bayesdyn.core.provenance import fix_seed, record
 from bayesdyn.core.run import Run, Workers
 from bayesdyn.core.space import Outline, SearchSpace
+from bayesdyn.data import census
 from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.labels import ByGroup
@@ -97,7 +98,7 @@ class Model[P: Process]:
         Parameters
         ----------
         data
-            A ``Panel``, or ``Moments`` where the model takes them.
+            A ``Panel``, or ``Moments`` or the blocks of a register where the model takes them.
         method
             One of ``model.methods``, by default the first; or ``"smm"``, for which see :meth:`estimate_smm`.
         seed
@@ -105,7 +106,8 @@ class Model[P: Process]:
         workers
             A number of local processes, or a ``dask.distributed.Client``.
         **options
-            Settings of the estimator, such as ``starts``.
+            Settings of the estimator, such as ``starts``. A likelihood of blocks takes ``checkpoint``, a folder from
+            which an interrupted fit resumes.
         """
         method, estimator = self._estimator(method or self.default_method(data), options)
         fit = self.run_estimator(estimator, data, method, seed, workers, options)
@@ -114,7 +116,7 @@ class Model[P: Process]:
 
     def fit_by(
         self,
-        panel: Panel,
+        panel: Panel | PanelBlocks,
         column: str,
         *,
         method: str | None = None,
@@ -128,7 +130,8 @@ class Model[P: Process]:
         Parameters
         ----------
         panel
-            All the groups. Residualize it first, with the group among the regressors if their means differ.
+            All the groups, in a panel or in blocks. Residualize them first, with the group among the regressors if
+            their means differ.
         column
             The groups. Rows in which it is missing are dropped with a warning.
         method, seed, workers, **options
@@ -150,7 +153,16 @@ class Model[P: Process]:
         [0, 1]
         """
         method, estimator = self._estimator(method, options)
-        groups = as_panel(panel).groups(column, most=MAX_GROUPS)
+        groups: ByGroup[Any]
+        if not isinstance(panel, PanelBlocks):
+            groups = as_panel(panel).groups(column, most=MAX_GROUPS)
+        elif shared:
+            raise DataError(
+                "Groups share parameters only in a panel. Fix them instead, at the fit of all blocks."
+            )
+        else:
+            groups = panel.groups(column, most=MAX_GROUPS, workers=workers)
+            panel = census.take(panel, checks.MOST_CELLS, workers).sample  # gives the common ages
         shared = [shared] if isinstance(shared, str) else list(shared)
         joint = {}
         if shared:
@@ -284,9 +296,25 @@ class Model[P: Process]:
     def condense(self, blocks: PanelBlocks, seed: int, workers: Workers, options: dict[str, Any]) -> Moments:
         """The moments of a register, which the fit then keeps. Options that this uses up are removed."""
         raise TypeError(
-            f"{type(self).__name__} needs the records in memory, not in blocks. Use read_panel, on a sample of "
-            "people if need be."
+            f"This estimator of {type(self).__name__} needs the records in memory, not in blocks. Use read_panel, "
+            "on a sample of people if need be."
         )
+
+    def with_origin_of(self, pooled: Panel) -> Self:
+        """The model that condenses one group's blocks, given a sample of all the groups."""
+        return self
+
+    def fit_blocks(
+        self,
+        blocks: PanelBlocks,
+        method: str,
+        seed: int,
+        workers: Workers,
+        options: Mapping[str, Any],
+        pooled: Panel | None,
+    ) -> Fit[P] | Panel | None:
+        """The fit of a register by a method that needs its records, or the panel if it is small; else None."""
+        return None
 
     def joint_estimates(
         self, groups: Mapping[Hashable, Panel], names: Sequence[str], method: str, run: Run, **options: Any
@@ -383,6 +411,8 @@ class Model[P: Process]:
         method = self.methods[0] if method is None else method
         check_choice("method", method, self.estimators)
         for name in options:
+            if name == "checkpoint" and method in ("map", "ml"):
+                continue
             check_choice(f"option of method {method!r}:", name, [*self.options_of(method), "seed", "workers"])
         return method, getattr(self, f"estimate_{method}")
 
@@ -420,8 +450,19 @@ class Model[P: Process]:
         if not hasattr(workers, "submit"):
             check_count("workers", workers, 1)
         options = dict(options)
+        if isinstance(data, PanelBlocks):
+            found = self.fit_blocks(data, method, seed, workers, options, pooled)
+            if isinstance(found, Fit):
+                return found
+            data = data if found is None else found
+            options.pop("checkpoint", None)
+        elif "checkpoint" in options:
+            raise ValueError(
+                "checkpoint resumes a fit of blocks, and these data are in memory. Leave it out."
+            )
+        own = self if pooled is None or not isinstance(data, PanelBlocks) else self.with_origin_of(pooled)
         if isinstance(data, PanelBlocks) and method != SMM:
-            prepared = self.prepare(self.condense(data, seed, workers, options))
+            prepared = self.prepare(own.condense(data, seed, workers, options))
         else:
             prepared = self._prepared_for(method, data)
         honoured = self.honours("map" if method == "nuts" else method) | (

@@ -211,9 +211,8 @@ def apply(fit: "Fit") -> "Fit":
             )
             break
         if fit.data is None:
-            raise DataError(
-                f"This fit was saved without its data. Fit them again with {as_arguments(remedy)}."
-            )
+            lacks = "does not keep its blocks" if "blocks" in fit.provenance else "was saved without its data"
+            raise DataError(f"This fit {lacks}. Fit them again with {as_arguments(remedy)}.")
         codes = ", ".join(caution.code for caution in as_cautions(latest.cautions) if caution.remedy)
         try:
             latest = recipe.model.again(latest, fit.data, recipe.method, recipe.options)

@@ -108,10 +108,7 @@ def _width(factor: str, method: str, data: pd.DataFrame) -> int:
             settings = [*call.args[1:], *(keyword.value for keyword in call.keywords)]
             default = _SPLINE_DEGREE if expressions.function_name(call) == "bs" else 1
             width *= max([default, *map(ast.literal_eval, settings)])
-    declared = any(
-        isinstance(call, ast.Call) and expressions.function_name(call) == "C"
-        for call in ast.walk(expression.tree)
-    )
+    declared = _is_declared(expression)
     has_text = not all(map(pd.api.types.is_numeric_dtype, values.values()))
     if values and (declared or has_text):
         try:
@@ -122,6 +119,37 @@ def _width(factor: str, method: str, data: pd.DataFrame) -> int:
         if declared or not pd.api.types.is_numeric_dtype(result):
             width *= result.nunique()
     return width
+
+
+def _is_declared(expression: expressions.Expression) -> bool:
+    calls = (node for node in ast.walk(expression.tree) if isinstance(node, ast.Call))
+    return any(expressions.function_name(call) == "C" for call in calls)
+
+
+def telling_rows(formula: str, data: pd.DataFrame) -> list[Any]:
+    """Return the labels of rows that show each category of each factor, and the ends of the range of the others."""
+    labels: list[Any] = []
+    for factor in {factor for term in _terms(formula) for factor in term.factors}:
+        if factor.eval_method.value == "literal":
+            continue
+        if factor.eval_method.value == "lookup":
+            values, declared = data[factor.expr], False
+        else:
+            expression = expressions.parse(factor.expr)
+            columns = {name: data[column] for name, column in expression.columns.items()}
+            try:
+                with np.errstate(all="ignore"):
+                    values, declared = (
+                        expressions.evaluate(expression.tree, columns),
+                        _is_declared(expression),
+                    )
+            except (TypeError, ValueError, OverflowError) as error:
+                raise DataError(f"Cannot evaluate the term {factor.expr!r}: {error}.") from None
+        if declared or not pd.api.types.is_numeric_dtype(values):
+            labels += values.drop_duplicates().index[: MAX_SPARSE_COLUMNS + 1].tolist()
+        elif values.notna().any():
+            labels += [values.idxmin(), values.idxmax()]
+    return labels
 
 
 def named_columns(
@@ -245,6 +273,10 @@ def apply_regressors(
     if len(state["columns"]) > most or sum(map(len, state["levels"].values())) > 2 * most:
         raise DataError(f"The design of {formula!r} is past the limit of {most:,} columns.")
     output = _check_size(formula, data, may_be_sparse)
+    categories, cells = _SPARSE_FROM  # these rows may have only a few of the categories
+    is_wide = max(map(len, state["levels"].values()), default=0) > categories
+    if may_be_sparse and is_wide and len(state["columns"]) * len(data) > cells:
+        output = "sparse"
     encoders = {k: (Factor.Kind.CATEGORICAL, {"categories": list(v)}) for k, v in state["levels"].items()}
     spec = ModelSpec(
         formula=_terms(formula),

@@ -21,6 +21,7 @@ from bayesdyn.data.first_stage import FirstStage, Regression
 from bayesdyn.data.formula import formula_columns
 from bayesdyn.data.labels import ByGroup, Labels, with_codes
 from bayesdyn.data.periods import years_in_period
+from bayesdyn.data.selection import Kept
 
 MAX_PERIODS = 2400
 MAX_CELLS = 1_000_000_000
@@ -404,6 +405,10 @@ class Panel:
         >>> young.selection["people"].tolist()
         [545, 361, 361, 361]
         """
+        kept = self._kept(condition, min_periods)
+        return self.derive(self._frame.loc[kept.rows], zeros=self.zero_rows.loc[kept.zeros], steps=kept.steps)
+
+    def _kept(self, condition: str | None, min_periods: int, may_be_empty: bool = False) -> Kept:
         frame = self._frame
         if self.has_age and frame["age"].isna().any():
             frame = frame.fillna({"age": pd.Series(self.row_ages)})
@@ -416,9 +421,10 @@ class Panel:
             aliases = aliases | {name: name}
         if source == "y" and "y" in map(str.casefold, names) and (was_logged or self.controls):
             now = "the residual of the first stage" if self.controls else "the log of the source's column"
-            warnings.warn(f"In the condition {condition!r}, y is {now}.", DataWarning, stacklevel=2)
-        kept = selection.apply(condition, min_periods, frame, zeros, aliases, self.steps, source, self.labels)
-        return self.derive(self._frame.loc[kept.rows], zeros=self.zero_rows.loc[kept.zeros], steps=kept.steps)
+            warnings.warn(f"In the condition {condition!r}, y is {now}.", DataWarning, stacklevel=3)
+        return selection.apply(
+            condition, min_periods, frame, zeros, aliases, self.steps, source, self.labels, may_be_empty
+        )
 
     def groups(self, column: str, *, most: int | None = None) -> ByGroup["Panel"]:
         """Return a panel for each value of a column, in order. Rows without one are dropped with a warning.
@@ -431,13 +437,16 @@ class Panel:
         labels = values.dropna().drop_duplicates().sort_values().tolist()
         if most is not None and len(labels) > most:
             raise DataError(f"Column {column!r} has {len(labels):,} values, and the limit is {most} groups.")
-        zeros = self.zero_rows.reindex(columns=self._frame.columns.union([values.name]))
-        of_zeros = zeros[values.name].fillna(zeros["id"].map(values.groupby(self._frame["id"]).first()))
+        of_zeros = self._groups_of_zeros(values)
         panels = {
             label: self.derive(self._frame[values == label], zeros=self.zero_rows[of_zeros == label])
             for label in labels
         }
         return ByGroup(panels, self.labels.get(str(values.name)))
+
+    def _groups_of_zeros(self, values: pd.Series) -> pd.Series:
+        zeros = self.zero_rows.reindex(columns=self._frame.columns.union([values.name]))
+        return zeros[values.name].fillna(zeros["id"].map(values.groupby(self._frame["id"]).first()))
 
     @property
     def row_ages(self) -> np.ndarray:
@@ -498,9 +507,7 @@ class Panel:
         >>> abs(float(residuals.frame["y"].mean())) < 1e-12
         True
         """
-        formula = with_codes(formula, self.labels)
-        for name in filter(self._is_changed_earnings, formula_columns(formula)):
-            raise DataError(f"The formula {formula!r} uses {name!r}, the earnings that it is to explain.")
+        formula = self._checked_formula(formula)
         fitted, y = stages.run(formula, individual_effects, self._frame, self.row_weights, self.aliases)
         residuals = self._frame.loc[y.index].assign(y=y)
         dropped = dict(self.dropped)
@@ -519,6 +526,12 @@ class Panel:
                 replace(fitted, rows=len(sampling.counted(residuals, self.weights))),
             ),
         )
+
+    def _checked_formula(self, formula: str) -> str:
+        formula = with_codes(formula, self.labels)
+        for name in filter(self._is_changed_earnings, formula_columns(formula)):
+            raise DataError(f"The formula {formula!r} uses {name!r}, the earnings that it is to explain.")
+        return formula
 
     @property
     def owns_first_stage(self) -> bool:

@@ -7,8 +7,8 @@ from scipy import linalg, sparse
 
 _ABSORBED = 1e-10  # what is left of a column of unit length that the groups explain
 _NEGLIGIBLE = 1e-10  # of the mean weight
-_DEPENDENT = 1e-11  # the share of a dummy's sum of squares that the others leave, if they span it
-_DENSE = 0.5  # the share of its rows that a column fills, from which it is no dummy
+DEPENDENT = 1e-11  # the share of a dummy's sum of squares that the others leave, if they span it
+DENSE = 0.5  # the share of its rows that a column fills, from which it is no dummy
 
 
 class LeastSquares(NamedTuple):
@@ -62,24 +62,38 @@ def least_squares(
     return LeastSquares(coefficients, effects, target - columns @ slopes)
 
 
+def within_products(
+    x: sparse.csc_array, weights: np.ndarray, group: np.ndarray | None
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """Return the weighted products of the columns less their means by group; and their plain sums of squares."""
+    weighted = sparse.diags_array(weights) @ x
+    products = x.T @ weighted
+    squares = products.diagonal()
+    if group is not None:
+        roots = np.bincount(group, weights)[group] ** -0.5
+        between = sparse.csr_array((roots, (group, np.arange(len(group))))) @ weighted
+        products = products - between.T @ between
+    return sparse.csr_array(products), squares
+
+
+def independent_columns(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Given products of columns of unit length, return the Cholesky factor of some that span all, and their places."""
+    factor, order, rank, _ = linalg.lapack.dpstrf(gram, tol=DEPENDENT)
+    rank = rank if np.diag(gram).max() > DEPENDENT else 0
+    return factor[:rank, :rank], order[:rank] - 1
+
+
 class _Dummies:
     """Least squares on many sparse columns and an effect for each group, by the normal equations."""
 
     def __init__(self, x: sparse.csc_array, weights: np.ndarray, group: np.ndarray | None) -> None:
         self.x, self.weights, self.group = x, weights, group
-        weighted = sparse.diags_array(weights) @ x
-        gram = (x.T @ weighted).toarray()
-        self.lengths = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-        if group is not None:
-            roots = np.bincount(group, weights)[group] ** -0.5
-            between = sparse.csr_array((roots, (group, np.arange(len(group))))) @ weighted
-            gram -= (between.T @ between).toarray()
+        products, squares = within_products(x, weights, group)
+        self.lengths = np.sqrt(np.maximum(squares, 1e-300))
+        gram = products.toarray()
         gram /= self.lengths
         gram /= self.lengths[:, None]
-        # Pivoting finds the columns that the others span, which then get a coefficient of 0.
-        factor, order, rank, _ = linalg.lapack.dpstrf(gram, tol=_DEPENDENT)
-        rank = rank if np.diag(gram).max() > _DEPENDENT else 0
-        self.factor, self.used = factor[:rank, :rank], order[:rank] - 1
+        self.factor, self.used = independent_columns(gram)
 
     def _within(self, values: np.ndarray) -> np.ndarray:
         return (
@@ -107,7 +121,7 @@ def sparse_least_squares(
     The dummies are taken out of the other columns, which may be nearly collinear, and so keep the exact method.
     """
     mass = np.ones(len(y)) if weights is None else never_zero(weights)
-    is_dense = np.diff(x.indptr) >= _DENSE * len(y)
+    is_dense = np.diff(x.indptr) >= DENSE * len(y)
     if is_dense.all():
         return least_squares(y, x.toarray(), weights, group)
     dummies, dense = _Dummies(x[:, ~is_dense], mass, group), x[:, is_dense].toarray()

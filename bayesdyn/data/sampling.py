@@ -141,8 +141,18 @@ def by_person(person: np.ndarray, weights: np.ndarray, y: np.ndarray) -> np.ndar
     first = weights[counted[np.unique(person[counted], return_index=True)[1]]]
     if np.allclose(mean, first):
         return scaled(mean)
-    drift = np.log(mean / first)
-    level = np.bincount(person, y) / counts
-    products = (drift - drift.mean()) * (level - level.mean())
-    follows_earnings = abs(products.sum()) > _SIGNIFICANT * np.linalg.norm(products)
-    return scaled(first if follows_earnings else mean)
+    sums = drift_sums(mean, first, np.bincount(person, y) / counts)
+    return scaled(first if drift_follows_earnings(sums) else mean)
+
+
+def drift_sums(mean: np.ndarray, first: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """Sum over people the products of the powers, 0 to 2, of the drift of her weight and of her mean y."""
+    powers = np.arange(3)
+    return (np.log(mean / first)[:, None] ** powers).T @ level[:, None] ** powers
+
+
+def drift_follows_earnings(sums: np.ndarray) -> bool:
+    """Whether the covariance of the two is significant, given their :func:`drift_sums`."""
+    drift, level = (np.array([-total / sums[0, 0], 1, 0]) for total in (sums[1, 0], sums[0, 1]))
+    squares = np.convolve(drift, drift)[:3] @ sums @ np.convolve(level, level)[:3]
+    return bool((drift @ sums @ level) ** 2 > _SIGNIFICANT**2 * squares)

@@ -41,9 +41,21 @@ def table(steps: Sequence[Step], frame: pd.DataFrame) -> pd.DataFrame:
     """Carry out :attr:`Panel.selection`."""
     now = _count("dropped since" if steps else "all", frame)
     rows = [*steps, now] if not steps or steps[-1][1:] != now[1:] else steps
-    counts = pd.DataFrame(rows, columns=["step", "people", "rows"]).set_index("step")
+    return counted(rows)
+
+
+def counted(steps: Sequence[Step]) -> pd.DataFrame:
+    """Return the steps as a table, with what each dropped."""
+    counts = pd.DataFrame(steps, columns=["step", "people", "rows"]).set_index("step")
     lost = (counts.shift() - counts).fillna(0).astype(int)
     return pd.concat([counts, lost.add_suffix("_dropped")], axis=1)
+
+
+def require_rows(steps: Sequence[Step]) -> None:
+    """Raise at the first step that leaves nobody."""
+    for step in steps:
+        if not step.rows:
+            raise DataError(f"No row is left after the step {step.name!r}. Check the values of its columns.")
 
 
 def apply(
@@ -55,14 +67,15 @@ def apply(
     earlier: Sequence[Step],
     earnings: str,
     labels: Mapping[str, Labels],
+    may_be_empty: bool,
 ) -> Kept:
     """Carry out :meth:`Panel.where`. ``earnings`` is the source's name for them."""
     steps = list(earlier) or [_count("all", frame)]
 
     def record(name: str) -> None:
-        if frame.empty:
-            raise DataError(f"No row is left after the step {name!r}. Check the values of its columns.")
         steps.append(_count(name, frame))
+        if not may_be_empty:
+            require_rows(steps)
 
     for name, part in _parts(condition):
         if (coded := with_codes(name, labels)) != name:
@@ -72,7 +85,7 @@ def apply(
             message = (
                 f"The condition {name!r} is unknown for everybody in {lost}, so all those rows are dropped."
             )
-            warnings.warn(f"{message} Has its column another name there?", DataWarning, stacklevel=3)
+            warnings.warn(f"{message} Has its column another name there?", DataWarning, stacklevel=4)
         frame = frame[truth.fillna(False)]
         if len(zeros):
             # No earnings is less than any earnings.

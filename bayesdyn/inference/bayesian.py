@@ -15,7 +15,8 @@ from bayesdyn.core.fit import Fit
 from bayesdyn.core.model import MAX_GROUPS, Data, Model, announce
 from bayesdyn.core.process import Process, as_panel
 from bayesdyn.core.provenance import fix_seed
-from bayesdyn.core.run import Run
+from bayesdyn.core.run import Run, Workers
+from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.labels import ByGroup
 from bayesdyn.data.moments import Moments
@@ -25,6 +26,8 @@ from bayesdyn.inference.problem import Problem
 
 if TYPE_CHECKING:
     import pymc as pm
+
+    from bayesdyn.inference.register_plan import RegisterPlan
 
 __all__ = ["BayesianModel", "Problem"]
 
@@ -47,6 +50,25 @@ class BayesianModel[P: Process](Model[P]):
     def key_quantities(self, process: Any) -> Mapping[str, xr.DataArray]:
         """What users will publish, if not the parameters: these must then pass the strict checks."""
         return {}
+
+    def register_plan(self, method: str) -> "type[RegisterPlan] | None":
+        """How ``"map"`` or ``"ml"`` works over the blocks of a register, if it does."""
+        return None
+
+    def fit_blocks(
+        self,
+        blocks: PanelBlocks,
+        method: str,
+        seed: int,
+        workers: Workers,
+        options: Mapping[str, Any],
+        pooled: Panel | None,
+    ) -> Fit[P] | Panel | None:
+        if method not in ("map", "ml") or (plan := self.register_plan(method)) is None:
+            return None
+        from bayesdyn.inference import register
+
+        return register.fit(self, plan, blocks, method, seed, workers, options, pooled)
 
     def _stated(self, data: Data) -> tuple[Problem[P], Panel | Moments]:
         prepared = self.prepare(data)

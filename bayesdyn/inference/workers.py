@@ -1,13 +1,17 @@
 """The one way in which starts, replicates, folds and Monte Carlo runs are spread over workers."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import count
 from typing import Any
 
 from joblib import Parallel, delayed
+from joblib.externals.loky.process_executor import TerminatedWorkerError
 from threadpoolctl import threadpool_limits
 
 from bayesdyn.data.errors import check_count
 from bayesdyn.inference.progress import progress, silenced
+
+_MOST_DEATHS = 2
 
 
 def _call(function: Callable[[Any], Any], position: int, task: Any) -> tuple[int, Any]:
@@ -35,8 +39,23 @@ def _completed(
     elif min(check_count("workers", workers, 1), len(tasks)) <= 1:
         yield from (_call(function, *item) for item in enumerate(tasks))
     else:
-        pool = Parallel(min(workers, len(tasks)), return_as="generator_unordered", max_nbytes=None)
-        yield from pool(delayed(_call)(function, *item) for item in enumerate(tasks))
+        yield from _in_processes(function, dict(enumerate(tasks)), min(workers, len(tasks)))
+
+
+def _in_processes(
+    function: Callable[[Any], Any], waiting: dict[int, Any], processes: int
+) -> Iterator[tuple[int, Any]]:
+    """If a process dies, the tasks that have not finished go to new ones."""
+    for deaths in count():
+        pool = Parallel(processes, return_as="generator_unordered", max_nbytes=None)
+        try:
+            for position, result in pool([delayed(_call)(function, *item) for item in waiting.items()]):
+                del waiting[position]
+                yield position, result
+            return
+        except TerminatedWorkerError:
+            if deaths == _MOST_DEATHS:
+                raise
 
 
 def run_tasks(

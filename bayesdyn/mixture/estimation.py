@@ -1,7 +1,7 @@
 """MAP, maximum likelihood and the posterior, with the filter's own errors removed or measured."""
 
 from dataclasses import replace
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 
@@ -10,8 +10,9 @@ from bayesdyn.core.caution import Caution
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.run import Run
 from bayesdyn.inference import statement
-from bayesdyn.inference.mode import Mode, find_mode, inverse_root
+from bayesdyn.inference.mode import Density, Mode, find_mode, inverse_root
 from bayesdyn.inference.posterior import Posterior
+from bayesdyn.inference.register_plan import PRIOR_IN_ML
 from bayesdyn.mixture import simulation
 from bayesdyn.mixture.density import Adjusted, DirectDensity
 from bayesdyn.mixture.filtering import MOST_COMPONENTS, MOST_NODES, Filter
@@ -24,11 +25,13 @@ _LONGEST_STEP = 1.0  # on the unconstrained scale
 _SMALL_GAIN = 0.05  # in log density
 _DRAWS = 1000
 _SPIKE = 0.05  # a share of the s.d. of changes in y
-_PRIOR_IN_ML = (
-    1e-3  # of the prior's weight, which keeps an estimate on its bound finite on the unconstrained scale
-)
 _ON_BOUND = 0.05  # a share of the value at the posterior mode
 _MATERIAL_MOVE = 0.05  # a share of a parameter, which must also be more than its standard error
+
+
+def correction_in_errors(move: np.ndarray, mode: Mode) -> float:
+    """Return the largest entry of a move, in standard errors."""
+    return float(np.max(np.abs(move) / np.linalg.norm(mode.factor, axis=1)))
 
 
 class Corrected(Posterior):
@@ -56,6 +59,13 @@ class Corrected(Posterior):
             self.mode, *self.lower_modes = self.modes_from([first], max_iterations)
         if likelihood.model.nonemployment and not self.mode.problems:
             self._remove_bias(run.rng())
+
+    @classmethod
+    def at(cls, likelihood: Likelihood, density: Density, mode: Mode) -> Self:
+        """Return one whose maximum was found elsewhere, for its errors and cautions."""
+        found = cls.__new__(cls)
+        found.likelihood, found.density, found.mode, found.correction = likelihood, density, mode, 0.0
+        return found
 
     def modes_from(self, starts: list[np.ndarray], max_iterations: int) -> list[Mode]:
         with np.errstate(all="ignore"):
@@ -91,32 +101,36 @@ class Corrected(Posterior):
         total = sum(own.run(rows, self.likelihood.weights, y).gradient for y in panels)
         tilt = -self.likelihood.pulled_back(self.density, mode.x, np.asarray(total) / SIMULATED_PANELS)
         move = mode.factor @ (tilt @ mode.factor)
-        self.correction = float(np.max(np.abs(move) / np.linalg.norm(mode.factor, axis=1)))
+        self.correction = correction_in_errors(move, mode)
         self.density = Adjusted(self.density, tilt, mode.x)
         self.mode = mode._replace(x=mode.x + move)
 
     def maximum_likelihood(self, run: Run) -> Estimate:
         """Climb on from the mode without the prior. The draws are normal, with errors clustered by person."""
         likelihood, at_mode = self.likelihood, self.likelihood.params_at(self.density, self.mode.x)
-        flat = Adjusted(self.density, 0.0, self.mode.x, _PRIOR_IN_ML)
+        flat = Adjusted(self.density, 0.0, self.mode.x, PRIOR_IN_ML)
         precision = np.linalg.inv(self.mode.factor @ self.mode.factor.T)
         self.mode = mode = find_mode(flat, self.mode.x, lambda x: precision, self.max_iterations)
         process = likelihood.template.with_params(likelihood.params_at(self.density, mode.x))
         estimate = Estimate(
             process, -likelihood.filter.loglik(process.params) @ likelihood.weights, mode.problems
         )
-        if run.replicate:
-            return estimate
-        values, vectors = np.linalg.eigh(
-            mode.factor.T @ likelihood.gradient_noise(self.density, mode) @ mode.factor
-        )
+        if not run.replicate:
+            self.add_errors(estimate, likelihood.gradient_noise(self.density, mode), at_mode, run)
+        return estimate
+
+    def add_errors(
+        self, estimate: Estimate, variance: np.ndarray, at_mode: dict[str, np.ndarray], run: Run
+    ) -> None:
+        """Give a maximum likelihood its draws, from the variance of its gradient, and flag what is on a bound."""
+        likelihood, mode, process = self.likelihood, self.mode, estimate.process
+        values, vectors = np.linalg.eigh(mode.factor.T @ variance @ mode.factor)
         root = mode.factor @ (vectors * np.sqrt(np.maximum(values, 0)))
         noise = run.draws_rng().standard_normal((_DRAWS // 2, len(mode.x)))
         points = mode.x + np.concatenate([noise, -noise]) @ root.T
         estimate.draws = process.stack(self.density.constrain(points, likelihood.estimated))
         estimate.notes.append(f"The errors are clustered {likelihood.clusters}.")
         self._flag_bounds(estimate, at_mode)
-        return estimate
 
     def _flag_bounds(self, estimate: Estimate, at_mode: dict[str, np.ndarray]) -> None:
         process, bound = estimate.process, {}

@@ -33,6 +33,8 @@ from bayesdyn.moments.arrays import PanelArrays
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from bayesdyn.inference.register_plan import RegisterPlan
+
 _MOST_NORMALS = 5
 _MOST_SUBPERIODS = 12
 _LEAST_PEOPLE = 20
@@ -218,6 +220,11 @@ class MixtureShocks(BayesianModel[MixtureProcess]):
             )
         return panel
 
+    def register_plan(self, method: str) -> "type[RegisterPlan]":
+        from bayesdyn.mixture.register import MixturePlan
+
+        return MixturePlan
+
     def _context(self, panel: Panel, run: Run) -> Context:
         if run.start is not None:
             return run.start.context
@@ -258,7 +265,7 @@ class MixtureShocks(BayesianModel[MixtureProcess]):
         return parameters.default_priors(self, contexts.of_sample(self, data), *Units.of(data))
 
     def problem(self, data: Panel, run: Run) -> Problem[MixtureProcess]:
-        return self._likelihood(data, run).problem(None)
+        return self._likelihood(data, run).problem(cast(MixtureProcess | None, run.start))
 
     def estimate_map(  # type: ignore[override]
         self, data: Panel, run: Run, *, max_iterations: int = 2000, robust: bool = True

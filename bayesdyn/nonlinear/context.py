@@ -73,6 +73,12 @@ def within_ages(context: Context, age: ArrayLike) -> np.ndarray:
     return np.clip(age, youngest, oldest)
 
 
+def bounds_of(y: np.ndarray, mean: float, sd: float) -> list[float]:
+    """Return the ends of the grid in whole standard deviations, so that nobody's own earnings are kept."""
+    reach = np.clip(np.ceil([(mean - y.min()) / sd, (y.max() - mean) / sd]), _LEAST_BOUND, _MAX_BOUND)
+    return [-float(reach[0]), float(reach[1])]
+
+
 def make_context(
     panel: Panel, form: Literal["series", "gaps"], age_degree: int, nonemployment: bool = False
 ) -> Context:
@@ -80,8 +86,6 @@ def make_context(
     y = panel.frame["y"].to_numpy()
     weights = panel.person_weights[panel.person_index]
     mean, sd = mean_and_sd(y, weights)
-    # Whole standard deviations, so that the extremes, which are somebody's earnings, are not kept.
-    reach = np.clip(np.ceil([(mean - y.min()) / sd, (y.max() - mean) / sd]), _LEAST_BOUND, _MAX_BOUND)
     years = panel.years_per_period if panel.has_age else 1.0
     spans = _spans(panel, nonemployment)
     periods = (spans["last"] - spans["first"]) // panel.step + 1
@@ -96,7 +100,7 @@ def make_context(
         form=form,
         y_mean=mean,
         y_sd=sd,
-        bounds=[-float(reach[0]), float(reach[1])],
+        bounds=bounds_of(y, mean, sd),
         has_age=panel.has_age,
         # Transitions end at one age fewer than the data have.
         age_degree=max(min(age_degree, len(np.unique(age)) - 2), 0) if panel.has_age else 0,

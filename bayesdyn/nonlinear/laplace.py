@@ -73,6 +73,15 @@ class DirectDensity:
         return value + prior, gradient + d_prior
 
 
+def allowing_for_ripples(mode: Mode, information: np.ndarray) -> Mode:
+    """Widen the approximation wherever the scores hold less information than the Hessian."""
+    ratio = mode.factor.T @ information @ mode.factor
+    if mode.problems or not np.isfinite(ratio).all():
+        return mode
+    values, vectors = np.linalg.eigh(ratio)
+    return mode._replace(factor=mode.factor @ (vectors / np.sqrt(np.clip(values, 1e-10, 1))) @ vectors.T)
+
+
 class Laplace(Posterior):
     """The mode, and a normal approximation that is in no direction narrower than people's scores imply.
 
@@ -107,14 +116,6 @@ class Laplace(Posterior):
             and np.linalg.norm(np.linalg.solve(self.mode.factor, mode.x - self.mode.x)) > 1
         ]
 
-    def _allowing_for_ripples(self, mode: Mode) -> Mode:
-        """Widen the approximation wherever the scores hold less information than the Hessian."""
-        ratio = mode.factor.T @ self.likelihood.information(self.density, mode.x) @ mode.factor
-        if mode.problems or not np.isfinite(ratio).all():
-            return mode
-        values, vectors = np.linalg.eigh(ratio)
-        return mode._replace(factor=mode.factor @ (vectors / np.sqrt(np.clip(values, 1e-10, 1))) @ vectors.T)
-
     def laplace(self, run: Run, robust: bool) -> Estimate:
         """Return the highest mode, with as many draws from around each rival as from around it.
 
@@ -122,7 +123,10 @@ class Laplace(Posterior):
         """
         if run.replicate:
             return super().laplace(run, robust)
-        modes = [self._allowing_for_ripples(mode) for mode in (self.mode, *self.rivals)]
+        modes = [
+            allowing_for_ripples(mode, self.likelihood.information(self.density, mode.x))
+            for mode in (self.mode, *self.rivals)
+        ]
         estimates = []
         for mode in modes:
             self.mode = mode

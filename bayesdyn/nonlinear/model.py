@@ -19,6 +19,7 @@ from bayesdyn.core.model import Data, given
 from bayesdyn.core.priors import Prior
 from bayesdyn.core.process import as_panel
 from bayesdyn.core.run import Run, Workers
+from bayesdyn.data.atomic import PathLike
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.formula import formula_columns
 from bayesdyn.data.panel import Panel
@@ -35,6 +36,8 @@ from bayesdyn.nonlinear.spells import Spells
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from bayesdyn.inference.register_plan import RegisterPlan
 
 _LEAST_PEOPLE = 10
 _MOST_STEPS = 100_000
@@ -131,6 +134,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
         starts: int | None = None,
         iterations: int | None = None,
         sweeps: int | None = None,
+        checkpoint: PathLike | None = None,
         **options: Never,
     ) -> Fit[NonlinearProcess]:
         """Estimate the process.
@@ -148,9 +152,16 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
             For MAP: the optimiser's limit (2,000), and whether the bands allow for survey weights (True).
         starts, iterations, sweeps
             For EM: the number of runs (3), their length (500), and the sweeps of the sampler in each E-step (20).
+        checkpoint
+            For the likelihood of a register's blocks: a folder from which an interrupted fit resumes.
         """
         chosen = given(
-            max_iterations=max_iterations, robust=robust, starts=starts, iterations=iterations, sweeps=sweeps
+            checkpoint=checkpoint,
+            max_iterations=max_iterations,
+            robust=robust,
+            starts=starts,
+            iterations=iterations,
+            sweeps=sweeps,
         )
         return super().fit(data, method=method, seed=seed, workers=workers, **chosen, **options)
 
@@ -241,6 +252,11 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
 
     def honours(self, method: str) -> frozenset[str]:
         return frozenset({"weights", "clusters"} | ({"zeros"} if self.nonemployment else set()))
+
+    def register_plan(self, method: str) -> "type[RegisterPlan]":
+        from bayesdyn.nonlinear.register import NonlinearPlan
+
+        return NonlinearPlan
 
     def prepare(self, data: Data) -> Panel:
         panel = as_panel(data)

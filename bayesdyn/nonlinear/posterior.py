@@ -231,7 +231,11 @@ class Likelihood:
 
     def by_person(self, density: Density, x: np.ndarray) -> np.ndarray:
         """Return each person's log-likelihood at an unconstrained vector."""
-        parameters = self._parameters(self.arrays, density.constrain(x, list(self.template.params)), np)[0]
+        return self.at(density.constrain(x, list(self.template.params)))
+
+    def at(self, params: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return each person's log-likelihood."""
+        parameters = self._parameters(self.arrays, params, np)[0]
         return self._call_kernel(parameters, np.zeros(len(self.y)))[0]
 
     def information(self, density: Density, x: np.ndarray) -> np.ndarray:

@@ -1,0 +1,276 @@
+"""MAP and maximum likelihood over the blocks of a register.
+
+A random sample of the people gives the start and the curvature. Quasi-Newton steps on the gradient of the whole, one
+pass each, then find the maximum of the whole.
+"""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bayesdyn.core import checks, design_checks, remedies
+from bayesdyn.core.fit import Fit
+from bayesdyn.core.provenance import record, versions
+from bayesdyn.core.run import Run, Workers
+from bayesdyn.data import census
+from bayesdyn.data.blocks import PanelBlocks
+from bayesdyn.data.errors import DataError, check_choice, check_count
+from bayesdyn.data.first_stage import PublishedFirstStage
+from bayesdyn.data.panel import Panel
+from bayesdyn.inference import block_sums
+from bayesdyn.inference.block_sums import Layout, Passes, ravel
+from bayesdyn.inference.distance import Minimum, QuasiNewton, minimise
+from bayesdyn.inference.mode import Mode, curvature, inverse_root
+from bayesdyn.inference.register_plan import Peak, RegisterPlan
+
+if TYPE_CHECKING:
+    from bayesdyn.inference.bayesian import BayesianModel
+
+#: The people times periods in the sample. A register that has no more is fitted as a panel.
+SAMPLE_CELLS = checks.MOST_CELLS
+_GAIN = 5e-4  # in log density, so that no estimate is 0.03 of a plain standard error from the maximum
+_SAMPLE_GAIN = 0.05
+_SAMPLE_STEPS = 150
+_MOST_PASSES = 200
+_MAP_STEP = 1e-6  # for the slopes of the parameters in the coordinates
+_SCORE_STEP, _CURVATURE_STEP = 1e-4, 0.02  # in standard errors
+#: With more coordinates, the scores and the curvature of the whole would cost several times the search. Those of the
+#: sample are then taken, but for a few directions.
+_MOST_EXACT, _EXACT_DIRECTIONS = 60, 8
+
+#: ``summed(function, *arguments)`` is the sum of ``function(*arguments, share)`` over some shares.
+type Summed = Callable[..., np.ndarray]
+
+
+class _Objective:
+    """The log density in a plan's coordinates, from the sums of the sample or of the whole."""
+
+    def __init__(self, plan: RegisterPlan, summed: Summed, scale: float = 1.0) -> None:
+        self.plan = plan
+        self.summed = summed
+        self.scale = scale
+        self.tilt: Any = 0.0  # added to the gradient in the parameters
+        self._last: tuple[bytes, np.ndarray] = (b"", np.empty(0))
+
+    def sums(self, x: np.ndarray) -> np.ndarray:
+        """The log-likelihood, followed by its gradient in the parameters."""
+        if self._last[0] != x.tobytes():
+            self._last = (x.tobytes(), self.scale * self.summed(block_sums.total, self.plan.params_at(x)))
+        return self._last[1]
+
+    def _flat(self, x: np.ndarray) -> np.ndarray:
+        params = self.plan.params_at(x)
+        return ravel(params, params)
+
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        """The derivatives of the parameters, with a row for each coordinate."""
+        moves = _MAP_STEP * np.eye(len(x))
+        return np.array([self._flat(x + move) - self._flat(x - move) for move in moves]) / (2 * _MAP_STEP)
+
+    def _density(self, x: np.ndarray, sums: np.ndarray) -> tuple[float, np.ndarray]:
+        prior, d_prior = self.plan.prior(x)
+        value = sums[0] + prior + np.sum(self.tilt * self._flat(x))
+        return float(value), self.slopes(x) @ (sums[1:] + self.tilt) + d_prior
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        with np.errstate(all="ignore"):
+            return self._density(x, self.sums(x))
+
+    def climb(self, x: np.ndarray, precision: np.ndarray, gain: float, steps: int) -> Minimum:
+        """Maximise, from a guess at minus the Hessian."""
+
+        def height(point: np.ndarray) -> float:
+            value = self.sums(point)[0] + self.plan.prior(point)[0]
+            return -value if np.isfinite(self.sums(point)).all() else np.inf
+
+        derivatives = QuasiNewton(lambda point: -self(point)[1], precision)
+        derivatives.sized = True
+        with np.errstate(all="ignore"):
+            return minimise(height, derivatives, x, self.plan.within, absolute=gain, max_iterations=steps)
+
+    def bends(self, x: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """Minus the Hessian times each column of ``directions``, by differences, in one reading of the data."""
+        points = x + _CURVATURE_STEP * directions.T
+        here = self(x)[1]
+        sums = self.scale * self.summed(block_sums.totals, [self.plan.params_at(point) for point in points])
+        ahead = np.array([self._density(*pair)[1] for pair in zip(points, sums, strict=True)])
+        return (here - ahead).T / _CURVATURE_STEP
+
+    def curvature(self, x: np.ndarray, factor: np.ndarray) -> np.ndarray:
+        """Minus the Hessian, by differences along the columns of ``factor``."""
+        inner, back = factor.T @ self.bends(x, factor), np.linalg.inv(factor)
+        return back.T @ (inner + inner.T) @ back / 2
+
+    def scores(self, x: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The information that people's scores imply, with the prior's; and the variance of the gradient."""
+        points = [self.plan.params_at(point) for point in (x, *(x + _SCORE_STEP * factor.T))]
+        by_weight, by_square = self.summed(block_sums.score_products, points)
+        centring = np.column_stack([-by_weight[1:, 0] / by_weight[0, 0], np.eye(len(x))])
+        back = np.linalg.solve(factor.T, centring) / _SCORE_STEP
+        information, noise = (self.scale * back @ products @ back.T for products in (by_weight, by_square))
+        prior = curvature(self.plan.prior, x, np.eye(len(x)), _SCORE_STEP, self.plan.prior(x)[1])
+        return information + np.diag(np.abs(np.diag(prior))), noise
+
+
+def _root(precision: np.ndarray) -> np.ndarray:
+    """Standard errors, none of them above 1, which is a large step in any plan's coordinates."""
+    if not np.isfinite(precision).all():
+        raise DataError("The model gives the data zero density near its start. Check outliers in y.")
+    return inverse_root(precision + np.eye(len(precision)))[0]
+
+
+def _positive(precision: np.ndarray) -> np.ndarray:
+    back = np.linalg.inv(inverse_root(precision)[0])
+    return back.T @ back
+
+
+def _mended(
+    hessian: np.ndarray, information: np.ndarray, bends: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Put the whole's curvature in place of a sample's where that is least for its scores, and so most doubtful."""
+    root = _root(information)
+    values, vectors = np.linalg.eigh(root.T @ hessian @ root)
+    basis = root @ vectors
+    inner = np.diag(values)
+    exact = basis.T @ bends(basis[:, :_EXACT_DIRECTIONS])
+    inner[:, :_EXACT_DIRECTIONS], inner[:_EXACT_DIRECTIONS] = exact, exact.T
+    back = np.linalg.inv(basis)
+    return back.T @ (inner + inner.T) @ back / 2
+
+
+def _without_profiled(count: int, hessian: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
+    """Profile the last coordinates out of minus the Hessian, and out of variances of the gradient."""
+    kept = len(hessian) - count
+    response = (
+        np.linalg.lstsq(hessian[kept:, kept:], hessian[kept:, :kept])[0] if count else np.empty((0, kept))
+    )
+    onto = np.hstack([np.eye(kept), -response.T])
+    return [onto @ matrix @ onto.T for matrix in (hessian, *others)]
+
+
+def _maximise(plan: RegisterPlan, passes: Passes, max_passes: int) -> tuple[Peak, Sequence[str]]:
+    share = passes.layout(plan.sample)
+    scale = plan.census.totals["people"] / share.weights.sum()
+
+    def of_sample(function: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
+        return function(*arguments, share)
+
+    sample, whole = _Objective(plan, of_sample), _Objective(plan, passes.sum)
+    x = plan.first_point()
+    information = sample.scores(x, 0.1 * np.eye(len(x)))[0]
+    factor = _root(information)
+    x = sample.climb(x, information + np.eye(len(x)), _SAMPLE_GAIN, _SAMPLE_STEPS).x
+
+    # The sample, enlarged, and tilted to the gradient of the whole, has nearly the curvature of the whole.
+    stand_in = _Objective(plan, of_sample, scale)
+
+    def estimated_curvature(point: np.ndarray) -> np.ndarray:
+        stand_in.tilt = whole.sums(point)[1:] - stand_in.sums(point)[1:]
+        return stand_in.curvature(point, factor)
+
+    if not np.isfinite(whole.sums(x)).all():
+        raise DataError(
+            "The fit of a sample gives someone in the register zero density. Check outliers in y."
+        )
+    found = whole.climb(x, _positive(estimated_curvature(x)), _GAIN, max_passes)
+    x, loglik = found.x, float(whole.sums(found.x)[0])
+    value, gradient = whole(x)
+    sampled = ["the variance of the scores", "most of the curvature"] if len(x) > _MOST_EXACT else []
+    information, noise = (stand_in if sampled else whole).scores(x, factor)
+    hessian = _mended(estimated_curvature(x), information, partial(whole.bends, x)) if sampled else None
+    if hessian is None or not inverse_root(hessian)[1]:
+        hessian, sampled = whole.curvature(x, _root(information)), sampled[:1]
+    hessian, noise, information = _without_profiled(plan.profiled, hessian, noise, information)
+
+    kept = len(hessian)
+    root, definite = inverse_root(hessian)
+    problems = []
+    if not found.converged or (plan.within is None and np.sum((gradient[:kept] @ root) ** 2) > 100 * _GAIN):
+        problems.append("The maximum was not found. Raise max_iterations, or simplify the model.")
+    elif not definite and plan.within is None:
+        problems.append(
+            "The log density is flat or not at a peak. Simplify the model, or tighten the priors."
+        )
+    offset = value - stand_in(x)[0]
+
+    def nearby(point: np.ndarray) -> tuple[float, np.ndarray]:
+        height, slope = stand_in(np.append(point, x[kept:]))
+        return height + offset, slope[:kept]
+
+    mode = Mode(x[:kept], value, root, problems)
+    peak = Peak(mode, plan.params_at(x), loglik, gradient[:kept], hessian, noise, information, nearby)
+    if not problems and (tilt := plan.correct(peak, passes)) is not None:
+        moved = x + root @ (whole.slopes(x) @ tilt @ root)
+        peak = peak._replace(mode=mode._replace(x=moved), params=plan.params_at(moved))
+    return peak, sampled
+
+
+def _folder(checkpoint: Any) -> Path | None:
+    if checkpoint is None:
+        return None
+    folder = Path(checkpoint).expanduser()
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"checkpoint takes a folder, but {folder} is a file.")
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def fit(
+    model: "BayesianModel",
+    plan_type: type[RegisterPlan],
+    blocks: PanelBlocks,
+    method: str,
+    seed: int,
+    workers: Workers,
+    options: Mapping[str, Any],
+    pooled: Panel | None,
+) -> Fit | Panel:
+    """Fit a register; or return it as a panel, if it is so small."""
+    started = time.perf_counter()
+    options = dict(options)
+    folder = _folder(options.pop("checkpoint", None))
+    max_passes = check_count("max_iterations", options.get("max_iterations", _MOST_PASSES), 1)
+    robust = options.get("robust", True)
+    check_choice("value of robust", robust, (True, False))
+    honoured = model.honours(method)
+    whole = census.take(blocks, SAMPLE_CELLS, workers, "zeros" in honoured)
+    if whole.is_whole:
+        return whole.sample
+    run = Run(np.random.SeedSequence(seed), workers, pooled=pooled, fingerprint=whole.fingerprint)
+    with threadpool_limits(1):
+        plan = plan_type(model, method, whole, run)
+        template = plan.template.with_params({})  # without what it has computed, which need not travel
+        layout = Layout(partial(plan.share, template), "zeros" in honoured, whole.rule, whole.mean_weight)
+        key = repr((model, template.context, whole.fingerprint, whole.totals.tolist(), versions()))
+        passes = Passes(blocks, layout, workers, key, folder)
+        try:
+            peak, sampled = _maximise(plan, passes, max_passes)
+        finally:
+            passes.close()
+        estimate, sample = plan.estimate(peak, robust), plan.sample
+        estimate.details |= {"loglik": peak.loglik, "passes": passes.count}
+        estimate.groups.pop("observed_data", None)
+        design_checks.remark(estimate, sample, honoured)
+        estimate.notes.append(
+            f"The estimate is that of all {int(whole.totals['people']):,} people. A random {sample.n_people:,} of "
+            f"them give {', '.join([*sampled, 'the checks'])}, and what is said here of the records."
+        )
+        provenance = record(sample, method, seed, options, 0.0)
+        provenance["data"] |= whole.summary()
+        provenance["blocks"] = len(blocks)
+        remedies.check(Fit(estimate, sample, provenance), sample)
+    provenance["seconds"] = time.perf_counter() - started
+    result: Fit = Fit(estimate, None, provenance, _first_stage(sample))
+    result.sample_of_register = sample
+    return result
+
+
+def _first_stage(sample: Panel) -> PublishedFirstStage | None:
+    if (stage := sample.first_stage) is None:
+        return None
+    return PublishedFirstStage(stage.formula, stage.coefficients, stage.profile() if sample.has_age else None)

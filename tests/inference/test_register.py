@@ -1,0 +1,180 @@
+"""The likelihood of blocks gives the fit of the whole panel."""
+
+import os
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesdyn as bd
+from bayesdyn.inference import block_sums, register
+from bayesdyn.inference.workers import run_tasks
+
+PEOPLE, YEARS = 4000, 7
+OPTIONS = {"y": "pay", "log": True, "zeros": "keep", "weights": "w"}
+
+
+@pytest.fixture(autouse=True)
+def small_sample(monkeypatch):
+    monkeypatch.setattr(register, "SAMPLE_CELLS", PEOPLE * YEARS // 3)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bd.ModelWarning)
+        warnings.simplefilter("ignore", bd.DataWarning)
+        yield
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    """Skewed shocks, noise, own volatility and zeros. Ages and weights rise with the id, so blocks are unalike."""
+    rng = np.random.default_rng(3)
+    shape = (PEOPLE, YEARS)
+    shocks = np.where(rng.random(shape) < 0.2, rng.normal(-0.2, 0.4, shape), rng.normal(0.05, 0.1, shape))
+    z = np.exp(0.3 * rng.normal(size=(PEOPLE, 1))) * shocks
+    z[:, 0] += 0.4 * rng.normal(size=PEOPLE)
+    for year in range(1, YEARS):
+        z[:, year] += 0.85 * z[:, year - 1]
+    y = z + 0.3 * rng.normal(size=(PEOPLE, 1)) + 0.15 * rng.standard_t(6, shape)
+    person, year = np.indices(shape).reshape(2, -1)
+    frame = pd.DataFrame({"id": person, "year": 2000 + year, "age": 25 + person * 10 // PEOPLE + year})
+    frame["pay"] = (np.exp(y) * (rng.logistic(size=shape) > -3 - z)).ravel()
+    frame["w"] = 1 + 2 * person / PEOPLE
+    file = tmp_path_factory.mktemp("register") / "register.parquet"
+    frame[rng.random(len(frame)) > 0.05].to_parquet(file)
+    return file
+
+
+@pytest.fixture
+def blocks(path):
+    return bd.read_blocks(path, rows=10_000, **OPTIONS)
+
+
+def assert_same_fit(ours, whole, within=0.1, errors=0.15):
+    assert ours.converged and whole.converged and ours.data is None
+    found, expected = ours.summary(), whole.summary()
+    print(
+        ours.details["passes"],
+        pd.concat(
+            [found.estimate, (found.estimate - expected.estimate) / expected.se, found.se / expected.se],
+            axis=1,
+        )
+        .iloc[:, 1:]
+        .describe()
+        .round(3)
+        .T,
+        ours.problems,
+    )
+    assert ((found["estimate"] - expected["estimate"]) / expected["se"]).abs().max() < within
+    assert np.sqrt(np.nanmean(np.log(found["se"] / expected["se"]) ** 2)) < errors
+    for name in ("people", "rows", "last period"):
+        assert ours.provenance["data"][name] == whole.provenance["data"][name]
+    assert ours.checks.index.equals(whole.checks.index)
+
+
+def test_maximum_likelihood_of_error_components(path, blocks, tmp_path):
+    model = bd.ErrorComponents.rip(ar_initial=True)
+    panel, blocks = (data.residualize("poly(age, 2)") for data in (bd.read_panel(path, **OPTIONS), blocks))
+    ours, whole = (model.fit(data, method="ml", seed=1) for data in (blocks, panel))
+    assert_same_fit(ours, whole)
+    assert ours.objective == pytest.approx(whole.objective, abs=0.01)
+    np.testing.assert_allclose(ours.process.context["means"], whole.process.context["means"], atol=1e-3)
+    assert {caution.code for caution in ours.cautions} >= {"zeros_as_gaps"}
+    assert ours.details["passes"] < 15
+    ours.report(tmp_path / "report.html")
+    ours.save(tmp_path / "fit.nc", microdata=False, min_cell=20)
+    saved = bd.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(saved.summary(), ours.summary())
+    assert saved.first_stage.formula == "poly(age, 2)" and saved.provenance["min_cell"] == 20
+
+
+def test_an_interrupted_fit_resumes_and_a_full_cache_changes_nothing(blocks, tmp_path, monkeypatch):
+    model = bd.ErrorComponents.canonical()
+    expected = model.fit(blocks, method="ml", seed=1)
+
+    def interrupted(function, tasks, workers, label):
+        if label == "Pass 3":
+            raise KeyboardInterrupt
+        return run_tasks(function, tasks, workers, label)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(block_sums, "run_tasks", interrupted)
+        model.fit(blocks, method="ml", seed=1, checkpoint=tmp_path)
+    monkeypatch.setattr(block_sums, "CACHE_BYTES", 0)
+    resumed = model.fit(blocks, method="ml", seed=1, checkpoint=tmp_path)
+    assert resumed.details["passes"] == expected.details["passes"] - 2
+    pd.testing.assert_frame_equal(resumed.summary(), expected.summary(), check_exact=True)
+    assert not block_sums._cache
+    with pytest.raises(ValueError, match="in memory"):
+        model.fit(blocks[0], method="ml", checkpoint=tmp_path)
+
+
+def test_a_search_that_is_cut_short_says_so(blocks):
+    with pytest.warns(bd.ConvergenceWarning):
+        assert not bd.ErrorComponents.rip().fit(blocks, method="ml", max_iterations=1).converged
+
+
+def test_a_small_register_is_fitted_as_a_panel(path, blocks):
+    young = "id < 1000"
+    panel = bd.read_panel(path, **OPTIONS).where(young)
+    ours, whole = (
+        bd.ErrorComponents.canonical().fit(d, method="ml", seed=1) for d in (blocks.where(young), panel)
+    )
+    pd.testing.assert_frame_equal(ours.summary(), whole.summary())
+
+
+@pytest.mark.slow
+def test_a_local_worker_that_dies_changes_nothing(tmp_path):
+    def square(number):
+        if number == 3 and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os._exit(1)
+        return number**2
+
+    assert run_tasks(square, range(6), workers=2) == [0, 1, 4, 9, 16, 25]
+    assert (tmp_path / "died").exists()
+
+
+@pytest.mark.slow
+def test_the_fit_is_the_same_on_a_cluster(blocks):
+    from distributed import Client
+
+    model = bd.ErrorComponents.canonical()
+    with Client(processes=False, n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+        spread = model.fit(blocks, method="ml", seed=1, workers=client)
+    pd.testing.assert_frame_equal(spread.summary(), model.fit(blocks, method="ml", seed=1).summary())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        (bd.ErrorComponents.rip(ar_initial=True), "map"),
+        (bd.MixtureShocks(), "map"),
+        (bd.MixtureShocks(2, 1, volatility=False), "ml"),
+        (bd.NonlinearPersistence(2, 1, 5, nodes=32, nonemployment=True), "map"),
+    ],
+    ids=["components", "mixture", "mixture by ml", "nonlinear with zeros"],
+)
+def test_every_likelihood_gives_the_fit_of_the_whole(path, blocks, model, method):
+    ours, whole = (
+        model.fit(data, method=method, seed=1) for data in (blocks, bd.read_panel(path, **OPTIONS))
+    )
+    assert_same_fit(ours, whole)
+
+
+@pytest.mark.slow
+def test_with_many_parameters_the_errors_rest_on_the_sample(path, blocks, monkeypatch):
+    monkeypatch.setattr(register, "_MOST_EXACT", 0)
+    model = bd.NonlinearPersistence(2, 1, 5, nodes=32)
+    ours, whole = (model.fit(data, seed=1) for data in (blocks, bd.read_panel(path, **OPTIONS)))
+    assert_same_fit(ours, whole)
+    assert any("the variance of the scores" in note for note in ours.notes)
+
+
+@pytest.mark.slow
+def test_the_mixture_filters_bias_is_removed_over_blocks(path, blocks):
+    model = bd.MixtureShocks(2, 1, volatility=False, nonemployment=True)
+    ours, whole = (model.fit(data, seed=1) for data in (blocks, bd.read_panel(path, **OPTIONS)))
+    # Each has its own 16 simulated panels, so they differ by chance, with an s.d. of 0.35 standard errors.
+    assert_same_fit(ours, whole, within=3 * 0.35)
+    assert any("bias was found by simulation" in note for note in ours.notes)
