@@ -124,7 +124,7 @@ _Checkpoint = Annotated[
     Path | None,
     Option("--checkpoint", help="Keep finished replicates here, and resume from them.", metavar="DIR"),
 ]
-_Draws = Annotated[int | None, Option("--draws", help="Draws kept in each chain.")]
+_Draws = Annotated[str | None, Option("--draws", help="Draws in each chain, or auto: until the checks pass.")]
 _Tune = Annotated[int | None, Option("--tune", help="Tuning steps in each chain.")]
 _Chains = Annotated[int | None, Option("--chains", help="The number of chains.")]
 _Folder = Annotated[Path, Option("--out", help="The folder to write to.", metavar="DIR")]

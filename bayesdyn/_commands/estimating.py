@@ -12,7 +12,7 @@ from typing import Any
 
 import bayesdyn as bd
 from bayesdyn import registry
-from bayesdyn._commands.arguments import open_workers, parse_settings
+from bayesdyn._commands.arguments import open_workers, parse_settings, parse_value
 from bayesdyn._commands.inputs import described_by, input_files, read_data, read_targets
 from bayesdyn._commands.output import check_folder, check_outputs, fit_as_json, save_fit, say, show, show_fit
 from bayesdyn.core.fit import Fit
@@ -168,6 +168,8 @@ def fit(a: Arguments) -> None:
 def sample(a: Arguments) -> None:
     """Draw from the posterior."""
     given = {name: getattr(a, name) for name in ("draws", "tune", "chains") if getattr(a, name) is not None}
+    if "draws" in given:
+        given["draws"] = parse_value(given["draws"])
 
     if (a.pool and a.by is None) or (a.by and a.apply_remedies):
         raise ValueError("--pool needs --by, which does not go with --apply-remedies here.")

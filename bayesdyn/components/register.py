@@ -69,7 +69,7 @@ class ComponentsPlan(RegisterPlan):
         def attempt(context: Context, run: Any) -> Process:
             return likelihood.fit(self.model, self.sample, context, run, _START_ITERATIONS).process
 
-        run = self._own_run(replicate=True)
+        run = self.own_run(replicate=True)
         context = self.context(estimation.context_for(self.model, self.sample, run))
         return estimation.with_free_start_if_identified(context, run, attempt)
 
@@ -149,5 +149,5 @@ class LikelihoodPlan(ComponentsPlan):
         parts = SandwichParts(-peak.gradient, peak.curvature, peak.noise)
         add_errors(estimate, vector, bound, parts, self.run.draws_rng())
         estimate.notes.append("Standard errors are clustered by person, and do not assume normal shocks.")
-        estimation.check_likelihood(self.model, self.sample, vector.context, self._own_run(), estimate)
+        estimation.check_likelihood(self.model, self.sample, vector.context, self.own_run(), estimate)
         return estimate

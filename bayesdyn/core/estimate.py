@@ -14,6 +14,8 @@ PLAIN_POSTERIOR = "plain_posterior"
 PUBLIC_GROUPS = ("posterior", PLAIN_POSTERIOR, "sample_stats")
 #: The entry of ``details`` with the errors below and above, by row of the summary, where ``se`` is too small.
 SIDE_ERRORS = "side_errors"
+#: The entry of ``details`` that names the sampler which ran, and so the method of the fit.
+SAMPLER = "sampler"
 
 
 @dataclass

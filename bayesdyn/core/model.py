@@ -12,11 +12,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bayesdyn import registry
-from bayesdyn.core import checks, design_checks, refit, remedies
+from bayesdyn.core import checks, design_checks, refit, remedies, threads
 from bayesdyn.core.checks import Check, Expected
 from bayesdyn.core.description import Description
 from bayesdyn.core.errors import ConvergenceWarning, ModelWarning
-from bayesdyn.core.estimate import Estimate
+from bayesdyn.core.estimate import SAMPLER, Estimate
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.priors import Prior, as_prior
 from bayesdyn.core.process import Process, as_panel
@@ -179,7 +179,7 @@ class Model[P: Process]:
         self,
         panel: Panel,
         column: str,
-        groups: ByGroup[Panel],
+        groups: ByGroup[Any],
         estimator: Callable[..., Estimate],
         method: str,
         seed: int | None,
@@ -471,7 +471,7 @@ class Model[P: Process]:
         if isinstance(prepared, Panel):
             design_checks.require_honoured(prepared, honoured, f"{type(self).__name__} by {method!r}")
         run = Run(np.random.SeedSequence(seed), workers, None, pooled, prepared.fingerprint, earlier=earlier)
-        with threadpool_limits(1):  # sums must not depend on the number of cores
+        with threadpool_limits(1), threads.using(workers):  # sums must not depend on the number of cores
             estimate = estimator(prepared, run, **options)
             if not all(np.isfinite(value).all() for value in estimate.process.params.values()):
                 estimate.problems.append(
@@ -479,7 +479,8 @@ class Model[P: Process]:
                 )
                 checked = False
             records = self._remark_on_design(estimate, data, prepared, honoured)
-            fit: Fit[P] = Fit(estimate, prepared, record(prepared, method, seed, options, 0.0))
+            ran = estimate.details.get(SAMPLER, method)
+            fit: Fit[P] = Fit(estimate, prepared, record(prepared, ran, seed, options, 0.0))
             if checked and records is not None:
                 remedies.check(fit, records)
         fit.provenance["seconds"] = time.perf_counter() - started

@@ -175,7 +175,7 @@ def _joined(counts: Sequence[_Count], blocks: PanelBlocks) -> Panel:
         for own in zip(*(count.regressions for count in counts), strict=True)
     ]
     dropped = dict(sum((Counter(count.settings["dropped"]) for count in counts), Counter()))
-    settings = counts[0].settings | {"dropped": dropped, "steps": blocks.steps}
+    settings: dict[str, Any] = counts[0].settings | {"dropped": dropped, "steps": blocks.steps}
     return Panel(
         pd.concat(frames), zeros=pd.concat(zeros) if zeros else None, regressions=regressions, **settings
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 import xarray as xr
@@ -144,7 +144,7 @@ class BayesianModel[P: Process](Model[P]):
         self,
         data: Data,
         *,
-        draws: int = 1000,
+        draws: int | Literal["auto"] = 1000,
         tune: int | None = None,
         chains: int | None = None,
         seed: int | None = None,
@@ -164,6 +164,8 @@ class BayesianModel[P: Process](Model[P]):
         draws, tune, chains
             Draws kept and tuning steps in each chain, and the number of chains. By default 4 chains tune
             for 400 steps, unless the model's page says otherwise. At most a million draws are kept in all.
+            ``draws="auto"`` goes on until the checks pass, up to 10,000 a chain. It tries short Hamiltonian paths
+            with an accept step, and turns to NUTS if they diverge or mix slowly. ``fit.method`` says which ran.
         seed
             Fixes the result for any ``cores``.
         cores
@@ -183,7 +185,7 @@ class BayesianModel[P: Process](Model[P]):
         column: str,
         *,
         pool: Sequence[str] | str = (),
-        draws: int = 1000,
+        draws: int | Literal["auto"] = 1000,
         tune: int | None = None,
         chains: int | None = None,
         seed: int | None = None,
@@ -258,7 +260,7 @@ class BayesianModel[P: Process](Model[P]):
 
     def _sampler_options(
         self,
-        draws: int,
+        draws: int | str,
         tune: int | None,
         chains: int | None,
         cores: int | None,
@@ -266,8 +268,12 @@ class BayesianModel[P: Process](Model[P]):
         robust: bool,
     ) -> dict[str, Any]:
         chains = check_count("chains", self.default_chains if chains is None else chains, 1, MAX_CHAINS)
+        if isinstance(draws, str) and draws != "auto":
+            raise ValueError(f"draws must be a whole number or 'auto', not {draws!r}.")
+        if draws != "auto":
+            draws = check_count(f"With {chains} chains, draws", draws, 8, MAX_STEPS // chains)
         options = {
-            "draws": check_count(f"With {chains} chains, draws", draws, 8, MAX_STEPS // chains),
+            "draws": draws,
             "tune": check_count("tune", self.default_tune if tune is None else tune, 1, MAX_STEPS),
             "chains": chains,
             "cores": None if cores is None else check_count("cores", cores, 1),

@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ import xarray as xr
 from bayesdyn.core.bands import flatten
 from bayesdyn.inference import progress
 from bayesdyn.inference.density import GraphDensity
+
+type Draws = int | Literal["auto"]
 
 _STATISTICS = ("diverging", "energy", "n_steps", "step_size", "tree_depth", "maxdepth_reached", "lp")
 _RENAMED = {"logp": "lp", "depth": "tree_depth", "reached_max_treedepth": "maxdepth_reached"}
@@ -30,7 +32,7 @@ _MCMC_STATISTICS = ("accept", "nstep_in", "p_jump")
 class Settings(NamedTuple):
     """The arguments of ``sample`` that go to the sampler."""
 
-    draws: int
+    draws: Draws
     tune: int
     chains: int
     cores: int | None
@@ -122,7 +124,8 @@ def diagnostics_table(draws: Mapping[str, xr.DataArray]) -> pd.DataFrame:
     return table.where(varies, axis=0)
 
 
-def _sampler_problems(statistics: xr.Dataset) -> list[str]:
+def sampler_problems(statistics: xr.Dataset) -> list[str]:
+    """Say what the sampler's own statistics show to be wrong."""
     problems = []
     if divergences := int(np.sum(statistics.get("diverging", 0))):
         problems.append(f"{divergences} draws diverged, so the posterior may be biased. Raise target_accept.")
@@ -142,15 +145,27 @@ def _sampler_problems(statistics: xr.Dataset) -> list[str]:
     return problems
 
 
+def _limits(parameters: pd.DataFrame, key: pd.DataFrame | None) -> list[tuple[pd.DataFrame, float, int]]:
+    """Each table, with its greatest R-hat and its least effective sample."""
+    if key is None:
+        return [(parameters, R_HAT_KEY, ESS_KEY)]
+    return [(parameters, R_HAT_PARAMETER, ESS_PARAMETER), (key, R_HAT_KEY, ESS_KEY)]
+
+
+def shortfall(parameters: pd.DataFrame, key: pd.DataFrame | None) -> float:
+    """Return about how many times as many draws the verdict needs. R-hat less 1 falls in proportion to them."""
+    ratios = [0.0]
+    for table, most, least in _limits(parameters, key):
+        ratios += [(table["r_hat"].max() - 1) / (most - 1), least / table[list(_SAMPLE_SIZES)].min(axis=None)]
+    return float(np.nanmax(ratios))
+
+
 def verdict(parameters: pd.DataFrame, key: pd.DataFrame | None, statistics: xr.Dataset) -> list[str]:
     """Say in sentences what is wrong with a posterior. ``key`` is the table of the quantities of interest."""
-    problems = _sampler_problems(statistics)
+    problems = sampler_problems(statistics)
     if parameters["r_hat"].isna().all():
         problems.append("The chains did not move, or are too short to check. Take more draws.")
-    checks = [(parameters, R_HAT_KEY, ESS_KEY)]
-    if key is not None:
-        checks = [(parameters, R_HAT_PARAMETER, ESS_PARAMETER), (key, R_HAT_KEY, ESS_KEY)]
-    for table, most, least in checks:
+    for table, most, least in _limits(parameters, key):
         r_hat = table["r_hat"]
         if r_hat.max() > most:
             problems.append(

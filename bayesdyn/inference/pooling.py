@@ -6,7 +6,7 @@ Bate, 2007), and the groups are pooled after that.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -18,11 +18,11 @@ from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.run import Run
 from bayesdyn.data.errors import DataError, check_choice
 from bayesdyn.data.panel import Panel
-from bayesdyn.inference import calibration, nuts
+from bayesdyn.inference import calibration, nuts, sampling
 from bayesdyn.inference.compilation import AS_WRITTEN
 from bayesdyn.inference.density import GraphDensity
 from bayesdyn.inference.hierarchy import Hierarchy, Member
-from bayesdyn.inference.posterior import KeyQuantities, Posterior
+from bayesdyn.inference.posterior import KeyQuantities, Posterior, shortfall_of
 from bayesdyn.inference.problem import Problem
 
 POPULATION = "population"  # the name of a table of each fit
@@ -66,10 +66,15 @@ class _Group(Posterior):
         x = np.ma.masked_invalid(x)
         return np.asarray(x.mean(axis=0)), np.asarray(x.std(axis=0))
 
-    def estimate(self, points: np.ndarray, statistics: xr.Dataset, key: KeyQuantities) -> Estimate:
+    def checked(
+        self, points: np.ndarray, statistics: xr.Dataset, key: KeyQuantities
+    ) -> tuple[Estimate, np.ndarray]:
         """Return the group's posterior. Its plain draws, which LOO reads, are narrowed again about their mean."""
         plain = calibration.Stretch(self.narrowing, 1.0)(points)
-        estimate = self._checked(plain, statistics, key)
+        return self._checked(plain, statistics, key), plain
+
+    def finished(self, estimate: Estimate, plain: np.ndarray) -> Estimate:
+        """Calibrate that posterior, and add the family's cautions."""
         self._calibrate(estimate, plain, self.robust)
         return self._finish(estimate)
 
@@ -114,19 +119,34 @@ def sample(
     largest = groups[int(np.argmax([panel.n_people for _, panel in problems.values()]))]
     joint = Hierarchy([group.member() for group in groups], *largest.prior_moments())
     start = joint.start
-    z, statistics = nuts.run_nuts(
-        cast(GraphDensity, joint), start, np.eye(len(start)), run.draws_rng(), settings
+
+    def judge(z: np.ndarray, statistics: xr.Dataset) -> tuple[tuple[pd.DataFrame, list[Any]], float]:
+        def by_chain(rows: Sequence[np.ndarray]) -> np.ndarray:
+            return np.reshape(rows, (*z.shape[:2], -1))
+
+        means, sds, vectors = zip(*map(joint.point, z.reshape(-1, len(start))), strict=True)
+        table = _summary(largest.population(by_chain(means), by_chain(sds)))
+        checked = [
+            group.checked(by_chain(own), statistics, key)
+            for group, own in zip(groups, zip(*vectors, strict=True), strict=True)
+        ]
+        return (table, checked), max(nuts.shortfall(table, None), *(shortfall_of(own) for own, _ in checked))
+
+    # The spread of a few groups is far from normal.
+    (population, checked), sampler = sampling.sample(
+        cast(GraphDensity, joint),
+        start,
+        np.eye(len(start)),
+        run.draws_rng(),
+        settings,
+        judge,
+        nearly_normal=False,
     )
-    means, sds, vectors = zip(*map(joint.point, z.reshape(-1, len(start))), strict=True)
-
-    def by_chain(rows: Sequence[np.ndarray]) -> np.ndarray:
-        return np.reshape(rows, (*z.shape[:2], -1))
-
-    population = _summary(largest.population(by_chain(means), by_chain(sds)))
     problems_of_all = nuts.verdict(population, None, xr.Dataset())
     estimates = {}
-    for label, group, own in zip(problems, groups, zip(*vectors, strict=True), strict=True):
-        estimate = estimates[label] = group.estimate(by_chain(own), statistics, key)
+    for label, group, own in zip(problems, groups, checked, strict=True):
+        estimate = estimates[label] = group.finished(*own)
+        sampling.record(estimate, sampler, settings)
         estimate.tables[POPULATION] = population
         estimate.problems += problems_of_all
         estimate.notes.append(

@@ -15,13 +15,15 @@ from bayesdyn.core.process import Process
 from bayesdyn.core.run import Run
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
-from bayesdyn.inference import calibration, nuts, slices, statement
+from bayesdyn.inference import calibration, nuts, sampling, slices, statement
 from bayesdyn.inference.density import GraphDensity
 from bayesdyn.inference.mode import Density, Mode, ease_in, find_mode, inverse_root, spread_over_bulk
 from bayesdyn.inference.problem import Problem
 from bayesdyn.inference.progress import progress
 
 type KeyQuantities = Callable[[Any], Mapping[str, xr.DataArray]]
+#: The key quantities at the parameters of each draw so far, since chains that go on are checked again.
+type Known = dict[bytes, dict[str, np.ndarray]]
 
 _LAPLACE_DRAWS = 1000
 # An s.d. on the logit scale, at which an interval goes a quarter of the way to a bound.
@@ -101,15 +103,23 @@ class Posterior:
         return curved
 
     def sample(self, run: Run, settings: nuts.Settings, key: KeyQuantities, robust: bool) -> Estimate:
-        """Run NUTS around the mode."""
+        """Draw from the posterior, in coordinates that are whitened around the mode."""
         problem, mode = self.problem, self.mode
         centre, factor = mode.x, mode.factor
         if problem.search.metric is not None and (problem.search.sample_with_metric or mode.problems):
             factor = inverse_root(problem.search.metric(self.density, mode.x))[0]
         if problem.search.spread:
             centre, factor = spread_over_bulk(self.density, centre, factor, run.rng())
-        points, statistics = nuts.run_nuts(self._graph, centre, factor, run.draws_rng(), settings)
-        estimate = self._checked(points, statistics, key)
+        known: Known = {}
+
+        def judge(points: np.ndarray, statistics: xr.Dataset) -> tuple[tuple[Estimate, np.ndarray], float]:
+            found = self._checked(points, statistics, key, known)
+            return (found, points), shortfall_of(found)
+
+        (estimate, points), sampler = sampling.sample(
+            self._graph, centre, factor, run.draws_rng(), settings, judge
+        )
+        sampling.record(estimate, sampler, settings)
         self._calibrate(estimate, points, robust)
         return self._finish(estimate)
 
@@ -168,7 +178,9 @@ class Posterior:
             draws[name] = xr.DataArray(values[name], dims=("chain", "draw", *dims), coords=coords)
         return draws
 
-    def _checked(self, points: np.ndarray, statistics: xr.Dataset, key: KeyQuantities) -> Estimate:
+    def _checked(
+        self, points: np.ndarray, statistics: xr.Dataset, key: KeyQuantities, known: Known | None = None
+    ) -> Estimate:
         """The posterior mean with its draws, and the verdict on them."""
         draws = self._label(points)
         means = {str(name): values.to_numpy() for name, values in draws.mean(("chain", "draw")).items()}
@@ -179,7 +191,7 @@ class Posterior:
         estimate.groups["sample_stats"] = statistics
         tables = estimate.tables
         tables["diagnostics"] = nuts.diagnostics_table({str(name): v for name, v in draws.items()})
-        if quantities := _at_every_draw(key, process, draws):
+        if quantities := _at_every_draw(key, process, draws, {} if known is None else known):
             tables["key diagnostics"] = nuts.diagnostics_table(quantities)
         estimate.problems += nuts.verdict(tables["diagnostics"], tables.get("key diagnostics"), statistics)
         estimate.cautions += self._off_the_ridge(means, points)
@@ -266,7 +278,14 @@ class Posterior:
         return estimate
 
 
-def _at_every_draw(key: KeyQuantities, process: Process, draws: xr.Dataset) -> dict[str, xr.DataArray]:
+def shortfall_of(estimate: Estimate) -> float:
+    """Return about how many times as many draws a posterior's verdict needs."""
+    return nuts.shortfall(estimate.tables["diagnostics"], estimate.tables.get("key diagnostics"))
+
+
+def _at_every_draw(
+    key: KeyQuantities, process: Process, draws: xr.Dataset, known: Known
+) -> dict[str, xr.DataArray]:
     axes = {dim: draws[dim].to_numpy() for dim in ("chain", "draw")}
     templates = {name: values.expand_dims(axes) for name, values in key(process).items()}
     if not templates:
@@ -274,7 +293,10 @@ def _at_every_draw(key: KeyQuantities, process: Process, draws: xr.Dataset) -> d
     rows = []
     with progress("Checking the draws", draws.sizes["chain"] * draws.sizes["draw"]) as advance:
         for drawn in processes_at(process, draws):
-            rows.append({name: values.to_numpy() for name, values in key(drawn).items()})
+            where = b"".join(value.tobytes() for value in drawn.params.values())
+            if where not in known:
+                known[where] = {name: values.to_numpy() for name, values in key(drawn).items()}
+            rows.append(known[where])
             advance()
     return {
         name: t.copy(data=np.reshape([row[name] for row in rows], t.shape)) for name, t in templates.items()

@@ -196,14 +196,13 @@ def _maximise(plan: RegisterPlan, passes: Passes, max_passes: int) -> tuple[Peak
         problems.append(
             "The log density is flat or not at a peak. Simplify the model, or tighten the priors."
         )
-    offset = value - stand_in(x)[0]
 
-    def nearby(point: np.ndarray) -> tuple[float, np.ndarray]:
-        height, slope = stand_in(np.append(point, x[kept:]))
-        return height + offset, slope[:kept]
+    def density(point: np.ndarray) -> tuple[float, np.ndarray]:
+        height, slope = whole(np.append(point, x[kept:]))
+        return height, slope[:kept]
 
     mode = Mode(x[:kept], value, root, problems)
-    peak = Peak(mode, plan.params_at(x), loglik, gradient[:kept], hessian, noise, information, nearby)
+    peak = Peak(mode, plan.params_at(x), loglik, gradient[:kept], hessian, noise, information, density)
     if not problems and (tilt := plan.correct(peak, passes)) is not None:
         moved = x + root @ (whole.slopes(x) @ tilt @ root)
         peak = peak._replace(mode=mode._replace(x=moved), params=plan.params_at(moved))
@@ -250,9 +249,9 @@ def fit(
         passes = Passes(blocks, layout, workers, key, folder)
         try:
             peak, sampled = _maximise(plan, passes, max_passes)
+            estimate, sample = plan.estimate(peak, robust), plan.sample
         finally:
             passes.close()
-        estimate, sample = plan.estimate(peak, robust), plan.sample
         estimate.details |= {"loglik": peak.loglik, "passes": passes.count}
         estimate.groups.pop("observed_data", None)
         design_checks.remark(estimate, sample, honoured)

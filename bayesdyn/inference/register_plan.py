@@ -40,10 +40,10 @@ class Peak(NamedTuple):
     curvature: np.ndarray  # minus the Hessian
     noise: np.ndarray  # the variance of the gradient, clustered by person
     information: np.ndarray  # what the scores imply for the curvature
-    nearby: LogDensity  # stands in for the log density around the mode
+    density: LogDensity  # each call is a pass
 
 
-class _Nearby:
+class _OfRegister:
     """A graph's maps and prior, with another log density."""
 
     def __init__(self, graph: GraphDensity, density: LogDensity) -> None:
@@ -66,7 +66,7 @@ class _AtPeak(Posterior):
         self.data = plan.sample
         self.model = plan.density.model
         self.observed_data = None  # type: ignore[assignment]
-        self.density = _Nearby(plan.density, peak.nearby)  # type: ignore[assignment]
+        self.density = _OfRegister(plan.density, peak.density)  # type: ignore[assignment]
         self.estimated = plan.estimated
         self.mode = peak.mode
 
@@ -101,29 +101,28 @@ class RegisterPlan:
         """Return what to add to the gradient in the parameters, if the likelihood is known to be biased."""
         return None
 
-    def _own_run(self, **changes: Any) -> Run:
+    def own_run(self, **changes: Any) -> Run:
         """A seed of its own makes the search the same each time, so that it can be resumed."""
         return replace(self.run, seed=np.random.SeedSequence(0), workers=1, **changes)
 
     def first_guess(self, template: Process) -> Params:
         """Return the parameters of an ordinary fit to a few people, as far as they mean the same."""
         few = self.model.prepare(checks.sample_of(self.sample, START_CELLS))
-        run = self._own_run(replicate=True, pooled=self.run.pooled or self.sample)
+        run = self.own_run(replicate=True, pooled=self.run.pooled or self.sample)
+        shapes = {name: value.shape for name, value in template.params.items()}
         found = self.model.estimate_map(few, run).process.params
-        return {
-            name: value for name, value in found.items() if np.shape(template.params.get(name)) == value.shape
-        }
+        return {name: value for name, value in found.items() if shapes.get(name) == value.shape}
 
     @cached_property
     def start(self) -> Process:
         """A process near the maximum, in the context of the whole."""
-        own = self.model.problem(self.sample, self._own_run(replicate=True)).template
+        own = self.model.problem(self.sample, self.own_run(replicate=True)).template
         return type(own)(self.model, own.params | self.first_guess(own), self.context(own.context))
 
     @cached_property
     def problem(self) -> Problem:
         """That of the sample, in the context of the whole."""
-        return self.model.problem(self.sample, self._own_run(start=self.start))
+        return self.model.problem(self.sample, self.own_run(start=self.start))
 
     @property
     def template(self) -> Process:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 
@@ -192,7 +192,7 @@ class InfrequentShocks(BayesianModel[InfrequentProcess]):
         self,
         data: Data,
         *,
-        draws: int = 1000,
+        draws: int | Literal["auto"] = 1000,
         tune: int | None = None,
         chains: int | None = None,
         seed: int | None = None,

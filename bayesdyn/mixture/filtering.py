@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from bayesdyn.core import threads
 from bayesdyn.mixture import table
 from bayesdyn.mixture.careers import Careers
 from bayesdyn.mixture.context import Context
@@ -75,17 +76,20 @@ class Filter:
 
         y = self.careers.y if y is None else y
         weights = np.zeros(len(y)) if weights is None else weights
-        arrays = (
-            rows,
-            y,
-            *self.layout.values(),
-            weights,
-            np.zeros((0, 0, 0)) if jacobian is None else jacobian,
-        )
-        # Arrays of one layout, so that the kernel is compiled once.
-        return Filtered(
-            *kernel.run(*(np.require(array, requirements=["C", "W"]) for array in arrays), int(detailed))
-        )
+        slopes = np.zeros((0, 0, 0)) if jacobian is None else jacobian
+
+        def of_people(start: int, stop: int) -> tuple[np.ndarray, ...]:
+            layout, order = dict(self.layout), self.layout["order"]
+            layout |= {name: layout[name][start:stop] for name in ("classes", "dates", "spans")}
+            layout["order"] = order[(order >= start) & (order < stop)] - start
+            arrays = (rows, y[start:stop], *layout.values(), weights[start:stop], slopes)
+            # Arrays of one layout, so that the kernel is compiled once.
+            return kernel.run(
+                *(np.require(array, requirements=["C", "W"]) for array in arrays), int(detailed)
+            )
+
+        loglik, gradient, *by_person = zip(*threads.in_parts(of_people, len(y), y.size), strict=True)
+        return Filtered(np.concatenate(loglik), np.sum(gradient, axis=0), *map(np.concatenate, by_person))
 
     def loglik(self, params: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return each person's log-likelihood."""

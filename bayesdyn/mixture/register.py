@@ -79,7 +79,7 @@ class MixturePlan(RegisterPlan):
 
     def estimate(self, peak: Peak, robust: bool) -> Estimate:
         peak = peak._replace(noise=peak.noise * (1 + self.model.nonemployment / SIMULATED_PANELS))
-        likelihood: Any = self.model._likelihood(self.sample, self._own_run(start=self.start))
+        likelihood: Any = self.model._likelihood(self.sample, self.own_run(start=self.start))
         posterior = Corrected.at(likelihood, self.density, peak.mode)
         if self.method == "ml":
             estimate = Estimate(self.template.with_params(peak.params), -peak.loglik, peak.mode.problems)

@@ -147,7 +147,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
             ``"map"``, the default, maximises the posterior and gives bands from a normal approximation.
             ``"em"`` is the paper's stochastic EM; bootstrap it for bands.
         seed, workers
-            What fixes the result, and the processes among which EM's starts are shared.
+            What fixes the result, and the cores among which EM's starts, or a large likelihood, are shared.
         max_iterations, robust
             For MAP: the optimiser's limit (2,000), and whether the bands allow for survey weights (True).
         starts, iterations, sweeps

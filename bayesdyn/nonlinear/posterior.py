@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
+from bayesdyn.core import threads
 from bayesdyn.core.arviz_groups import person_labels
 from bayesdyn.core.priors import Prior
 from bayesdyn.data.panel import Panel
@@ -199,8 +200,14 @@ class Likelihood:
         return GridLoglik().by_person(*parameters, y.ravel()[data["cells"]], *layout, people=y.shape[0])
 
     def _call_kernel(self, parameters: list[np.ndarray], weights: np.ndarray) -> tuple[np.ndarray, ...]:
-        layout = (self.arrays[name] for name in _LAYOUT)
-        return loglik_and_gradient(*parameters, self.spells.y, *layout, np.array(weights))
+        *layout, blocks = (self.arrays[name] for name in _LAYOUT)
+
+        def of_blocks(start: int, stop: int) -> tuple[np.ndarray, ...]:
+            own = blocks[start : stop + 1]  # the values of other people are then 0
+            return loglik_and_gradient(*parameters, self.spells.y, *layout, own, np.array(weights))
+
+        parts = threads.in_parts(of_blocks, len(blocks) - 1, len(self.spells.y))
+        return tuple(reduce(np.add, results) for results in zip(*parts, strict=True))
 
     def value_and_gradient(self, params: Mapping[str, np.ndarray]) -> tuple[float, dict[str, np.ndarray]]:
         """Return the weighted log-likelihood and its gradient, without PyTensor."""

@@ -15,6 +15,7 @@ _METHODS = {
     "approximate": "an approximation to the posterior",
     "em": "stochastic EM",
     "gmm": "the generalised method of moments",
+    "hmc": "posterior sampling (HMC)",
     "map": "the posterior mode (MAP)",
     "mcmc": "posterior sampling (MCMC)",
     "md": "minimum distance",

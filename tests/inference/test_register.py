@@ -52,18 +52,6 @@ def blocks(path):
 def assert_same_fit(ours, whole, within=0.1, errors=0.15):
     assert ours.converged and whole.converged and ours.data is None
     found, expected = ours.summary(), whole.summary()
-    print(
-        ours.details["passes"],
-        pd.concat(
-            [found.estimate, (found.estimate - expected.estimate) / expected.se, found.se / expected.se],
-            axis=1,
-        )
-        .iloc[:, 1:]
-        .describe()
-        .round(3)
-        .T,
-        ours.problems,
-    )
     assert ((found["estimate"] - expected["estimate"]) / expected["se"]).abs().max() < within
     assert np.sqrt(np.nanmean(np.log(found["se"] / expected["se"]) ** 2)) < errors
     for name in ("people", "rows", "last period"):
