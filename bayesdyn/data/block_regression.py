@@ -1,5 +1,6 @@
 """The first stage of a register, from sums that add up over its blocks."""
 
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -37,7 +38,7 @@ class Sums(NamedTuple):
 
     def plus(self, other: "Sums") -> "Sums":
         """Return the sums of both."""
-        return Sums._make(mine + theirs for mine, theirs in zip(self, other, strict=True))  # type: ignore[operator]
+        return Sums(*map(operator.add, self, other))
 
 
 @dataclass(frozen=True)
