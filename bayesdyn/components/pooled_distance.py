@@ -34,8 +34,9 @@ class Distance(WeightedDistance):
         self.guess = guess
         self.cells = moments.columns
         data = moments.cells["value"].to_numpy()
-        slopes = partial(complex_steps, self._moments)
-        super().__init__(self._moments, slopes, data, np.ones(len(data)), 1e-20 * float(data @ data), 1e-11)
+        super().__init__(
+            self._moments, self._slopes, data, np.ones(len(data)), 1e-20 * float(data @ data), 1e-11
+        )
         self.layout = Layout(guess.params)
         first = summary.estimates(guess)
         self.labels = first.index
@@ -56,6 +57,21 @@ class Distance(WeightedDistance):
 
     def _moments(self, x: np.ndarray) -> np.ndarray:
         return pooled_process.parts(self.unpack(x), self.guess.context, self.cells).sum(axis=0)
+
+    def _slopes(self, x: np.ndarray) -> np.ndarray:
+        """A part of a moment is in proportion to the loadings of its two dates, which are most of the parameters."""
+        context, names, params = self.guess.context, self.layout.names, self.unpack(x)
+        jacobian = np.zeros((len(self.data), len(x)))
+        others = ~np.isin(names, pooled_process.BY_PERIOD) | (x == 0)
+        latest = np.searchsorted(context["dated"], context["periods"], side="right") - 1
+        parts = pooled_process.parts(params, context, self.cells)
+        for name, part in zip(pooled_process.BY_PERIOD, parts, strict=True):
+            for date in ("earlier", "later"):
+                rows = np.flatnonzero(free := latest[self.cells[date]])  # the first loading is 1
+                columns = np.flatnonzero(names == name)[free[rows] - 1]
+                jacobian[rows, columns] += part[rows] / np.where(x == 0, 1, x)[columns]
+        jacobian[:, others] = complex_steps(self._moments, x, others)
+        return jacobian
 
     def repair(self, x: np.ndarray) -> np.ndarray:
         """Return a possible point near ``x``, or near each of its rows."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Never
+from typing import TYPE_CHECKING, Any, ClassVar, Never
 
 import numpy as np
 import pandas as pd
@@ -25,9 +25,12 @@ from bayesdyn.core.fit import Fit
 from bayesdyn.core.model import Data, Model, given
 from bayesdyn.core.process import as_panel
 from bayesdyn.core.run import Run, Workers
+from bayesdyn.data import census
+from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
+from bayesdyn.inference import register_fit
 from bayesdyn.moments import attrition, variances
 from bayesdyn.moments.arrays import PanelArrays
 
@@ -191,12 +194,53 @@ class PooledComponents(Model[PooledProcess]):
         }
         return PooledProcess(self, params, context)
 
+    def fit_blocks(
+        self,
+        blocks: PanelBlocks,
+        method: str,
+        seed: int,
+        workers: Workers,
+        options: Mapping[str, Any],
+        pooled: Panel | None,
+    ) -> Fit | Panel | None:
+        if method != "md":
+            return None
+        return register_fit.fit(self, self._over_blocks, blocks, method, seed, workers, options, pooled)
+
+    def _over_blocks(self, blocks: PanelBlocks, whole: census.Census, run: Run, **options: Any) -> Estimate:
+        sample, dates = whole.sample, whole.by_date.index
+        periods = list(range(dates.min(), dates.max() + 1, sample.step))
+        context = self._frame(sample, run) | {"periods": periods, "dated": periods}
+        process = PooledProcess(self, {}, context)
+
+        def records_of(block: Panel) -> pooled_moments.Records:
+            own = pooled_moments.records_of(block, experience_paths(process, block), process.groups(block))
+            before = periods.index(block.wide().times[0])
+            return pooled_moments.padded(own, before, len(periods) - before - block.n_periods)
+
+        def summed(function: Callable[[pooled_moments.Records], np.ndarray]) -> np.ndarray:
+            return blocks.sum(lambda block: function(records_of(block)), run.workers)
+
+        moments = pooled_moments.from_sums(summed, len(context["cohorts"]), records_of(sample).frequencies)
+        return self._by_distance(sample, run, context, moments, **options)
+
     def estimate_md(
         self, data: Panel | Moments, run: Run, *, constrained: bool = True, max_iterations: int = 1000
     ) -> Estimate:
-        check_choice("value of constrained", constrained, (True, False))
         context = self._frame(data, run) if run.start is None else run.start.context
         moments = self.pooled(data, PooledProcess(self, {}, context))
+        return self._by_distance(data, run, context, moments, constrained, max_iterations)
+
+    def _by_distance(
+        self,
+        data: Panel | Moments,
+        run: Run,
+        context: PooledContext,
+        moments: Pooled,
+        constrained: bool = True,
+        max_iterations: int = 1000,
+    ) -> Estimate:
+        check_choice("value of constrained", constrained, (True, False))
         guess = self._guess(context, moments.cells)
         estimate = pooled_distance.fit(
             guess, moments, run, constrained, check_count("max_iterations", max_iterations, 1)

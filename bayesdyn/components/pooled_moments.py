@@ -1,7 +1,8 @@
 """Covariances by group and pair of years, pooled over everybody's experience, as Stata's gmmcovearn takes them."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,8 @@ from bayesdyn.data.panel import Panel
 MAX_PERIODS = 100
 MAX_COHORTS = 100
 _FEWEST = 2
+_SUMS = ["people", "weight_sum", "earlier_mean", "later_mean", "value"]
+_SUMS += ["experience", "experience_squared", "experience_later", "experience_product"]
 _SLOWEST, _FASTEST = 0.25, 1.25  # periods of experience gained in a period, on average
 
 
@@ -32,6 +35,10 @@ class Records:
     clusters: Independent = BY_PERSON
 
 
+#: Sums a function of the records: over the blocks of a register, or over a single panel.
+type Summed = Callable[[Callable[[Records], np.ndarray]], np.ndarray]
+
+
 @dataclass(frozen=True)
 class Pooled:
     """The moments, with whatever gives their sampling error.
@@ -42,7 +49,7 @@ class Pooled:
     """
 
     cells: pd.DataFrame
-    records: Records | None = None
+    summed: Summed | None = None
     replicates: np.ndarray | None = None
 
     @property
@@ -52,8 +59,11 @@ class Pooled:
 
     def noise(self, loadings: np.ndarray) -> np.ndarray | None:
         """Return the sampling variance of ``value @ loadings``, if it can be known."""
-        if self.records is not None:
-            return self.records.clusters.covariance(self._by_person(self.records, loadings))
+        if self.summed is not None:
+            table = Pooled(self.cells)  # which can be sent to workers
+            return self.summed(
+                lambda records: records.clusters.covariance(table._by_person(records, loadings))
+            )
         if self.replicates is not None:
             return np.atleast_2d(np.cov((self.replicates @ loadings).T))
         return None
@@ -112,11 +122,19 @@ def records_of(panel: Panel, experience: np.ndarray, group: np.ndarray) -> Recor
     )
 
 
-def from_records(records: Records) -> Pooled:
-    """Take each covariance over the people seen at both dates, about their own means."""
-    earlier, later = np.triu_indices(records.y.shape[1])
-    tables = []
-    for group in np.unique(records.group):
+def padded(records: Records, before: int, after: int) -> Records:
+    """Return the records on a longer calendar."""
+    width = ((0, 0), (before, after))
+    y = np.pad(records.y, width, constant_values=np.nan)
+    return replace(
+        records, y=y, weights=np.pad(records.weights, width), experience=np.pad(records.experience, width)
+    )
+
+
+def _sums(groups: int, records: Records) -> np.ndarray:
+    """Each of ``_SUMS``, by group and pair of dates."""
+    by_group = []
+    for group in range(groups):
         members = records.group == group
         seen = 1.0 - np.isnan(records.y[members])
         y = np.nan_to_num(records.y[members])
@@ -133,14 +151,31 @@ def from_records(records: Records) -> Pooled:
             "experience_later": seen.T @ (weights * h),
             "experience_product": h.T @ (weights * h),
         }
-        table = pd.DataFrame({name: matrix[earlier, later] for name, matrix in sums.items()})
-        tables.append(table.assign(group=group, earlier=earlier, later=later))
+        by_group.append([sums[name] for name in _SUMS])
+    return np.array(by_group)
+
+
+def from_records(records: Records) -> Pooled:
+    """Take each covariance over the people seen at both dates, about their own means."""
+    return from_sums(lambda function: function(records), records.group.max() + 1, records.frequencies)
+
+
+def from_sums(summed: Summed, groups: int, frequencies: bool) -> Pooled:
+    """Carry out :func:`from_records`, for records that may be in blocks."""
+    sums = summed(partial(_sums, groups))
+    earlier, later = np.triu_indices(sums.shape[-1])
+    tables = [
+        pd.DataFrame(own[:, earlier, later].T, columns=_SUMS).assign(
+            group=group, earlier=earlier, later=later
+        )
+        for group, own in enumerate(sums)
+    ]
     cells = pd.concat(tables).query(f"people >= {_FEWEST}").reset_index(drop=True)
     means = cells.columns.drop(["people", "weight_sum", "group", "earlier", "later"])
     cells[means] = cells[means].div(cells["weight_sum"], axis=0)
-    size = cells["weight_sum" if records.frequencies else "people"]
+    size = cells["weight_sum" if frequencies else "people"]
     cells["value"] = (cells["value"] - cells["earlier_mean"] * cells["later_mean"]) * size / (size - 1)
-    return Pooled(cells, records)
+    return Pooled(cells, summed)
 
 
 def checked_table(moments: Moments) -> tuple[pd.DataFrame, int]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
+import pandas as pd
 
 from bayesdyn.consumption import insurance_distance
 from bayesdyn.consumption import insurance_process as linear
@@ -25,8 +26,11 @@ from bayesdyn.core.priors import Prior
 from bayesdyn.core.process import as_panel
 from bayesdyn.core.run import Run, Workers
 from bayesdyn.core.space import Outline, SearchSpace
+from bayesdyn.data import census
+from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.panel import Panel
+from bayesdyn.inference import register_fit
 from bayesdyn.inference.bayesian import BayesianModel
 from bayesdyn.inference.problem import Problem
 from bayesdyn.moments import attrition
@@ -233,17 +237,53 @@ class PartialInsurance(BayesianModel[InsuranceProcess]):
             guess[f"var_{shock}"] = np.full(len(dates), 0.3 * (consumption if shock == "error" else income))
         return InsuranceProcess(self, {name: guess[name] for name in self.default_priors(None)}, context)
 
+    def fit_blocks(
+        self,
+        blocks: PanelBlocks,
+        method: str,
+        seed: int,
+        workers: Workers,
+        options: Mapping[str, Any],
+        pooled: Panel | None,
+    ) -> Fit | Panel | None:
+        if method != "md":
+            return None
+        return register_fit.fit(self, self._over_blocks, blocks, method, seed, workers, options, pooled)
+
+    def _over_blocks(
+        self, blocks: PanelBlocks, whole: census.Census, run: Run, *, weights: str | None = None
+    ) -> Estimate:
+        sample, rule, mean_weight = whole.sample, whole.rule, whole.mean_weight
+        dates, step = linear.read_changes(self, sample, sample.step).dates, sample.step
+
+        def changes_of(block: Panel) -> Changes:
+            own = linear.read_changes(self, block, step)
+            halves = (pd.DataFrame(half, columns=own.dates) for half in np.hsplit(own.values, 2))
+            by_person = census.own_weights(census.rows_of(block, with_zeros=False))[rule]
+            values = np.hstack([half.reindex(columns=dates) for half in halves])
+            return Changes(dates, values, by_person[block.wide().ids].to_numpy() / mean_weight)
+
+        def summed(function: Callable[[Changes], np.ndarray]) -> np.ndarray:
+            return blocks.sum(lambda block: function(changes_of(block)), run.workers)
+
+        return self._by_distance(sample, run, weights, summed)
+
     def estimate_md(self, data: Panel, run: Run, *, weights: str | None = None) -> Estimate:
+        return self._by_distance(data, run, weights, None)
+
+    def _by_distance(
+        self, data: Panel, run: Run, weights: str | None, summed: insurance_distance.Summed | None
+    ) -> Estimate:
         weights = weights or ("equal" if self.simple else "diagonal")
         check_choice("weights", weights, ("equal", "diagonal"))
         changes = linear.read_changes(self, data, data.step)
         start = self._start(data, changes, run)
-        estimate = insurance_distance.fit(start, changes, run, weights)
+        estimate = insurance_distance.fit(start, changes, run, weights, summed)
         if not run.replicate:
             estimate.cautions += _cautions(data, changes)
             if weights == "diagonal":
                 insurance_distance.check_weights(
-                    estimate, insurance_distance.fit(start, changes, run, "equal")
+                    estimate, insurance_distance.fit(start, changes, run, "equal", summed)
                 )
             if self.has_theta and data.years_per_period == 1:
                 estimate.notes += self._if_shocks_were_monthly(data, run, weights)

@@ -1,6 +1,7 @@
 """A register in Parquet, read a block of whole people at a time."""
 
 import dataclasses
+import operator
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial, reduce
@@ -133,6 +134,12 @@ class PanelBlocks:
             more = f" That is of one block, and {len(others):,} more are alike." if others else ""
             warnings.warn(f"{first}{more}", type(first), stacklevel=3)
         return [result for result, _ in results]
+
+    def sum(self, function: Callable[[Panel], Any], workers: Any = 1) -> Any:
+        """Return the sum of ``function(block)``, without the warnings on the data that an earlier pass has given."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            return reduce(operator.add, self.map(function, workers, "Summing"))
 
     def _changed(self, change: Callable[[Panel], Panel], left: Sequence[_Left]) -> "PanelBlocks":
         """A Panel needs someone who earns. A block with nobody is dropped, and one with only zeros joins another."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
@@ -21,6 +22,7 @@ from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.labels import ByGroup
 from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
+from bayesdyn.inference import register_fit
 from bayesdyn.inference.group_posteriors import GroupPosteriors
 from bayesdyn.inference.problem import Problem
 
@@ -68,7 +70,8 @@ class BayesianModel[P: Process](Model[P]):
             return None
         from bayesdyn.inference import register
 
-        return register.fit(self, plan, blocks, method, seed, workers, options, pooled)
+        estimator = partial(register.estimate, self, plan, method)
+        return register_fit.fit(self, estimator, blocks, method, seed, workers, options, pooled)
 
     def _stated(self, data: Data) -> tuple[Problem[P], Panel | Moments]:
         prepared = self.prepare(data)

@@ -101,9 +101,9 @@ def best(search: Callable[[np.ndarray], Minimum], starts: Iterable[np.ndarray]) 
     return next(ties, lowest)
 
 
-def complex_steps(moments: OfVector, x: np.ndarray) -> np.ndarray:
-    """Return the slopes of moments that are polynomials, exactly."""
-    moves = 1j * _COMPLEX_STEP * np.eye(len(x))
+def complex_steps(moments: OfVector, x: np.ndarray, entries: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """Return the slopes of moments that are polynomials, exactly, in some or all entries of x."""
+    moves = 1j * _COMPLEX_STEP * np.eye(len(x))[entries]
     return np.array([moments(x + move).imag for move in moves]).T / _COMPLEX_STEP
 
 

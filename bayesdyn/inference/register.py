@@ -4,24 +4,20 @@ A random sample of the people gives the start and the curvature. Quasi-Newton st
 pass each, then find the maximum of the whole.
 """
 
-import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from bayesdyn.core import checks, design_checks, remedies
-from bayesdyn.core.fit import Fit
-from bayesdyn.core.provenance import record, versions
-from bayesdyn.core.run import Run, Workers
-from bayesdyn.data import census
+from bayesdyn.core.estimate import Estimate
+from bayesdyn.core.provenance import versions
+from bayesdyn.core.run import Run
+from bayesdyn.data.atomic import PathLike
 from bayesdyn.data.blocks import PanelBlocks
+from bayesdyn.data.census import Census
 from bayesdyn.data.errors import DataError, check_choice, check_count
-from bayesdyn.data.first_stage import PublishedFirstStage
-from bayesdyn.data.panel import Panel
 from bayesdyn.inference import block_sums
 from bayesdyn.inference.block_sums import Layout, Passes, ravel
 from bayesdyn.inference.distance import Minimum, QuasiNewton, minimise
@@ -31,8 +27,6 @@ from bayesdyn.inference.register_plan import Peak, RegisterPlan
 if TYPE_CHECKING:
     from bayesdyn.inference.bayesian import BayesianModel
 
-#: The people times periods in the sample. A register that has no more is fitted as a panel.
-SAMPLE_CELLS = checks.MOST_CELLS
 _GAIN = 5e-4  # in log density, so that no estimate is 0.03 of a plain standard error from the maximum
 _SAMPLE_GAIN = 0.05
 _SAMPLE_STEPS = 150
@@ -209,7 +203,7 @@ def _maximise(plan: RegisterPlan, passes: Passes, max_passes: int) -> tuple[Peak
     return peak, sampled
 
 
-def _folder(checkpoint: Any) -> Path | None:
+def _folder(checkpoint: PathLike | None) -> Path | None:
     if checkpoint is None:
         return None
     folder = Path(checkpoint).expanduser()
@@ -219,57 +213,36 @@ def _folder(checkpoint: Any) -> Path | None:
     return folder
 
 
-def fit(
+def estimate(
     model: "BayesianModel",
     plan_type: type[RegisterPlan],
-    blocks: PanelBlocks,
     method: str,
-    seed: int,
-    workers: Workers,
-    options: Mapping[str, Any],
-    pooled: Panel | None,
-) -> Fit | Panel:
-    """Fit a register; or return it as a panel, if it is so small."""
-    started = time.perf_counter()
-    options = dict(options)
-    folder = _folder(options.pop("checkpoint", None))
-    max_passes = check_count("max_iterations", options.get("max_iterations", _MOST_PASSES), 1)
-    robust = options.get("robust", True)
+    blocks: PanelBlocks,
+    whole: Census,
+    run: Run,
+    *,
+    max_iterations: int = _MOST_PASSES,
+    robust: bool = True,
+    checkpoint: PathLike | None = None,
+) -> Estimate:
+    """Maximise the likelihood of all blocks."""
+    check_count("max_iterations", max_iterations, 1)
     check_choice("value of robust", robust, (True, False))
-    honoured = model.honours(method)
-    whole = census.take(blocks, SAMPLE_CELLS, workers, "zeros" in honoured)
-    if whole.is_whole:
-        return whole.sample
-    run = Run(np.random.SeedSequence(seed), workers, pooled=pooled, fingerprint=whole.fingerprint)
-    with threadpool_limits(1):
-        plan = plan_type(model, method, whole, run)
-        template = plan.template.with_params({})  # without what it has computed, which need not travel
-        layout = Layout(partial(plan.share, template), "zeros" in honoured, whole.rule, whole.mean_weight)
-        key = repr((model, template.context, whole.fingerprint, whole.totals.tolist(), versions()))
-        passes = Passes(blocks, layout, workers, key, folder)
-        try:
-            peak, sampled = _maximise(plan, passes, max_passes)
-            estimate, sample = plan.estimate(peak, robust), plan.sample
-        finally:
-            passes.close()
-        estimate.details |= {"loglik": peak.loglik, "passes": passes.count}
-        estimate.groups.pop("observed_data", None)
-        design_checks.remark(estimate, sample, honoured)
-        estimate.notes.append(
-            f"The estimate is that of all {int(whole.totals['people']):,} people. A random {sample.n_people:,} of "
-            f"them give {', '.join([*sampled, 'the checks'])}, and what is said here of the records."
+    folder = _folder(checkpoint)
+    plan = plan_type(model, method, whole, run)
+    template = plan.template.with_params({})  # without what it has computed, which need not travel
+    with_zeros = "zeros" in model.honours(method)
+    layout = Layout(partial(plan.share, template), with_zeros, whole.rule, whole.mean_weight)
+    key = repr((model, template.context, whole.fingerprint, whole.totals.tolist(), versions()))
+    passes = Passes(blocks, layout, run.workers, key, folder)
+    try:
+        peak, sampled = _maximise(plan, passes, max_iterations)
+        result = plan.estimate(peak, robust)
+    finally:
+        passes.close()
+    result.details |= {"loglik": peak.loglik, "passes": passes.count}
+    if sampled:
+        result.notes.append(
+            f"In the errors, a random {plan.sample.n_people:,} people give {' and '.join(sampled)}."
         )
-        provenance = record(sample, method, seed, options, 0.0)
-        provenance["data"] |= whole.summary()
-        provenance["blocks"] = len(blocks)
-        remedies.check(Fit(estimate, sample, provenance), sample)
-    provenance["seconds"] = time.perf_counter() - started
-    result: Fit = Fit(estimate, None, provenance, _first_stage(sample))
-    result.sample_of_register = sample
     return result
-
-
-def _first_stage(sample: Panel) -> PublishedFirstStage | None:
-    if (stage := sample.first_stage) is None:
-        return None
-    return PublishedFirstStage(stage.formula, stage.coefficients, stage.profile() if sample.has_age else None)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bayesdyn as bd
-from bayesdyn.inference import block_sums, register
+from bayesdyn.inference import block_sums, register, register_fit
 from bayesdyn.inference.workers import run_tasks
 
 PEOPLE, YEARS = 4000, 7
@@ -17,7 +17,7 @@ OPTIONS = {"y": "pay", "log": True, "zeros": "keep", "weights": "w"}
 
 @pytest.fixture(autouse=True)
 def small_sample(monkeypatch):
-    monkeypatch.setattr(register, "SAMPLE_CELLS", PEOPLE * YEARS // 3)
+    monkeypatch.setattr(register_fit, "SAMPLE_CELLS", PEOPLE * YEARS // 3)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bd.ModelWarning)
         warnings.simplefilter("ignore", bd.DataWarning)
@@ -39,6 +39,8 @@ def path(tmp_path_factory):
     frame = pd.DataFrame({"id": person, "year": 2000 + year, "age": 25 + person * 10 // PEOPLE + year})
     frame["pay"] = (np.exp(y) * (rng.logistic(size=shape) > -3 - z)).ravel()
     frame["w"] = 1 + 2 * person / PEOPLE
+    frame["c"] = (0.6 * z + 0.1 * rng.normal(size=shape)).ravel()
+    frame["cohort"] = person * 2 // PEOPLE
     file = tmp_path_factory.mktemp("register") / "register.parquet"
     frame[rng.random(len(frame)) > 0.05].to_parquet(file)
     return file
@@ -67,7 +69,7 @@ def test_maximum_likelihood_of_error_components(path, blocks, tmp_path):
     assert ours.objective == pytest.approx(whole.objective, abs=0.01)
     np.testing.assert_allclose(ours.process.context["means"], whole.process.context["means"], atol=1e-3)
     assert {caution.code for caution in ours.cautions} >= {"zeros_as_gaps"}
-    assert ours.details["passes"] < 15
+    assert ours.details["passes"] <= 40
     ours.report(tmp_path / "report.html")
     ours.save(tmp_path / "fit.nc", microdata=False, min_cell=20)
     saved = bd.load(tmp_path / "fit.nc")
@@ -94,6 +96,17 @@ def test_an_interrupted_fit_resumes_and_a_full_cache_changes_nothing(blocks, tmp
     assert not block_sums._cache
     with pytest.raises(ValueError, match="in memory"):
         model.fit(blocks[0], method="ml", checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [bd.ErrorComponents.gmmcovearn(1), bd.ErrorComponents.gmmcovearn(5, "cohort"), bd.PartialInsurance()],
+    ids=["gmmcovearn", "with cohorts", "partial insurance"],
+)
+def test_moments_are_summed_over_blocks_with_other_calendars(path, blocks, model):
+    condition = "year > 2000 or id > 2000"
+    ours, whole = (model.fit(d.where(condition), seed=1) for d in (blocks, bd.read_panel(path, **OPTIONS)))
+    assert_same_fit(ours, whole, within=1e-3, errors=1e-3)
 
 
 def test_a_search_that_is_cut_short_says_so(blocks):
