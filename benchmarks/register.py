@@ -4,9 +4,9 @@
     python benchmarks/register.py cores [--people 20000] [--models mixture nonlinear]
     python benchmarks/register.py periods
 
-``passes`` gives the CPU time of a fit of blocks as a multiple of one gradient of the whole, and the process's peak memory.
-``cores`` gives the wall time of MAP on one and on two workers, so it needs an idle machine. ``periods`` gives the cost of ten
-times the periods for gmmcovearn and partial insurance.
+``passes`` gives the CPU time of a fit of blocks as a multiple of one gradient of the whole, and the peak memory.
+``cores`` gives the wall time of MAP on one and on two workers, so it needs an idle machine.
+``periods`` gives the cost of ten times the periods for gmmcovearn and partial insurance.
 """
 
 import argparse

@@ -50,7 +50,8 @@ def fit(
             f"of the records, rest on a random {sample.n_people:,} of them."
         )
         recipe = {name: value for name, value in options.items() if name != "checkpoint"}
-        provenance = record(sample, method, seed, recipe, 0.0) | {"blocks": len(blocks)}
+        provenance = record(sample, method, seed, recipe, 0.0)
+        provenance["blocks"] = len(blocks)
         provenance["data"] |= whole.summary()
         remedies.check(Fit(estimate, sample, provenance), sample)
     provenance["seconds"] = time.perf_counter() - started
