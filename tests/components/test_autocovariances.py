@@ -67,4 +67,4 @@ def test_a_register_in_blocks_is_fitted_as_its_table_is(panel, tmp_path):
     expected = model.fit(autocovariances(panel, differences=True, max_lag=2))
     pd.testing.assert_frame_equal(fit.summary(), expected.summary(), rtol=1e-6)
     with pytest.raises(TypeError, match="records in memory"):
-        bd.NonlinearPersistence().fit(blocks)
+        bd.NonlinearPersistence().fit(blocks, method="em")
