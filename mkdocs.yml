@@ -76,3 +76,4 @@ nav:
       - upgrading.md
       - extending.md
       - contributing.md
+      - numerics.md

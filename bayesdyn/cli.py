@@ -252,7 +252,7 @@ def _root(
 # fmt: off
 @_app.command("demo")
 def _demo(out: _Folder = Path("bayesdyn-demo")) -> None:
-    """Fit four models to the bundled panel and write DIR/report.html."""
+    """Fit five models to the bundled panel and write DIR/report.html."""
     _run("demo", locals())
 
 

@@ -34,6 +34,10 @@ def nonlinear() -> Figure:
     return bd.NonlinearPersistence(age_degree=1).fit(panel, seed=1).plot("persistence")
 
 
+def mixture() -> Figure:
+    return bd.MixtureShocks().fit(PANEL, seed=1).plot("shocks")
+
+
 def copula() -> Figure:
     model = bd.RankCopula(
         "plackett", marginal="educ + black", mobility="age + educ", individual_effects=False
@@ -69,7 +73,7 @@ def matching() -> Figure:
 
 PICTURES = {
     draw.__name__: draw
-    for draw in (components, consumption, copula, facts, forecast, infrequent, matching, nonlinear)
+    for draw in (components, consumption, copula, facts, forecast, infrequent, matching, mixture, nonlinear)
 }
 
 if __name__ == "__main__":

@@ -40,5 +40,6 @@ def refresh(path):
 
 if __name__ == "__main__":
     os.environ["BAYESDYN_PROGRESS"] = "0"
+    os.environ.pop("MPLBACKEND", None)  # another backend than the notebook's own would store no picture
     for name in sys.argv[1:] or sorted(Path(__file__).parent.glob("*.ipynb")):
         refresh(name)

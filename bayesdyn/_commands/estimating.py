@@ -200,7 +200,7 @@ def calibrate(a: Arguments) -> None:
 
 
 def demo(a: Arguments) -> None:
-    """Compare four models on the bundled panel."""
+    """Compare five models on the bundled panel."""
     check_folder(a.out, "--out")
     a.out.mkdir(parents=True, exist_ok=True)
     path = check_writable(a.out / "report.html")
@@ -209,6 +209,7 @@ def demo(a: Arguments) -> None:
         "canonical": (bd.ErrorComponents.canonical(), "ml"),
         "rip": (bd.ErrorComponents.rip(ar_initial=True), "nuts"),
         "copula": (bd.RankCopula(innovations="flexible", individual_effects=False, transitory=True), "ml"),
+        "mixture": (bd.MixtureShocks(), "map"),
         "nonlinear": (bd.NonlinearPersistence(age_degree=1), "map"),
     }
     say(

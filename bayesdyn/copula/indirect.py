@@ -93,8 +93,7 @@ class Correction:
         chart = self.chart
         persistence = min(centre[0] + nickell_bias(centre[0], self.ranked), max(centre[0], 0.9))
         start = chart.start(centre, persistence)
-        with np.errstate(all="ignore"):
-            self.statistics.drop_gradient_if_wild(self._statistics_of(rough.rows, rough(start)))
+        self._drop_gradient_if_wild(rough, start)
         quick = self._miss(rough, start)
         near = search(quick, root_at(quick, start, chart), centre, chart, settled=_ROUGHLY_SETTLED)
         if near.miss @ near.miss > chdtri(len(near.miss), _LEVEL):
@@ -103,6 +102,8 @@ class Correction:
             start[chart.size :] = [_NOISY_START.get(name, 0.0) for name in EXTRAS]
             other = search(quick, root_at(quick, start, chart), centre, chart, settled=_ROUGHLY_SETTLED)
             near = min(near, other, key=lambda end: end.cost(centre, chart))
+        if self._drop_gradient_if_wild(self.simulator, near.point):
+            return self._solve(centre, rough)
         miss = self._miss(self.simulator, near.point)
         root = search(miss, root_at(miss, near.point, chart), centre, chart, jacobians=0)
 
@@ -135,6 +136,12 @@ class Correction:
             plain = self._symmetric.without(noises)
             root, chart = unless_evident(root, chart, plain, chdtri(len(_SKEWS), _SKEW_LEVEL))
         return root
+
+    def _drop_gradient_if_wild(self, simulator: Simulator, point: np.ndarray) -> bool:
+        with np.errstate(all="ignore"):
+            return self.statistics.drop_gradient_if_wild(
+                self._statistics_of(simulator.rows, simulator(point))
+            )
 
     def _statistics_of(self, rows: Copies, residual: np.ndarray) -> np.ndarray:
         return self.statistics(rows, residual - rows.person_means(residual))

@@ -98,15 +98,18 @@ class Statistics:
         self._by_person = np.array(by_person)
         self.errors, self.whitening = _whitening(self._by_person)
 
-    def drop_gradient_if_wild(self, simulated: np.ndarray) -> None:
-        """Give the gradient no weight if it is absurd in a simulation.
+    def drop_gradient_if_wild(self, simulated: np.ndarray) -> bool:
+        """Give the gradient no weight if it is absurd in a simulation, and say whether that changed anything.
 
         A flexible copula that is fitted to few people gives next to no density to some pairs that they lack.
         """
         size = self.gradient.chart.size
-        if not (np.abs(simulated - self.seen)[:size] <= _WILD * np.maximum(self.errors[:size], 1)).all():
-            self._by_person[:size] = 0
-            self.errors, self.whitening = _whitening(self._by_person)
+        is_tame = (np.abs(simulated - self.seen)[:size] <= _WILD * np.maximum(self.errors[:size], 1)).all()
+        if is_tame or not self._by_person[:size].any():
+            return False
+        self._by_person[:size] = 0
+        self.errors, self.whitening = _whitening(self._by_person)
+        return True
 
     def _weights(self, ranked: Ranked, back: int) -> np.ndarray:
         return ranked.row_weights * (self._earlier_rows >= back)

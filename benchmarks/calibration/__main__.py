@@ -20,7 +20,7 @@ print(study.HEADER)
 for cell in import_module(f"benchmarks.calibration.{arguments.family}").CELLS:
     if arguments.only in cell.label:
         result = study.run(cell, arguments.replications, arguments.workers, arguments.checkpoints)
-        print(study.markdown_row(cell, result), flush=True)
+        print(study.csv_row(cell, result), flush=True)
         if not study.passes(result):
             print("    This cell does not pass.", file=sys.stderr)
         for opening, share in result["says"].items():

@@ -27,7 +27,7 @@ class Design(NamedTuple):
 
 CLEAN = Design("clean", periods=10)
 SHORT_FAT = Design("6 periods, fat tails", periods=6, fat_tails=True)
-RAGGED = Design("attrition, gaps, strays", fat_tails=True, leaving=0.06, gaps=0.1, strays=3)
+RAGGED = Design("attrition, gaps, outlying ages", fat_tails=True, leaving=0.06, gaps=0.1, strays=3)
 SELECTIVE = Design("attrition on earnings", leaving=0.03, leaving_low=0.3)
 MID_CAREER = Design("mid-career entry", periods=10, earlier=10)
 AGELESS = Design("mid-career, no age", periods=10, earlier=10, has_age=False)

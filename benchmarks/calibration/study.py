@@ -129,10 +129,7 @@ def run(cell, replications=None, workers=1, checkpoints=None):
     }
 
 
-HEADER = (
-    "| model | estimator | panel | runs | largest bias (s.d.) | coverage | cautioned | not converged |\n"
-    "| --- | --- | --- | --- | --- | --- | --- | --- |"
-)
+HEADER = "model,estimator,panel,runs,most biased,bias,sd,least coverage,most coverage,cautioned,not converged,with checks"
 
 
 def passes(result, least_coverage=LEAST_COVERAGE):
@@ -140,12 +137,9 @@ def passes(result, least_coverage=LEAST_COVERAGE):
     return result["least coverage"] >= least_coverage or result["expected"] >= LEAST_CAUTIONED
 
 
-def markdown_row(cell, result):
-    """Format the result of ``run`` as a row under ``HEADER``."""
-    cautioned = f"{result['expected']:.0%} `{cell.code}`" if cell.code else f"{result['cautioned']:.0%}"
-    return (
-        f"| {cell.model} | {cell.estimator} | {cell.design} | {result['replications']} "
-        f"| {result['most biased']} {result['bias']:+.2g} ({result['sd']:.2g}) "
-        f"| {result['least coverage']:.1%} to {result['most coverage']:.1%} "
-        f"| {cautioned} | {result['failed']:.0%} |"
-    )
+def csv_row(cell, result):
+    """Format the result of ``run`` as a row of docs/calibration.csv. Where a caution is due, only that one counts."""
+    names = [cell.model, cell.estimator, cell.design, str(result["replications"]), result["most biased"]]
+    shares = ["least coverage", "most coverage", "expected" if cell.code else "cautioned", "failed"]
+    figures = [f"{result['bias']:.2g}", f"{result['sd']:.2g}", *(f"{result[name]:.3g}" for name in shares)]
+    return ",".join([*(f'"{name}"' if "," in name else name for name in names), *figures, "yes"])
