@@ -102,8 +102,7 @@ class Correction:
             start[chart.size :] = [_NOISY_START.get(name, 0.0) for name in EXTRAS]
             other = search(quick, root_at(quick, start, chart), centre, chart, settled=_ROUGHLY_SETTLED)
             near = min(near, other, key=lambda end: end.cost(centre, chart))
-        if self._drop_gradient_if_wild(self.simulator, near.point):
-            return self._solve(centre, rough)
+        self._drop_gradient_if_wild(self.simulator, near.point)
         miss = self._miss(self.simulator, near.point)
         root = search(miss, root_at(miss, near.point, chart), centre, chart, jacobians=0)
 
@@ -137,25 +136,24 @@ class Correction:
             root, chart = unless_evident(root, chart, plain, chdtri(len(_SKEWS), _SKEW_LEVEL))
         return root
 
-    def _drop_gradient_if_wild(self, simulator: Simulator, point: np.ndarray) -> bool:
+    def _drop_gradient_if_wild(self, simulator: Simulator, point: np.ndarray) -> None:
         with np.errstate(all="ignore"):
-            return self.statistics.drop_gradient_if_wild(
-                self._statistics_of(simulator.rows, simulator(point))
-            )
+            simulated = self._statistics_of(simulator.rows, simulator(point)) - self._luck(simulator, point)
+        self.statistics.drop_gradient_if_wild(simulated)
 
     def _statistics_of(self, rows: Copies, residual: np.ndarray) -> np.ndarray:
         return self.statistics(rows, residual - rows.person_means(residual))
 
-    def _miss(self, simulator: Simulator, near: np.ndarray) -> Miss:
-        """The simulations' statistics less the data's, whitened.
-
-        Where the law is symmetric, any difference from the mirror image is the luck of these random numbers.
-        It would pass for a bend, so it is taken out.
-        """
-        rows = simulator.rows
+    def _luck(self, simulator: Simulator, near: np.ndarray) -> np.ndarray:
+        """Where the law is symmetric, any difference from the mirror image is the luck of these random numbers."""
         residual = simulator(simulator.symmetric(near))
-        luck = (self._statistics_of(rows, residual) - self._statistics_of(rows, -residual)) / 2
-        target = self.statistics.seen + luck
+        own, mirrored = (self._statistics_of(simulator.rows, sign * residual) for sign in (1, -1))
+        return (own - mirrored) / 2
+
+    def _miss(self, simulator: Simulator, near: np.ndarray) -> Miss:
+        """The simulations' statistics less the data's, whitened. Luck would pass for a bend, so it is taken out."""
+        rows = simulator.rows
+        target = self.statistics.seen + self._luck(simulator, near)
 
         def miss(point: np.ndarray) -> np.ndarray:
             with np.errstate(all="ignore"):

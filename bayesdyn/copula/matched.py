@@ -86,6 +86,7 @@ class Statistics:
 
         z, level = self._standardised(data, residual)
         self.gradient = Gradient(process.model.copula, sieve_ml.free_of(process), self._pairs(data, z))
+        self._is_gradient_matched = True
         self.seen = self(data, residual)
 
         weighted = self.gradient.by_pair * ranked.person_weights[ranked.later]
@@ -98,18 +99,16 @@ class Statistics:
         self._by_person = np.array(by_person)
         self.errors, self.whitening = _whitening(self._by_person)
 
-    def drop_gradient_if_wild(self, simulated: np.ndarray) -> bool:
-        """Give the gradient no weight if it is absurd in a simulation, and say whether that changed anything.
+    def drop_gradient_if_wild(self, simulated: np.ndarray) -> None:
+        """Give the gradient no weight if it is absurd in a simulation.
 
         A flexible copula that is fitted to few people gives next to no density to some pairs that they lack.
         """
         size = self.gradient.chart.size
-        is_tame = (np.abs(simulated - self.seen)[:size] <= _WILD * np.maximum(self.errors[:size], 1)).all()
-        if is_tame or not self._by_person[:size].any():
-            return False
-        self._by_person[:size] = 0
-        self.errors, self.whitening = _whitening(self._by_person)
-        return True
+        if not (np.abs(simulated - self.seen)[:size] <= _WILD * np.maximum(self.errors[:size], 1)).all():
+            self._is_gradient_matched = False
+            self._by_person[:size] = 0
+            self.errors, self.whitening = _whitening(self._by_person)
 
     def _weights(self, ranked: Ranked, back: int) -> np.ndarray:
         return ranked.row_weights * (self._earlier_rows >= back)
@@ -137,6 +136,8 @@ class Statistics:
         sums = [
             np.einsum("cr,cr->r", now, past) @ self._weights(rows.ranked, back) for back, now, past in terms
         ]
+        if not self._is_gradient_matched:
+            return np.r_[self.seen[: self.gradient.chart.size], np.divide(sums, rows.copies)]
         return np.r_[self.gradient(self._pairs(rows, z)), sums] / rows.copies
 
     def memory(self, ranked: Ranked, values: np.ndarray) -> np.ndarray:

@@ -129,7 +129,10 @@ def run(cell, replications=None, workers=1, checkpoints=None):
     }
 
 
-HEADER = "model,estimator,panel,runs,most biased,bias,sd,least coverage,most coverage,cautioned,not converged,with checks"
+HEADER = (
+    "model,estimator,panel,runs,most biased,bias,sd,"
+    "least coverage,most coverage,cautioned,not converged,with checks"
+)
 
 
 def passes(result, least_coverage=LEAST_COVERAGE):

@@ -1,10 +1,8 @@
 """Codes are found, their warning's advice gives the clean result, and true values raise none."""
 
 import ast
-import os
 import re
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -153,11 +151,9 @@ def test_a_heap_names_its_years_and_values(clean):
         ("nlsy79/young_men.csv.gz", {"id": "Identifier", "time": "Age", "y": "Wage", "log": True}),
     ],
 )
-def test_real_panels_are_quiet(file, options):
-    if not os.environ.get("BAYESDYN_REFERENCE_DATA"):
-        pytest.skip("needs the reference data")
+def test_real_panels_are_quiet(file, options, reference):
     with warnings.catch_warnings(record=True, action="always") as caught:
-        check_covariates(quietly(Path(os.environ["BAYESDYN_REFERENCE_DATA"], file), **options).frame)
+        check_covariates(quietly(reference / file, **options).frame)
         check_covariates(bd.datasets.nlsy().frame)
     assert not caught
 
