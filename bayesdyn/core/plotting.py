@@ -1,7 +1,7 @@
 """The look of every figure, and the pieces that most of them share."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
@@ -21,7 +21,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 DATA = "#222222"
 
 
-def style() -> AbstractContextManager[None]:
+@contextmanager
+def style() -> Iterator[None]:
     """Apply the house style inside a ``with`` block only."""
     settings: Any = {
         "axes.prop_cycle": cycler(color=COLOURS),
@@ -32,7 +33,13 @@ def style() -> AbstractContextManager[None]:
         "legend.frameon": False,
         "legend.fontsize": 9,
     }
-    return plt.rc_context(settings)
+    # rc_context would also undo what a notebook's backend sets at the first figure, and hide all later ones.
+    before: Any = {name: plt.rcParams[name] for name in settings}
+    plt.rcParams.update(settings)
+    try:
+        yield
+    finally:
+        plt.rcParams.update(before)
 
 
 def panels(count: int = 1, columns: int = 2, **options: Any) -> tuple[Figure, list[Axes]]:
