@@ -24,18 +24,18 @@ if TYPE_CHECKING:
     from bayesdyn.consumption.model import Consumption
     from bayesdyn.copula.model import RankCopula
     from bayesdyn.core.caution import Caution
+    from bayesdyn.core.chains.markov import MarkovChain
     from bayesdyn.core.errors import ConvergenceWarning, FormatError, ModelWarning
     from bayesdyn.core.fit import Fit
-    from bayesdyn.core.markov import MarkovChain
     from bayesdyn.core.model import Model
     from bayesdyn.core.priors import Prior
     from bayesdyn.core.process import Process
-    from bayesdyn.core.storage import load
+    from bayesdyn.core.storage.saved_fit import load
     from bayesdyn.data.blocks import PanelBlocks, read_blocks
     from bayesdyn.data.errors import DataError, DataWarning
     from bayesdyn.data.moments import Moments, read_moments
     from bayesdyn.data.panel import Panel
-    from bayesdyn.data.reading import read_panel
+    from bayesdyn.data.readers.reading import read_panel
     from bayesdyn.inference.autoregression import quantile_autoregression
     from bayesdyn.inference.monte_carlo import monte_carlo
     from bayesdyn.infrequent.model import InfrequentShocks

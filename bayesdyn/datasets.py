@@ -5,7 +5,7 @@ from importlib import resources
 import pandas as pd
 
 from bayesdyn.data.panel import Panel
-from bayesdyn.data.reading import read_panel
+from bayesdyn.data.readers.reading import read_panel
 
 __all__ = ["nlsy"]
 

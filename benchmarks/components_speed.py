@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 
 import bayesdyn as bd
 from bayesdyn.components import autocovariances, targets, timeline
-from bayesdyn.components.criterion import Criterion
-from bayesdyn.components.filtering import Filter
+from bayesdyn.components.criterion import CovarianceCriterion
+from bayesdyn.components.filtering import GaussianFilter
 from bayesdyn.components.parameters import ParameterVector
 
 HIP = {
@@ -34,7 +34,7 @@ def hip_panel(n):
 def likelihood():
     panel, process = hip_panel(1000), bd.ErrorComponents.hip().process(**HIP)
     people = timeline.careers(panel, None, {})
-    kalman = Filter.of(process.vector, people)
+    kalman = GaussianFilter.of(process.vector, people)
     loglik = kalman.by_person(process.theta)
     ours, _ = timed(lambda: kalman.gradient(process.theta), 20)
     filters = []  # built once and not timed, to the baseline's advantage
@@ -84,8 +84,8 @@ def appendix_size():
 
     # SLSQP gets the same fast moments, start, scaling and constraints, and computes no errors.
     sample = targets.from_moments(model, table)
-    vector, aim = ParameterVector(model, sample.context), targets.Targets(sample, False, None)
-    criterion = Criterion(vector, aim, np.ones(len(aim.value)))
+    vector, aim = ParameterVector(model, sample.context), targets.CovarianceTargets(sample, False, None)
+    criterion = CovarianceCriterion(vector, aim, np.ones(len(aim.value)))
     rows, limits = vector.possible[:2]
     constraints = [
         {"type": "ineq", "fun": lambda x: rows @ x - limits},

@@ -12,7 +12,7 @@ import numpy as np
 from measuring import timed
 
 import bayesdyn as bd
-from bayesdyn.copula.single_index import TRIM, Criterion
+from bayesdyn.copula.single_index import TRIM, IndexCriterion
 
 PERIODS, INDEX = 25, "age + I(age**2) + skill + x"
 MODEL = bd.RankCopula(marginal=INDEX, mobility=INDEX, correct_bias=False)
@@ -56,7 +56,7 @@ def measure(people, baseline):
     table = simulate(people)[1]
     z, w = (table[name].to_numpy(copy=True) for name in ("rank", "marginal_score"))
     person, period = np.divmod(np.arange(len(z)), PERIODS)
-    seconds, value = timed(lambda: Criterion(z, person, period)(w), 3)
+    seconds, value = timed(lambda: IndexCriterion(z, person, period)(w), 3)
     if baseline:
         direct(z[:500], w[:500], person[:500], period[:500])
         slow, exact = timed(lambda: direct(z, w, person, period))

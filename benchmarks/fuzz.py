@@ -149,8 +149,8 @@ def main(name, seconds=600, findings="."):
     import atheris
 
     with atheris.instrument_imports(include=["bayesdyn"]):
-        import bayesdyn.core.storage
-        import bayesdyn.data.reading  # noqa: F401
+        import bayesdyn.core.storage.saved_fit
+        import bayesdyn.data.readers.reading  # noqa: F401
     warnings.simplefilter("ignore")
     corpus = Path(_folder.name, "corpus")
     corpus.mkdir()

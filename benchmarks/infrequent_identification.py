@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 
 import bayesdyn as bd
-from bayesdyn.infrequent.design import Design, default_table
+from bayesdyn.infrequent.design import MomentDesign, default_table
 
 RANGES = dict.fromkeys(["p_phi", "p_psi", "p_eta", "p_xi"], (0.02, 0.35)) | {
     "sigma_phi": (0.01, 0.1),
@@ -25,7 +25,12 @@ RANGES = dict.fromkeys(["p_phi", "p_psi", "p_eta", "p_xi"], (0.02, 0.35)) | {
 
 def main(vectors=100):
     warnings.simplefilter("ignore", bd.ConvergenceWarning)
-    model, table, rng, errors = bd.InfrequentShocks(), default_table(Design()), np.random.default_rng(0), []
+    model, table, rng, errors = (
+        bd.InfrequentShocks(),
+        default_table(MomentDesign()),
+        np.random.default_rng(0),
+        [],
+    )
     started, warned = time.process_time(), 0
     for index in range(vectors):
         truth = {name: rng.uniform(*limits) for name, limits in RANGES.items()}

@@ -5,7 +5,7 @@ from measuring import timed
 from threadpoolctl import threadpool_limits
 
 import bayesdyn as bd
-from bayesdyn.infrequent.design import Design, default_table
+from bayesdyn.infrequent.design import MomentDesign, default_table
 from bayesdyn.infrequent.enumeration import enumerate_components
 from bayesdyn.infrequent.model_values import encode, evaluate
 
@@ -30,7 +30,11 @@ def cost(theta, rows, slopes):
 
 
 def main():
-    process, table, model = bd.infrequent.danish_baseline(), default_table(Design()), bd.InfrequentShocks()
+    process, table, model = (
+        bd.infrequent.danish_baseline(),
+        default_table(MomentDesign()),
+        bd.InfrequentShocks(),
+    )
     theta, rows, everything = process._theta.copy(), encode(table), np.array([0.0, 1.0])
     enumerate_components(theta, rows[:1], everything)
     model.fit(process.simulate(500, 96, seed=0), seed=0)  # compile

@@ -8,7 +8,7 @@ from measuring import peak_megabytes, timed
 
 import bayesdyn as bd
 from bayesdyn.core.run import Run
-from bayesdyn.mixture.density import DirectDensity
+from bayesdyn.mixture.density import MixtureDensity
 
 MODEL = bd.MixtureShocks()
 TRUTH = MODEL.process(
@@ -26,7 +26,7 @@ TRUTH = MODEL.process(
 
 def mixture_gradient(panel):
     likelihood = MODEL._likelihood(panel, Run(np.random.SeedSequence(0)))
-    density = DirectDensity(likelihood)
+    density = MixtureDensity(likelihood)
     x = density.unconstrain(likelihood.free_start(None))
     return lambda: density(x)
 

@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 import bayesdyn as bd
 from bayesdyn.nonlinear import em
 from bayesdyn.nonlinear.context import make_context
-from bayesdyn.nonlinear.posterior import Likelihood
+from bayesdyn.nonlinear.posterior import GridLikelihood
 from bayesdyn.nonlinear.quantile_functions import tensor_basis
 from bayesdyn.nonlinear.spells import Spells
 
@@ -33,7 +33,7 @@ def stochastic_em(model, panel):
     ours = seconds(lambda: model.fit(panel, method="em", seed=1, starts=1))
     context = fit.process.context
     spells = Spells(panel, context)
-    state = em.State(fit.process, spells, np.random.default_rng(0))
+    state = em.EmState(fit.process, spells, np.random.default_rng(0))
     state.params, peer = fit.process.params, []
     state.expect(200)
     for _ in range(10):
@@ -59,7 +59,7 @@ def stochastic_em(model, panel):
 
 
 def kernel_seconds(process, panel):
-    likelihood = Likelihood(process, Spells(panel, process.context))
+    likelihood = GridLikelihood(process, Spells(panel, process.context))
     parameters = likelihood._parameters(likelihood.arrays, process.params, np)[0]
     return seconds(lambda: likelihood._call_kernel(parameters, likelihood.spells.weights), 100)
 
@@ -69,7 +69,7 @@ def cost_of_volatility(panel):
     for volatility in (False, True):
         model = bd.NonlinearPersistence(volatility=volatility)
         process = model.prior_centre(model._context(panel, "gaps"))
-        likelihood = Likelihood(process, Spells(panel, process.context))
+        likelihood = GridLikelihood(process, Spells(panel, process.context))
         times.append(seconds(partial(likelihood.value_and_gradient, process.params), 50))
     print(f"With own volatility a gradient takes {times[1] / times[0]:.1f} times as long")
 

@@ -4,7 +4,10 @@ import ast
 import re
 import subprocess
 import sys
+import tomllib
+from collections import Counter
 from graphlib import TopologicalSorter
+from importlib.metadata import packages_distributions
 from pathlib import Path
 
 import pytest
@@ -29,8 +32,8 @@ def imports(file):
 
 def test_no_package_imports_from_its_own_level_or_above():
     edges = {
-        (file.parent.name, name.split(".")[1])
-        for file in ROOT.glob("*/*.py")
+        (file.relative_to(ROOT).parts[0], name.split(".")[1])
+        for file in ROOT.glob("*/**/*.py")
         for name in imports(file)
         if name.startswith("bayesdyn.")
     }
@@ -90,6 +93,29 @@ def test_no_package_uses_the_private_names_of_another():
         assert not {name for name in used if name[0] == "_" and name[:2] != "__"} - own - allowed, (
             package.name
         )
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        name
+        for file in ROOT.rglob("*.py")
+        for name in re.findall(r"^class ([A-Z]\w*)", file.read_text("utf-8"), re.M)
+    )
+    assert "Fit" in names
+    assert not [name for name, count in names.items() if count > 1]
+
+
+def test_every_library_that_is_imported_is_declared():
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))["project"]
+    extras = [line for extra in project["optional-dependencies"].values() for line in extra]
+    declared = {re.match(r"[\w-]+", line)[0] for line in project["dependencies"] + extras}
+    declared |= {"distributed"}  # an extra of dask
+    imported = {name.split(".")[0] for file in ROOT.rglob("*.py") for name in imports(file)}
+    sources = packages_distributions()
+    libraries = imported - set(sys.stdlib_module_names) - {"bayesdyn"}
+    assert "numpy" in libraries
+    for name in libraries & set(sources):
+        assert {source.lower().replace("_", "-") for source in sources[name]} & declared, name
 
 
 USERS_SCRIPT = """

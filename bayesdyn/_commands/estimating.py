@@ -220,7 +220,7 @@ def demo(a: Arguments) -> None:
         say(f"Fitting {name} ...")
         if (
             method == "nuts"
-        ):  # eight years hardly tell var_alpha from rho, and the chains cross that ridge slowly
+        ):  # eight years hardly tell var_alpha from rho, and the chains move slowly between them
             fits[name] = model.sample(panel, draws=2000, seed=1)
         else:
             fits[name] = model.fit(panel, method=method, seed=1)

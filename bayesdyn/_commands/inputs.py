@@ -8,10 +8,10 @@ import bayesdyn as bd
 from bayesdyn._commands.arguments import parse_settings, parse_span, parse_value
 from bayesdyn._commands.output import say
 from bayesdyn.data.errors import check_choice
-from bayesdyn.data.files import Table, find_column, read_table
-from bayesdyn.data.grid_exports import is_export
 from bayesdyn.data.moments import HEADERS
-from bayesdyn.data.options import WAVE, Options
+from bayesdyn.data.readers.files import RawTable, find_column, read_table
+from bayesdyn.data.readers.grid_exports import is_export
+from bayesdyn.data.readers.options import WAVE, Options
 
 _LAYOUT = ("encoding", "delimiter", "sheet", "dictionary")
 READ_OPTIONS = (*_LAYOUT, "decimal", "time_format", "step", "zeros", "waves", "min_periods", "wave_names")
@@ -91,14 +91,14 @@ def _source(a: Arguments, file: Path) -> Any:
 
 
 def _holds_moments(a: Arguments, source: Any) -> bool:
-    if not isinstance(source, Table) or find_column(source.frame, a.id.split(",")[0]):
+    if not isinstance(source, RawTable) or find_column(source.frame, a.id.split(",")[0]):
         return False
     return all(find_column(source.frame, name) for name in ("kind", "value"))
 
 
 def _columns(text: str, source: Any) -> str | list[str]:
     """One column, or several with commas between."""
-    whole = "," not in text or (isinstance(source, Table) and find_column(source.frame, text))
+    whole = "," not in text or (isinstance(source, RawTable) and find_column(source.frame, text))
     return text if whole else [name.strip() for name in text.split(",")]
 
 
@@ -137,7 +137,7 @@ def read_data(a: Arguments) -> Any:
     source = _source(a, a.file)
     if a.replicates is None and not _holds_moments(a, source):
         return read_panel(a, a.file, source)
-    if not isinstance(source, Table) or (
+    if not isinstance(source, RawTable) or (
         not find_column(source.frame, "kind") and find_column(source.frame, a.id)
     ):
         raise ValueError("--replicates goes with moments, and this file holds a panel. Use --bootstrap N.")

@@ -15,7 +15,7 @@ from bayesdyn.data.errors import check_choice
 _SCHOOLING = {"no_high_school": "no high school", "high_school": "high school", "college": "college"}
 
 
-class Entry(NamedTuple):
+class CatalogueEntry(NamedTuple):
     """A process, and where its values come from."""
 
     build: Callable[[], Process]
@@ -116,7 +116,9 @@ def _our_nonlinear() -> Process:
         return registry.resolve("load")(path).process
 
 
-def _by_schooling(name: str, entry: Entry, **triples: tuple[float, float, float]) -> dict[str, Entry]:
+def _by_schooling(
+    name: str, entry: CatalogueEntry, **triples: tuple[float, float, float]
+) -> dict[str, CatalogueEntry]:
     return {
         f"{name}_{key}": entry._replace(
             build=partial(entry.build, **{parameter: values[at] for parameter, values in triples.items()}),
@@ -128,10 +130,10 @@ def _by_schooling(name: str, entry: Entry, **triples: tuple[float, float, float]
 
 _SSA_MEN = "US men, Social Security records"
 _ENTRIES = {
-    "gkos2021": Entry(
+    "gkos2021": CatalogueEntry(
         _gkos, "MixtureShocks", "Guvenen, Karahan, Ozkan and Song (2021), benchmark", _SSA_MEN, "1978-2013"
     ),
-    "gkos2021_gaussian": Entry(
+    "gkos2021_gaussian": CatalogueEntry(
         _gkos_gaussian,
         "MixtureShocks",
         "Guvenen, Karahan, Ozkan and Song (2021), Gaussian alternative",
@@ -140,8 +142,8 @@ _ENTRIES = {
         "Guvenen, Ozkan and Madera",
         second_hand=True,
     ),
-    "gos2014": Entry(_gos, "MixtureShocks", "Guvenen, Ozkan and Song (2014)", _SSA_MEN, "1978-2011"),
-    "sty2004": Entry(
+    "gos2014": CatalogueEntry(_gos, "MixtureShocks", "Guvenen, Ozkan and Song (2014)", _SSA_MEN, "1978-2011"),
+    "sty2004": CatalogueEntry(
         _sty,
         "MixtureShocks",
         "Storesletten, Telmer and Yaron (2004)",
@@ -150,7 +152,7 @@ _ENTRIES = {
         "later papers; the abstract has 0.95, 0.12 and 0.21",
         second_hand=True,
     ),
-    "kmv2018": Entry(
+    "kmv2018": CatalogueEntry(
         _kmv,
         "JumpDrift",
         "Kaplan, Moll and Violante (2018)",
@@ -158,14 +160,14 @@ _ENTRIES = {
         "1978-2013",
         "their replication archive",
     ),
-    "dgj2021": Entry(
+    "dgj2021": CatalogueEntry(
         _danish,
         "InfrequentShocks",
         "Druedahl, Graber and Jørgensen (2021), baseline",
         "Danish men, monthly pay",
         "2011-2018",
     ),
-    "abb2017_ours": Entry(
+    "abb2017_ours": CatalogueEntry(
         _our_nonlinear,
         "NonlinearPersistence",
         "Our own estimate (MAP) of the model of Arellano, Blundell and Bonhomme (2017), not theirs",
@@ -173,7 +175,7 @@ _ENTRIES = {
         "1999-2009",
         "models/published_nonlinear.py",
     ),
-    "floden_linde2001": Entry(
+    "floden_linde2001": CatalogueEntry(
         partial(_stationary, rho=0.9136, var_ar=0.0426),
         "ErrorComponents",
         "Floden and Lindé (2001)",
@@ -182,7 +184,7 @@ _ENTRIES = {
         "the VFI Toolkit's replications",
         second_hand=True,
     ),
-    "kmp2016": Entry(
+    "kmp2016": CatalogueEntry(
         partial(_stationary, rho=0.9695, var_ar=0.196**2, var_transitory=0.228**2),
         "ErrorComponents",
         "Krueger, Mitman and Perri (2016)",
@@ -191,7 +193,7 @@ _ENTRIES = {
         "later papers",
         second_hand=True,
     ),
-    "karahan_ozkan2013": Entry(
+    "karahan_ozkan2013": CatalogueEntry(
         partial(
             _linear, var_alpha=0.0146, rho=0.9802, var_ar=0.0113, var_ar_initial=0.0774, var_transitory=0.0831
         ),
@@ -200,14 +202,14 @@ _ENTRIES = {
         "PSID male heads",
         "1968-1997",
     ),
-    "guvenen2009_rip": Entry(
+    "guvenen2009_rip": CatalogueEntry(
         partial(_linear, var_alpha=0.058, rho=0.988, var_ar=0.015, var_transitory=0.061),
         "ErrorComponents",
         "Guvenen (2009), restricted income profiles",
         "PSID men",
         "1968-1993",
     ),
-    "guvenen2009_hip": Entry(
+    "guvenen2009_hip": CatalogueEntry(
         partial(
             _linear,
             var_alpha=0.022,
@@ -224,7 +226,7 @@ _ENTRIES = {
     ),
     **_by_schooling(
         "cgm2005",
-        Entry(
+        CatalogueEntry(
             _linear,
             "ErrorComponents",
             "Cocco, Gomes and Maenhout (2005)",
@@ -238,7 +240,7 @@ _ENTRIES = {
     ),
     **_by_schooling(
         "carroll_samwick1997",
-        Entry(
+        CatalogueEntry(
             _linear,
             "ErrorComponents",
             "Carroll and Samwick (1997)",
@@ -252,7 +254,7 @@ _ENTRIES = {
     ),
     **_by_schooling(
         "hsz1994",
-        Entry(
+        CatalogueEntry(
             _stationary,  # type: ignore[arg-type]
             "ErrorComponents",
             "Hubbard, Skinner and Zeldes (1994)",

@@ -9,10 +9,10 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from bayesdyn.components.autocovariances import LEVELS
-from bayesdyn.components.criterion import Criterion
+from bayesdyn.components.criterion import CovarianceCriterion
 from bayesdyn.components.parameters import ParameterVector
-from bayesdyn.components.targets import Targets, from_moments
-from bayesdyn.components.timeline import Context
+from bayesdyn.components.targets import CovarianceTargets, from_moments
+from bayesdyn.components.timeline import ComponentsContext
 from bayesdyn.data.errors import check_count
 from bayesdyn.data.moments import Moments
 from bayesdyn.inference.minimum_distance import best
@@ -70,7 +70,7 @@ def annualize(
     )
     sample = from_moments(model, Moments(pd.DataFrame({"kind": LEVELS, "cohort": 0, **columns})))
     vector = ParameterVector(model, sample.context)
-    criterion = Criterion(vector, Targets(sample, True, 1), np.ones(len(earlier)))
+    criterion = CovarianceCriterion(vector, CovarianceTargets(sample, True, 1), np.ones(len(earlier)))
     criterion.require_identified()
     minimum = best(
         lambda start: criterion.minimise(start, criterion.vector.possible, 2000), criterion.starts()
@@ -81,7 +81,7 @@ def annualize(
     return xr.DataArray(values, {"parameter": vector.labels}, "parameter", "annual")
 
 
-def from_waves(process: "ComponentsProcess") -> tuple[dict[str, np.ndarray], Context]:
+def from_waves(process: "ComponentsProcess") -> tuple[dict[str, np.ndarray], ComponentsContext]:
     """Carry out :meth:`ComponentsProcess.annual`."""
     context = process.context.copy()
     params = dict(process.params)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesdyn.components import partial_years, timeline, wald
-from bayesdyn.components.timeline import Context
+from bayesdyn.components.timeline import ComponentsContext
 from bayesdyn.core import summary
 from bayesdyn.core.arviz_groups import processes_at
 from bayesdyn.core.caution import Caution, as_cautions
@@ -19,7 +19,7 @@ _INITIAL_SIGNIFICANT = (
     2.6  # one-sided, as for the other assumptions, which together may caution one sound fit in ten
 )
 _MATERIAL = 0.5  # standard errors: a bias this large takes a 95% interval down to 92%
-_STRAY_SHARE = 0.02
+_OUTLYING_SHARE = 0.02
 _WEIGHTS_SIGNIFICANT = 2.0
 _DRAWS = 50
 _IMPRECISE_LOADING = 0.5  # a standard error, over the loading: its interval then reaches zero
@@ -164,9 +164,9 @@ def check_attrition(estimate: Estimate, panel: Panel, refit_by_likelihood: Calla
         )
 
 
-def check_origin(estimate: Estimate, early_share: float, context: Context) -> None:
+def check_origin(estimate: Estimate, early_share: float, context: ComponentsContext) -> None:
     """Caution if many people are seen before a career is said to start."""
-    if early_share > _STRAY_SHARE + 1e-9:
+    if early_share > _OUTLYING_SHARE + 1e-9:
         estimate.cautions.append(
             Caution(
                 f"{early_share:.0%} of the people are seen before {timeline.origin_in_words(context)}, where careers "

@@ -114,7 +114,7 @@ def _sums(
     scale = 1.0 if panel.weights is None else panel.column(panel.weights).mean()  # the same in every block
     entries = origin.entries(clock + first, scale * panel.person_weights)
     clock = np.maximum(clock, (0 if kind == "column" else youngest) - first)
-    people = timeline.Careers(growth(wide.y) if differences else wide.y, clock, wide.times, panel.step)
+    people = timeline.PanelTimeline(growth(wide.y) if differences else wide.y, clock, wide.times, panel.step)
     settings = {"clock": kind, "step": panel.step, "years": years, "differences": bool(differences)}
     settings |= {"survey_weights": survey_weights, "max_lag": max_lag}
     cells = cell_sums(people, read_weights(panel, survey_weights), max_lag)
@@ -218,7 +218,7 @@ def read_weights(panel: Panel, column: str | None) -> np.ndarray | None:
     return np.nan_to_num(weights)
 
 
-def cohorts(people: timeline.Careers) -> Iterator[tuple[float, np.ndarray]]:
+def cohorts(people: timeline.PanelTimeline) -> Iterator[tuple[float, np.ndarray]]:
     """Yield each cohort's date of entry, with the positions of its members."""
     entry = np.round(people.times[0] - people.experience * people.step, 6) + 0.0
     order = np.argsort(entry, kind="stable")
@@ -226,7 +226,9 @@ def cohorts(people: timeline.Careers) -> Iterator[tuple[float, np.ndarray]]:
     return zip(dates.tolist(), np.split(order, starts[1:]), strict=True)
 
 
-def cell_sums(people: timeline.Careers, weights: np.ndarray | None, max_lag: int | None) -> pd.DataFrame:
+def cell_sums(
+    people: timeline.PanelTimeline, weights: np.ndarray | None, max_lag: int | None
+) -> pd.DataFrame:
     """Return the sums of every cell that somebody is seen in."""
     longest = len(people.times) if max_lag is None else check_count("max_lag", max_lag, 0)
     blocks, cells = [np.empty((0, len(_KEYS) + len(_COLUMNS)))], 0

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayesdyn.components.covariance import Differences, Levels
 from bayesdyn.components.parameters import ALPHA, BETA, INITIAL, RHO, ParameterVector
-from bayesdyn.components.targets import Targets
+from bayesdyn.components.targets import CovarianceTargets
 from bayesdyn.data.errors import DataError
 from bayesdyn.inference.distance import collinear_parameters
 from bayesdyn.inference.minimum_distance import WeightedDistance, shorten
@@ -13,10 +13,10 @@ MAX_JACOBIAN = 200_000_000
 _RHO_GRID = np.array([-0.5, 0.05, 0.2, 0.35, 0.5, 0.62, 0.72, 0.8, 0.86, 0.91, 0.945, 0.97, 0.985, 0.995])
 
 
-class Criterion(WeightedDistance):
+class CovarianceCriterion(WeightedDistance):
     """The distance from some autocovariances, as a function of a vector's ``x``."""
 
-    def __init__(self, vector: ParameterVector, targets: Targets, root: np.ndarray) -> None:
+    def __init__(self, vector: ParameterVector, targets: CovarianceTargets, root: np.ndarray) -> None:
         if len(targets.value) * vector.size > MAX_JACOBIAN:
             raise DataError(
                 f"{len(targets.value):,} moments and {len(vector.free):,} parameters are too many. "

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesdyn.components import assumptions, likelihood, partial_years, targets, timeline
 from bayesdyn.components.process import ComponentsProcess
-from bayesdyn.components.timeline import Context
+from bayesdyn.components.timeline import ComponentsContext
 from bayesdyn.core.caution import Caution
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.run import Run
@@ -26,22 +26,24 @@ if TYPE_CHECKING:
 _ITERATIONS = 100  # of a likelihood that only serves a caution
 
 
-def context_for(model: "ErrorComponents", panel: Panel, run: Run) -> Context:
+def context_for(model: "ErrorComponents", panel: Panel, run: Run) -> ComponentsContext:
     """Return the constants of the full sample in a bootstrap, and otherwise the panel's own."""
     if run.start is not None:
         return run.start.context
     return targets.context_of(model, panel, run.pooled, None if run.earlier is None else run.earlier.context)
 
 
-def _freed(context: Context, free: bool = True) -> Context:
+def _freed(context: ComponentsContext, free: bool = True) -> ComponentsContext:
     return context | {"free_start": free}
 
 
-def _starts_from_zero(model: "ErrorComponents", context: Context) -> bool:
+def _starts_from_zero(model: "ErrorComponents", context: ComponentsContext) -> bool:
     return model.ar and not (model.ar_initial or context.get("free_start"))
 
 
-def with_free_start_if_identified[T](context: Context, run: Run, attempt: Callable[[Context, Run], T]) -> T:
+def with_free_start_if_identified[T](
+    context: ComponentsContext, run: Run, attempt: Callable[[ComponentsContext, Run], T]
+) -> T:
     try:
         return attempt(context, run)
     except DataError:
@@ -68,9 +70,9 @@ def check_context(panel: Panel | None, estimate: Estimate) -> None:
 def checked(
     model: "ErrorComponents",
     panel: Panel | None,
-    context: Context,
+    context: ComponentsContext,
     run: Run,
-    estimator: Callable[[Context, Run], Estimate],
+    estimator: Callable[[ComponentsContext, Run], Estimate],
     *,
     by_likelihood: bool = False,
 ) -> Estimate:
@@ -133,7 +135,7 @@ def to_quote(run: Run) -> Run:
     return replace(run, replicate=True, rough=True)
 
 
-def add_partial_years(estimate: Estimate, panel: Panel, context: Context, run: Run) -> None:
+def add_partial_years(estimate: Estimate, panel: Panel, context: ComponentsContext, run: Run) -> None:
     """Give a fit of the full years the means and variances of the partial ones, which need no model."""
     if not context.get("partial_years"):
         return
@@ -173,7 +175,7 @@ def checked_problem(
     model: "ErrorComponents",
     panel: Panel,
     run: Run,
-    state: Callable[[Context, Run], Problem[ComponentsProcess]],
+    state: Callable[[ComponentsContext, Run], Problem[ComponentsProcess]],
 ) -> Problem[ComponentsProcess]:
     """Return the Bayesian problem, whose estimates get the cautions of maximum likelihood."""
     problem = with_free_start_if_identified(context_for(model, panel, run), run, state)
@@ -188,7 +190,7 @@ def checked_problem(
 
 
 def check_likelihood(
-    model: "ErrorComponents", panel: Panel, context: Context, run: Run, estimate: Estimate
+    model: "ErrorComponents", panel: Panel, context: ComponentsContext, run: Run, estimate: Estimate
 ) -> None:
     """Add the cautions of maximum likelihood to an estimate that was found in another way."""
     run = replace(run, start=None)  # the other specifications have other parameters

@@ -9,13 +9,13 @@ from scipy.linalg import helmert
 from bayesdyn.components import kernels, partial_years
 from bayesdyn.components.kernels import Groups
 from bayesdyn.components.parameters import PARTS, ParameterVector
-from bayesdyn.components.timeline import Careers
+from bayesdyn.components.timeline import PanelTimeline
 
 _NO_RECORDS = np.empty((0, 0, 4))
 
 
 @dataclass(frozen=True)
-class Filter:
+class GaussianFilter:
     """The Gaussian likelihood of weighted people, as a function of ``theta``."""
 
     y: np.ndarray  # (person, period): deviations from the mean, NaN in gaps
@@ -24,7 +24,7 @@ class Filter:
     vector: ParameterVector
 
     @classmethod
-    def of(cls, vector: ParameterVector, people: Careers, weights: np.ndarray | None = None) -> Self:
+    def of(cls, vector: ParameterVector, people: PanelTimeline, weights: np.ndarray | None = None) -> Self:
         """Group the people who share their entry and their gaps."""
         seen = ~np.isnan(people.y)
         members = np.lexsort([*np.packbits(seen, axis=1).T, people.experience])
@@ -131,7 +131,9 @@ class Filter:
         weights = np.add.reduceat(self.weights[groups.members], groups.bounds[:-1])
         centred = theta.copy()
         centred[self.vector.partial_means] = 0
-        moved = (Filter(np.tile(move, (count, 1)), one_each, weights, self.vector) for move in basis.T)
+        moved = (
+            GaussianFilter(np.tile(move, (count, 1)), one_each, weights, self.vector) for move in basis.T
+        )
         rows = [each.mean_scores(centred) for each in moved]
         return np.array([row.sum(axis=0) for row in rows]) @ basis
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesdyn.components import timeline
 from bayesdyn.components.covariance import Levels
-from bayesdyn.components.filtering import Filter
+from bayesdyn.components.filtering import GaussianFilter
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
 
@@ -22,7 +22,7 @@ def paths(
     People who share their entry and their gaps share the matrices. The future is of full years.
     """
     people = timeline.careers(panel, process.model.experience, process.context)
-    groups = Filter.of(process.vector, people).groups
+    groups = GaussianFilter.of(process.vector, people).groups
     offsets, added = process.partial_effects(people)
     deviations = people.y - offsets
     values = rng.standard_normal((len(people.y), draws, horizon))

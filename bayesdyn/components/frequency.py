@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesdyn.components import aggregation
 from bayesdyn.components.parameters import ParameterVector
-from bayesdyn.components.timeline import Context
+from bayesdyn.components.timeline import ComponentsContext
 from bayesdyn.core.caution import Caution
 
 if TYPE_CHECKING:
@@ -102,7 +102,9 @@ def shorter(process: "ComponentsProcess", periods_per_year: int) -> "ComponentsP
     fine = type(model)(
         intercept=has_intercept, slope=model.slope, walk=model.walk, ar=model.ar, ar_initial=model.ar
     )
-    context: Context = {key: process.context[key] for key in ("clock", "origin") if key in process.context}  # type: ignore[assignment,literal-required]
+    context: ComponentsContext = {
+        key: process.context[key] for key in ("clock", "origin") if key in process.context
+    }  # type: ignore[assignment,literal-required]
     context |= {"years": years / parts, "career": process.career() * parts, "loadings": {}}
     params = {name: values[name] for name in ParameterVector(fine, context).slots}
     result = type(process)(fine, params, context)

@@ -88,7 +88,7 @@ class Matrix(NamedTuple):
     cc: float
 
 
-class Step(NamedTuple):
+class KalmanStep(NamedTuple):
     """What a group shares in one period, in the notation above."""
 
     p: Matrix
@@ -311,7 +311,7 @@ def _collect_entry(
 
 
 @_helper
-def _observe(p: Matrix, theta: np.ndarray, groups: Groups, group: int, period: int) -> Step:
+def _observe(p: Matrix, theta: np.ndarray, groups: Groups, group: int, period: int) -> KalmanStep:
     z = State(theta[_slot(groups, WALK, period)], 0.0, 1.0, theta[_slot(groups, NOISE, period)])
     q = _variance(theta, groups, NOISE, groups.experience[group] + period)
     g = _times(p, z)
@@ -323,11 +323,11 @@ def _observe(p: Matrix, theta: np.ndarray, groups: Groups, group: int, period: i
             added += theta[groups.noises[noise, VARIANCE]]
     w = 1 / (_dot(z, g) + z.carried**2 * q + added) if groups.seen[group, period] else 0.0
     m = _plus(_ahead(g, theta[RHO]), theta[THETA] * z.carried * q, State(0.0, 0.0, 0.0, 1.0))
-    return Step(p, z, g, m, w, q, offset)
+    return KalmanStep(p, z, g, m, w, q, offset)
 
 
 @_helper
-def _predict(step: Step, theta: np.ndarray, groups: Groups, group: int, period: int) -> Matrix:
+def _predict(step: KalmanStep, theta: np.ndarray, groups: Groups, group: int, period: int) -> Matrix:
     """The covariance of the state in ``period``, from the step before it."""
     h = groups.experience[group] + period
     ar = theta[_slot(groups, AR, period)] ** 2 * _variance(theta, groups, AR, h)
@@ -351,7 +351,7 @@ def _collect_shocks(
 def _collect_step(
     score: np.ndarray,
     b: Matrix,
-    step: Step,
+    step: KalmanStep,
     sums: Sums,
     weight: float,
     theta: np.ndarray,
@@ -403,7 +403,9 @@ def _add_member(sums: Sums, weight: float, x: State, v: float, r: State, d_v: fl
 
 
 @_inlined
-def _share(theta: np.ndarray, groups: Groups, group: int, steps: list[Step], early: np.ndarray) -> float:
+def _share(
+    theta: np.ndarray, groups: Groups, group: int, steps: list[KalmanStep], early: np.ndarray
+) -> float:
     """Fill in a group's steps, and return the part of the log-likelihood that does not depend on y."""
     first, last = _span(groups, group)
     p = _enter(theta, groups, groups.experience[group] + first, first, early)
@@ -424,7 +426,7 @@ def _share(theta: np.ndarray, groups: Groups, group: int, steps: list[Step], ear
 
 @_inlined
 def _filter_member(
-    y: np.ndarray, rho: float, steps: list[Step], trail: list[Trail], span: tuple[int, int]
+    y: np.ndarray, rho: float, steps: list[KalmanStep], trail: list[Trail], span: tuple[int, int]
 ) -> float:
     """Fill in one person's trail, and return the rest of her log-likelihood."""
     x = _zero()
@@ -440,7 +442,7 @@ def _filter_member(
 
 @_helper
 def _record(
-    records: np.ndarray, person: int, period: int, step: Step, x: State, r: State, d_v: float
+    records: np.ndarray, person: int, period: int, step: KalmanStep, x: State, r: State, d_v: float
 ) -> None:
     state = _plus(x, 1.0, _times(step.p, r))
     records[person, period, BY_Y] = d_v
@@ -462,7 +464,7 @@ def run(
     loglik = np.zeros(len(y))
     scores = np.zeros((len(groups.experience), len(theta)))
     nothing = Matrix(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-    steps = [Step(nothing, _zero(), _zero(), _zero(), 0.0, 0.0, 0.0)] * y.shape[1]
+    steps = [KalmanStep(nothing, _zero(), _zero(), _zero(), 0.0, 0.0, 0.0)] * y.shape[1]
     sums = [_no_sums()] * y.shape[1]
     trail = [Trail(_zero(), 0.0)] * y.shape[1]
     early = np.empty(groups.slots.shape[1] + 1)

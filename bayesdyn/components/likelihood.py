@@ -4,15 +4,15 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from bayesdyn.components import bounds, partial_years, ridge, slopes, timeline
-from bayesdyn.components.criterion import Criterion
-from bayesdyn.components.filtering import Filter
+from bayesdyn.components import bounds, partial_years, slopes, timeline, trade_off
+from bayesdyn.components.criterion import CovarianceCriterion
+from bayesdyn.components.filtering import GaussianFilter
 from bayesdyn.components.objective import SandwichParts
 from bayesdyn.components.parameters import ParameterVector
 from bayesdyn.components.process import ComponentsProcess
 from bayesdyn.components.standard_errors import add_errors, point_estimate
-from bayesdyn.components.targets import Targets, from_panel
-from bayesdyn.components.timeline import Context
+from bayesdyn.components.targets import CovarianceTargets, from_panel
+from bayesdyn.components.timeline import ComponentsContext
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.run import Run
 from bayesdyn.data.errors import DataError
@@ -32,7 +32,7 @@ _ROUGH_STEPS = 40
 _SETTLED = 1e-7  # in log-likelihood
 
 
-class Likelihood:
+class GaussianLikelihood:
     """Minus the log-likelihood of a panel, in the optimisers' coordinates, and where to start a search.
 
     The mean of each period is estimated with the rest. Those of the sample would be the survivors', which are
@@ -42,7 +42,7 @@ class Likelihood:
     importance = 1.0
     tolerance = _SETTLED
 
-    def __init__(self, model: "ErrorComponents", panel: Panel, context: Context, run: Run) -> None:
+    def __init__(self, model: "ErrorComponents", panel: Panel, context: ComponentsContext, run: Run) -> None:
         self.notes: list[str] = []
         self.panel = panel
         self.run = run
@@ -53,7 +53,7 @@ class Likelihood:
             self.starts = [self.vector.reduce(self.vector.pack({**run.start.params, **model.fixed}))]
         people = timeline.careers(panel, model.experience, context)
         self.times = people.times
-        self.everyone = Filter.of(self.vector, people, panel.person_weights)
+        self.everyone = GaussianFilter.of(self.vector, people, panel.person_weights)
         self.few = self.everyone.compressed()
         self.units = self.vector.units[self.vector.free]
         observed = self.everyone.groups.seen.any(axis=0)
@@ -74,8 +74,8 @@ class Likelihood:
         )
         self.notes = sample.notes
         full_years = ParameterVector(model, context)
-        targets = Targets(sample, not model.loadings, 1)
-        criterion = Criterion(full_years, targets, np.sqrt(targets.count))
+        targets = CovarianceTargets(sample, not model.loadings, 1)
+        criterion = CovarianceCriterion(full_years, targets, np.sqrt(targets.count))
         criterion.require_identified()
         starts = (full_years.unpack(full_years.expand(x)) for x in criterion.starts())
         partial = self._partial_start()
@@ -145,7 +145,7 @@ class Likelihood:
         process = ComponentsProcess(vector.model, vector.unpack(vector.expand(x)), vector.context)
         simulated = process.simulate(like=self.panel, seed=0)
         people = timeline.careers(simulated, vector.model.experience, vector.context)
-        scores = self._in_coordinates(Filter.of(vector, people).scores(vector.expand(x)))
+        scores = self._in_coordinates(GaussianFilter.of(vector, people).scores(vector.expand(x)))
         return (scores.T * self.everyone.weights) @ scores
 
     def _outer(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -158,7 +158,7 @@ class Likelihood:
 
     def roughly_within(self, start: np.ndarray, within: ConvexSet) -> Minimum:
         """Search again from near the maximum, to a small part of a standard error."""
-        return minimise(self, self.convex, start, within, absolute=1e-3, max_iterations=ridge.ITERATIONS)
+        return minimise(self, self.convex, start, within, absolute=1e-3, max_iterations=trade_off.ITERATIONS)
 
     def _search(self, start: np.ndarray, max_iterations: int) -> Minimum:
         """Newton's method, after the outer product of the scores where that is the cheaper way to get near."""
@@ -193,7 +193,7 @@ class Likelihood:
         return minimum._replace(converged=bool(np.isfinite(minimum.value)))
 
     def solve(self, max_iterations: int) -> Minimum:
-        """Climb from each start, then alternate between the means and the rest, which are nearly orthogonal."""
+        """Maximise from each start, then alternate between the means and the rest, which are nearly orthogonal."""
         if self.run.rough:
             return self._roughly(min(self.starts, key=self))
         minimum = best(lambda start: self._search(start, max_iterations), self.starts)
@@ -209,9 +209,11 @@ class Likelihood:
         return minimum._replace(converged=False)
 
 
-def fit(model: "ErrorComponents", panel: Panel, context: Context, run: Run, max_iterations: int) -> Estimate:
+def fit(
+    model: "ErrorComponents", panel: Panel, context: ComponentsContext, run: Run, max_iterations: int
+) -> Estimate:
     """Maximise the likelihood within the constraints."""
-    likelihood = Likelihood(model, panel, context, run)
+    likelihood = GaussianLikelihood(model, panel, context, run)
     minimum = likelihood.solve(max_iterations)
     bound = bounds.binding(likelihood.vector, minimum.x)
     minimum = minimum._replace(value=likelihood(bound.x))

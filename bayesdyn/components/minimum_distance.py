@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from bayesdyn.components import bounds, ridge, slopes
-from bayesdyn.components.criterion import Criterion
+from bayesdyn.components import bounds, slopes, trade_off
+from bayesdyn.components.criterion import CovarianceCriterion
 from bayesdyn.components.objective import SandwichParts
 from bayesdyn.components.parameters import ParameterVector
 from bayesdyn.components.standard_errors import add_errors, point_estimate
-from bayesdyn.components.targets import Sample, Targets
+from bayesdyn.components.targets import CovarianceTargets, SampleCovariances
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.run import Run
 from bayesdyn.data.clusters import BY_PERSON
@@ -29,7 +29,7 @@ ESTIMATED = ("diagonal", "optimal")
 MAX_OPTIMAL = 3000
 
 
-class Settings(NamedTuple):
+class DistanceSettings(NamedTuple):
     """The options of ``method="md"`` that bear on the criterion, as ``ErrorComponents.fit`` describes them."""
 
     weights: str
@@ -45,25 +45,29 @@ def checked_settings(
     min_count: int | None = None,
     constrained: bool = True,
     max_iterations: int = 1000,
-) -> Settings:
+) -> DistanceSettings:
     """Return the settings, or say which is wrong."""
     check_choice("weights", weights, WEIGHTS)
     check_choice("errors", errors or "cohort", ERRORS)
     check_choice("value of constrained", constrained, (True, False))
     min_count = None if min_count is None else check_count("min_count", min_count, 1)
-    return Settings(weights, errors, min_count, constrained, check_count("max_iterations", max_iterations, 1))
+    return DistanceSettings(
+        weights, errors, min_count, constrained, check_count("max_iterations", max_iterations, 1)
+    )
 
 
-class Distance:
+class CovarianceDistance:
     """The criterion on one sample, with its weights and the source of its errors."""
 
-    def __init__(self, vector: ParameterVector, sample: Sample, run: Run, settings: Settings) -> None:
+    def __init__(
+        self, vector: ParameterVector, sample: SampleCovariances, run: Run, settings: DistanceSettings
+    ) -> None:
         self.vector = vector
         self.run = run
         self.settings = settings
         self.errors = _source_of_errors(sample, settings.errors)
-        self.targets = targets = Targets(sample, not vector.model.loadings, settings.min_count)
-        self.criterion = Criterion(vector, targets, _root_of_weights(targets, settings.weights))
+        self.targets = targets = CovarianceTargets(sample, not vector.model.loadings, settings.min_count)
+        self.criterion = CovarianceCriterion(vector, targets, _root_of_weights(targets, settings.weights))
         if run.start is None:
             self.criterion.require_identified()
         self.notes = _notes(targets, settings.weights, pooled=not vector.model.loadings)
@@ -130,7 +134,7 @@ def _is_possible(vector: ParameterVector, x: np.ndarray) -> bool:
     return np.allclose(vector.repair(x), x, rtol=0, atol=1e-12)
 
 
-def _notes(targets: Targets, weights: str, pooled: bool) -> list[str]:
+def _notes(targets: CovarianceTargets, weights: str, pooled: bool) -> list[str]:
     sample = targets.sample
     cells = "experience and lag, averaged over cohorts" if pooled else "cohort, period and lag"
     notes = [
@@ -145,7 +149,7 @@ def _notes(targets: Targets, weights: str, pooled: bool) -> list[str]:
     return notes
 
 
-def fit(distance: Distance) -> Estimate:
+def fit(distance: CovarianceDistance) -> Estimate:
     """Estimate the parameters, first without the constraints and then, if any is broken, with them."""
     vector, criterion, targets, run = distance.vector, distance.criterion, distance.targets, distance.run
     weights, constrained = distance.settings.weights, distance.settings.constrained
@@ -164,7 +168,7 @@ def fit(distance: Distance) -> Estimate:
     estimate.details |= {"moments": len(targets.value), "weights": weights, "errors": distance.errors}
     if minimum is not free and free.converged:
         _show_unconstrained(estimate, vector, free, bound.x)
-    search = partial(criterion.minimise, max_iterations=ridge.ITERATIONS) if constrained else None
+    search = partial(criterion.minimise, max_iterations=trade_off.ITERATIONS) if constrained else None
     add_errors(
         estimate, vector, bound, distance.sandwich_parts(bound.x, estimate.notes), run.draws_rng(), search
     )
@@ -193,7 +197,7 @@ def _show_unconstrained(estimate: Estimate, vector: ParameterVector, free: Minim
     estimate.details["unconstrained_objective"] = 2 * free.value
 
 
-def _source_of_errors(sample: Sample, errors: str | None) -> str:
+def _source_of_errors(sample: SampleCovariances, errors: str | None) -> str:
     available = {
         "records": sample.people is not None,
         "replicates": sample.replicates is not None,
@@ -205,7 +209,7 @@ def _source_of_errors(sample: Sample, errors: str | None) -> str:
     return errors or next(name for name, present in available.items() if present)
 
 
-def _root_of_weights(targets: Targets, weights: str) -> np.ndarray:
+def _root_of_weights(targets: CovarianceTargets, weights: str) -> np.ndarray:
     if weights == "equal":
         return np.ones(len(targets.value))
     if weights == "counts":
@@ -242,7 +246,7 @@ def _root_of_weights(targets: Targets, weights: str) -> np.ndarray:
 
 
 def _noise(
-    criterion: Criterion, jacobian: np.ndarray, bound: bounds.Binding, errors: str, notes: list[str]
+    criterion: CovarianceCriterion, jacobian: np.ndarray, bound: bounds.Binding, errors: str, notes: list[str]
 ) -> np.ndarray | None:
     """The sampling variance of the gradient of the criterion."""
     targets = criterion.targets
@@ -271,7 +275,9 @@ def _noise(
     return terms.T @ terms * (count / (count - 1) if errors == "cohort" else (count - 1) / count)
 
 
-def _left_out(targets: Targets, loadings: np.ndarray, gradients: np.ndarray, terms: np.ndarray) -> np.ndarray:
+def _left_out(
+    targets: CovarianceTargets, loadings: np.ndarray, gradients: np.ndarray, terms: np.ndarray
+) -> np.ndarray:
     """Enlarge each cohort's term to what it would be had the fit not been drawn towards that cohort."""
     used = np.flatnonzero(targets.cell_target >= 0)
     cohort = pd.factorize(targets.sample.cells["cohort"].to_numpy()[used])[0]

@@ -23,12 +23,12 @@ from bayesdyn.components import (
 from bayesdyn.components import description as in_words
 from bayesdyn.components.aggregation import LEAST_RHO
 from bayesdyn.components.autocovariances import GROWTH, LEVELS, autocovariances
-from bayesdyn.components.minimum_distance import Distance, Settings
+from bayesdyn.components.minimum_distance import CovarianceDistance, DistanceSettings
 from bayesdyn.components.objective import Objective
 from bayesdyn.components.parameters import PARTS, SHOCKS, ParameterVector
 from bayesdyn.components.pooled_model import PooledComponents
 from bayesdyn.components.process import CAREER, ComponentsProcess
-from bayesdyn.components.timeline import Context
+from bayesdyn.components.timeline import ComponentsContext
 from bayesdyn.core.checks import Check, Expected
 from bayesdyn.core.description import Description
 from bayesdyn.core.estimate import Estimate
@@ -265,7 +265,7 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
             ``loading_permanent``, map a date to the value from that date on; before the first they are 1.
             ``mean_partial`` and ``var_partial`` have four values: first, last, before a gap and after one.
         """
-        context: Context = {"loadings": {}}
+        context: ComponentsContext = {"loadings": {}}
         first_age = self.entry_age if first_age is None else first_age
         if first_age is not None and self.experience is None:
             context |= {"clock": "age", "origin": float(first_age)}
@@ -424,18 +424,20 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
         max_lag = None if max_lag is None else check_count("max_lag", max_lag, 0)
         sampling = (differences, survey_weights, max_lag)
 
-        def estimate(model: Self, settings: Settings, context: Context, run: Run) -> Estimate:
+        def estimate(
+            model: Self, settings: DistanceSettings, context: ComponentsContext, run: Run
+        ) -> Estimate:
             result = minimum_distance.fit(model._distance(data, sampling, settings, context, run))
             if isinstance(data, Panel):
                 estimation.add_partial_years(result, data, context, run)
             return result
 
-        def context_of(model: Self) -> Context:
+        def context_of(model: Self) -> ComponentsContext:
             if isinstance(data, Moments):
                 return targets.from_moments(model, data, max_lag).context
             return estimation.context_for(model, data, run)
 
-        def unchecked(model: Self, settings: Settings, run: Run) -> Estimate:
+        def unchecked(model: Self, settings: DistanceSettings, run: Run) -> Estimate:
             return estimation.with_free_start_if_identified(
                 context_of(model), run, partial(estimate, model, settings)
             )
@@ -460,12 +462,12 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
         self,
         data: Panel | Moments,
         sampling: tuple[bool, str | None, int | None],
-        settings: Settings,
-        context: Context,
+        settings: DistanceSettings,
+        context: ComponentsContext,
         run: Run,
-    ) -> Distance:
+    ) -> CovarianceDistance:
         vector = ParameterVector(self, partial_years.without(context) if self.partial_years else context)
-        return Distance(vector, self._sample(data, *sampling, context), run, settings)
+        return CovarianceDistance(vector, self._sample(data, *sampling, context), run, settings)
 
     def _sample(
         self,
@@ -473,8 +475,8 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
         differences: bool,
         survey_weights: str | None,
         max_lag: int | None,
-        context: Context,
-    ) -> targets.Sample:
+        context: ComponentsContext,
+    ) -> targets.SampleCovariances:
         if isinstance(data, Panel):
             return targets.from_panel(
                 self, data, context, differences=differences, survey_weights=survey_weights, max_lag=max_lag
@@ -513,7 +515,7 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
         settings = minimum_distance.checked_settings(**options)
         contexts = {label: estimation.context_for(self, panel, run) for label, panel in groups.items()}
         objectives: dict[Hashable, Objective] = {
-            label: likelihood.Likelihood(self, panel, contexts[label], run)
+            label: likelihood.GaussianLikelihood(self, panel, contexts[label], run)
             if method == "ml"
             else self._distance(panel, sampling, settings, contexts[label], run)
             for label, panel in groups.items()
@@ -545,7 +547,7 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
     def default_priors(self, data: Panel | Moments | None) -> dict[str, Prior]:
         return self.priors_in({} if data is None else targets.context_of(self, _records(data)))
 
-    def priors_in(self, context: Context) -> dict[str, Prior]:
+    def priors_in(self, context: ComponentsContext) -> dict[str, Prior]:
         """Return the default priors, scaled to the constants of a process."""
         variance = context.get("variance", 1.0)
         career = max(context.get("oldest", CAREER), 1.0)

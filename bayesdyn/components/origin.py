@@ -1,9 +1,9 @@
-"""Where careers start, found so that a few stray rows do not decide it."""
+"""Where careers start, found so that a few outlying rows do not decide it."""
 
 import numpy as np
 import pandas as pd
 
-_MOST_STRAY = 0.02  # of the people
+_MOST_OUTLYING = 0.02  # of the people
 _THIN = 0.2  # of the mean number who are first seen at one age
 _DETACHED = 3  # periods
 
@@ -21,7 +21,7 @@ def youngest(entered: pd.Series) -> float:
     """
     readings = entered.index.to_numpy(dtype=float)
     counts = entered.to_numpy()
-    allowed = int(np.sum(np.cumsum(counts) <= _MOST_STRAY * counts.sum()))
+    allowed = int(np.sum(np.cumsum(counts) <= _MOST_OUTLYING * counts.sum()))
     detached = np.flatnonzero(np.diff(readings[: allowed + 1]) >= _DETACHED)
     start = detached[-1] + 1 if len(detached) else 0
     while start < allowed and counts[start] < _THIN * counts.mean():

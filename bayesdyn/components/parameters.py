@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesdyn.components import aggregation
-from bayesdyn.components.timeline import Context
+from bayesdyn.components.timeline import ComponentsContext
 from bayesdyn.inference.distance import ConvexSet, box
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ class ParameterVector:
     tolerance depends on the scale of y or on the length of a career.
     """
 
-    def __init__(self, model: "ErrorComponents", context: Context) -> None:
+    def __init__(self, model: "ErrorComponents", context: ComponentsContext) -> None:
         self.model, self.context = model, context
         self.oldest = float(context.get("oldest", np.inf))
         self.shocks: dict[str, np.ndarray] = {}

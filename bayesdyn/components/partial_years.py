@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdyn.components.timeline import Careers, Context, careers
+from bayesdyn.components.timeline import ComponentsContext, PanelTimeline, careers
 from bayesdyn.data.clusters import Independent
 from bayesdyn.data.panel import Panel
 from bayesdyn.moments.arrays import PanelArrays, centred
@@ -13,7 +13,7 @@ from bayesdyn.moments.spells import KINDS, spell_ends
 _FEWEST = 20  # people with a period of one kind, for it to have a mean and a variance
 
 
-def marks(people: Careers, context: Context, kinds: list[str] | None = None) -> np.ndarray:
+def marks(people: PanelTimeline, context: ComponentsContext, kinds: list[str] | None = None) -> np.ndarray:
     """Mark, by kind, person and period, the partial years that the process describes."""
     kinds = context.get("partial_years", []) if kinds is None else kinds
     if not kinds:
@@ -26,18 +26,18 @@ def marks(people: Careers, context: Context, kinds: list[str] | None = None) -> 
     return spell_ends(~np.isnan(people.y), surveyed)[[KINDS.index(kind) for kind in kinds]]
 
 
-def kinds_in(people: Careers, context: Context) -> list[str]:
+def kinds_in(people: PanelTimeline, context: ComponentsContext) -> list[str]:
     """Return the kinds of partial year that enough people have."""
     counts = marks(people, context, list(KINDS)).any(axis=2).sum(axis=1)
     return [kind for kind, count in zip(KINDS, counts, strict=True) if count >= _FEWEST]
 
 
-def without(context: Context) -> Context:
+def without(context: ComponentsContext) -> ComponentsContext:
     """Return the context of the same process for full years alone."""
     return context | {"partial_years": []}
 
 
-def full_years(panel: Panel, experience: str | None, context: Context) -> Panel:
+def full_years(panel: Panel, experience: str | None, context: ComponentsContext) -> Panel:
     """Return the panel without the partial years that the process describes."""
     marked = marks(careers(panel, experience, context), context).any(axis=0)
     return (
@@ -45,7 +45,7 @@ def full_years(panel: Panel, experience: str | None, context: Context) -> Panel:
     )
 
 
-class Effects(NamedTuple):
+class PartialYearEffects(NamedTuple):
     """An estimate for each kind of partial year, and each person's term in its sampling error."""
 
     values: np.ndarray
@@ -58,7 +58,9 @@ class Effects(NamedTuple):
         return self.clusters.errors(self.by_person)
 
 
-def of_panel(panel: Panel, experience: str | None, context: Context) -> tuple[Effects, Effects]:
+def of_panel(
+    panel: Panel, experience: str | None, context: ComponentsContext
+) -> tuple[PartialYearEffects, PartialYearEffects]:
     """Estimate what each of the context's kinds adds to the mean and to the variance of y, without a model.
 
     Growth is regressed on the change in the marks, and its squared residual on their sum, with a dummy for each
@@ -75,13 +77,13 @@ def of_panel(panel: Panel, experience: str | None, context: Context) -> tuple[Ef
 
 def _regression(
     outcome: np.ndarray, regressors: np.ndarray, weights: np.ndarray, clusters: Independent
-) -> tuple[Effects, np.ndarray]:
+) -> tuple[PartialYearEffects, np.ndarray]:
     weights = np.where(np.isnan(outcome), 0.0, weights)
     outcome = centred(outcome, weights)
     x = np.array([centred(regressor, weights) for regressor in regressors])
     inverse = np.linalg.pinv(np.einsum("kit,lit,it->kl", x, x, weights))
     values = inverse @ np.einsum("kit,it->k", x, weights * np.nan_to_num(outcome))
     residuals = outcome - np.tensordot(values, x, 1)
-    return Effects(
+    return PartialYearEffects(
         values, np.einsum("kit,it->ik", x, weights * np.nan_to_num(residuals)) @ inverse, clusters
     ), residuals

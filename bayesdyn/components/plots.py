@@ -61,7 +61,7 @@ def _comparison(fit: Fit, cohorts: int | None = None) -> tuple[pd.DataFrame, str
         groups = _cohort_groups(sample.cells, check_count("cohorts", cohorts, 2, len(COLOURS)))
     tables = []
     for label, own in groups.items():
-        pooled = targets.Targets(replace(sample, cells=sample.cells[own]), True, None)
+        pooled = targets.CovarianceTargets(replace(sample, cells=sample.cells[own]), True, None)
         columns = {"cohorts": label, "experience": pooled.experience, "lag": pooled.lag, "data": pooled.value}
         tables.append(pd.DataFrame(columns | {"model": pooled.average @ fitted[own]}))
     return pd.concat(tables), "Autocovariance of growth" if sample.differences else "Autocovariance"

@@ -27,7 +27,7 @@ _PROFILE_ITERATIONS = 30
 _TOO_NARROW = 1.3  # a 95% interval then covers 87% of the time
 
 
-class Distance(WeightedDistance):
+class PooledDistance(WeightedDistance):
     """Half the sum of squared misses, in coordinates that are the parameters over their starting sizes."""
 
     def __init__(self, guess: PooledProcess, moments: Pooled) -> None:
@@ -94,7 +94,7 @@ class Distance(WeightedDistance):
 
 def fit(guess: PooledProcess, moments: Pooled, run: Run, constrained: bool, max_iterations: int) -> Estimate:
     """Estimate from ``guess``, which has the right shapes and rough sizes."""
-    distance = Distance(guess, moments)
+    distance = PooledDistance(guess, moments)
     if run.start is None:
         generic = 0.5 + 0.3 * np.sin(np.arange(1.0, len(distance.start) + 1) ** 2)
         if flat := distance.not_identified(generic, list(distance.labels)):
@@ -124,7 +124,7 @@ def fit(guess: PooledProcess, moments: Pooled, run: Run, constrained: bool, max_
     return estimate
 
 
-def _on_bounds(distance: Distance, x: np.ndarray) -> list[str]:
+def _on_bounds(distance: PooledDistance, x: np.ndarray) -> list[str]:
     bound = np.abs(np.minimum(x - distance.lower, distance.upper - x)) < _CLOSE
     if distance.cone is not None:
         bound[distance.cone[0, 1]] = abs(np.linalg.det(x[distance.cone])) < _CLOSE
@@ -132,7 +132,12 @@ def _on_bounds(distance: Distance, x: np.ndarray) -> list[str]:
 
 
 def _add_errors(
-    estimate: Estimate, distance: Distance, x: np.ndarray, moments: Pooled, profile: list[Minimum], run: Run
+    estimate: Estimate,
+    distance: PooledDistance,
+    x: np.ndarray,
+    moments: Pooled,
+    profile: list[Minimum],
+    run: Run,
 ) -> None:
     covariance = distance.covariance(distance.jacobian(x), moments.noise)
     gradient, curvature = distance.derivatives(x)
@@ -159,14 +164,14 @@ def _add_errors(
         )
 
 
-def _could_win(distance: Distance, moments: Pooled, x: np.ndarray, rival: Minimum) -> bool:
+def _could_win(distance: PooledDistance, moments: Pooled, x: np.ndarray, rival: Minimum) -> bool:
     """Whether in one sample of twenty the rival would fit better. The gap in fit is linear in the moments."""
     noise = moments.noise((distance.misses(rival.x) - distance.misses(x))[:, None])
     return noise is not None and rival.value - distance(x) < _ONE_IN_TWENTY * np.sqrt(noise.item())
 
 
 def _check_profile(
-    estimate: Estimate, distance: Distance, x: np.ndarray, moments: Pooled, profile: list[Minimum]
+    estimate: Estimate, distance: PooledDistance, x: np.ndarray, moments: Pooled, profile: list[Minimum]
 ) -> bool:
     """Caution if a value of rho far outside its interval fits as well; return whether one does."""
     at = distance.labels.get_loc("rho")
@@ -187,7 +192,9 @@ def _check_profile(
     return bool(rivals)
 
 
-def _check_linearity(estimate: Estimate, distance: Distance, x: np.ndarray, covariance: np.ndarray) -> None:
+def _check_linearity(
+    estimate: Estimate, distance: PooledDistance, x: np.ndarray, covariance: np.ndarray
+) -> None:
     """Caution if the moments bend within the estimate's own errors, which take them to be straight.
 
     What a straight line misses at a draw is taken back to the parameters, as the next step of a search would.

@@ -139,7 +139,7 @@ class PooledComponents(Model[PooledProcess]):
 
     def _frame(self, data: Panel | Moments, run: Run) -> PooledContext:
         """The dates, the cohorts and the clock of the data."""
-        careers: timeline.Context
+        careers: timeline.ComponentsContext
         if isinstance(data, Panel):
             periods = data.wide().times.tolist()
             cohorts = pooled_moments.cohort_of_each(data, self.cohorts)
@@ -213,12 +213,12 @@ class PooledComponents(Model[PooledProcess]):
         context = self._frame(sample, run) | {"periods": periods, "dated": periods}
         process = PooledProcess(self, {}, context)
 
-        def records_of(block: Panel) -> pooled_moments.Records:
+        def records_of(block: Panel) -> pooled_moments.CohortRecords:
             own = pooled_moments.records_of(block, experience_paths(process, block), process.groups(block))
             before = periods.index(block.wide().times[0])
             return pooled_moments.padded(own, before, len(periods) - before - block.n_periods)
 
-        def summed(function: Callable[[pooled_moments.Records], np.ndarray]) -> np.ndarray:
+        def summed(function: Callable[[pooled_moments.CohortRecords], np.ndarray]) -> np.ndarray:
             return blocks.sum(lambda block: function(records_of(block)), run.workers)
 
         moments = pooled_moments.from_sums(summed, len(context["cohorts"]), records_of(sample).frequencies)

@@ -24,7 +24,7 @@ _SLOWEST, _FASTEST = 0.25, 1.25  # periods of experience gained in a period, on 
 
 
 @dataclass(frozen=True)
-class Records:
+class CohortRecords:
     """A panel by person and period. ``group`` numbers each person's cohort."""
 
     y: np.ndarray
@@ -36,7 +36,7 @@ class Records:
 
 
 #: Sums a function of the records: over the blocks of a register, or over a single panel.
-type Summed = Callable[[Callable[[Records], np.ndarray]], np.ndarray]
+type Summed = Callable[[Callable[[CohortRecords], np.ndarray]], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,9 @@ class Pooled:
             return np.atleast_2d(np.cov((self.replicates @ loadings).T))
         return None
 
-    def _by_person(self, records: Records, loadings: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _by_person(
+        self, records: CohortRecords, loadings: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for group, rows in self.cells.groupby("group").indices.items():
             cells = self.cells.iloc[rows]
             members = np.flatnonzero(records.group == group)
@@ -111,18 +113,20 @@ def reported_experience(panel: Panel, name: str, years: float) -> np.ndarray:
     return behind.to_numpy() + np.arange(panel.n_periods)
 
 
-def records_of(panel: Panel, experience: np.ndarray, group: np.ndarray) -> Records:
+def records_of(panel: Panel, experience: np.ndarray, group: np.ndarray) -> CohortRecords:
     """Lay out a panel."""
     y = panel.wide().y
     if panel.weights is None:
-        return Records(y, 1.0 - np.isnan(y), experience, group, frequencies=True, clusters=panel.clusters)
+        return CohortRecords(
+            y, 1.0 - np.isnan(y), experience, group, frequencies=True, clusters=panel.clusters
+        )
     weights = np.nan_to_num(panel.wide_column(panel.weights))
-    return Records(
+    return CohortRecords(
         y, weights, experience, group, sampling.are_frequencies(panel.column(panel.weights)), panel.clusters
     )
 
 
-def padded(records: Records, before: int, after: int) -> Records:
+def padded(records: CohortRecords, before: int, after: int) -> CohortRecords:
     """Return the records on a longer calendar."""
     width = ((0, 0), (before, after))
     y = np.pad(records.y, width, constant_values=np.nan)
@@ -131,7 +135,7 @@ def padded(records: Records, before: int, after: int) -> Records:
     )
 
 
-def _sums(groups: int, records: Records) -> np.ndarray:
+def _sums(groups: int, records: CohortRecords) -> np.ndarray:
     """Each of ``_SUMS``, by group and pair of dates."""
     by_group = []
     for group in range(groups):
@@ -155,7 +159,7 @@ def _sums(groups: int, records: Records) -> np.ndarray:
     return np.array(by_group)
 
 
-def from_records(records: Records) -> Pooled:
+def from_records(records: CohortRecords) -> Pooled:
     """Take each covariance over the people seen at both dates, about their own means."""
     return from_sums(lambda function: function(records), records.group.max() + 1, records.frequencies)
 

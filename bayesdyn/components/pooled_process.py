@@ -26,7 +26,7 @@ class PooledContext(TypedDict):
     periods: list[int]  # every date from the first to the last
     dated: list[int]  # those that have moments; the first has loadings of 1
     cohorts: list[int | float | str]  # the first has loadings of 1
-    careers: timeline.Context  # how experience is counted
+    careers: timeline.ComponentsContext  # how experience is counted
     experience: list[list[float]]  # its mean by cohort and period
     experience_squared: list[list[float]]
 

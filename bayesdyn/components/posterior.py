@@ -10,12 +10,12 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from bayesdyn.components import timeline
-from bayesdyn.components.filtering import Filter
-from bayesdyn.components.likelihood import Likelihood
+from bayesdyn.components.filtering import GaussianFilter
+from bayesdyn.components.likelihood import GaussianLikelihood
 from bayesdyn.components.ops import KalmanLoglik
 from bayesdyn.components.parameters import ParameterVector
 from bayesdyn.components.process import ComponentsProcess
-from bayesdyn.components.timeline import Context
+from bayesdyn.components.timeline import ComponentsContext
 from bayesdyn.core.priors import Prior
 from bayesdyn.core.run import Run
 from bayesdyn.data.panel import Panel
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 class SoftClip(Transform):
     """A map from the line to (-1, 1) that is straight except near the ends.
 
-    Intercepts and slopes trade off against rho along a ridge that is straight in their correlation. The
+    Intercepts and slopes trade off against rho along a curve that is straight in their correlation. The
     usual logistic map bends it, and NUTS then mixes slowly.
     """
 
@@ -46,13 +46,15 @@ class SoftClip(Transform):
         return constant - pt.softplus(-value - self.reach) - pt.softplus(value - self.reach)
 
 
-def problem(model: "ErrorComponents", panel: Panel, context: Context, run: Run) -> Problem[ComponentsProcess]:
+def problem(
+    model: "ErrorComponents", panel: Panel, context: ComponentsContext, run: Run
+) -> Problem[ComponentsProcess]:
     """Return the Bayesian model of a panel. The means, and the start of the search, are those of its likelihood."""
     if model.fixed.get("cov_alpha_beta") and not {"var_alpha", "var_beta"} <= set(model.fixed):
         raise ValueError(
             "With priors on its variances, cov_alpha_beta can be fixed only at 0. Use method='ml'."
         )
-    likelihood = Likelihood(model, panel, context, run)
+    likelihood = GaussianLikelihood(model, panel, context, run)
     x = likelihood.solve(30).x
     vector = likelihood.vector
     template = ComponentsProcess(model, vector.unpack(vector.expand(x)), vector.context)
@@ -60,7 +62,7 @@ def problem(model: "ErrorComponents", panel: Panel, context: Context, run: Run) 
     panel = timeline.aligned(panel, context)
 
     def build(scope: Scope) -> None:
-        def loglik(kalman: Filter, deviations: Any, params: Mapping[str, Any]) -> Any:
+        def loglik(kalman: GaussianFilter, deviations: Any, params: Mapping[str, Any]) -> Any:
             free = pt.concatenate([pt.atleast_1d(params[name]) for name in vector.free_names])
             theta = pt.as_tensor(vector.pack({}))[vector.free].set(free)
             for slot, value in vector.averaged(theta).items():
@@ -94,7 +96,7 @@ def problem(model: "ErrorComponents", panel: Panel, context: Context, run: Run) 
         template,
         [start],
         coords={"period": likelihood.times},
-        known_wrong="normal shocks",
+        misspecification="normal shocks",
         search=Search(curved_along="rho" if "rho" in vector.free_names else ""),
         finish=lambda estimate: estimate.notes.extend(likelihood.notes),
     )

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from bayesdyn.components import aggregation, annual, dated_risk, forecast, frequency, partial_years, timeline
 from bayesdyn.components.covariance import Levels
-from bayesdyn.components.filtering import Filter
+from bayesdyn.components.filtering import GaussianFilter
 from bayesdyn.components.parameters import ALPHA, BETA, COV, INITIAL, PARTS, RHO, THETA, ParameterVector
-from bayesdyn.components.timeline import Context
+from bayesdyn.components.timeline import ComponentsContext
 from bayesdyn.core.process import LifeCycle, Process, as_panel
 from bayesdyn.data import cells as small_cells
 from bayesdyn.data.errors import DataError, check_choice
@@ -32,7 +32,7 @@ class ComponentsProcess(Process):
     r"""Earnings :math:`y = m_t + p_t(\alpha + \beta h + u) + z + \phi_t(\epsilon + \theta\epsilon_{-1})`."""
 
     model: "ErrorComponents"
-    context: Context
+    context: ComponentsContext
     #: What holds for the cohort of the process from which this one was derived.
     inherited_cautions: Sequence[str] = ()
 
@@ -110,7 +110,7 @@ class ComponentsProcess(Process):
             y is observed. With ``mean``, by ``time``, they add up to y. By ``id``: ``slope``, :math:`\beta`.
         """
         people = timeline.careers(as_panel(panel), self.model.experience, self.context)
-        states = Filter.of(self.vector, people).smooth(self.theta)
+        states = GaussianFilter.of(self.vector, people).smooth(self.theta)
         slope = states[np.arange(len(states)), timeline.first_seen(people.y), 2]
         if np.isnan(slope).any():
             raise DataError(
@@ -231,7 +231,7 @@ class ComponentsProcess(Process):
         return self.scorer(panel)(self)
 
     def scorer(self, panel: Panel) -> Callable[[Self], np.ndarray]:
-        kalman = Filter.of(self.vector, timeline.careers(panel, self.model.experience, self.context))
+        kalman = GaussianFilter.of(self.vector, timeline.careers(panel, self.model.experience, self.context))
         return lambda process: kalman.by_person(self.vector.pack(process.params))
 
     def forecast_paths(self, panel: Panel, horizon: int, draws: int, rng: np.random.Generator) -> np.ndarray:
@@ -256,7 +256,7 @@ class ComponentsProcess(Process):
             params[name] = np.where(rare, 0.0, params[name])
         return type(self)(self.model, params, context)
 
-    def partial_effects(self, people: timeline.Careers) -> tuple[np.ndarray, np.ndarray]:
+    def partial_effects(self, people: timeline.PanelTimeline) -> tuple[np.ndarray, np.ndarray]:
         """What partial years add to the mean and to the variance of y, by person and period."""
         marked = partial_years.marks(people, self.context)
         means, variances = self.theta[[self.vector.partial_means, self.vector.partial_variances]]
@@ -326,7 +326,7 @@ class ComponentsProcess(Process):
         first, years = self._first_age(), self.context.get("years", 1)
         first = float(ages[0]) if first is None else first
         career = int((ages[1] + max(1 - years, 0) - first) / years + 1e-6) + 1
-        context: Context = {"clock": "age", "origin": first, "career": max(career, 2)}
+        context: ComponentsContext = {"clock": "age", "origin": first, "career": max(career, 2)}
         process = type(self)(self.model, self.params, self.context | context)
         process.inherited_cautions = self.inherited_cautions
         return process

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bayesdyn.components import bounds, estimation, likelihood, timeline
-from bayesdyn.components.filtering import Filter
+from bayesdyn.components.filtering import GaussianFilter
 from bayesdyn.components.objective import SandwichParts
 from bayesdyn.components.parameters import ParameterVector, loading_periods
 from bayesdyn.components.process import ComponentsProcess
 from bayesdyn.components.standard_errors import add_errors, point_estimate
-from bayesdyn.components.timeline import Context
+from bayesdyn.components.timeline import ComponentsContext
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.process import Process
 from bayesdyn.data.panel import Panel
@@ -30,7 +30,7 @@ class _Share:
         self.vector = ParameterVector(template.model, context)
         people = timeline.careers(panel, template.model.experience, context)
         self.weights = weights.reindex(panel.wide().ids).to_numpy()
-        self.everyone = Filter.of(self.vector, people, self.weights)
+        self.everyone = GaussianFilter.of(self.vector, people, self.weights)
         self.few = self.everyone.compressed()
         self.dates = 1.0 * (people.times[:, None] == np.array(context["periods"]))
 
@@ -48,7 +48,7 @@ class ComponentsPlan(RegisterPlan):
 
     share = staticmethod(_Share)  # type: ignore[assignment]
 
-    def context(self, of_sample: Context) -> Context:
+    def context(self, of_sample: ComponentsContext) -> ComponentsContext:
         model, context = self.model, of_sample.copy()
         sums = self.census.by_date.query("mass > 0")
         means = {
@@ -66,7 +66,7 @@ class ComponentsPlan(RegisterPlan):
 
     @cached_property
     def start(self) -> Process:
-        def attempt(context: Context, run: Any) -> Process:
+        def attempt(context: ComponentsContext, run: Any) -> Process:
             return likelihood.fit(self.model, self.sample, context, run, _START_ITERATIONS).process
 
         run = self.own_run(replicate=True)

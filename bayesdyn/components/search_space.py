@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesdyn.components.parameters import SHOCKS
 from bayesdyn.components.process import ComponentsProcess
-from bayesdyn.components.timeline import Context
+from bayesdyn.components.timeline import ComponentsContext
 from bayesdyn.core.space import Outline, SearchSpace, Values
 from bayesdyn.data.panel import Panel
 
@@ -58,7 +58,12 @@ def of(model: "ErrorComponents", like: Panel, outline: Outline) -> SearchSpace:
     first_age = float(ages.min()) if model.entry_age is None else model.entry_age
     career = round((ages.max() - first_age) / years) + 1
     typed = model.process(first_age=first_age, **_guess(model, outline, years, career))
-    calendar: Context = {"step": like.step, "years": years, "per_year": like.per_year, "oldest": career - 1.0}
+    calendar: ComponentsContext = {
+        "step": like.step,
+        "years": years,
+        "per_year": like.per_year,
+        "oldest": career - 1.0,
+    }
     start = ComponentsProcess(model, typed.params, typed.context | calendar)
     limits = {**start.parameter_bounds(), _COVARIANCE: (-1.0, 1.0)}
     bounds = {name: limits.get(name, (-np.inf, np.inf)) for name in start.params if name not in model.fixed}

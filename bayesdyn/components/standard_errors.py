@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesdyn.components import bounds, ridge, wald
+from bayesdyn.components import bounds, trade_off, wald
 from bayesdyn.components.objective import SandwichParts
 from bayesdyn.components.parameters import ParameterVector
 from bayesdyn.components.process import ComponentsProcess
@@ -37,7 +37,7 @@ def add_errors(
     bound: bounds.Binding,
     parts: SandwichParts,
     rng: np.random.Generator,
-    search: ridge.Search | None = None,
+    search: trade_off.Search | None = None,
 ) -> None:
     """Check the rank at the estimate; add errors, draws and tests.
 
@@ -67,7 +67,7 @@ def add_errors(
     bread = basis @ inverse @ basis.T
     units = vector.units[vector.free]
     covariance = bread @ noise @ bread
-    curve = None if search is None else ridge.follow(vector, bound.x, covariance, bread, search)
+    curve = None if search is None else trade_off.follow(vector, bound.x, covariance, bread, search)
     asymptotic.attach(
         estimate,
         bound.x,

@@ -20,7 +20,7 @@ from bayesdyn.components.autocovariances import (
     tabulate,
 )
 from bayesdyn.components.parameters import loading_periods
-from bayesdyn.components.timeline import Context
+from bayesdyn.components.timeline import ComponentsContext
 from bayesdyn.data import sampling
 from bayesdyn.data.clusters import BY_PERSON, Independent
 from bayesdyn.data.errors import DataError
@@ -32,13 +32,13 @@ if TYPE_CHECKING:
 
 
 @dataclass
-class Sample:
+class SampleCovariances:
     """Autocovariances by cohort, period and lag, with the records behind them where there are any."""
 
-    context: Context
+    context: ComponentsContext
     cells: pd.DataFrame
     differences: bool
-    people: timeline.Careers | None = None  # centred, and differenced if the cells are
+    people: timeline.PanelTimeline | None = None  # centred, and differenced if the cells are
     weights: np.ndarray | None = None
     replicates: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
@@ -46,8 +46,11 @@ class Sample:
 
 
 def context_of(
-    model: "ErrorComponents", panel: Panel, pooled: Panel | None = None, earlier: Context | None = None
-) -> Context:
+    model: "ErrorComponents",
+    panel: Panel,
+    pooled: Panel | None = None,
+    earlier: ComponentsContext | None = None,
+) -> ComponentsContext:
     """Return the constants of a process fitted to this panel. Groups and refits keep an origin."""
     start = timeline.origin_in_run(panel, model.experience, model.entry_age, pooled, earlier)
     context = timeline.describe(panel, model.experience, model.mean, start)
@@ -64,12 +67,12 @@ def context_of(
 def from_panel(
     model: "ErrorComponents",
     panel: Panel,
-    context: Context,
+    context: ComponentsContext,
     *,
     differences: bool = False,
     survey_weights: str | None = None,
     max_lag: int | None = None,
-) -> Sample:
+) -> SampleCovariances:
     """Return the autocovariances of a panel, without the partial years that the context names."""
     people = timeline.careers(panel, model.experience, context)
     notes = _remarks(people, context)
@@ -83,10 +86,12 @@ def from_panel(
     cells["experience"] = np.round((cells["period"] - cells["cohort"]) / people.step, 6)
     if panel.weights is not None and sampling.are_frequencies(panel.column(panel.weights)):
         cells["count"] = cells["weight_sum"]
-    return Sample(context, cells, differences, people, weights, notes=notes, clusters=panel.clusters)
+    return SampleCovariances(
+        context, cells, differences, people, weights, notes=notes, clusters=panel.clusters
+    )
 
 
-def _remarks(people: timeline.Careers, context: Context) -> list[str]:
+def _remarks(people: timeline.PanelTimeline, context: ComponentsContext) -> list[str]:
     notes = []
     if context["clock"] == "time":
         start = " The AR(1) has a variance of its own then." if context.get("free_start") else ""
@@ -101,7 +106,7 @@ def _remarks(people: timeline.Careers, context: Context) -> list[str]:
     return notes + remarks_on_data(people, context)
 
 
-def remarks_on_data(people: timeline.Careers, context: Context) -> list[str]:
+def remarks_on_data(people: timeline.PanelTimeline, context: ComponentsContext) -> list[str]:
     """Return the notes on the length of a period, and on an age profile that is left in y."""
     notes = []
     if context["years"] != 1:
@@ -118,7 +123,7 @@ def remarks_on_data(people: timeline.Careers, context: Context) -> list[str]:
     return notes
 
 
-def from_moments(model: "ErrorComponents", moments: Moments, max_lag: int | None = None) -> Sample:
+def from_moments(model: "ErrorComponents", moments: Moments, max_lag: int | None = None) -> SampleCovariances:
     """Return the autocovariances of a table, checked, with the context that they imply."""
     if model.partial_years:
         raise DataError("partial_years=True needs the records, and these are autocovariances. Fit a Panel.")
@@ -156,7 +161,7 @@ def from_moments(model: "ErrorComponents", moments: Moments, max_lag: int | None
     dates = np.union1d(cells["period"], cells["period"] + cells["lag"] * step)
     periods = (np.union1d(dates, dates - step) if differences else dates).tolist()
     years = float(cells["years_per_period"].iloc[0]) if "years_per_period" in cells else float(step)
-    context: Context = {"step": step, "years": years, "periods": periods, "variance": variance}
+    context: ComponentsContext = {"step": step, "years": years, "periods": periods, "variance": variance}
     context["oldest"] = float((cells["experience"] + cells["lag"]).max())
     context["loadings"] = loading_periods(model, periods, step)
     if model.experience is None and "age" in cells:
@@ -177,7 +182,9 @@ def from_moments(model: "ErrorComponents", moments: Moments, max_lag: int | None
     notes = ["A table holds no means, so the fitted process describes a y of mean zero."]
     if "origin" in context:
         notes.append(f"Careers start at {timeline.origin_in_words(context)}, from which experience counts.")
-    return Sample(context, cells[kept].reset_index(drop=True), differences, None, None, replicates, notes)
+    return SampleCovariances(
+        context, cells[kept].reset_index(drop=True), differences, None, None, replicates, notes
+    )
 
 
 def _require(valid: pd.Series, name: str, what: str) -> None:
@@ -187,10 +194,10 @@ def _require(valid: pd.Series, name: str, what: str) -> None:
         )
 
 
-class Targets:
+class CovarianceTargets:
     """The moments to match: cells, or their means over cohorts, without those that rest on few people."""
 
-    def __init__(self, sample: Sample, pool: bool, min_count: int | None) -> None:
+    def __init__(self, sample: SampleCovariances, pool: bool, min_count: int | None) -> None:
         self.sample, cells = sample, sample.cells
         group = cells.groupby(["experience", "lag"]).ngroup().to_numpy() if pool else np.arange(len(cells))
         weight = cells["weight_sum"].to_numpy(dtype=float)

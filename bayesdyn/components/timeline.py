@@ -12,7 +12,7 @@ from bayesdyn.data.panel import MAX_PERIODS, Panel
 MEANS = ("period", "constant", "zero")
 
 
-class Context(TypedDict, total=False):
+class ComponentsContext(TypedDict, total=False):
     """The constants of a process. One made from given values has few of them."""
 
     clock: str  # what measures experience: "age", "time" or "column"
@@ -30,7 +30,7 @@ class Context(TypedDict, total=False):
     free_start: bool  # whether the AR(1) has an initial variance that the model did not ask for
 
 
-class Careers(NamedTuple):
+class PanelTimeline(NamedTuple):
     """A panel as a process sees it."""
 
     y: np.ndarray  # (person, period): deviations from the mean, NaN where unobserved
@@ -126,7 +126,7 @@ def origin_in_run(
     experience: str | None,
     entry_age: float | None,
     pooled: Panel | None,
-    earlier: Context | None,
+    earlier: ComponentsContext | None,
 ) -> float:
     """Return the origin of all groups together; in a refit, that of the earlier fit unless people are younger."""
     found = find_origin(pooled or panel, experience, entry_age)
@@ -135,7 +135,7 @@ def origin_in_run(
     return found
 
 
-def early_share(panel: Panel, context: Context) -> float:
+def early_share(panel: Panel, context: ComponentsContext) -> float:
     """Return the share of people who are seen before the start of a career."""
     if context["clock"] == "column":
         return 0.0
@@ -143,12 +143,14 @@ def early_share(panel: Panel, context: Context) -> float:
     return float(np.mean(first_readings(panel, None) * unit < context["origin"] - 1e-6))
 
 
-def origin_in_words(context: Context) -> str:
+def origin_in_words(context: ComponentsContext) -> str:
     """Say where experience counts from."""
     return f"{'age' if context['clock'] == 'age' else 'the date'} {context['origin']:.6g}"
 
 
-def describe(panel: Panel, experience: str | None, mean: str, start: float | None = None) -> Context:
+def describe(
+    panel: Panel, experience: str | None, mean: str, start: float | None = None
+) -> ComponentsContext:
     """Return the part of a process's context that its estimation sample fixes. ``start`` is the origin."""
     wide = panel.wide()
     seen = ~np.isnan(wide.y)
@@ -157,7 +159,7 @@ def describe(panel: Panel, experience: str | None, mean: str, start: float | Non
     means = panel.person_weights @ np.nan_to_num(wide.y[:, observed]) / weights
     if mean != "period":
         means = np.full(len(means), np.average(means, weights=weights) if mean == "constant" else 0.0)
-    context: Context = {
+    context: ComponentsContext = {
         "clock": clock_kind(panel, experience),
         "origin": find_origin(panel, experience, None) if start is None else start,
         "step": panel.step,
@@ -176,12 +178,12 @@ def describe(panel: Panel, experience: str | None, mean: str, start: float | Non
     return context
 
 
-def last_experience(people: Careers) -> np.ndarray:
+def last_experience(people: PanelTimeline) -> np.ndarray:
     """Return each person's experience when she is last seen."""
     return people.experience + len(people.times) - 1 - first_seen(people.y[:, ::-1])
 
 
-def aligned(panel: Panel, context: Context) -> Panel:
+def aligned(panel: Panel, context: ComponentsContext) -> Panel:
     """Return the panel on the calendar of the process, whose periods may be shorter than its own."""
     step = context.get("step", panel.step)
     if step == panel.step:
@@ -194,14 +196,14 @@ def aligned(panel: Panel, context: Context) -> Panel:
     return panel.derive(panel.frame, step=step)
 
 
-def mean_at(context: Context, times: np.ndarray) -> np.ndarray:
+def mean_at(context: ComponentsContext, times: np.ndarray) -> np.ndarray:
     """Return the mean of y: interpolated between fitted periods, and that of the nearest outside them."""
     if "means" not in context:
         return np.zeros(len(times))
     return np.interp(times, context["periods"], context["means"])
 
 
-def careers(panel: Panel, experience: str | None, context: Context) -> Careers:
+def careers(panel: Panel, experience: str | None, context: ComponentsContext) -> PanelTimeline:
     """Place the people of any panel on the scale of experience that the context defines."""
     panel = aligned(panel, context)
     wide, years = panel.wide(), context.get("years", panel.years_per_period)
@@ -217,4 +219,4 @@ def careers(panel: Panel, experience: str | None, context: Context) -> Careers:
             f"Person {wide.ids[start.argmax()]} has {start.max():,.0f} periods of experience, above the "
             f"limit of {MAX_PERIODS:,}. Check the columns 'age' and 'time'."
         )
-    return Careers(wide.y - mean_at(context, wide.times), start, wide.times, panel.step)
+    return PanelTimeline(wide.y - mean_at(context, wide.times), start, wide.times, panel.step)

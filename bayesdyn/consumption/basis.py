@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 from numpy.polynomial import hermite_e
 
-from bayesdyn.data import codes, plausibility
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
+from bayesdyn.data.readers import codes, plausibility
 from bayesdyn.inference.autoregression import knot_ranks
 from bayesdyn.inference.hermite import tensor, term_labels
 from bayesdyn.moments import statistics
-from bayesdyn.nonlinear.context import Context as EarningsContext
+from bayesdyn.nonlinear.context import NonlinearContext as EarningsContext
 from bayesdyn.nonlinear.context import mean_and_sd
 
 RANKS = knot_ranks(11)
@@ -75,7 +75,7 @@ class Scales(TypedDict):
     entry_means: NotRequired[dict[str, float]]  # of what xi depends on, where that is on nodes
 
 
-class Context(Scales):
+class ConsumptionContext(Scales):
     """The constants of a consumption process."""
 
     earnings: EarningsContext
@@ -172,7 +172,7 @@ def latent_terms(context: Scales, z: np.ndarray, e: np.ndarray) -> np.ndarray:
     """Return the six terms of consumption in standardised eta and epsilon, as the kernels have them too.
 
     Unless the nonlinear ones are held, a single extreme wave decides their coefficients, in one way if it
-    is eta and in another if it is epsilon. The likelihood then has several peaks.
+    is eta and in another if it is epsilon. The likelihood then has several local maxima.
     """
     hold = context.get("hold", np.inf)
     z_held = np.clip(z, -hold, hold)

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import linalg
 
 from bayesdyn.consumption import basis
-from bayesdyn.consumption.households import Filter, Hidden, Households
+from bayesdyn.consumption.households import Hidden, HouseholdFilter, Households
 from bayesdyn.inference.em_verdict import verdict
 from bayesdyn.inference.progress import progress
 from bayesdyn.moments import statistics
@@ -88,7 +88,7 @@ def _maximise(
 
 
 def _draw_xi(
-    model: Filter, params: Params, hidden: Hidden, xi: np.ndarray, rng: np.random.Generator
+    model: HouseholdFilter, params: Params, hidden: Hidden, xi: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Given eta the rules are linear in xi: propose from their likelihood with normal errors, then from the prior."""
     households = model.households
@@ -140,7 +140,7 @@ def _first_xi(households: Households, hidden: Hidden, rng: np.random.Generator) 
 
 
 def run_start(
-    model: Filter,
+    model: HouseholdFilter,
     heterogeneity: bool,
     quantile_errors: bool,
     iterations: int | None,

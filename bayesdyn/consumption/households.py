@@ -51,7 +51,7 @@ class Households:
     instance, under this one. ``columns`` names consumption and assets.
     """
 
-    def __init__(self, panel: Panel, columns: tuple[str, str], context: basis.Context) -> None:
+    def __init__(self, panel: Panel, columns: tuple[str, str], context: basis.ConsumptionContext) -> None:
         self.context = context
         self.spells = spells = Spells(panel, context["earnings"])
         self.c, self.a = (read_by_row(panel, name, spells) for name in columns)
@@ -145,7 +145,7 @@ class Households:
         )
 
 
-class Filter:
+class HouseholdFilter:
     """The households under one earnings process. On the grid, ``z`` is eta standardised, before its shift."""
 
     def __init__(self, households: Households, earnings: NonlinearProcess) -> None:

@@ -50,4 +50,4 @@ def problem(
 
     labels = [f"{variable} {date}" for variable in ("earnings", "consumption") for date in changes.dates]
     first = {name: value for name, value in start.params.items() if name not in model.priors}
-    return Problem(build, start, [first], coords={"change": labels}, known_wrong="normal shocks")
+    return Problem(build, start, [first], coords={"change": labels}, misspecification="normal shocks")

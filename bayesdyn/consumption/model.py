@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from bayesdyn.consumption import basis, checks, em, posterior
-from bayesdyn.consumption.households import Filter, Households
+from bayesdyn.consumption.households import HouseholdFilter, Households
 from bayesdyn.consumption.process import PREFIX, ConsumptionProcess
 from bayesdyn.core.checks import Check
 from bayesdyn.core.description import Description, Meaning
@@ -177,7 +177,7 @@ class Consumption(BayesianModel[ConsumptionProcess]):
             )
         c = (0, 1) if c is None else c
         a = (0, 1) if a is None else a
-        context: basis.Context = {
+        context: basis.ConsumptionContext = {
             "earnings": outer,
             "scales": {"y": [outer["y_mean"], outer["y_sd"]], "c": list(c), "a": list(a), "age": age},
             "percentiles": {
@@ -213,7 +213,7 @@ class Consumption(BayesianModel[ConsumptionProcess]):
         return self._assemble(values, self.earnings.process, context)
 
     def _assemble(
-        self, rules: Mapping[str, ArrayLike], earnings: NonlinearProcess, context: basis.Context
+        self, rules: Mapping[str, ArrayLike], earnings: NonlinearProcess, context: basis.ConsumptionContext
     ) -> ConsumptionProcess:
         return ConsumptionProcess(
             self, {**rules, **{PREFIX + k: v for k, v in earnings.params.items()}}, context
@@ -228,7 +228,7 @@ class Consumption(BayesianModel[ConsumptionProcess]):
         if earnings.nonemployment:
             context["zeros"] = True
 
-    def _context(self, panel: Panel, by_em: bool = False) -> basis.Context:
+    def _context(self, panel: Panel, by_em: bool = False) -> basis.ConsumptionContext:
         outer = self.earnings.process.context
         context = basis.scales(panel, self.consumption, self.assets)
         mean, sd = context["scales"]["y"]
@@ -312,7 +312,7 @@ class Consumption(BayesianModel[ConsumptionProcess]):
             check_count("iterations", iterations, 1, 100_000)
         task = partial(
             em.run_start,
-            Filter(households, earnings),
+            HouseholdFilter(households, earnings),
             self.heterogeneity,
             self.errors == "quantiles",
             iterations,
@@ -340,18 +340,18 @@ class Consumption(BayesianModel[ConsumptionProcess]):
         defaults = posterior.default_priors(households.context, self.errors == "student")
         centre = posterior.centre_of(defaults)
         template = self._assemble(centre, earnings, households.context)
-        likelihood = posterior.Likelihood(template, households)
+        likelihood = posterior.RuleLikelihood(template, households)
         # A replaced prior may rule the default start out; PyMC then picks one.
         start = {name: value for name, value in centre.items() if name not in self.priors}
         if run.start is not None:
             start = {name: run.start.params[name] for name in centre}
-        fixed = Filter(households, earnings)
+        fixed = HouseholdFilter(households, earnings)
         return Problem(
             partial(likelihood.build, defaults | dict(self.priors)),
             template,
             [start],
             coords={**coords(households.spells, data), "variable": list(posterior.VARIABLES)},
-            known_wrong=f"{checks.ERRORS[self.errors]} in the rules",
+            misspecification=f"{checks.ERRORS[self.errors]} in the rules",
             pointwise=lambda process: fixed.loglik(process.params)[: data.n_people],
             widen=partial(likelihood.widen, self.earnings),
             finish=partial(self._annotate, data, households, run),

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayesdyn.consumption import basis, errors
-from bayesdyn.consumption.households import Filter, Households
+from bayesdyn.consumption.households import HouseholdFilter, Households
 from bayesdyn.consumption.process import PREFIX, ConsumptionProcess
 from bayesdyn.consumption.rule_kernels import Latent
 from bayesdyn.core.estimate import Estimate
@@ -64,7 +64,7 @@ def centre_of(priors: Mapping[str, Prior]) -> dict[str, np.ndarray]:
     }
 
 
-class Likelihood:
+class RuleLikelihood:
     """The households under the rules, given the earnings process of ``template``."""
 
     def __init__(self, template: ConsumptionProcess, households: Households) -> None:
@@ -115,7 +115,7 @@ class Likelihood:
 
     def _of_earnings(self, earnings: NonlinearProcess) -> dict[str, np.ndarray]:
         """The kernel's data after y, but for the offset of epsilon, which depends on it."""
-        data = Filter(self.households, earnings).data
+        data = HouseholdFilter(self.households, earnings).data
         parts = (data.latent, data.chain, data.noise, data.schedule)
         return {name: values for part in parts for name, values in part._asdict().items()}
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from bayesdyn.consumption import basis, errors
-from bayesdyn.consumption.households import Filter, Households, read_by_row
+from bayesdyn.consumption.households import HouseholdFilter, Households, read_by_row
 from bayesdyn.core.process import LifeCycle, Process
 from bayesdyn.data.errors import check_choice, check_count
 from bayesdyn.data.panel import Panel
@@ -32,7 +32,7 @@ class ConsumptionProcess(Process):
     draw of a fit has its own.
     """
 
-    context: basis.Context  # type: ignore[assignment]
+    context: basis.ConsumptionContext  # type: ignore[assignment]
 
     @cached_property
     def earnings(self) -> NonlinearProcess:
@@ -232,7 +232,9 @@ class ConsumptionProcess(Process):
 
     def scorer(self, panel: Panel) -> Callable[[Self], np.ndarray]:
         households = Households(panel, self.model.columns, self.context)
-        return lambda process: Filter(households, process.earnings).loglik(process.params)[: panel.n_people]
+        return lambda process: HouseholdFilter(households, process.earnings).loglik(process.params)[
+            : panel.n_people
+        ]
 
     def forecast_paths(self, panel: Panel, horizon: int, draws: int, rng: np.random.Generator) -> np.ndarray:
         raise NotImplementedError(

@@ -14,7 +14,7 @@ import numpy as np
 from bayesdyn.nonlinear import grid_filter
 from bayesdyn.nonlinear.compiled import jit, loop
 from bayesdyn.nonlinear.emission import Noise, emit
-from bayesdyn.nonlinear.grid_filter import PERSON, ROW, Block, HiddenChain, Path, Schedule
+from bayesdyn.nonlinear.grid_filter import PERSON, ROW, HiddenChain, Path, Schedule, ScheduleBlock
 
 TERMS = 6
 ETA_OFFSET, EPSILON_OFFSET = range(2)  # columns of `offsets`
@@ -174,7 +174,7 @@ def _misfits(
 
 @loop
 def _emit(
-    residuals: np.ndarray, errors: Errors, latent: Latent, factors: Factors, block: Block, earned: np.ndarray,
+    residuals: np.ndarray, errors: Errors, latent: Latent, factors: Factors, block: ScheduleBlock, earned: np.ndarray,
     scratch: _Scratch, misfit: np.ndarray, emission: np.ndarray, loglik: np.ndarray,
 ) -> None:  # fmt: skip
     """Write a block's emissions, given those of earnings, over a factor for each row that goes to ``loglik``."""
@@ -220,7 +220,7 @@ def _rule_back(df: float, traits: np.ndarray, scratch: _Scratch) -> float:
 
 @loop
 def _emit_back(
-    residuals: np.ndarray, df: np.ndarray, latent: Latent, block: Block, emission: np.ndarray,
+    residuals: np.ndarray, df: np.ndarray, latent: Latent, block: ScheduleBlock, emission: np.ndarray,
     d_emission: np.ndarray, scratch: _Scratch, d_residuals: np.ndarray, d_df: np.ndarray,
 ) -> None:  # fmt: skip
     """Differentiate :func:`_emit`, for normal or Student's errors."""

@@ -18,7 +18,11 @@ class Residuals:
     """The residuals under given parameters, where ``by_row`` has y, consumption and assets in each spell row."""
 
     def __init__(
-        self, context: basis.Context, data: Mapping[str, Any], by_row: Any, params: Mapping[str, Any]
+        self,
+        context: basis.ConsumptionContext,
+        data: Mapping[str, Any],
+        by_row: Any,
+        params: Mapping[str, Any],
     ) -> None:
         self.context = context
         self.data = data

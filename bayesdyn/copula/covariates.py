@@ -18,7 +18,7 @@ MAX_TERMS = 60
 _PROFILES: dict[str, np.ndarray] = {}
 
 
-class Design(TypedDict):
+class ScoreDesign(TypedDict):
     """What repeats a formula on other rows."""
 
     formula: str
@@ -30,7 +30,7 @@ class Design(TypedDict):
     reference: NotRequired[list[float]]  # the centred terms of the default profile, if they are not 0
 
 
-class Context(TypedDict):
+class CopulaContext(TypedDict):
     """The constants of a copula process."""
 
     step: int
@@ -39,7 +39,7 @@ class Context(TypedDict):
     times: list[int]
     ages: list[float] | None
     aliases: dict[str, str]
-    designs: dict[str, Design]  # by role: controls, marginal, mobility
+    designs: dict[str, ScoreDesign]  # by role: controls, marginal, mobility
     typical: dict[str, list[list[Any]]]  # by column: values, and their shares
     pooled: NotRequired[bool]  # whether the ages and the default profile are those of several groups
 
@@ -67,7 +67,7 @@ def _independent(x: np.ndarray) -> list[int]:
     return kept
 
 
-def _learn(role: str, formula: str, frame: pd.DataFrame, panel: Panel) -> Design:
+def _learn(role: str, formula: str, frame: pd.DataFrame, panel: Panel) -> ScoreDesign:
     design, state = learn_design(formula, frame, panel.aliases)
     weights = pd.Series(panel.row_weights, frame.index)[design.index].to_numpy()
     design = design.loc[:, design.max() > design.min()]
@@ -80,7 +80,12 @@ def _learn(role: str, formula: str, frame: pd.DataFrame, panel: Panel) -> Design
     if role in SCORES and not kept:
         raise DataError(f"No term of {role}={formula!r} varies in these data. Leave the formula out.")
     terms = design.columns[kept]
-    learnt: Design = {"formula": formula, "state": state, "terms": list(terms), "mean": mean[kept].tolist()}
+    learnt: ScoreDesign = {
+        "formula": formula,
+        "state": state,
+        "terms": list(terms),
+        "mean": mean[kept].tolist(),
+    }
     if role in SCORES:
         # x @ whitener has the identity as its covariance.
         standard = x[:, kept] / spread[kept]
@@ -90,7 +95,9 @@ def _learn(role: str, formula: str, frame: pd.DataFrame, panel: Panel) -> Design
     return learnt
 
 
-def learn_context(formulas: Mapping[str, str | None], panel: Panel, pooled: Panel | None = None) -> Context:
+def learn_context(
+    formulas: Mapping[str, str | None], panel: Panel, pooled: Panel | None = None
+) -> CopulaContext:
     """What a process must know of the data: the calendar, the formulas' constants and typical covariates.
 
     One of several groups takes its ages, and its default profile, from the ``pooled`` panel of them all.
@@ -98,7 +105,7 @@ def learn_context(formulas: Mapping[str, str | None], panel: Panel, pooled: Pane
     frame = frame_of(panel)
     used = {role: f for role, f in formulas.items() if f is not None and formula_columns(f)}
     everyone = frame if pooled is None else frame_of(pooled)
-    context: Context = {
+    context: CopulaContext = {
         "step": panel.step,
         "per_year": panel.per_year,
         "years": panel.years_per_period,
@@ -124,7 +131,7 @@ def learn_context(formulas: Mapping[str, str | None], panel: Panel, pooled: Pane
     return context
 
 
-def as_earlier(context: Context, earlier: Context, panel: Panel) -> Context:
+def as_earlier(context: CopulaContext, earlier: CopulaContext, panel: Panel) -> CopulaContext:
     """In a refit of one of several groups, keep the ages and the default profile of them all."""
     # Fits saved without the mark still show it by their default profile.
     if not (earlier.get("pooled") or any("reference" in design for design in earlier["designs"].values())):
@@ -159,17 +166,19 @@ def frequencies(column: pd.Series, weights: pd.Series, groups: int = 20) -> list
     return [shares.index.tolist(), shares.tolist()]
 
 
-def _centred(design: Design, frame: pd.DataFrame, aliases: Mapping[str, str]) -> pd.DataFrame:
+def _centred(design: ScoreDesign, frame: pd.DataFrame, aliases: Mapping[str, str]) -> pd.DataFrame:
     aliases = {name: source for name, source in aliases.items() if source in frame}
     return apply_design(design["formula"], design["state"], frame, aliases)[design["terms"]] - design["mean"]
 
 
-def panel_designs(context: Context, panel: Panel) -> dict[str, np.ndarray]:
+def panel_designs(context: CopulaContext, panel: Panel) -> dict[str, np.ndarray]:
     """Centred design matrices by role. A row that lacks a covariate is put at the mean, with a warning."""
     return frame_designs(context, frame_of(panel), panel.aliases)
 
 
-def frame_designs(context: Context, frame: pd.DataFrame, aliases: Mapping[str, str]) -> dict[str, np.ndarray]:
+def frame_designs(
+    context: CopulaContext, frame: pd.DataFrame, aliases: Mapping[str, str]
+) -> dict[str, np.ndarray]:
     """:func:`panel_designs` of any rows."""
     matrices = {}
     for role in ("controls", *SCORES):
@@ -185,12 +194,12 @@ def frame_designs(context: Context, frame: pd.DataFrame, aliases: Mapping[str, s
     return matrices
 
 
-def whitener(context: Context, role: str) -> np.ndarray:
+def whitener(context: CopulaContext, role: str) -> np.ndarray:
     """The matrix that takes a unit vector to an index of unit variance."""
     return np.array(context["designs"][role]["whitener"]) if role in context["designs"] else np.zeros((0, 0))
 
 
-def check_profile(context: Context, profile: Any) -> dict[str, Any]:
+def check_profile(context: CopulaContext, profile: Any) -> dict[str, Any]:
     """Return a profile under the panel's own column names."""
     if not isinstance(profile, Mapping | pd.Series):
         raise ValueError(f"A profile must be a dict of covariates, such as {{'age': 40}}, not {profile!r}.")
@@ -206,13 +215,13 @@ def check_profile(context: Context, profile: Any) -> dict[str, Any]:
     return named
 
 
-def shifted(context: Context, profile: Mapping[str, Any], periods: int) -> dict[str, Any]:
+def shifted(context: CopulaContext, profile: Mapping[str, Any], periods: int) -> dict[str, Any]:
     """The same person some periods later."""
     lengths = {"age": context["years"], "time": context["step"]}
     return {k: v + periods * lengths[k] if k in lengths else v for k, v in profile.items()}
 
 
-def profile_row(context: Context, role: str, profile: Mapping[str, Any]) -> np.ndarray:
+def profile_row(context: CopulaContext, role: str, profile: Mapping[str, Any]) -> np.ndarray:
     """The centred design of one profile; zeros if it names no covariate. Kept, as every draw asks again."""
     design = context["designs"][role]
     values = {k: v for k, v in profile.items() if k not in ("marginal_score", "mobility_score")}
@@ -232,7 +241,7 @@ def profile_row(context: Context, role: str, profile: Mapping[str, Any]) -> np.n
     return _PROFILES[key]
 
 
-def template(context: Context, n: int, periods: int, rng: np.random.Generator) -> Panel:
+def template(context: CopulaContext, n: int, periods: int, rng: np.random.Generator) -> Panel:
     """A balanced panel from the first date, with covariates drawn one by one and constant within a person."""
     elapsed = np.tile(np.arange(periods), n)
     columns: dict[str, np.ndarray] = {

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdyn.copula import covariates
-from bayesdyn.copula.covariates import Context, Design
+from bayesdyn.copula.covariates import CopulaContext, ScoreDesign
 from bayesdyn.copula.paths import DEMEANED, PanelProcess
 from bayesdyn.data import cells, publishing
 from bayesdyn.data.errors import DataError
@@ -48,7 +48,9 @@ def _typical(column: pd.Series, panel: Panel, min_cell: int) -> list[list[object
     return covariates.frequencies(column.dropna(), weights)
 
 
-def _rare_levels(design: Design, panel: Panel, min_cell: int) -> tuple[np.ndarray, dict[str, list[object]]]:
+def _rare_levels(
+    design: ScoreDesign, panel: Panel, min_cell: int
+) -> tuple[np.ndarray, dict[str, list[object]]]:
     """The rows in a category of too few people, and those categories by factor."""
     rows = np.zeros(len(panel), dtype=bool)
     levels = {}
@@ -61,7 +63,7 @@ def _rare_levels(design: Design, panel: Panel, min_cell: int) -> tuple[np.ndarra
     return rows, levels
 
 
-def _withhold_names(design: Design, levels: Mapping[str, list[object]]) -> None:
+def _withhold_names(design: ScoreDesign, levels: Mapping[str, list[object]]) -> None:
     state = design["state"]
     for factor, rare in levels.items():
         for number, level in enumerate(rare, 1):
@@ -76,7 +78,7 @@ def _withhold_names(design: Design, levels: Mapping[str, list[object]]) -> None:
                     ]
 
 
-def _redesign(design: Design, panel: Panel, min_cell: int, within: bool) -> np.ndarray | None:
+def _redesign(design: ScoreDesign, panel: Panel, min_cell: int, within: bool) -> np.ndarray | None:
     """Make a design safe, in place. Return the map from its old coefficients to the new, if they change.
 
     A spline's ends and knots are some people's own values, so they are learnt again from pooled ones. The old
@@ -118,7 +120,9 @@ def _redesign(design: Design, panel: Panel, min_cell: int, within: bool) -> np.n
     return np.linalg.lstsq(centred / spread, (old - old.mean()).to_numpy(), rcond=1e-9)[0] / spread[:, None]
 
 
-def disclosed(process: PanelProcess, panel: Panel, min_cell: int) -> tuple[dict[str, np.ndarray], Context]:
+def disclosed(
+    process: PanelProcess, panel: Panel, min_cell: int
+) -> tuple[dict[str, np.ndarray], CopulaContext]:
     """Return the parameters and the context of :meth:`Process.disclosed`."""
     context = deepcopy(process.context)
     params = dict(process.params)

@@ -46,7 +46,7 @@ class MarginalFit(NamedTuple):
     pairs: sieve_ml.Pairs
 
 
-def score_orders(model: "RankCopula", context: covariates.Context) -> int:
+def score_orders(model: "RankCopula", context: covariates.CopulaContext) -> int:
     """The number of polynomials in the mobility score: no more than it has values."""
     design = context["designs"].get("mobility")
     return 1 if design is None else min(model.degree + 1, design["distinct"])
@@ -76,7 +76,7 @@ def _frozen(pairs: sieve_ml.Pairs) -> bool:
 
 
 def _copula_problems(
-    solution: sieve_ml.Solution, error: float, pairs: sieve_ml.Pairs
+    solution: sieve_ml.Maximum, error: float, pairs: sieve_ml.Pairs
 ) -> tuple[list[str], list[str]]:
     """Those of the data, and those of this search."""
     if _frozen(pairs):
@@ -96,7 +96,7 @@ def _copula_problems(
     return [], []
 
 
-def _context(model: "RankCopula", panel: Panel, run: Run) -> covariates.Context:
+def _context(model: "RankCopula", panel: Panel, run: Run) -> covariates.CopulaContext:
     context = covariates.learn_context(model.formulas(panel), panel, run.pooled)
     if run.pooled is None and isinstance(run.earlier, CopulaProcess):
         return covariates.as_earlier(context, run.earlier.context, panel)

@@ -31,7 +31,7 @@ def _totals(weights: np.ndarray, x: np.ndarray, group: np.ndarray) -> np.ndarray
     return totals
 
 
-class Regression(NamedTuple):
+class WageRegression(NamedTuple):
     """The fitted first stage. ``effects`` is by row, and zero without individual effects."""
 
     period_effects: np.ndarray
@@ -42,7 +42,7 @@ class Regression(NamedTuple):
 
 def regress(
     y: np.ndarray, x: np.ndarray, period: np.ndarray, person: np.ndarray | None, weights: np.ndarray
-) -> Regression:
+) -> WageRegression:
     """Least squares with period effects, and with an effect of each person if ``person`` is given.
 
     Unlike ``data.regression``, it never forms the dummies. And what people's effects would absorb, such as a
@@ -74,7 +74,7 @@ def regress(
             "The period effects, individual effects and controls explain y exactly, so there is nothing to "
             "rank. Check the y column, or use fewer controls."
         )
-    return Regression(solution[:periods] + level, solution[periods:], residual, effects)
+    return WageRegression(solution[:periods] + level, solution[periods:], residual, effects)
 
 
 def empirical_ranks(

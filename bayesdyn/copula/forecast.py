@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdyn.copula import covariates, first_stage, noise
-from bayesdyn.copula.paths import PanelProcess, Rows
+from bayesdyn.copula.paths import PanelProcess, RankedRows
 from bayesdyn.core.forecast import last_rows
 from bayesdyn.data.age_columns import AgeColumns
 from bayesdyn.data.first_stage import used_columns
@@ -19,7 +19,7 @@ _ROWS_AT_ONCE = 200_000
 _FAR = 7.0  # no rank is taken to be further out
 
 
-class Effects(NamedTuple):
+class EffectDraws(NamedTuple):
     """Draws of each person's effect, and the node of her grid at which each was drawn."""
 
     drawn: np.ndarray
@@ -35,7 +35,9 @@ def _drawn_nodes(mass: np.ndarray, person: np.ndarray, rng: np.random.Generator)
     return np.clip(node, 0, mass.shape[1] - 1)
 
 
-def _log_likelihood(process: PanelProcess, rows: Rows, residual: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def _log_likelihood(
+    process: PanelProcess, rows: RankedRows, residual: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
     """The log density of each person's residuals, net of a supposed effect, but for a constant."""
     z, density = first_stage.mixture_rank(residual / scale, process.params["residual_mixture"])
     marginal, copula = process._terms(rows._replace(z=np.clip(z, -_FAR, _FAR)), gaps=True)
@@ -44,12 +46,12 @@ def _log_likelihood(process: PanelProcess, rows: Rows, residual: np.ndarray, sca
 
 def _effects(
     process: PanelProcess, panel: Panel, residual: np.ndarray, draws: int, rng: np.random.Generator
-) -> Effects:
+) -> EffectDraws:
     """Draw each person's effect from its posterior, on a grid that closes in on it. The prior is normal."""
     prior_sd = float(process.params.get("effect_sd", 0.0))
     if prior_sd == 0:
         none = np.zeros((panel.n_people, draws))
-        return Effects(none, none[:, :1], none.astype(int))
+        return EffectDraws(none, none[:, :1], none.astype(int))
     rows = process._rows(panel)
     scale = process._dated("period_scale", panel.frame["time"].to_numpy())
     # The first grid is as wide as if her whole record were worth one observation.
@@ -71,7 +73,7 @@ def _effects(
         width = np.sqrt((mass * (grid - centre[:, None]) ** 2).sum(axis=1) + spacing**2 / 12)
     person = np.broadcast_to(np.arange(len(grid))[:, None], (len(grid), draws))
     node = _drawn_nodes(mass, person, rng)
-    return Effects(grid[person, node] + spacing[:, None] * rng.uniform(-0.5, 0.5, node.shape), grid, node)
+    return EffectDraws(grid[person, node] + spacing[:, None] * rng.uniform(-0.5, 0.5, node.shape), grid, node)
 
 
 def _within(process: PanelProcess, residual: np.ndarray, time: np.ndarray, score: np.ndarray) -> np.ndarray:
@@ -82,7 +84,7 @@ def _within(process: PanelProcess, residual: np.ndarray, time: np.ndarray, score
 
 
 def _last_states(
-    process: PanelProcess, panel: Panel, residual: np.ndarray, effects: Effects, rng: np.random.Generator
+    process: PanelProcess, panel: Panel, residual: np.ndarray, effects: EffectDraws, rng: np.random.Generator
 ) -> np.ndarray | None:
     """Where noise hides the chain, draw its last value given her whole record and each draw of her effect."""
     if process._noisy is None:

@@ -14,13 +14,13 @@ from scipy.special import chdtri
 
 from bayesdyn.copula import first_stage, projection, sieve_ml
 from bayesdyn.copula.covariates import whitener
-from bayesdyn.copula.matched import MEMORY, Statistics
+from bayesdyn.copula.matched import MEMORY, MatchedStatistics
 from bayesdyn.copula.paths import DEMEANED
 from bayesdyn.copula.process import CopulaProcess
-from bayesdyn.copula.projection import OneStep, Projection, Sample, WithNoise
+from bayesdyn.copula.projection import OneStep, Projection, SimulatedRanks, WithNoise
 from bayesdyn.copula.ranking import RESAMPLES, Ranked
 from bayesdyn.copula.replicas import Copies, Replicas
-from bayesdyn.copula.search import MOST_PERSISTENT, Chart, Miss, Root, jacobian, root_at, search
+from bayesdyn.copula.search import MOST_PERSISTENT, Coordinates, Miss, Root, jacobian, root_at, search
 from bayesdyn.copula.sieve_ml import Free
 from bayesdyn.copula.simulator import BURN_IN, EXTRAS, Simulator
 from bayesdyn.core.caution import Caution
@@ -72,9 +72,9 @@ class Correction:
         self.uncorrected = uncorrected
         self.ranked = ranked
         self.original = original
-        self.statistics = Statistics(uncorrected, ranked)
+        self.statistics = MatchedStatistics(uncorrected, ranked)
         free = sieve_ml.free_of(uncorrected)
-        chart = Chart(uncorrected.model.copula, free, EXTRAS)
+        chart = Coordinates(uncorrected.model.copula, free, EXTRAS)
         self.chart, centre = chart.straightened(chart.point(free), _BEND)
         self._symmetric = chart.without(_SKEWS)
         copies = int(np.clip(round(_ROWS / len(ranked.y)), *_COPIES))
@@ -106,7 +106,9 @@ class Correction:
         miss = self._miss(self.simulator, near.point)
         root = search(miss, root_at(miss, near.point, chart), centre, chart, jacobians=0)
 
-        def unless_evident(root: Root, chart: Chart, simpler: Chart, threshold: float) -> tuple[Root, Chart]:
+        def unless_evident(
+            root: Root, chart: Coordinates, simpler: Coordinates, threshold: float
+        ) -> tuple[Root, Coordinates]:
             """Move to a chart that holds more of the extras at zero, unless the data speak against that."""
             rescaled = root._replace(slopes=root.slopes * simpler.reach / chart.reach)
             step, cost = rescaled.linearised(centre, simpler)
@@ -161,8 +163,10 @@ class Correction:
 
         return miss
 
-    def _sample(self, point: np.ndarray) -> Sample:
-        return Sample(self.replicas, self.replicas.ranks(self.simulator(point)), self.simulator.score(point))
+    def _sample(self, point: np.ndarray) -> SimulatedRanks:
+        return SimulatedRanks(
+            self.replicas, self.replicas.ranks(self.simulator(point)), self.simulator.score(point)
+        )
 
     @cached_property
     def _projection(self) -> Projection:

@@ -186,7 +186,7 @@ def _sharpen(table: np.ndarray) -> np.ndarray:
     return out
 
 
-class Table(NamedTuple):
+class InverseTable(NamedTuple):
     """The inverse of Lambda at nodes of the score (rows) and of the rank (columns)."""
 
     first_row: int  # in steps from zero
@@ -197,7 +197,7 @@ class Table(NamedTuple):
 
 
 @jit
-def _tabulate(now: np.ndarray, score: np.ndarray, sieve: Coefficients, steps: np.ndarray) -> Table:
+def _tabulate(now: np.ndarray, score: np.ndarray, sieve: Coefficients, steps: np.ndarray) -> InverseTable:
     """Cover the pairs, with the margin that cubic splines need."""
     node_step = steps[NODE_STEP]
     rank_step = steps[RANK_STEP]
@@ -223,12 +223,12 @@ def _tabulate(now: np.ndarray, score: np.ndarray, sieve: Coefficients, steps: np
         for b in range(columns):
             values[a, b] = inverse[b]
             rates[a, b] = rate[b]
-    return Table(first_row, first_column, ranks, values, rates)
+    return InverseTable(first_row, first_column, ranks, values, rates)
 
 
 @jit
 def _tabulate_pullback(
-    table: Table, d_values: np.ndarray, sieve: Coefficients, steps: np.ndarray, gradient: Coefficients
+    table: InverseTable, d_values: np.ndarray, sieve: Coefficients, steps: np.ndarray, gradient: Coefficients
 ) -> None:
     """Add what reaches the parameters through the table.
 
@@ -298,7 +298,7 @@ class Patch(NamedTuple):
     rank_slopes: tuple
 
 
-class Inverse(NamedTuple):
+class RankInverse(NamedTuple):
     """The inverse of Lambda at a point, and its derivatives in the rank and the score."""
 
     value: float
@@ -309,7 +309,7 @@ class Inverse(NamedTuple):
 
 
 @inline
-def _locate(table: Table, rank: float, score: float, rank_step: float, score_step: float) -> Patch:
+def _locate(table: InverseTable, rank: float, score: float, rank_step: float, score_step: float) -> Patch:
     row = math.floor(score / score_step)
     column = math.floor(rank / rank_step)
     fraction = rank / rank_step - column
@@ -325,7 +325,7 @@ def _locate(table: Table, rank: float, score: float, rank_step: float, score_ste
 
 
 @inline
-def _interpolate(spline: np.ndarray, at: Patch, rank_step: float, score_step: float) -> Inverse:
+def _interpolate(spline: np.ndarray, at: Patch, rank_step: float, score_step: float) -> RankInverse:
     value = rise = bend = by_score = rise_by_score = 0.0
     second_slopes = (1 - at.fraction, 3 * at.fraction - 2, 1 - 3 * at.fraction, at.fraction)
     for k in range(min(len(spline), 4)):
@@ -340,7 +340,7 @@ def _interpolate(spline: np.ndarray, at: Patch, rank_step: float, score_step: fl
         bend += at.score_weights[k] * curve
         by_score += at.score_slopes[k] * level / score_step
         rise_by_score += at.score_slopes[k] * slope / score_step
-    return Inverse(value, rise, bend, by_score, rise_by_score)
+    return RankInverse(value, rise, bend, by_score, rise_by_score)
 
 
 @inline

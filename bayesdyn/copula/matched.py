@@ -64,7 +64,7 @@ def _terms(z: np.ndarray, level: np.ndarray) -> Iterator[Term]:
     yield from ((1, factor, one) for factor in (change, np.abs(change)))
 
 
-class Statistics:
+class MatchedStatistics:
     """The gradient of the copula's likelihood at the uncorrected estimate, and then ``_terms``.
 
     Attributes

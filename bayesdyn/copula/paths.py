@@ -35,7 +35,7 @@ _FIRST_STAGE = ("period_effect", "control", "period_scale", "residual_mixture")
 _GAPS_AT_ONCE = 4000
 
 
-class Rows(NamedTuple):
+class RankedRows(NamedTuple):
     """A panel after the first stage, which all the draws of a posterior share."""
 
     person: np.ndarray
@@ -49,7 +49,7 @@ class PanelProcess(Process):
     """Parameters, likelihood and simulation; ``CopulaProcess`` adds the economic quantities."""
 
     model: "RankCopula"
-    context: covariates.Context
+    context: covariates.CopulaContext
 
     @property
     def corrected(self) -> bool:
@@ -179,7 +179,7 @@ class PanelProcess(Process):
             )
         return time, lag // self.context["step"]
 
-    def _rows(self, panel: Panel, empirical: bool = False) -> Rows:
+    def _rows(self, panel: Panel, empirical: bool = False) -> RankedRows:
         (time, lag), person = self._calendar(panel), panel.person_index
         designs = covariates.panel_designs(self.context, panel)
         residual = panel.frame["y"].to_numpy() - self._dated("period_effect", time)
@@ -194,9 +194,9 @@ class PanelProcess(Process):
                 residual[ranked], panel.period_index[ranked], panel.row_weights[ranked]
             )
         z = np.clip(z, -30, 30)
-        return Rows(person, lag, z, density - np.log(scale), designs)
+        return RankedRows(person, lag, z, density - np.log(scale), designs)
 
-    def _terms(self, rows: Rows, gaps: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _terms(self, rows: RankedRows, gaps: bool) -> tuple[np.ndarray, np.ndarray]:
         """By row: the log of g / phi, and the log copula density that links the row to those before.
 
         Without ``gaps`` only consecutive pairs are linked, as in the estimator.
@@ -245,7 +245,7 @@ class PanelProcess(Process):
         offset = self.person_loglik(panel) - of_ranks(self)
         return lambda process: of_ranks(process) + offset
 
-    def _rows_loglik(self, rows: Rows) -> np.ndarray:
+    def _rows_loglik(self, rows: RankedRows) -> np.ndarray:
         total = np.add(*self._terms(rows, gaps=True))
         if self.model.individual_effects:  # a person seen once has no residual, so no rank
             return np.bincount(rows.person, total) * (np.bincount(rows.person) > 1)

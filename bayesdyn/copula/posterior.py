@@ -220,7 +220,7 @@ def build_problem(model: "RankCopula", panel: Panel, run: Run) -> Problem[Copula
         template,
         [start],
         coords=coords,
-        known_wrong="that the ranks are data and remember one period",
+        misspecification="that the ranks are data and remember one period",
         gradient_noise=statement.gradient_noise,
         spread=True,  # people with extreme scores make the posterior steeper away from the mode than at it
         finish=finish,

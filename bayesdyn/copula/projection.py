@@ -12,7 +12,7 @@ from scipy.special import xlogy
 from bayesdyn.copula import noise, sieve_ml
 from bayesdyn.copula.copulas import make_copula
 from bayesdyn.copula.replicas import Copies
-from bayesdyn.copula.search import Chart, Extra, jacobian, root_at, search
+from bayesdyn.copula.search import Coordinates, Extra, jacobian, root_at, search
 from bayesdyn.copula.sieve_ml import Free, Pairs
 from bayesdyn.inference.mode import inverse_root
 
@@ -31,7 +31,7 @@ _NOISE = {
 _LEAST_CHANCE = 1e-9  # of a cell, so that one wild move cannot rule
 
 
-class Sample(NamedTuple):
+class SimulatedRanks(NamedTuple):
     """Ranks among one's like by row of all the copies, and the mobility score by row of the data."""
 
     rows: Copies
@@ -42,10 +42,10 @@ class Sample(NamedTuple):
 class Projection(Protocol):
     """A fitted ``point`` of a ``chart`` that has no index."""
 
-    chart: Chart
+    chart: Coordinates
     point: np.ndarray
 
-    def shift(self, sample: Sample) -> np.ndarray:
+    def shift(self, sample: SimulatedRanks) -> np.ndarray:
         """The point that a nearby sample gives, to first order and but for a constant."""
 
     def moved(self, shift: np.ndarray) -> np.ndarray:
@@ -71,7 +71,7 @@ class Gradient:
         self.kind = kind
         self.free = free
         self.held = held or {}
-        self.chart = Chart(kind, free)
+        self.chart = Coordinates(kind, free)
         self.steps = sieve_ml.steps_for(kind, free)
         moves = _TINY * self.chart.reach
         values, gradient = self._at(free, pairs)
@@ -95,17 +95,17 @@ class Gradient:
 class OneStep:
     """The copula of consecutive ranks, by maximum likelihood."""
 
-    def __init__(self, kind: str, start: Free, sample: Sample) -> None:
+    def __init__(self, kind: str, start: Free, sample: SimulatedRanks) -> None:
         self.sample = sample
         self.held = {"direction": np.ones(1)} if "direction" in start else {}
         start = _without_index(start)
-        self.chart = Chart(kind, start)
+        self.chart = Coordinates(kind, start)
         steps = sieve_ml.steps_for(kind, start)
-        solution = sieve_ml.climb(kind, start | self.held, self._pairs(sample), steps, _ITERATIONS)
+        solution = sieve_ml.ascend(kind, start | self.held, self._pairs(sample), steps, _ITERATIONS)
         self.free = _without_index(solution.free)
         self.point = self.chart.point(self.free)
 
-    def _pairs(self, sample: Sample) -> Pairs:
+    def _pairs(self, sample: SimulatedRanks) -> Pairs:
         rows, z, score = sample
         x = rows.tiled(score)[rows.later, None][:, : len(self.held)]
         return Pairs(z[rows.later], z[rows.later - 1], x, rows.person_weights[rows.later])
@@ -114,7 +114,7 @@ class OneStep:
     def _gradient(self) -> Gradient:
         return Gradient(self.chart.kind, self.free, self._pairs(self.sample), self.held)
 
-    def shift(self, sample: Sample) -> np.ndarray:
+    def shift(self, sample: SimulatedRanks) -> np.ndarray:
         gradient = self._gradient
         step = gradient.whitening.T @ gradient.whitening @ gradient(self._pairs(sample))
         return self.chart.point(self.chart.unravel(self.chart.ravel(self.free) + step))
@@ -129,9 +129,9 @@ class WithNoise:
     Consecutive ranks count as much as all the others together, so that one-step mobility stays the data's.
     """
 
-    def __init__(self, kind: str, start: Free, sample: Sample) -> None:
+    def __init__(self, kind: str, start: Free, sample: SimulatedRanks) -> None:
         start = _without_index(start)
-        self.chart = Chart(kind, start, _NOISE)
+        self.chart = Coordinates(kind, start, _NOISE)
         groups, self.group = np.unique(np.digitize(sample.score, _SCORE_CUTS), return_inverse=True)
         weights = sample.rows.ranked.person_weights
         self.scores = np.bincount(self.group, weights * sample.score) / np.bincount(self.group, weights)
@@ -141,7 +141,7 @@ class WithNoise:
         first = root_at(self._deviances, self.chart.start(centre, centre[0]), self.chart)
         self.point = search(self._deviances, first, centre, self.chart, jacobians=4, settled=_SETTLED).point
 
-    def _counts(self, sample: Sample) -> np.ndarray:
+    def _counts(self, sample: SimulatedRanks) -> np.ndarray:
         """By lag, group of the score, earlier rank and later rank."""
         rows = sample.rows
         cell = np.digitize(sample.z, _CUTS)
@@ -187,7 +187,7 @@ class WithNoise:
     def _information(self) -> np.ndarray:
         return self.counts.ravel() * self._scores.T @ self._scores + np.eye(len(self.point))
 
-    def shift(self, sample: Sample) -> np.ndarray:
+    def shift(self, sample: SimulatedRanks) -> np.ndarray:
         return self.chart.reach * np.linalg.solve(
             self._information, self._counts(sample).ravel() @ self._scores
         )

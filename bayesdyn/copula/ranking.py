@@ -44,7 +44,7 @@ class Ranked:
         return np.flatnonzero(self.lag == 1)
 
     @cached_property
-    def regression(self) -> first_stage.Regression:
+    def regression(self) -> first_stage.WageRegression:
         """The first stage."""
         person = self.person if self.individual_effects else None
         return first_stage.regress(self.y, self.controls, self.period, person, self.row_weights)
@@ -133,7 +133,7 @@ class Ranked:
 
 
 def rank_panel(
-    panel: Panel, context: covariates.Context, individual_effects: bool, halves: bool = False
+    panel: Panel, context: covariates.CopulaContext, individual_effects: bool, halves: bool = False
 ) -> Ranked:
     """Lay out the first stage. With ``halves``, each half of a person's record gets an effect of its own."""
     person = panel.person_index.astype(np.int64)

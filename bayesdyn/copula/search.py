@@ -28,7 +28,7 @@ class Extra(NamedTuple):
     start: float = 0.0
 
 
-class Chart:
+class Coordinates:
     """Coordinates in which the bias is nearly linear. The first is like a correlation, and the extras are last.
 
     ``reach`` says how far a search may plausibly move each. It acts as a weak prior, which settles what the
@@ -106,7 +106,7 @@ class Chart:
         nudges[0] *= 1 - point[0] ** 2 / 1.2
         return nudges
 
-    def straightened(self, centre: np.ndarray, reach: float) -> tuple["Chart", np.ndarray]:
+    def straightened(self, centre: np.ndarray, reach: float) -> tuple["Coordinates", np.ndarray]:
         """The chart and centre of a prior that the sieve is about linear in the rank. ``reach`` is its bend's."""
         chart = copy(self)
         bends = {name: np.zeros(shape, dtype=bool) for name, shape in self.shapes.items()}
@@ -116,7 +116,7 @@ class Chart:
         chart.reach = np.where(bend, self.reach * reach / (_REACH * _DECAY), self.reach)
         return chart, np.where(bend, 0.0, centre)
 
-    def without(self, names: Iterable[str]) -> "Chart":
+    def without(self, names: Iterable[str]) -> "Coordinates":
         """The same coordinates, with some extras held at zero."""
         chart = copy(self)
         held = [self.size + list(self.extras).index(name) for name in names]
@@ -142,7 +142,9 @@ class Root(NamedTuple):
     miss: np.ndarray
     slopes: np.ndarray
 
-    def linearised(self, centre: np.ndarray, chart: Chart, damping: float = 0.0) -> tuple[np.ndarray, float]:
+    def linearised(
+        self, centre: np.ndarray, chart: Coordinates, damping: float = 0.0
+    ) -> tuple[np.ndarray, float]:
         """The best step if the miss were linear, and the cost that it would leave."""
         identity = np.eye(len(centre))
         matrix = np.vstack([self.slopes, identity, np.sqrt(damping) * identity])
@@ -150,12 +152,12 @@ class Root(NamedTuple):
         step = chart.step(self.point, matrix, target)
         return step, float(np.sum((matrix @ step - target) ** 2))
 
-    def cost(self, centre: np.ndarray, chart: Chart) -> float:
+    def cost(self, centre: np.ndarray, chart: Coordinates) -> float:
         """The squared miss, plus the squared distance from ``centre``."""
         return float(self.miss @ self.miss + np.sum(((self.point - centre) / chart.reach) ** 2))
 
 
-def jacobian(miss: Miss, point: np.ndarray, value: np.ndarray, chart: Chart) -> np.ndarray:
+def jacobian(miss: Miss, point: np.ndarray, value: np.ndarray, chart: Coordinates) -> np.ndarray:
     """Derivatives in units of ``chart.reach``, given the ``value`` at ``point``."""
     nudges = chart.nudges(point)
     slopes = np.zeros((len(value), len(point)))
@@ -167,14 +169,19 @@ def jacobian(miss: Miss, point: np.ndarray, value: np.ndarray, chart: Chart) -> 
     return np.nan_to_num(slopes)
 
 
-def root_at(miss: Miss, point: np.ndarray, chart: Chart) -> Root:
+def root_at(miss: Miss, point: np.ndarray, chart: Coordinates) -> Root:
     """Evaluate the miss and its derivatives, which costs an evaluation for every unknown."""
     value = miss(point)
     return Root(point, value, jacobian(miss, point, value, chart))
 
 
 def search(
-    miss: Miss, best: Root, centre: np.ndarray, chart: Chart, jacobians: int = 2, settled: float = _SETTLED
+    miss: Miss,
+    best: Root,
+    centre: np.ndarray,
+    chart: Coordinates,
+    jacobians: int = 2,
+    settled: float = _SETTLED,
 ) -> Root:
     """Minimise ``Root.cost`` by Levenberg-Marquardt, with Broyden's updates and at most so many new ``jacobians``."""
     fresh = True

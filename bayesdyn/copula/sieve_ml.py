@@ -39,7 +39,7 @@ class Pairs(NamedTuple):
     weights: np.ndarray
 
 
-class Solution(NamedTuple):
+class Maximum(NamedTuple):
     """A maximum. ``gain`` is what a quasi-Newton step would still add."""
 
     free: Free
@@ -137,7 +137,7 @@ def steps_for(kind: str, free: Free, fineness: float = 1.0) -> np.ndarray | None
     return Sieve(natural(free)).steps(fineness) if kind == "sieve" else None
 
 
-def climb(kind: str, start: Free, pairs: Pairs, steps: np.ndarray | None, iterations: int) -> Solution:
+def ascend(kind: str, start: Free, pairs: Pairs, steps: np.ndarray | None, iterations: int) -> Maximum:
     """Maximise the likelihood on grids of the given spacings."""
     names, n = list(start), len(pairs.now)
     cuts = np.cumsum([start[name].size for name in names])[:-1]
@@ -173,13 +173,13 @@ def climb(kind: str, start: Free, pairs: Pairs, steps: np.ndarray | None, iterat
     free = unpack(result.x)
     cost = penalty(free)[0]
     gain = n * abs(result.jac @ result.hess_inv @ result.jac) / 2 if result.fun < 1e3 else np.inf
-    return Solution(free, cost - n * result.fun, cost, float(gain))
+    return Maximum(free, cost - n * result.fun, cost, float(gain))
 
 
-def maximise(kind: str, start: Free, pairs: Pairs, iterations: int) -> tuple[Solution, float]:
-    """Climb from a start; return the maximum, and how far it moves on grids twice as fine."""
+def maximise(kind: str, start: Free, pairs: Pairs, iterations: int) -> tuple[Maximum, float]:
+    """Maximise from a start; return the maximum, and how far it moves on grids twice as fine."""
     fineness, error = 1.0, 0.0
-    solution = climb(kind, start, pairs, steps_for(kind, start), iterations)
+    solution = ascend(kind, start, pairs, steps_for(kind, start), iterations)
     for attempt in range(4 if kind == "sieve" else 0):
         error = abs(
             loglik(kind, solution.free, pairs, steps_for(kind, solution.free, 2 * fineness))[0]
@@ -188,7 +188,7 @@ def maximise(kind: str, start: Free, pairs: Pairs, iterations: int) -> tuple[Sol
         if (error < max(0.05, 2e-5 * len(pairs.now)) and solution.gain < 0.01) or attempt == 3:
             break
         fineness *= 1.5 if attempt else 1.0
-        solution = climb(kind, solution.free, pairs, steps_for(kind, solution.free, fineness), iterations)
+        solution = ascend(kind, solution.free, pairs, steps_for(kind, solution.free, fineness), iterations)
     return solution, error
 
 

@@ -12,7 +12,7 @@ from bayesdyn.copula import first_stage, sieve_ml
 from bayesdyn.copula.copulas import make_copula
 from bayesdyn.copula.marginal import normal_pdf
 from bayesdyn.copula.replicas import Replicas
-from bayesdyn.copula.search import Chart, Extra
+from bayesdyn.copula.search import Coordinates, Extra
 
 _SANE = (-2.5, 2.5)  # past these a shape is all but a few outliers
 # With all at zero, residuals are normal and their ranks follow the copula. The shocks' come first.
@@ -60,7 +60,7 @@ class Normals:
 class Simulator:
     """Residuals before demeaning, at any point of a chart with ``EXTRAS``, always from the same random numbers."""
 
-    def __init__(self, rows: Replicas, chart: Chart) -> None:
+    def __init__(self, rows: Replicas, chart: Coordinates) -> None:
         self.rows = rows
         self.chart = chart
         self._shocks = Normals(rows.shocks)

@@ -91,7 +91,7 @@ def _bandwidth(weights: np.ndarray) -> float:
     return effective_size(weights) ** (-1 / 6)
 
 
-class Criterion:
+class IndexCriterion:
     """The mean log of the leave-out kernel density of each rank given its score, for rows sorted by person.
 
     Both bandwidths are n^(-1/6) standard deviations; scores are taken to have unit variance.
@@ -151,7 +151,7 @@ def fit_index(
 
     Returns the vector, the criterion, the number of observations trimmed and whether the search converged.
     """
-    criterion = Criterion(z, person, period, weights)
+    criterion = IndexCriterion(z, person, period, weights)
 
     def objective(vector: np.ndarray, kept: np.ndarray) -> tuple[float, np.ndarray]:
         length = np.linalg.norm(vector)

@@ -7,7 +7,7 @@ import numpy as np
 from bayesdyn.copula import projection, sieve_ml
 from bayesdyn.copula.paths import ONE_STEP
 from bayesdyn.copula.process import CopulaProcess
-from bayesdyn.copula.projection import Sample, WithNoise
+from bayesdyn.copula.projection import SimulatedRanks, WithNoise
 from bayesdyn.copula.ranking import RESAMPLES, Ranked
 from bayesdyn.copula.replicas import Copies
 from bayesdyn.core.process import Process
@@ -23,9 +23,9 @@ class Separation:
         self.fitted = WithNoise(one_step.model.copula, sieve_ml.free_of(one_step), self._sample(ranked))
         self.process = one_step._superseded(projection.parameters(self.fitted, self.fitted.point), ONE_STEP)
 
-    def _sample(self, ranked: Ranked) -> Sample:
+    def _sample(self, ranked: Ranked) -> SimulatedRanks:
         within = self.marginal.evaluate(ranked.z, self.scores["marginal"])[1]
-        return Sample(Copies(ranked), within, self.scores["mobility"])
+        return SimulatedRanks(Copies(ranked), within, self.scores["mobility"])
 
     def draws(self, one_step: Iterable[Process], rng: np.random.Generator) -> dict[str, np.ndarray]:
         """For each draw of the scores, one from the normal law that resamples of people give the estimate."""

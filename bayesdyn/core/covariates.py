@@ -12,7 +12,7 @@ from bayesdyn.data.formula import DesignState, apply_design, formula_data, learn
 from bayesdyn.data.panel import Panel
 
 
-class Design(TypedDict):
+class CovariateDesign(TypedDict):
     """A formula, as the sample fixed it."""
 
     formula: str
@@ -25,7 +25,7 @@ class Design(TypedDict):
 
 def learn(
     formula: str, frame: pd.DataFrame, weights: np.ndarray, aliases: Mapping[str, str], argument: str
-) -> Design:
+) -> CovariateDesign:
     """Fix a formula's terms, and their means in a sample. ``argument`` is what the user gave it as."""
     matrix, state = learn_design(formula, frame, aliases)
     if "Intercept" not in matrix or matrix.shape[1] == 1:
@@ -41,7 +41,7 @@ def learn(
     for name, values in formula_data(formula, frame, aliases).loc[matrix.index].items():
         is_level = name in state["text"] or f"C({name})" in state["levels"]
         typical[str(name)] = values.mode().tolist()[0] if is_level else float(values.mean())
-    return Design(
+    return CovariateDesign(
         formula=formula,
         state=state,
         terms=list(matrix),
@@ -51,7 +51,7 @@ def learn(
     )
 
 
-def centred_terms(design: Design, known: pd.DataFrame) -> np.ndarray:
+def centred_terms(design: CovariateDesign, known: pd.DataFrame) -> np.ndarray:
     """Return the terms (row, term) less their means. A term of a column that is missing is at its mean."""
     filled = {
         name: known[name].where(known[name].notna(), value) for name, value in design["typical"].items()
@@ -82,7 +82,7 @@ def uses(term: str, column: str) -> bool:
 
 
 def require_enough_people(
-    design: Design, terms: np.ndarray, person: np.ndarray, min_cell: int, argument: str
+    design: CovariateDesign, terms: np.ndarray, person: np.ndarray, min_cell: int, argument: str
 ) -> None:
     """Refuse to disclose a term (row, term) that only a few people have."""
     for term, values in zip(design["terms"], terms.T, strict=True):

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesdyn.core.chains.markov import Profile, profile_at
 from bayesdyn.core.errors import ModelWarning, warn
-from bayesdyn.core.markov import Profile, profile_at
 from bayesdyn.data.errors import check_count
 from bayesdyn.data.regression import least_squares
 from bayesdyn.moments import statistics

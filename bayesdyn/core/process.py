@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from bayesdyn import registry
 from bayesdyn.core import forecast as forecasts
 from bayesdyn.core import lifetime
-from bayesdyn.core.markov import MarkovChain, Profile
+from bayesdyn.core.chains.markov import MarkovChain, Profile
 from bayesdyn.data.errors import check_choice, check_count
 from bayesdyn.data.panel import MAX_PERIODS, Panel
 

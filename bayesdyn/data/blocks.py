@@ -12,15 +12,16 @@ import numpy as np
 import pandas as pd
 
 from bayesdyn import registry
-from bayesdyn.data import block_regression, numbers, parquet, selection, wide
+from bayesdyn.data import block_regression, selection
 from bayesdyn.data.atomic import PathLike
 from bayesdyn.data.errors import DataError, DataWarning, check_count
-from bayesdyn.data.files import find_column, read_table
 from bayesdyn.data.labels import ByGroup
-from bayesdyn.data.options import Options
 from bayesdyn.data.panel import Panel, check_span
 from bayesdyn.data.periods import parse_periods
-from bayesdyn.data.reading import (
+from bayesdyn.data.readers import numbers, parquet, wide
+from bayesdyn.data.readers.files import find_column, read_table
+from bayesdyn.data.readers.options import Options
+from bayesdyn.data.readers.reading import (
     Calendar,
     build_panel,
     clock_hint,

@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesdyn.data import codes, expressions, formula_grammar, plausibility
+from bayesdyn.data import expressions, formula_grammar
 from bayesdyn.data.errors import DataError, DataWarning, suggestion
 from bayesdyn.data.expressions import ELEMENTWISE
-from bayesdyn.data.numbers import is_number
+from bayesdyn.data.readers import codes, plausibility
+from bayesdyn.data.readers.numbers import is_number
 
 if TYPE_CHECKING:
     from formulaic import SimpleFormula

@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdyn.data import grid_exports, totals
 from bayesdyn.data import series as dated
 from bayesdyn.data.atomic import PathLike, atomic_path
-from bayesdyn.data.delimited import fold
 from bayesdyn.data.errors import DataError, DataWarning, check_choice, suggestion
-from bayesdyn.data.files import Table, read_table
-from bayesdyn.data.numbers import find_decimal, numbers_if_possible, to_numbers
 from bayesdyn.data.panel import Panel
+from bayesdyn.data.readers import grid_exports, totals
+from bayesdyn.data.readers.delimited import fold
+from bayesdyn.data.readers.files import RawTable, read_table
+from bayesdyn.data.readers.numbers import find_decimal, numbers_if_possible, to_numbers
 
 # The columns that tell moments apart, and their letters in the header of a replicates file.
 _KEYS = {"cohort": "c", "period": "t", "horizon": "h", "lag": "l", "threshold": "x"}
@@ -269,7 +269,7 @@ def read_moments(
     return Moments(moments.frame, _read_replicates(table, moments.labels, decimal))
 
 
-def _read_moments(table: Table, decimal: str | None) -> pd.DataFrame:
+def _read_moments(table: RawTable, decimal: str | None) -> pd.DataFrame:
     known = {fold(name): name for name in (*_NUMERIC, *_OPTIONAL, *_OPTIONAL_IN_TARGETS)}
     frame = table.frame.rename(columns=lambda name: known.get(fold(name), name.lower()))
     if frame.columns.has_duplicates:
@@ -298,7 +298,7 @@ def _read_moments(table: Table, decimal: str | None) -> pd.DataFrame:
     return totals.drop(frame, lone & sums & ((~lone).sum() > 2), "moments")
 
 
-def _read_replicates(table: Table, labels: list[str], decimal: str | None) -> np.ndarray:
+def _read_replicates(table: RawTable, labels: list[str], decimal: str | None) -> np.ndarray:
     frame = table.frame
     columns = {_canonical(str(name)): name for name in frame}
     for label in labels:

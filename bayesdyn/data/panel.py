@@ -14,13 +14,14 @@ from numpy.typing import ArrayLike
 from bayesdyn import registry
 from bayesdyn.data import clusters as survey
 from bayesdyn.data import first_stage as stages
-from bayesdyn.data import outcome, sampling, selection, waves
+from bayesdyn.data import outcome, sampling, selection
 from bayesdyn.data import series as dated
 from bayesdyn.data.errors import DataError, DataWarning, suggestion
 from bayesdyn.data.first_stage import FirstStage, Regression
 from bayesdyn.data.formula import formula_columns
 from bayesdyn.data.labels import ByGroup, Labels, with_codes
 from bayesdyn.data.periods import years_in_period
+from bayesdyn.data.readers import waves
 from bayesdyn.data.selection import Kept
 
 MAX_PERIODS = 2400

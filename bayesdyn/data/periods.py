@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdyn.data.errors import DataError, DataWarning
-from bayesdyn.data.numbers import blank_missing, to_numbers
+from bayesdyn.data.readers.numbers import blank_missing, to_numbers
 from bayesdyn.data.regression import group_means
 
 _CLOCK = r"(?:[T ]\d{1,2}:\d\d.*)?"

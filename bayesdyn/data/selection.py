@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdyn.data import codes, expressions, plausibility, waves
+from bayesdyn.data import expressions
 from bayesdyn.data.errors import DataError, DataWarning, check_count
 from bayesdyn.data.formula import named_columns
 from bayesdyn.data.labels import Labels, with_codes
+from bayesdyn.data.readers import codes, plausibility, waves
 
 _MOST_LISTED = 10
 

@@ -13,21 +13,21 @@ _CANDIDATES = 8 * DRAWS
 _SINGULAR = 1e-12
 
 
-class Inverse(NamedTuple):
+class PseudoInverse(NamedTuple):
     """The inverse of a symmetric matrix, and in columns the directions in which it has none."""
 
     matrix: np.ndarray
     flat: np.ndarray
 
 
-def invert(curvature: np.ndarray, definite: bool = True) -> Inverse:
+def invert(curvature: np.ndarray, definite: bool = True) -> PseudoInverse:
     """Invert a curvature whatever the units of the parameters. If ``definite``, a negative one counts as flat."""
     scale = np.sqrt(np.abs(np.diag(curvature)))
     scale[scale == 0] = 1
     values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
     good = (values if definite else np.abs(values)) > _SINGULAR
     inverse = (vectors[:, good] / values[good]) @ vectors[:, good].T
-    return Inverse(inverse / np.outer(scale, scale), vectors[:, ~good])
+    return PseudoInverse(inverse / np.outer(scale, scale), vectors[:, ~good])
 
 
 def sandwich(curvature: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -246,7 +246,7 @@ class BayesianModel[P: Process](Model[P]):
         **settings: Any,
     ) -> dict[Hashable, Estimate]:
         from bayesdyn.inference import pooling
-        from bayesdyn.inference.nuts import Settings
+        from bayesdyn.inference.nuts import SamplerSettings
 
         if len(groups) < 2:
             raise DataError(f"Column {column!r} has only one value, so there is nothing to pool. Use sample.")
@@ -259,7 +259,9 @@ class BayesianModel[P: Process](Model[P]):
                     problems[value] = (self.problem(prepared, run), prepared)
                 except DataError as error:
                     raise DataError(f"In the group {column} = {groups.name(value)}: {error}") from None
-            return pooling.sample(problems, names, run, Settings(**settings), self.key_quantities, robust)
+            return pooling.sample(
+                problems, names, run, SamplerSettings(**settings), self.key_quantities, robust
+            )
 
     def _sampler_options(
         self,
@@ -301,11 +303,11 @@ class BayesianModel[P: Process](Model[P]):
         return posterior.laplace(run, _switch(robust))
 
     def _sample_nuts(self, data: Panel | Moments, run: Run, *, robust: bool, **settings: Any) -> Estimate:
-        from bayesdyn.inference.nuts import Settings
+        from bayesdyn.inference.nuts import SamplerSettings
         from bayesdyn.inference.posterior import Posterior
 
         posterior = Posterior(self.problem(data, run), data, compiled=True)
-        return posterior.sample(run, Settings(**settings), self.key_quantities, robust)
+        return posterior.sample(run, SamplerSettings(**settings), self.key_quantities, robust)
 
 
 def _switch(robust: bool) -> bool:

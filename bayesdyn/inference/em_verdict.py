@@ -29,7 +29,7 @@ def verdict(trace: pd.DataFrame, rows: int) -> list[str]:
         return [f"{iterations} iterations are too few to tell whether EM has settled. Raise iterations."]
     second = trace.loc[trace["iteration"].between(iterations / 4, iterations // 2, "right"), "loglik"]
     third, fourth = np.array_split(second_half(trace), 2)
-    # A slow climb hides in the noise of the last two quarters, and shows over three.
+    # A slow rise hides in the noise of the last two quarters, and shows over three.
     drift = max(fourth.mean() - third.mean(), (fourth.mean() - second.mean()) / 2, key=abs)
     noise = np.sqrt((third.var(ddof=1) + fourth.var(ddof=1)) / 2)
     if abs(drift) > max(2 * noise, _NEGLIGIBLE_DRIFT * rows):

@@ -66,7 +66,7 @@ def curvature(
     return (rows + rows.T) / 2
 
 
-def _climb(
+def _ascend(
     density: LogDensity, x: np.ndarray, factor: np.ndarray, iterations: int, advance: Callable[[], None]
 ) -> tuple[np.ndarray, bool]:
     """Run L-BFGS in the coordinates ``factor``; return the point and whether it stopped by itself."""
@@ -98,11 +98,11 @@ def _tethered(
     return value - pull @ (x - anchor) / 2, gradient - pull
 
 
-def ease_in(density: LogDensity, prior: LogDensity, start: np.ndarray, metric: Metric) -> np.ndarray:
-    """Climb while tied to the start, ever more loosely, and return a start for :func:`find_mode`.
+def penalised_start(density: LogDensity, prior: LogDensity, start: np.ndarray, metric: Metric) -> np.ndarray:
+    """Maximise under a fading penalty on leaving the start, and return a start for :func:`find_mode`.
 
-    A free climb leaps along directions that few people inform, and rounding error then decides on which of
-    several peaks it ends. Tied, it fits what everybody informs first. The prior's precision must be diagonal.
+    A free search leaps along directions that few people inform, and rounding error then decides on which of
+    several maxima it ends. Penalised, it fits what everybody informs first. The prior's precision must be diagonal.
     """
     precision = np.abs(prior(start)[1] - prior(start + _PRIOR_STEP)[1]) / _PRIOR_STEP
     if not np.isfinite(density(start)[0]):
@@ -111,7 +111,7 @@ def ease_in(density: LogDensity, prior: LogDensity, start: np.ndarray, metric: M
     for tether in _TETHERS:
         factor = inverse_root(metric(x) + tether * np.diag(precision))[0]
         tied = partial(_tethered, density, start, tether * precision)
-        x = _climb(tied, x, factor, _TETHERED_ITERATIONS, lambda: None)[0]
+        x = _ascend(tied, x, factor, _TETHERED_ITERATIONS, lambda: None)[0]
     return x
 
 
@@ -135,7 +135,7 @@ def find_mode(
             if metric is not None and not whitened:
                 factor = inverse_root(metric(x))[0]
             budget = min(remaining, 40 if metric is not None and not whitened else 150)
-            x, stopped = _climb(density, x, factor, budget, advance)
+            x, stopped = _ascend(density, x, factor, budget, advance)
             remaining -= budget
             value, gradient = density(x)
             near = stopped or np.sum((gradient @ factor) ** 2) < _GAIN
@@ -151,7 +151,7 @@ def find_mode(
             if definite and gain < _GAIN:
                 return Mode(x, value, factor, [])
             if remaining <= 0:
-                reason = f"could still rise by {gain:.2g}" if definite else "is flat or not at a peak"
+                reason = f"could still rise by {gain:.2g}" if definite else "is flat or not at a maximum"
                 advice = "Raise max_iterations, simplify the model or tighten the priors."
                 return Mode(
                     x, value, factor, [f"The maximum was not found: the log density {reason}. {advice}"]

@@ -29,7 +29,7 @@ _SAMPLE_SIZES = {
 _MCMC_STATISTICS = ("accept", "nstep_in", "p_jump")
 
 
-class Settings(NamedTuple):
+class SamplerSettings(NamedTuple):
     """The arguments of ``sample`` that go to the sampler."""
 
     draws: Draws
@@ -44,7 +44,7 @@ def run_nuts(
     centre: np.ndarray,
     factor: np.ndarray,
     rng: np.random.Generator,
-    settings: Settings,
+    settings: SamplerSettings,
 ) -> tuple[np.ndarray, xr.Dataset]:
     """Sample ``x = centre + factor @ z`` with nutpie; return ``x`` by chain and draw, and the statistics.
 

@@ -23,7 +23,7 @@ type Logp = Callable[[Any, Mapping[str, Any]], Any]
 type Draw = Callable[[np.random.Generator, Mapping[str, np.ndarray]], np.ndarray]
 
 
-class Simulation(Op):
+class SimulatorCall(Op):
     """Calls a family's own simulator, given a seed and the parameters."""
 
     def __init__(self, draw: Draw, names: Sequence[str], shape: tuple[int, ...]) -> None:
@@ -47,8 +47,8 @@ class Simulation(Op):
         return [self.shape]
 
 
-@numba_funcify.register(Simulation)
-def _funcify(op: Simulation, node: Apply, **kwargs: Any) -> Any:
+@numba_funcify.register(SimulatorCall)
+def _funcify(op: SimulatorCall, node: Apply, **kwargs: Any) -> Any:
     """Leave compiled code for the simulator, which works on whole arrays and would gain nothing from numba."""
     result_type = numba.types.Array(numba.float64, len(op.shape), "C")
 
@@ -79,7 +79,7 @@ def by_person(label: str, shape: tuple[int, ...], params: Mapping[str, Any], log
     """Return a random variable of the given shape, whose first axis is people, that is in no model yet."""
     names = list(params)
     tensors = [pt.as_tensor(params[name]).astype("float64") for name in names]
-    simulation = Simulation(draw, names, shape)
+    simulation = SimulatorCall(draw, names, shape)
 
     def simulated(*arguments: Any) -> Any:
         *values, _size = arguments

@@ -12,8 +12,8 @@ from bayesdyn.core.process import Process
 from bayesdyn.core.run import Workers
 from bayesdyn.data import clusters
 from bayesdyn.data.errors import DataError
-from bayesdyn.data.keys import as_text
 from bayesdyn.data.panel import Panel
+from bayesdyn.data.readers.keys import as_text
 from bayesdyn.inference.bootstrap import reestimated
 from bayesdyn.inference.replicates import Replicates, run_replicates
 

@@ -107,7 +107,7 @@ def sample(
     problems: Mapping[Hashable, tuple[Problem, Panel]],
     names: Sequence[str],
     run: Run,
-    settings: nuts.Settings,
+    settings: nuts.SamplerSettings,
     key: KeyQuantities,
     robust: bool,
 ) -> dict[Hashable, Estimate]:

@@ -17,7 +17,7 @@ from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference import calibration, nuts, sampling, slices, statement
 from bayesdyn.inference.density import GraphDensity
-from bayesdyn.inference.mode import Density, Mode, ease_in, find_mode, inverse_root, spread_over_bulk
+from bayesdyn.inference.mode import Density, Mode, find_mode, inverse_root, penalised_start, spread_over_bulk
 from bayesdyn.inference.problem import Problem
 from bayesdyn.inference.progress import progress
 
@@ -29,7 +29,7 @@ _LAPLACE_DRAWS = 1000
 # An s.d. on the logit scale, at which an interval goes a quarter of the way to a bound.
 _NEARLY_STRAIGHT = 0.125
 _TYPICAL_DRAWS = 20
-_OFF_RIDGE = 3.0  # in log density; the mean of a normal posterior is above every draw
+_UNLIKELY_MEAN = 3.0  # in log density; the mean of a normal posterior is above every draw
 _TOO_NARROW = 1.3  # a 95% interval then covers 87% of the time
 
 
@@ -57,9 +57,9 @@ class Posterior:
         """The maximum that each start leads to, the highest first."""
         problem, density = self.problem, self.density
         metric = None if problem.search.metric is None else partial(problem.search.metric, density)
-        if problem.search.ease_in and metric is not None:
-            # The others are there to find other peaks, and tied climbs all tend to the same one.
-            starts = [ease_in(density, density.prior, starts[0], metric), *starts[1:]]
+        if problem.search.penalised and metric is not None:
+            # The others are there to find other modes, and penalised searches all tend to the same one.
+            starts = [penalised_start(density, density.prior, starts[0], metric), *starts[1:]]
         modes = (find_mode(density, start, metric, max_iterations) for start in starts)
         return sorted(modes, key=lambda mode: -mode.logp)
 
@@ -102,7 +102,7 @@ class Posterior:
         )
         return curved
 
-    def sample(self, run: Run, settings: nuts.Settings, key: KeyQuantities, robust: bool) -> Estimate:
+    def sample(self, run: Run, settings: nuts.SamplerSettings, key: KeyQuantities, robust: bool) -> Estimate:
         """Draw from the posterior, in coordinates that are whitened around the mode."""
         problem, mode = self.problem, self.mode
         centre, factor = mode.x, mode.factor
@@ -194,15 +194,15 @@ class Posterior:
         if quantities := _at_every_draw(key, process, draws, {} if known is None else known):
             tables["key diagnostics"] = nuts.diagnostics_table(quantities)
         estimate.problems += nuts.verdict(tables["diagnostics"], tables.get("key diagnostics"), statistics)
-        estimate.cautions += self._off_the_ridge(means, points)
+        estimate.cautions += self._unlikely_mean(means, points)
         return estimate
 
-    def _off_the_ridge(self, means: Mapping[str, np.ndarray], points: np.ndarray) -> list[str]:
-        """Caution if the mean is less likely than the draws, as between two peaks or inside a curved ridge."""
+    def _unlikely_mean(self, means: Mapping[str, np.ndarray], points: np.ndarray) -> list[str]:
+        """Caution if the mean is less likely than the draws, as between two modes or off a curved trade-off."""
         centre = self._graph.unconstrain_draws({name: value[None] for name, value in means.items()})[0]
         every = points.reshape(-1, points.shape[-1])
         typical = np.median([self.density(x)[0] for x in every[:: max(len(every) // _TYPICAL_DRAWS, 1)]])
-        if not (gap := typical - self.density(centre)[0]) > _OFF_RIDGE:
+        if not (gap := typical - self.density(centre)[0]) > _UNLIKELY_MEAN:
             return []
         return [
             Caution(
@@ -217,7 +217,7 @@ class Posterior:
         problem, data = self.problem, self.data
         if not isinstance(data, Panel):
             return []
-        reasons = [f"assumes {problem.known_wrong}"] if problem.known_wrong else []
+        reasons = [f"assumes {problem.misspecification}"] if problem.misspecification else []
         if data.weighted and not problem.adjusted:
             reasons.append("counts a survey weight as so many people")
         if data.clustered and not problem.adjusted:

@@ -28,9 +28,9 @@ class Search:
     metric, sample_with_metric
         A cheap stand-in for minus the Hessian at an unconstrained vector (see ``find_mode``), and whether
         NUTS is whitened by it, not by the Hessian at the mode.
-    ease_in
-        Whether the density has several local optima, so that the first search should begin tied to its start.
-        Needs a metric.
+    penalised
+        Whether the density has several local optima, so that the first search should begin with a penalty on
+        leaving its start. Needs a metric.
     spread
         Whether to refine the whitening first, for a posterior far from normal; see ``spread_over_bulk``.
     compile_for_map
@@ -42,7 +42,7 @@ class Search:
 
     metric: Metric | None = None
     sample_with_metric: bool = False
-    ease_in: bool = False
+    penalised: bool = False
     spread: bool = False
     compile_for_map: bool = False
     curved_along: str = ""
@@ -63,7 +63,7 @@ class Problem[P: Process]:
         Where to start the search for the mode: values of free variables. The best end point wins.
     coords
         The labels of further dimensions. Those of ``template``, and ``person`` and ``period``, are known.
-    known_wrong
+    misspecification
         What the likelihood assumes and real data break, as in "normal shocks". By default the draws are then
         calibrated to errors clustered by person, as they are whenever there are survey weights.
     pointwise
@@ -81,13 +81,17 @@ class Problem[P: Process]:
         The parameters that stand for a posterior's draws, where their plain means would not.
     search
         The settings of the optimiser and the sampler. Each may also be given, and read, by its own name.
+
+    Notes
+    -----
+    ``known_wrong`` is another name for ``misspecification``, and ``ease_in`` for ``search.penalised``.
     """
 
     build: Callable[["Scope"], None]
     template: P
     starts: list[Mapping[str, ArrayLike]] = field(default_factory=lambda: [{}])
     coords: Mapping[str, ArrayLike] = field(default_factory=dict)
-    known_wrong: str = ""
+    known_wrong: InitVar[str | None] = None
     pointwise: Callable[[P], np.ndarray] | None = None
     gradient_noise: Callable[[Density, Mode], np.ndarray] | None = None
     adjusted: bool = False
@@ -101,8 +105,11 @@ class Problem[P: Process]:
     average: Callable[[xr.Dataset], Mapping[str, np.ndarray]] | None = None
     curved_along: InitVar[str | None] = None
     search: Search = field(default_factory=Search)
+    misspecification: str = ""
 
-    def __post_init__(self, *settings: Any) -> None:  # type: ignore[override]
+    def __post_init__(self, known_wrong: str | None, *settings: Any) -> None:  # type: ignore[override]
+        if known_wrong is not None:
+            self.misspecification = known_wrong
         named = zip(_SETTINGS, settings, strict=True)
         self.search = replace(self.search, **{name: value for name, value in named if value is not None})
 
@@ -119,3 +126,7 @@ def _setting(name: str) -> property:
 _SETTINGS = [setting.name for setting in fields(Search)]
 for _name in _SETTINGS:
     setattr(Problem, _name, _setting(_name))
+Problem.ease_in = _setting("penalised")  # type: ignore[attr-defined]
+Problem.known_wrong = property(  # type: ignore[attr-defined]
+    lambda problem: problem.misspecification, lambda problem, text: setattr(problem, "misspecification", text)
+)

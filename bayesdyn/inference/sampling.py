@@ -35,7 +35,7 @@ def _by_hmc[T](
     centre: np.ndarray,
     factor: np.ndarray,
     rng: np.random.Generator,
-    settings: nuts.Settings,
+    settings: nuts.SamplerSettings,
     judge: Judge[T],
 ) -> T | None:
     """Return the result if its draws pass every check, and None as soon as they plainly will not."""
@@ -62,7 +62,7 @@ def _by_nuts[T](
     centre: np.ndarray,
     factor: np.ndarray,
     rng: np.random.Generator,
-    settings: nuts.Settings,
+    settings: nuts.SamplerSettings,
     judge: Judge[T],
 ) -> T:
     count = max(2 * _FIRST_DRAWS // settings.chains, _FEWEST_DRAWS)
@@ -82,7 +82,7 @@ def sample[T](
     centre: np.ndarray,
     factor: np.ndarray,
     rng: np.random.Generator,
-    settings: nuts.Settings,
+    settings: nuts.SamplerSettings,
     judge: Judge[T],
     *,
     nearly_normal: bool = True,
@@ -95,7 +95,7 @@ def sample[T](
     return _by_nuts(density, centre, factor, rng, settings, judge), "nuts"
 
 
-def record(estimate: Estimate, sampler: str, settings: nuts.Settings) -> None:
+def record(estimate: Estimate, sampler: str, settings: nuts.SamplerSettings) -> None:
     """Say in an estimate which sampler ran, and what ``draws="auto"`` did."""
     estimate.details[SAMPLER] = sampler
     if settings.draws == AUTO and estimate.draws is not None:

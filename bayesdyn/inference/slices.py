@@ -29,7 +29,7 @@ class Slice(NamedTuple):
     log_mass: float
 
 
-class _NoPeakError(ArithmeticError):
+class _NoModeError(ArithmeticError):
     """A slice has no maximum that could be found."""
 
 
@@ -40,13 +40,13 @@ def _slice_at(density: LogDensity, axis: int, held: float, guess: np.ndarray, sc
 
     origin = np.zeros(len(guess))
     if not np.isfinite(across(origin)[0]):
-        raise _NoPeakError
-    peak = find_mode(across, origin, max_iterations=_ITERATIONS)
-    if peak.problems:
-        raise _NoPeakError
-    root = scale @ peak.factor
+        raise _NoModeError
+    mode = find_mode(across, origin, max_iterations=_ITERATIONS)
+    if mode.problems:
+        raise _NoModeError
+    root = scale @ mode.factor
     factor = np.linalg.cholesky(root @ root.T)
-    return Slice(held, guess + scale @ peak.x, factor, peak.logp + np.log(np.diag(factor)).sum())
+    return Slice(held, guess + scale @ mode.x, factor, mode.logp + np.log(np.diag(factor)).sum())
 
 
 def _outwards(density: LogDensity, axis: int, middle: Slice, move: np.ndarray) -> Iterator[Slice]:
@@ -71,10 +71,10 @@ def _grid(density: LogDensity, mode: Mode, axis: int) -> list[Slice]:
 
 
 def draws_along(density: LogDensity, mode: Mode, axis: int, noise: np.ndarray) -> np.ndarray | None:
-    """Turn standard normal vectors, on the last axis of ``noise``, into draws; None if a slice has no peak."""
+    """Turn standard normal vectors, on the last axis of ``noise``, into draws; None if a slice has no mode."""
     try:
         held, centres, factors, log_mass = map(np.array, zip(*_grid(density, mode, axis), strict=True))
-    except (_NoPeakError, np.linalg.LinAlgError):
+    except (_NoModeError, np.linalg.LinAlgError):
         return None
     fine = np.linspace(held[0], held[-1], _FINE_GRID)
     mass = np.exp(interpolate.CubicSpline(held, log_mass - log_mass.max())(fine))

@@ -7,20 +7,20 @@ import numpy as np
 
 from bayesdyn.data.clusters import BY_PERSON, Independent
 from bayesdyn.data.panel import Panel
-from bayesdyn.infrequent.design import Design, as_table, both_sides, share_rows
+from bayesdyn.infrequent.design import MomentDesign, as_table, both_sides, share_rows
 from bayesdyn.infrequent.empirical import Plan, in_season
 from bayesdyn.infrequent.model_values import TOLERANCE, encode, evaluate
 
 # The middle bin holds the point mass.
 _EDGES = (1e-4, 0.002, 0.005, 0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.45, 0.65, 0.9, 1.3, 1.9)
-_FLOOR = 1e-6  # added to each bin, so that a stray outlier cannot rule the fit
+_FLOOR = 1e-6  # added to each bin, so that one outlier cannot rule the fit
 _CHUNK = 20_000
 
 
 class Bins:
     """Bins of growth at each horizon, and of growth after a small change, which reveal the sign of mu_xi."""
 
-    def __init__(self, design: Design, periods: int, season: np.ndarray | None = None) -> None:
+    def __init__(self, design: MomentDesign, periods: int, season: np.ndarray | None = None) -> None:
         self.year = design.year
         self.season = np.ones(periods, dtype=bool) if season is None else season
         edges = both_sides(_EDGES, design.scale)
@@ -36,7 +36,7 @@ class Bins:
         self.offset = np.tile(_FLOOR + kept * np.eye(self.size)[-1], self.sets)
 
     @classmethod
-    def of(cls, design: Design, panel: Panel, months: Sequence[int] | None) -> Self:
+    def of(cls, design: MomentDesign, panel: Panel, months: Sequence[int] | None) -> Self:
         """Return the bins of a panel, in which changes over less than a year must end in ``months``."""
         return cls(design, panel.n_periods, in_season(design, panel.wide().times // panel.step, months))
 
@@ -107,7 +107,7 @@ class Composite:
         :math:`H` is the information, and :math:`J` the covariance of people's scores. The likelihood is divided by
         the largest eigenvalue of :math:`H^{-1} J`, and the precision that this takes from the other directions is
         returned as a penalty on their scores. Being a function of the bin probabilities, the penalty follows
-        curved ridges and respects the bounds, as a linear map of the parameters would not.
+        curved trade-offs and respects the bounds, as a linear map of the parameters would not.
         """
         duals = self.bins.probabilities(theta, True)
         p, slopes = duals[:, 0], duals[:, 1:][:, free]

@@ -15,7 +15,7 @@ _USUAL_SPREAD = 0.3
 COLUMNS = ["kind", "horizon", "lag", "threshold"]
 
 
-class Design(NamedTuple):
+class MomentDesign(NamedTuple):
     """The periods in a year, the horizon that stands for the paper's 12 months, and the unit of thresholds."""
 
     year: int = 12
@@ -30,7 +30,7 @@ def periods_in_year(panel: Panel, times: np.ndarray) -> int:
     return 12 if len(times) > 24 and panel.step == 1 and not 1900 <= times[0] <= times[-1] <= 2100 else 1
 
 
-def design_of(panel: Panel, times: np.ndarray) -> Design:
+def design_of(panel: Panel, times: np.ndarray) -> MomentDesign:
     """Shorten the unit until three of them fit, and rescale by a power of ten if ``y`` is not in log points."""
     year = periods_in_year(panel, times)
     unit, y = max(min(year, (len(times) - 1) // 3), 1), panel.wide().y[:20_000]
@@ -38,10 +38,10 @@ def design_of(panel: Panel, times: np.ndarray) -> Design:
     changes = changes[~np.isnan(changes)]
     spread = changes.std() if len(changes) else 0.0
     usual = spread == 0 or 0.05 < spread < 1.5
-    return Design(year, unit, 1.0 if usual else 10.0 ** round(np.log10(spread / _USUAL_SPREAD)))
+    return MomentDesign(year, unit, 1.0 if usual else 10.0 ** round(np.log10(spread / _USUAL_SPREAD)))
 
 
-def period_length(panel: Panel, design: Design) -> float:
+def period_length(panel: Panel, design: MomentDesign) -> float:
     """Return the years in a period."""
     return 1 / design.year if design.year > 1 else panel.years_per_period
 
@@ -68,7 +68,7 @@ def as_table(rows: list[tuple[Any, ...]], scale: float) -> pd.DataFrame:
     )
 
 
-def default_table(design: Design, periods: int | None = None) -> pd.DataFrame:
+def default_table(design: MomentDesign, periods: int | None = None) -> pd.DataFrame:
     """Return the paper's moments, or those of them that fit in so many periods."""
     unit, scale, none = design.unit, design.scale, np.nan
     horizons = range(unit, 7 * unit, unit)

@@ -21,7 +21,7 @@ from bayesdyn.data.regression import group_means
 from bayesdyn.inference.workers import run_tasks
 from bayesdyn.infrequent import cumulants, kernels, payroll_checks
 from bayesdyn.infrequent import record_sums as sums
-from bayesdyn.infrequent.design import COLUMNS, Design, default_table, design_of, period_length
+from bayesdyn.infrequent.design import COLUMNS, MomentDesign, default_table, design_of, period_length
 from bayesdyn.infrequent.model_values import as_moments, encode
 
 _GROUPS, _MAX_SUMS = 2000, 30_000_000
@@ -144,7 +144,7 @@ def _unit_of_weight(panel: Panel) -> float:
     return float(panel.frame[panel.weights].mean())
 
 
-def in_season(design: Design, index: np.ndarray, months: Sequence[int] | None) -> np.ndarray:
+def in_season(design: MomentDesign, index: np.ndarray, months: Sequence[int] | None) -> np.ndarray:
     """Return which periods, numbered from a January, fall in the chosen calendar months."""
     if months is None:
         return np.ones(len(index), dtype=bool)
@@ -269,7 +269,7 @@ def measure(
     winsorize: float = 0.0,
     months: Sequence[int] | None = None,
     replicates: int = 200,
-) -> tuple[Moments, Design, list[str]]:
+) -> tuple[Moments, MomentDesign, list[str]]:
     """Carry out :func:`panel_moments`; also return the design, and notes on what was done and left out."""
     check_count("replicates", replicates, 2, 2000)
     if not 0 <= winsorize <= 0.1:

@@ -21,7 +21,7 @@ from bayesdyn.infrequent.empirical import measure
 from bayesdyn.infrequent.model_values import encode, evaluate
 from bayesdyn.infrequent.parameters import AT, LOWER, NAMES, UPPER, checked, held
 from bayesdyn.infrequent.process import InfrequentContext, InfrequentProcess, context_of, context_of_moments
-from bayesdyn.infrequent.search import Distance, Space, descend, search, units_of
+from bayesdyn.infrequent.search import MomentDistance, Space, descend, search, units_of
 
 if TYPE_CHECKING:
     from bayesdyn.infrequent.model import InfrequentShocks
@@ -30,7 +30,7 @@ STARTS = 8
 TAKEN_FOR_MONTHLY = "The moments have no column years_per_period, and are taken for monthly."
 
 
-class Targets:
+class GmmTargets:
     """The moments to fit, with their weights, and the parameters to fit them with."""
 
     def __init__(self, model: "InfrequentShocks", data: Panel | Moments, run: Run, **options: Any) -> None:
@@ -62,7 +62,7 @@ class Targets:
         self._check_values()
         self.weights, self.guide = self._weights(table)
         used = self.used = self.weights > 0
-        self.distance = Distance(self.rows[used], self.values[used], self.weights[used])
+        self.distance = MomentDistance(self.rows[used], self.values[used], self.weights[used])
         self.space = self._space()
         self.names = [name for name, free in zip(NAMES, self.space.free, strict=True) if free]
         if used.sum() < max(len(self.names), 1):
@@ -208,7 +208,7 @@ def estimate_gmm(
     """Carry out ``method="gmm"``."""
     check_count("starts", starts, 1, 10_000)
     start = {name: checked(name, value) for name, value in (start or {}).items()}
-    targets = Targets(model, data, run, **options)
+    targets = GmmTargets(model, data, run, **options)
     (theta, value, converged), ends, hits = targets.minimise(run, starts, start)
     if not np.isfinite(value):
         raise DataError("The model's moments are not finite at any point tried. Check what is fixed.")

@@ -38,7 +38,7 @@ from bayesdyn.infrequent.dual_series import (
 from bayesdyn.infrequent.enumeration import TIE
 
 
-class Problem(NamedTuple):
+class Inversion(NamedTuple):
     """A process at one horizon, and the range on which its growth is expanded."""
 
     theta: Array
@@ -81,12 +81,12 @@ def _conjugate(series: Array) -> Array:
 
 
 @compiled
-def _clip(problem: Problem, x: float) -> float:
+def _clip(problem: Inversion, x: float) -> float:
     return min(max(x, problem.low), problem.high)
 
 
 @compiled
-def _box(problem: Problem, interval: Array, count: int) -> Array:
+def _box(problem: Inversion, interval: Array, count: int) -> Array:
     """The Fourier coefficients of the interval's indicator."""
     lower = _clip(problem, interval[0])
     upper = _clip(problem, interval[1])
@@ -100,7 +100,7 @@ def _box(problem: Problem, interval: Array, count: int) -> Array:
 
 
 @compiled
-def _series(problem: Problem, box: Array, length: int, kept: Array) -> Series:
+def _series(problem: Inversion, box: Array, length: int, kept: Array) -> Series:
     """A and B at the frequencies of ``box`` and M at ``length`` of them, on the paths that ``kept`` allows."""
     lasting, date = factors(problem.theta, problem.horizon, problem.step, length, problem.width, kept)
     earlier = _product(times(lasting, date, len(box), -1.0), box)
@@ -108,19 +108,19 @@ def _series(problem: Problem, box: Array, length: int, kept: Array) -> Series:
 
 
 @compiled
-def _mehler(problem: Problem, count: int, terms: int, kept: Array) -> Array:
+def _mehler(problem: Inversion, count: int, terms: int, kept: Array) -> Array:
     counts = problem.counts[: len(problem.counts) if kept[P_PSI] else 1]
     return persistent(problem.theta, counts, problem.step, count, problem.width, terms)
 
 
 @compiled
-def _first_term(problem: Problem, count: int, kept: Array) -> Array:
+def _first_term(problem: Inversion, count: int, kept: Array) -> Array:
     """The characteristic function of the persistent part of one change."""
     return _mehler(problem, count, np.int64(1), kept)[0]
 
 
 @compiled
-def _terms_needed(problem: Problem) -> int:
+def _terms_needed(problem: Inversion) -> int:
     """The length of Mehler's expansion after which the next term is under the tolerance."""
     counts = problem.counts
     terms = np.int64(1)
@@ -134,7 +134,7 @@ def _terms_needed(problem: Problem) -> int:
 
 
 @compiled
-def _kappa_power(problem: Problem, j: int) -> Array:
+def _kappa_power(problem: Inversion, j: int) -> Array:
     rho = problem.theta[RHO]
     kappa = (1 - rho) / (1 + rho)
     dual = np.zeros(13)
@@ -150,7 +150,7 @@ def _turn(j: int) -> complex:
 
 
 @compiled
-def _still(problem: Problem, periods: int, dates: int) -> Array:
+def _still(problem: Inversion, periods: int, dates: int) -> Array:
     """The dual chance of no lasting shock in so many periods and no transitory one at so many dates."""
     return as_row(no_shock(problem.theta, float(periods), float(dates), problem.width))
 
@@ -166,7 +166,7 @@ def _total(half: Array, j: int) -> Array:
 
 
 @compiled
-def _add_shared_level(cf: Array, problem: Problem, series: Series, count: int) -> None:
+def _add_shared_level(cf: Array, problem: Inversion, series: Series, count: int) -> None:
     """Add the terms from j = 1. They need a persistent shock in both changes, so ``count`` nodes suffice."""
     still_middle = _still(
         problem, np.int64(0), np.int64(1)
@@ -200,7 +200,7 @@ def _chance_inside(earlier: Array, box: Array, still: Array, interval: Array) ->
 
 
 @compiled
-def _cumulate(problem: Problem, cf: Array, x: Array) -> Array:
+def _cumulate(problem: Inversion, cf: Array, x: Array) -> Array:
     return integral(cf, x, problem.low, problem.low, problem.high)
 
 
@@ -213,7 +213,7 @@ def _add_mass_at_zero(out: Array, mass: Array, x: Array) -> None:
 
 @compiled
 def _add_middle_only(
-    out: Array, problem: Problem, middle: Array, weight: Array, x: Array, interval: Array
+    out: Array, problem: Inversion, middle: Array, weight: Array, x: Array, interval: Array
 ) -> None:
     """Add the paths with A = B = 0, of dual chance ``weight``: M is in the interval and at least -x."""
     lower = _clip(problem, interval[0])
@@ -229,7 +229,7 @@ def _add_middle_only(
 
 
 @compiled
-def joint(problem: Problem, x: Array, interval: Array, nodes: int) -> Array:
+def joint(problem: Inversion, x: Array, interval: Array, nodes: int) -> Array:
     """Dual chances that growth is at most x and earlier growth is in the interval, if no shock is narrow."""
     theta = problem.theta
     every = np.ones(4)
@@ -269,13 +269,13 @@ def joint(problem: Problem, x: Array, interval: Array, nodes: int) -> Array:
 
 
 @compiled
-def _one_change(problem: Problem, count: int, kept: Array) -> Array:
+def _one_change(problem: Inversion, count: int, kept: Array) -> Array:
     lasting, date = factors(problem.theta, problem.horizon, problem.step, count, problem.width, kept)
     return _product(times(_product(lasting, date), date, count, -1.0), _first_term(problem, count, kept))
 
 
 @compiled
-def marginal(problem: Problem, x: Array, nodes: int) -> Array:
+def marginal(problem: Inversion, x: Array, nodes: int) -> Array:
     """Dual chances that growth is at most x, if no shock is narrow."""
     mass_at_zero = _still(problem, problem.horizon, np.int64(2))
     out = _cumulate(problem, _less(_one_change(problem, nodes, np.ones(4)), mass_at_zero), x)
@@ -284,7 +284,7 @@ def marginal(problem: Problem, x: Array, nodes: int) -> Array:
 
 
 @compiled
-def wide_marginal(problem: Problem, x: Array, nodes: int, narrow: Array) -> Array:
+def wide_marginal(problem: Inversion, x: Array, nodes: int, narrow: Array) -> Array:
     """Dual chances that growth is at most x and has a wide shock. ``narrow`` is 1 for each other shock."""
     cf = _less(_one_change(problem, nodes, np.ones(4)), _one_change(problem, nodes, narrow))
     return _cumulate(problem, cf, x)
@@ -299,7 +299,7 @@ def _largest(series: Array) -> float:
 
 
 @compiled
-def wide_joint(problem: Problem, x: Array, interval: Array, nodes: int, band: int, narrow: Array) -> Array:
+def wide_joint(problem: Inversion, x: Array, interval: Array, nodes: int, band: int, narrow: Array) -> Array:
     """As ``joint``, but only for the paths with a wide shock in at least two of A, M and B.
 
     Every wide shock has decayed after ``nodes`` frequencies, and the transitory ones after ``band``.

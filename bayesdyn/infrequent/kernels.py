@@ -29,7 +29,7 @@ from bayesdyn.infrequent.characteristic import (
 )
 from bayesdyn.infrequent.dual_series import OPTIONS, Array, compiled
 from bayesdyn.infrequent.enumeration import MAX_COMPONENTS
-from bayesdyn.infrequent.inversion import Problem
+from bayesdyn.infrequent.inversion import Inversion
 
 # numba's cache watches this file only. A test keeps this digest of the helpers' files current, which empties it.
 HELPERS_DIGEST = "559c45674804"
@@ -67,7 +67,7 @@ def _group(rows: Array, first: int) -> Array:
 
 
 @compiled
-def _classify(problem: Problem) -> tuple[Array, int, int]:
+def _classify(problem: Inversion) -> tuple[Array, int, int]:
     """Return 1 for each narrow shock, and the frequencies needed by all wide shocks and by the transitory ones."""
     theta = problem.theta
     narrow = np.ones(4)
@@ -84,7 +84,7 @@ def _classify(problem: Problem) -> tuple[Array, int, int]:
 
 
 @compiled
-def _split(problem: Problem, row: Array, x: Array, budget: float) -> Array:
+def _split(problem: Inversion, row: Array, x: Array, budget: float) -> Array:
     """Dual chances as a series plus a list, or no rows if the list would be longer than ``budget``."""
     narrow, nodes, band = _classify(problem)
     sharp = narrow_paths.components(problem.theta, problem.horizon, narrow, problem.tol)
@@ -110,7 +110,7 @@ def _chances(theta: Array, row: Array, x: Array, tol: float, width: int) -> Arra
     low, high = support(theta, horizon, counts, tol)
     if not 1e-50 < high - low < np.inf:
         return np.zeros((0, width))
-    problem = Problem(theta, horizon, counts, low, high, 2 * math.pi / (high - low), tol, width)
+    problem = Inversion(theta, horizon, counts, low, high, 2 * math.pi / (high - low), tol, width)
     nodes = reach(theta, float(horizon), 2.0 if row[_KIND] == MARGINAL else 1.0, problem.step, tol, 1.0)
     if nodes > _WIDE_NODES:
         resolved = nodes < min(MAX_NODES, 3000 * (horizon + 1))

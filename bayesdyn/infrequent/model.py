@@ -22,7 +22,7 @@ from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.bayesian import BayesianModel, Problem
 from bayesdyn.infrequent import payroll_checks
-from bayesdyn.infrequent.design import Design, design_of
+from bayesdyn.infrequent.design import MomentDesign, design_of
 from bayesdyn.infrequent.empirical import panel_moments
 from bayesdyn.infrequent.gmm import STARTS, estimate_gmm
 from bayesdyn.infrequent.model_values import encode
@@ -292,7 +292,7 @@ class InfrequentShocks(BayesianModel[InfrequentProcess]):
             name: size * (outline.growth_sd if IN_UNITS_OF_Y[AT[name]] else 1)
             for name, size in _GUESS.items()
         }
-        context = context_of(like, Design(like.per_year or 1, like.per_year or 1))
+        context = context_of(like, MomentDesign(like.per_year or 1, like.per_year or 1))
         context["level"][:2] = 0.0, outline.level_sd**2
         start = InfrequentProcess(self, {name: (guess | fixed)[name] for name in NAMES}, context)
         limits = {**start.parameter_bounds(), **self.bounds}

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesdyn.core.caution import Caution
 from bayesdyn.data.panel import Panel
-from bayesdyn.infrequent.design import Design
+from bayesdyn.infrequent.design import MomentDesign
 
 _MOST_PEOPLE = 20_000
 _LEAST_PEOPLE = 30  # at a date
@@ -22,7 +22,7 @@ _SEASONAL_ERRORS = 5
 CODES = ("deflated_pay", "rounded_pay", "annual_data", "no_unchanged_pay", "seasonal_pay")
 
 
-def cautions(panel: Panel, design: Design, months: Sequence[int] | None, has_noise: bool) -> list[str]:
+def cautions(panel: Panel, design: MomentDesign, months: Sequence[int] | None, has_noise: bool) -> list[str]:
     """Name what is wrong with the records. With ``has_noise`` the model does not need unchanged pay."""
     wide = panel.wide()
     y = wide.y[:: 1 + len(wide.y) // _MOST_PEOPLE]
@@ -49,7 +49,7 @@ def _shared_change(changes: np.ndarray, unit: float) -> float:
     return values[counts.argmax()] * unit if common else 0.0
 
 
-def _deflation(changes: np.ndarray, design: Design) -> list[str]:
+def _deflation(changes: np.ndarray, design: MomentDesign) -> list[str]:
     """Deflating moves everybody whose pay is unchanged by the same amount."""
     dates = [column[~np.isnan(column)] for column in changes.T]
     shared = np.array([_shared_change(column, _SAME * design.scale) for column in dates])
@@ -90,7 +90,7 @@ def _rounding(y: np.ndarray) -> list[str]:
     return []
 
 
-def _no_point_mass(unchanged: float, design: Design, has_noise: bool) -> list[str]:
+def _no_point_mass(unchanged: float, design: MomentDesign, has_noise: bool) -> list[str]:
     if design.year == 1:
         return [
             Caution(

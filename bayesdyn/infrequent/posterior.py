@@ -16,7 +16,7 @@ from bayesdyn.inference.distance import sensitivity
 from bayesdyn.inference.problem import Problem
 from bayesdyn.inference.scope import Scope
 from bayesdyn.infrequent.composite import Bins, Composite
-from bayesdyn.infrequent.gmm import Targets
+from bayesdyn.infrequent.gmm import GmmTargets
 from bayesdyn.infrequent.model_values import evaluate
 from bayesdyn.infrequent.ops import graph
 from bayesdyn.infrequent.parameters import AT, NAMES
@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     from bayesdyn.infrequent.model import InfrequentShocks
 
 _TOLERANCE = 1e-7  # far below any sampling error, and a third faster than the default
-# The data fix about sigma_psi / (1 + rho)^_RIDGE: the power is 1/2 for a single shock, and less for several.
-_RIDGE = 0.4
+# The data fix about sigma_psi / (1 + rho)^_TRADE_OFF: the power is 1/2 for a single shock, and less for several.
+_TRADE_OFF = 0.4
 _POSITIVE = ("Beta", "LogitNormal", "LogNormal", "Exponential", "Gamma", "InverseGamma", "Half")
 
 
@@ -36,7 +36,7 @@ def problem(model: "InfrequentShocks", data: Panel | Moments, run: Run) -> Probl
     """Return the Bayesian model of the data, started at the global minimum of the distance between moments."""
     if model.bounds:
         raise ValueError("bounds= is for GMM. Give the parameter a Uniform or TruncatedNormal prior instead.")
-    targets = Targets(model, data, run)
+    targets = GmmTargets(model, data, run)
     priors = model.priors_for(data)
     if not targets.names:
         raise ValueError("Every parameter is fixed, so there is no posterior. Free one, or use method='gmm'.")
@@ -53,7 +53,7 @@ def problem(model: "InfrequentShocks", data: Panel | Moments, run: Run) -> Probl
                 params[name] = scope.parameter(name, priors[name])
         if straighten:
             params["sigma_psi"] = scope.derived(
-                "sigma_psi", lambda: _along_ridge(scope, priors["sigma_psi"], params["rho"])
+                "sigma_psi", lambda: _along_trade_off(scope, priors["sigma_psi"], params["rho"])
             )
         likelihood.observe(scope, params)
 
@@ -71,13 +71,13 @@ def problem(model: "InfrequentShocks", data: Panel | Moments, run: Run) -> Probl
     start = likelihood.start | {name: theta[AT[name]] for name in targets.names}
     start = {name: _supported(value, priors[name]) for name, value in start.items()}
     if straighten:
-        start["scale_psi"] = start.pop("sigma_psi") / (1 + start["rho"]) ** _RIDGE
+        start["scale_psi"] = start.pop("sigma_psi") / (1 + start["rho"]) ** _TRADE_OFF
     return Problem(build, targets.process(theta), [start], likelihood.coords, adjusted=True, finish=finish)
 
 
-def _along_ridge(scope: Scope, prior: Prior, rho: Any) -> Any:
+def _along_trade_off(scope: Scope, prior: Prior, rho: Any) -> Any:
     """Return ``sigma_psi``, with its gamma prior unchanged, as a multiple of a variable that varies less with rho."""
-    factor = (1 + rho) ** _RIDGE
+    factor = (1 + rho) ** _TRADE_OFF
     rate = scope.data("rate_psi", prior.arguments["beta"]) * factor
     return pm.Gamma(scope.name("scale_psi"), alpha=prior.arguments["alpha"], beta=rate) * factor
 
@@ -104,7 +104,7 @@ class _OfMoments:
         "the fit is noticeably worse than it already is: they are not confidence intervals."
     )
 
-    def __init__(self, targets: Targets, priors: Mapping[str, Prior], theta: np.ndarray) -> None:
+    def __init__(self, targets: GmmTargets, priors: Mapping[str, Prior], theta: np.ndarray) -> None:
         self.distance = distance = targets.distance
         self.prior = priors["misfit"]
         self.theta = theta
@@ -137,7 +137,7 @@ class _OfPanel:
     draw is the counts of a panel simulated from the process, so it keeps the dependence within a person.
     """
 
-    def __init__(self, targets: Targets, panel: Panel, theta: np.ndarray) -> None:
+    def __init__(self, targets: GmmTargets, panel: Panel, theta: np.ndarray) -> None:
         self.panel = panel
         self.template = targets.process(theta)
         self.bins = Bins.of(self.template._design, panel, targets.model.months)

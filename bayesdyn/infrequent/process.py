@@ -17,7 +17,7 @@ from bayesdyn.data.panel import MAX_CELLS, MAX_PERIODS, Panel
 from bayesdyn.inference.autoregression import quantile_autoregression
 from bayesdyn.infrequent import annual, cumulants, kernels
 from bayesdyn.infrequent.composite import Bins
-from bayesdyn.infrequent.design import Design, default_table, period_length
+from bayesdyn.infrequent.design import MomentDesign, default_table, period_length
 from bayesdyn.infrequent.model_values import BAND, MAX_HORIZON, as_moments, encode, evaluate
 from bayesdyn.infrequent.parameters import LOWER, NAMES, UPPER
 from bayesdyn.infrequent.unemployment import Unemployment
@@ -33,7 +33,7 @@ _MAX_POINTS = 1_000_000
 class InfrequentContext(TypedDict, total=False):
     """The constants of a process. One made from given values, has none, and is monthly."""
 
-    design: list[Any]  # the fields of a `Design`
+    design: list[Any]  # the fields of a `MomentDesign`
     years_per_period: float
     undated: bool  # fitted to moments that do not say how long a period is, and do not look monthly
     ages: list[float]  # the youngest and the oldest
@@ -43,15 +43,15 @@ class InfrequentContext(TypedDict, total=False):
 def context_of_moments(table: pd.DataFrame) -> InfrequentContext:
     """The calendar of a table of moments. One that states none is monthly if it looks a year of months ahead."""
     if "years_per_period" not in table:
-        return {} if table["horizon"].max() >= Design().year else {"undated": True}
+        return {} if table["horizon"].max() >= MomentDesign().year else {"undated": True}
     length = float(table["years_per_period"].iloc[0])
     if not length > 0 or table["years_per_period"].nunique(dropna=False) > 1:
         raise DataError("The column years_per_period must hold one positive number.")
     year = max(round(1 / length), 1)
-    return {"design": list(Design(year, year)), "years_per_period": 1 / year if year > 1 else length}
+    return {"design": list(MomentDesign(year, year)), "years_per_period": 1 / year if year > 1 else length}
 
 
-def context_of(panel: Panel, design: Design) -> InfrequentContext:
+def context_of(panel: Panel, design: MomentDesign) -> InfrequentContext:
     """What a panel tells a process beside its parameters: the calendar, and where levels start."""
     y = panel.wide().y
     seen = ~np.isnan(y)
@@ -85,8 +85,8 @@ class InfrequentProcess(Process):
         return np.array([self.params[name] for name in NAMES])
 
     @property
-    def _design(self) -> Design:
-        return Design(*self.context.get("design", ()))
+    def _design(self) -> MomentDesign:
+        return MomentDesign(*self.context.get("design", ()))
 
     def moments(self, table: Moments | pd.DataFrame | None = None) -> xr.DataArray:
         """Return the model's value of each row of a table, by default of the paper's 255 moments.

@@ -23,7 +23,7 @@ _FROM = np.array([0.02, 0.005, 0.02, 0.02, 0.03, 0.15, 0.3, 0.1, 0.0, -0.05, 0.0
 _TO = np.array([0.5, 0.4, 0.4, 0.5, 0.4, 1.5, 3.0, 1.5, 1.0, 0.1, 1.3, 0.4])
 
 
-class Criterion(Protocol):
+class Minimand(Protocol):
     """A function to minimise, with its gradient and curvature, and the change in it that is only noise."""
 
     @property
@@ -80,7 +80,7 @@ def units_of(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.where(IN_UNITS_OF_Y, spread, 1.0)
 
 
-class Distance(WeightedDistance):
+class MomentDistance(WeightedDistance):
     """The sum of ``weights * (model - values) ** 2``, with the model's moments exact to ``tol``."""
 
     def __init__(
@@ -106,7 +106,7 @@ class Distance(WeightedDistance):
         return self.absolute
 
 
-def descend(criterion: Criterion, space: Space, theta: np.ndarray, rough: bool = False) -> Minimum:
+def descend(criterion: Minimand, space: Space, theta: np.ndarray, rough: bool = False) -> Minimum:
     """Find a local minimum. A rough search works in the interior and in logs, where valleys are straighter."""
     space = space.interior() if rough else space
     free, units = space.free, space.units[space.free]
@@ -150,7 +150,7 @@ def descend(criterion: Criterion, space: Space, theta: np.ndarray, rough: bool =
     return found._replace(x=unpack(found.x))
 
 
-def _settle(distance: Distance, space: Space, theta: np.ndarray) -> Minimum:
+def _settle(distance: MomentDistance, space: Space, theta: np.ndarray) -> Minimum:
     """Descend roughly, and once more if the other sign of ``mu_xi`` is then better."""
     end = descend(distance, space, theta, rough=True)
     other = min(mirrored(end.x, space), key=distance)
@@ -170,7 +170,7 @@ def _with_values(theta: np.ndarray, values: Mapping[str, float]) -> np.ndarray:
     return np.array([values.get(name, value) for name, value in zip(NAMES, theta, strict=True)])
 
 
-def _candidates(distance: Distance, space: Space, rng: np.random.Generator) -> Iterator[np.ndarray]:
+def _candidates(distance: MomentDistance, space: Space, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """Random points. All take ``mu_phi`` from lemma 2, and every other one all the sizes that it implies."""
     rows = distance.rows
     horizon = int(rows[rows[:, 0] == cumulants.COVARIANCE, 1].max(initial=1))
@@ -188,7 +188,7 @@ def _candidates(distance: Distance, space: Space, rng: np.random.Generator) -> I
 
 
 def _explore(
-    distance: Distance, space: Space, given: Mapping[str, float], seed: np.random.SeedSequence
+    distance: MomentDistance, space: Space, given: Mapping[str, float], seed: np.random.SeedSequence
 ) -> Minimum:
     """Descend from the best of a few random points, each with the ``given`` values."""
     interior = space.interior()
@@ -221,12 +221,12 @@ def _neighbours(theta: np.ndarray, space: Space) -> list[np.ndarray]:
     return out
 
 
-def _agree(value: float, best: float, distance: Distance) -> bool:
+def _agree(value: float, best: float, distance: MomentDistance) -> bool:
     return value <= 1.01 * best + 100 * distance.noise
 
 
 def search(
-    distance: Distance,
+    distance: MomentDistance,
     guide: np.ndarray,
     space: Space,
     starts: int,
@@ -238,7 +238,7 @@ def search(
 
     The rough descents use the weights ``guide``. Another round follows unless three agree, a random one among them.
     """
-    rough = Distance(distance.rows, distance.data, guide, _ROUGH)
+    rough = MomentDistance(distance.rows, distance.data, guide, _ROUGH)
     smooth = space.smoothed()
     explore = partial(_explore, rough, smooth, {})
     ends = [_explore(rough, smooth, start, seed.spawn(1)[0])] if start else []

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.linalg import expm
 from scipy.special import ndtr
 
-from bayesdyn.core import stationary
+from bayesdyn.core.chains import stationary
 from bayesdyn.data.errors import check_count
 from bayesdyn.inference.distance import box
 from bayesdyn.inference.minimum_distance import WeightedDistance

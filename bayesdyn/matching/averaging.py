@@ -9,9 +9,9 @@ import numpy as np
 from bayesdyn.core.run import Run
 from bayesdyn.inference.workers import run_tasks
 from bayesdyn.matching import distributions
-from bayesdyn.matching.estimator import Problem, Solution
+from bayesdyn.matching.estimator import MatchingProblem, MatchingSolution
 
-type Solver = Callable[[Problem, np.random.SeedSequence], Solution]
+type Solver = Callable[[MatchingProblem, np.random.SeedSequence], MatchingSolution]
 
 JUDGED = ("dispersion", "skewness")
 _COLUMNS = [distributions.SHAPES.index(name) for name in JUDGED]
@@ -23,9 +23,9 @@ _LEAST_FURTHER = 4
 class Runs:
     """The solutions of one sample. ``shape_errors`` are the pilot's sampling errors, if there was one."""
 
-    problem: Problem
+    problem: MatchingProblem
     shape_errors: np.ndarray | None = None
-    solutions: list[Solution] = field(default_factory=list)
+    solutions: list[MatchingSolution] = field(default_factory=list)
 
     def mean(self) -> np.ndarray:
         """The average of the sorted points (factor, point)."""
@@ -63,7 +63,9 @@ def relative_error(monte_carlo: np.ndarray, sampling: np.ndarray) -> float:
     return float(np.sqrt(np.mean((monte_carlo[known] / sampling[known]) ** 2))) if known.any() else np.nan
 
 
-def _task(solver: Solver, problems: list[Problem], task: tuple[int, np.random.SeedSequence]) -> Solution:
+def _task(
+    solver: Solver, problems: list[MatchingProblem], task: tuple[int, np.random.SeedSequence]
+) -> MatchingSolution:
     sample, seed = task
     return solver(problems[sample], seed)
 

@@ -11,7 +11,7 @@ from bayesdyn.data.errors import DataError
 _CRITICAL = 1.96
 
 
-class Moments(NamedTuple):
+class CoefficientMoments(NamedTuple):
     """The nearest valid covariance matrix, and each unrestricted variance with its standard error."""
 
     covariance: np.ndarray
@@ -26,7 +26,7 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     return axes[:, kept] * values[kept] ** exponent @ axes[:, kept].T
 
 
-def estimate(residual: np.ndarray, regressors: np.ndarray) -> Moments:
+def estimate(residual: np.ndarray, regressors: np.ndarray) -> CoefficientMoments:
     """Regress squared residuals on products of the standardised regressors, with robust errors."""
     count = regressors.shape[1]
     rows, columns = np.triu_indices(count)
@@ -43,7 +43,7 @@ def estimate(residual: np.ndarray, regressors: np.ndarray) -> Moments:
     errors = np.linalg.norm(inverse * (residual**2 - products @ entries), axis=1)
     covariance = np.empty((count, count))
     covariance[rows, columns] = covariance[columns, rows] = entries
-    return Moments(_power(covariance, 1), np.diag(covariance), errors[rows == columns])
+    return CoefficientMoments(_power(covariance, 1), np.diag(covariance), errors[rows == columns])
 
 
 def with_covariance(points: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -55,7 +55,7 @@ def with_covariance(points: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return centred @ inverse_root @ _power(root @ covariance @ root, 0.5) @ inverse_root
 
 
-def constant_slopes(moments: Moments, units: np.ndarray, reported: pd.Series) -> list[str]:
+def constant_slopes(moments: CoefficientMoments, units: np.ndarray, reported: pd.Series) -> list[str]:
     """Caution for each slope whose variance may be zero. ``units`` are the covariates' standard deviations."""
     slopes = zip(reported.items(), moments.variances[1:], moments.errors[1:], units, strict=True)
     return [

@@ -17,7 +17,7 @@ _LEAST = 10
 
 
 @dataclass
-class Design:
+class FactorDesign:
     """The balanced samples to match, and which of their factors estimate which of the model's."""
 
     samples: list[np.ndarray]
@@ -50,7 +50,7 @@ def person_weights(panel: Panel, column: str | None) -> np.ndarray | None:
     return weights
 
 
-def static(model: "LatentMatching", panel: Panel, weights: np.ndarray, start: Any) -> Design:
+def static(model: "LatentMatching", panel: Panel, weights: np.ndarray, start: Any) -> FactorDesign:
     """Return the one sample of people who have every outcome."""
     wide = panel.wide()
     kept = ~np.isnan(wide.y).all(axis=0)
@@ -68,7 +68,7 @@ def static(model: "LatentMatching", panel: Panel, weights: np.ndarray, start: An
         )
     sources = {name: [(0, k)] for k, name in enumerate(model._names(len(loadings)))}
     params = {"mean": np.average(y[rows], axis=0, weights=weights[rows])}
-    design = Design([y[rows]], [rows], loadings, sources, {"times": wide.times[kept].tolist()}, params)
+    design = FactorDesign([y[rows]], [rows], loadings, sources, {"times": wide.times[kept].tolist()}, params)
     if not rows.all():
         design.notes.append(f"{(~rows).sum():,} of {len(rows):,} people lack an outcome and are left out.")
     if model._form == "deconvolution":
@@ -81,7 +81,7 @@ def static(model: "LatentMatching", panel: Panel, weights: np.ndarray, start: An
     return design
 
 
-def rolling(model: "LatentMatching", panel: Panel, weights: np.ndarray, start: Any) -> Design:
+def rolling(model: "LatentMatching", panel: Panel, weights: np.ndarray, start: Any) -> FactorDesign:
     """Return a sample of changes for each window; in a resample, for the windows of the process ``start``."""
     panel.require_periods(model.periods, "LatentMatching")
     wide, periods, problems = panel.wide(), model.periods, []
@@ -128,4 +128,6 @@ def rolling(model: "LatentMatching", panel: Panel, weights: np.ndarray, start: A
         )
     params["initial"] = (y - mean)[np.arange(len(y)), seen.argmax(axis=1)]
     sources = windows.factor_sources(firsts, periods, panel.step)
-    return Design(samples, people, windows.loadings(periods, rho), sources, context, params, notes, problems)
+    return FactorDesign(
+        samples, people, windows.loadings(periods, rho), sources, context, params, notes, problems
+    )

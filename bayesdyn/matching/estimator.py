@@ -16,7 +16,7 @@ SMALL = 200  # below this, third moments are too noisy to start from, and one pr
 
 
 @dataclass(frozen=True)
-class Problem:
+class MatchingProblem:
     """One sample and how to fit it. ``noise`` is the sorted, centred noise of a deconvolution."""
 
     y: np.ndarray
@@ -37,7 +37,7 @@ class Problem:
     )
 
 
-class Solution(NamedTuple):
+class MatchingSolution(NamedTuple):
     """Sorted pseudo-observations (factor, point), and the mean squared distance after each iteration."""
 
     x: np.ndarray
@@ -45,7 +45,9 @@ class Solution(NamedTuple):
     converged: bool
 
 
-def _observations(problem: Problem, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _observations(
+    problem: MatchingProblem, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The centred sample to match, and first estimates of each factor's s.d. and third moment."""
     loadings, small = problem.loadings, len(problem.y) < SMALL
     repeats = problem.repeats or (2 if small else 1)
@@ -58,7 +60,7 @@ def _observations(problem: Problem, rng: np.random.Generator) -> tuple[np.ndarra
     return y, spread, np.zeros(len(spread)) if small else starts.third_moments(y, loadings, problem.noise)
 
 
-def solve(problem: Problem, seed: np.random.SeedSequence) -> Solution:
+def solve(problem: MatchingProblem, seed: np.random.SeedSequence) -> MatchingSolution:
     """Draw one set of permutations, alternate the two steps from each start, and pool the best."""
     rng = np.random.default_rng(seed)
     y, spread, third = _observations(problem, rng)
@@ -84,12 +86,12 @@ def solve(problem: Problem, seed: np.random.SeedSequence) -> Solution:
             first = starts.fitted(spread, third, points) if problem.first is None else problem.first
         x = np.array([monotone.project(row, weight, limit) for row, limit in zip(first, limits, strict=True)])
         trace, converged = descend(partial(step, x), negligible, problem.tolerance, problem.iterations)
-        solutions.append(Solution(x, trace, converged))
+        solutions.append(MatchingSolution(x, trace, converged))
         errors.append((residual**2).sum(axis=1).std() / len(problem.y) ** 0.5)
     return pool(solutions, problem.ties * np.array(errors))
 
 
-def pool(solutions: list[Solution], margins: np.ndarray) -> Solution:
+def pool(solutions: list[MatchingSolution], margins: np.ndarray) -> MatchingSolution:
     """Average the solutions whose objective is within the best one's margin of it; keep its trace.
 
     Among objectives that differ by less than their sampling error, the least is the one that follows the
@@ -99,10 +101,10 @@ def pool(solutions: list[Solution], margins: np.ndarray) -> Solution:
     best = int(objectives.argmin())
     tied = [solutions[k] for k in np.flatnonzero(objectives <= objectives[best] + margins[best])]
     x = np.mean([solution.x for solution in tied], axis=0)
-    return Solution(x, solutions[best].trace, all(solution.converged for solution in tied))
+    return MatchingSolution(x, solutions[best].trace, all(solution.converged for solution in tied))
 
 
-def mallows(problem: Problem, seed: np.random.SeedSequence) -> Solution:
+def mallows(problem: MatchingProblem, seed: np.random.SeedSequence) -> MatchingSolution:
     """Permute afresh at each step, match, and absorb the whole residual. Average the second half.
 
     With several factors the residual is shared in proportion to their variances, as a normal would have it.
@@ -124,4 +126,4 @@ def mallows(problem: Problem, seed: np.random.SeedSequence) -> Solution:
             total += np.sort(x, axis=1)
     points = min(len(problem.y), problem.points)
     mean = np.array([regrid(row, points) for row in total / (problem.iterations - burn_in)])
-    return Solution(mean, np.array(trace), True)
+    return MatchingSolution(mean, np.array(trace), True)

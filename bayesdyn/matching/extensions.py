@@ -9,7 +9,7 @@ from bayesdyn.core.provenance import fix_seed
 from bayesdyn.data.errors import DataError, check_count
 from bayesdyn.matching import coefficient_moments, constraints, support
 from bayesdyn.matching.distributions import normal_scores
-from bayesdyn.matching.latent_sample import LatentSample, Recipe, announced, finite, pooled
+from bayesdyn.matching.latent_sample import LatentSample, Reestimation, announced, finite, pooled
 
 
 def random_coefficients(
@@ -70,7 +70,7 @@ def random_coefficients(
         design = np.zeros((len(index), slopes + 1, slopes + 1))
         design[:, 0] = standard[dealt]
         known = target[dealt * repeats] * (np.arange(slopes + 1) > 0)
-        verdict = support.alternate(target, [support.Block(design, index, x)], rng, known)
+        verdict = support.alternate(target, [support.PredictionTerm(design, index, x)], rng, known)
         if rescale:
             x = coefficient_moments.with_covariance(x, moments.covariance)
         runs.append((mean + x @ to_units.T, *verdict))
@@ -83,7 +83,7 @@ def random_coefficients(
         "repeats": repeats,
         "rescale": rescale,
     }
-    recipe = Recipe(random_coefficients, {"y": values, "covariates": w}, options)
+    recipe = Reestimation(random_coefficients, {"y": values, "covariates": w}, options)
     cautions = coefficient_moments.constant_slopes(moments, w.std(axis=0), sample.points.iloc[:, 1:].std())
     return announced(sample, "Random coefficients, by matching", recipe, cautions)
 
@@ -135,7 +135,7 @@ def block_factors(
             scores = rng.permuted(np.tile(normal_scores(count), (len(group), 1)), axis=1).T
             design = np.broadcast_to(matrix[:, group], (len(index), outcomes, len(group)))
             parts.append(
-                support.Block(
+                support.PredictionTerm(
                     design, rng.permutation(index), scores * np.maximum(variances, 0) ** 0.5 @ axes.T
                 )
             )
@@ -151,4 +151,6 @@ def block_factors(
         "uses": uses,
         "repeats": repeats,
     }
-    return announced(sample, "Blocks of factors, by matching", Recipe(block_factors, {"y": values}, options))
+    return announced(
+        sample, "Blocks of factors, by matching", Reestimation(block_factors, {"y": values}, options)
+    )

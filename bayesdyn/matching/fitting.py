@@ -13,9 +13,9 @@ from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
 from bayesdyn.matching import averaging, constraints, designs, draws, pilot
 from bayesdyn.matching.averaging import Runs, Solver
-from bayesdyn.matching.designs import Design
+from bayesdyn.matching.designs import FactorDesign
 from bayesdyn.matching.distributions import blur, regrid
-from bayesdyn.matching.estimator import SMALL, Problem
+from bayesdyn.matching.estimator import SMALL, MatchingProblem
 from bayesdyn.matching.process import FactorProcess
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def estimate(
     exhaustive: bool = False,
     **settings: Any,
 ) -> Estimate:
-    """Match each sample under each set of permutations, and average. ``settings`` go to ``Problem``.
+    """Match each sample under each set of permutations, and average. ``settings`` go to ``MatchingProblem``.
 
     ``survey`` holds the people's survey weights, and ``reweighting`` those of a Bayesian bootstrap.
     """
@@ -69,7 +69,9 @@ def estimate(
     samples = []
     for y, rows in zip(design.samples, design.people, strict=True):
         weights = mass[rows] if weighted else None
-        problem = Problem(y, design.loadings, model.constraint, noise, weights, effort.starts, **settings)
+        problem = MatchingProblem(
+            y, design.loadings, model.constraint, noise, weights, effort.starts, **settings
+        )
         samples.append(_started(problem, start, survey_mass[rows]))
     averaging.solve_all(solver, samples, run, effort.least, effort.most)
 
@@ -100,7 +102,7 @@ def estimate(
     return result
 
 
-def _check_samples(design: Design, predictions: int) -> None:
+def _check_samples(design: FactorDesign, predictions: int) -> None:
     if not all(np.ptp(s, axis=0).max() > 1e-12 * np.abs(s).max() for s in design.samples):
         raise DataError("Column 'y' does not vary across people, or its changes do not. Check the y column.")
     if predictions * sum(design.loadings.shape) > _MAX_CELLS:
@@ -109,7 +111,7 @@ def _check_samples(design: Design, predictions: int) -> None:
         )
 
 
-def _affordable(effort: Effort, predictions: int, design: Design) -> Effort:
+def _affordable(effort: Effort, predictions: int, design: FactorDesign) -> Effort:
     """Cut the effort for a large sample, and say so."""
     if predictions <= _LARGE:
         return effort
@@ -123,7 +125,7 @@ def _affordable(effort: Effort, predictions: int, design: Design) -> Effort:
     return fewer
 
 
-def _started(problem: Problem, start: str, survey: np.ndarray) -> Runs:
+def _started(problem: MatchingProblem, start: str, survey: np.ndarray) -> Runs:
     """Give the problem its pilot estimate, where there are people enough for one."""
     if start == "moments" or len(problem.y) < SMALL:
         return Runs(problem)
@@ -133,11 +135,11 @@ def _started(problem: Problem, start: str, survey: np.ndarray) -> Runs:
     return Runs(replace(problem, first=first.x), first.errors)
 
 
-def _covariance(problem: Problem) -> np.ndarray:
+def _covariance(problem: MatchingProblem) -> np.ndarray:
     return np.atleast_2d(np.cov(problem.y.T, aweights=problem.weights, ddof=0))
 
 
-def _noise_variance(problem: Problem) -> float:
+def _noise_variance(problem: MatchingProblem) -> float:
     return 0.0 if problem.noise is None else float(problem.noise.var())
 
 
@@ -156,7 +158,7 @@ def _grid_size(model: "LatentMatching", samples: list[Runs], run: Run) -> int:
     return min(points, _ROLLING_POINTS) if model._rolling else points
 
 
-def _exposed(problem: Problem, x: np.ndarray) -> np.ndarray:
+def _exposed(problem: MatchingProblem, x: np.ndarray) -> np.ndarray:
     """Which factors the outcomes reveal almost exactly, so that their points are nearly people's values."""
     scaled = problem.loadings * x.std(axis=1)
     if problem.noise is not None:
@@ -164,7 +166,9 @@ def _exposed(problem: Problem, x: np.ndarray) -> np.ndarray:
     return np.diag(np.linalg.pinv(scaled, rtol=1e-10) @ scaled)[: len(x)] > 0.95
 
 
-def _factors(design: Design, samples: list[Runs], averages: list[np.ndarray], points: int) -> np.ndarray:
+def _factors(
+    design: FactorDesign, samples: list[Runs], averages: list[np.ndarray], points: int
+) -> np.ndarray:
     """Put every sample's factors on one grid, and average those that estimate the same thing."""
     gridded = []
     for sample, x in zip(samples, averages, strict=True):
@@ -176,7 +180,7 @@ def _factors(design: Design, samples: list[Runs], averages: list[np.ndarray], po
 
 def _process(
     model: "LatentMatching",
-    design: Design,
+    design: FactorDesign,
     factors: np.ndarray,
     step: int,
     start: str,
@@ -205,7 +209,7 @@ def _initial(
     return points.mean() + (points - points.mean()) * np.sqrt(kept)
 
 
-def _sample_table(design: Design, samples: list[Runs], averages: list[np.ndarray]) -> pd.DataFrame:
+def _sample_table(design: FactorDesign, samples: list[Runs], averages: list[np.ndarray]) -> pd.DataFrame:
     rows = []
     for sample, x in zip(samples, averages, strict=True):
         implied = (design.loadings**2).sum(axis=0) @ x.var(axis=1) + _noise_variance(sample.problem)
@@ -252,7 +256,7 @@ def _judge_match(result: Estimate, samples: list[Runs], predictions: int) -> Non
         )
 
 
-def _error_table(design: Design, samples: list[Runs]) -> pd.DataFrame:
+def _error_table(design: FactorDesign, samples: list[Runs]) -> pd.DataFrame:
     """Errors by factor and statistic. Subpanels have independent runs, but share most of their people."""
     monte_carlo = [sample.monte_carlo_error() for sample in samples]
     sampling = [sample.sampling_error() for sample in samples]
@@ -265,7 +269,7 @@ def _error_table(design: Design, samples: list[Runs]) -> pd.DataFrame:
     return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index)
 
 
-def _judge_monte_carlo(result: Estimate, design: Design, samples: list[Runs]) -> None:
+def _judge_monte_carlo(result: Estimate, design: FactorDesign, samples: list[Runs]) -> None:
     """Say how far another seed would move the estimate."""
     table = _error_table(design, samples)
     skewness = table.xs("skewness", level="statistic").mean()

@@ -16,7 +16,7 @@ from bayesdyn.matching import starts, support, transport
 from bayesdyn.matching.descent import descend
 from bayesdyn.matching.distributions import normal_scores, regrid
 from bayesdyn.matching.draws import resample
-from bayesdyn.matching.latent_sample import LEAST, LatentSample, Recipe, announced, finite, pooled
+from bayesdyn.matching.latent_sample import LEAST, LatentSample, Reestimation, announced, finite, pooled
 
 
 def heteroskedastic_deconvolution(
@@ -107,7 +107,7 @@ def heteroskedastic_deconvolution(
         "method": method,
     }
     sample = replace(pooled(["effect", "se"], runs, kept, seed), cautions=cautions)
-    recipe = Recipe(heteroskedastic_deconvolution, data, options)
+    recipe = Reestimation(heteroskedastic_deconvolution, data, options)
     return announced(sample, "Heteroskedastic deconvolution, by matching", recipe)
 
 
@@ -119,7 +119,7 @@ def _on_support(
     design[:, 0, 0], design[:, 0, 1], design[:, 1, 1] = 1, noise.ravel(), penalty**0.5
     effect = y.mean() + max(signal, 0.01 * y.var()) ** 0.5 * rng.permutation(normal_scores(count))
     x = np.column_stack([effect, regrid(np.sort(se), count)])
-    block = support.Block(design, np.arange(len(y)) % count, x)
+    block = support.PredictionTerm(design, np.arange(len(y)) % count, x)
     return x, *support.alternate(np.column_stack([y, penalty**0.5 * se]), [block], rng)
 
 

@@ -13,11 +13,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesdyn.core import bands, codec, hdf5_guard
+from bayesdyn.core import bands
 from bayesdyn.core.caution import Caution, as_cautions
 from bayesdyn.core.errors import ConvergenceWarning, FormatError, ModelWarning, warn
 from bayesdyn.core.provenance import fix_seed
 from bayesdyn.core.run import Workers, keyed
+from bayesdyn.core.storage import codec, hdf5_guard
 from bayesdyn.data.atomic import PathLike, write_netcdf
 from bayesdyn.data.errors import DataError, check_count
 from bayesdyn.inference.replicates import run_replicates
@@ -30,7 +31,7 @@ _HEADER = "bayesdyn_latent_sample"
 LEAST = 20
 
 
-class Recipe(NamedTuple):
+class Reestimation(NamedTuple):
     """How to estimate again: the function, its arrays with a row for each observation, and its other arguments."""
 
     estimator: Callable[..., "LatentSample"]
@@ -65,7 +66,7 @@ class LatentSample(Marginals):
     title: str = "Latent variables by matching"
     cautions: tuple[str, ...] = ()
     draws: tuple["LatentSample", ...] = field(default=(), repr=False)
-    recipe: Recipe | None = field(default=None, repr=False)
+    recipe: Reestimation | None = field(default=None, repr=False)
 
     def bootstrap(self, n: int, *, seed: int | None = None, workers: Workers = 1) -> Self:
         """Return the same estimate with ``n`` draws, each from observations resampled with replacement."""
@@ -187,7 +188,7 @@ class LatentSample(Marginals):
         return list(self.points), np.sort(self.points.to_numpy().T), [self.n] * self.points.shape[1]
 
 
-def _replicate(recipe: Recipe, seed: np.random.SeedSequence) -> dict[str, np.ndarray]:
+def _replicate(recipe: Reestimation, seed: np.random.SeedSequence) -> dict[str, np.ndarray]:
     rng = np.random.default_rng(seed)
     count = len(recipe.data["y"])
     rows = rng.integers(count, size=count)
@@ -203,7 +204,9 @@ def by_group(shares: np.ndarray) -> pd.Series:
     return pd.Series(shares, pd.RangeIndex(1, len(shares) + 1, name="group"))
 
 
-def announced(sample: LatentSample, title: str, recipe: Recipe, cautions: Sequence[str] = ()) -> LatentSample:
+def announced(
+    sample: LatentSample, title: str, recipe: Reestimation, cautions: Sequence[str] = ()
+) -> LatentSample:
     """Give a new estimate its title and the means to bootstrap it, and warn of what is wrong with it."""
     if not sample.converged:
         warn(f"The matching was still improving after {ITERATIONS} iterations.", ConvergenceWarning)

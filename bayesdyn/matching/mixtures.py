@@ -13,7 +13,7 @@ from bayesdyn.data.errors import DataError, check_count
 from bayesdyn.matching import transport
 from bayesdyn.matching.descent import TOLERANCE, descend
 from bayesdyn.matching.distributions import regrid
-from bayesdyn.matching.latent_sample import LatentSample, Recipe, announced, by_group, finite
+from bayesdyn.matching.latent_sample import LatentSample, Reestimation, announced, by_group, finite
 
 _STEPS = (0.16, 0.08, 0.04, 0.02, 0.01)
 _LEAST_SHARE = 0.02
@@ -106,4 +106,6 @@ def finite_mixture(
     objective = float(np.mean([trial.objective for trial in trials]))
     sample = LatentSample(pd.DataFrame(points), n, objective, all(r.converged for r in trials), seed, mean)
     options = {"groups": groups, "permutations": permutations, "repeats": repeats}
-    return announced(sample, "A finite mixture, by matching", Recipe(finite_mixture, {"y": values}, options))
+    return announced(
+        sample, "A finite mixture, by matching", Reestimation(finite_mixture, {"y": values}, options)
+    )

@@ -16,7 +16,7 @@ from bayesdyn.matching.prediction import predict
 _REPORTED = (0.1, 0.5, 0.9)
 
 
-class Context(TypedDict):
+class MatchingContext(TypedDict):
     """What gives the factors their meaning."""
 
     times: list[int]
@@ -70,7 +70,7 @@ class FactorProcess(distributions.Marginals, Process):
     an AR(1) adds ``"rho"``.
     """
 
-    context: Context
+    context: MatchingContext
 
     def expectation(self, y: Any, factor: str | int | None = None) -> xr.DataArray:
         r"""Return the best predictor :math:`E(X_k \mid Y = y)`, with dims (factor, person).

@@ -15,7 +15,7 @@ from bayesdyn.matching.descent import descend
 MAX_PREDICTIONS = 10_000_000
 
 
-class Block(NamedTuple):
+class PredictionTerm(NamedTuple):
     """Prediction i gains ``design[i] @ x[point[i]]``."""
 
     design: np.ndarray
@@ -24,7 +24,7 @@ class Block(NamedTuple):
 
 
 def alternate(
-    y: np.ndarray, blocks: list[Block], rng: np.random.Generator, known: Any = 0.0
+    y: np.ndarray, blocks: list[PredictionTerm], rng: np.random.Generator, known: Any = 0.0
 ) -> tuple[float, bool]:
     """Match, and refit each support point by least squares, until little is gained. Overwrites each ``x``."""
     match, inverses = transport.matcher(y, rng), []

@@ -10,7 +10,7 @@ from bayesdyn.core.covariates import centred_terms
 from bayesdyn.data.errors import DataError, check_choice
 from bayesdyn.data.formula import named_columns
 from bayesdyn.data.panel import MAX_PERIODS, Panel
-from bayesdyn.mixture.context import Context, partial_marks, records_of
+from bayesdyn.mixture.context import MixtureContext, partial_marks, records_of
 from bayesdyn.moments.spells import KINDS
 
 if TYPE_CHECKING:
@@ -30,7 +30,9 @@ class Classes(NamedTuple):
     designs: Mapping[str, Any]  # by key of varying, centred
 
 
-def classes_at(context: Context, t: np.ndarray, covariates: pd.DataFrame, entered: Any = 1.0) -> Classes:
+def classes_at(
+    context: MixtureContext, t: np.ndarray, covariates: pd.DataFrame, entered: Any = 1.0
+) -> Classes:
     """Return full periods with the given covariates. A term of one that is not known is at its mean."""
     youngest, oldest = context["ages"]
     age = np.clip(t + youngest - context["years"], youngest, oldest)
@@ -42,7 +44,9 @@ def classes_at(context: Context, t: np.ndarray, covariates: pd.DataFrame, entere
     return Classes(t, np.ones(len(t)) * entered, np.zeros((len(t), len(context["partial"]))), designs)
 
 
-def classes_given(context: Context, at: Mapping[str, Any] | None, ages: np.ndarray | None = None) -> Classes:
+def classes_given(
+    context: MixtureContext, at: Mapping[str, Any] | None, ages: np.ndarray | None = None
+) -> Classes:
     """Return the classes of a user's ``at``, one for each age. Without any age, its terms too are at their mean."""
     at = dict(at or {})
     of_age = [name for name, role in context["roles"].items() if role == "age"]
@@ -78,7 +82,7 @@ class Careers:
         The steps in one period of the panel, such as 2 if it is biennial.
     """
 
-    def __init__(self, model: "MixtureShocks", context: Context, panel: Panel, ahead: int = 0) -> None:
+    def __init__(self, model: "MixtureShocks", context: MixtureContext, panel: Panel, ahead: int = 0) -> None:
         if context["has_age"] and not panel.has_age and not context["stated"]:
             raise DataError("This process depends on age, and the panel has none. Name it with age=.")
         with_age = context["has_age"] and panel.has_age
@@ -112,7 +116,7 @@ class Careers:
         self.dates = np.where(in_record, self._periods, _UNKNOWN).astype(np.int64)
         self._sort_into_classes(context, panel, np.minimum(late, 0)[:, None] + steps)
 
-    def _sort_into_classes(self, context: Context, panel: Panel, experience: np.ndarray) -> None:
+    def _sort_into_classes(self, context: MixtureContext, panel: Panel, experience: np.ndarray) -> None:
         entered = np.broadcast_to(np.arange(experience.shape[1]) > 0, experience.shape)
         columns = {
             name: self._covariate(name, role, context, panel)
@@ -145,7 +149,7 @@ class Careers:
         )
 
     def _covariate(
-        self, name: str, role: str, context: Context, panel: Panel
+        self, name: str, role: str, context: MixtureContext, panel: Panel
     ) -> tuple[np.ndarray, np.ndarray]:
         """A column's code at each step, which is -1 where it is not known, and the values of the codes."""
         records = self.records
@@ -194,7 +198,7 @@ class Careers:
         with np.errstate(divide="ignore"):
             return np.log(total / self.subperiods)
 
-    def notes(self, context: Context) -> list[str]:
+    def notes(self, context: MixtureContext) -> list[str]:
         """Say in how many periods of the careers each covariate is not known."""
         steps = np.arange(np.size(self.kinds, -1))
         lived = (steps > 0) & (steps < self.spans[:, 1][:, None])

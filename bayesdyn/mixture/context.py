@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple, NotRequired, TypedDict, cast
 import numpy as np
 import pandas as pd
 
-from bayesdyn.core.covariates import Design, learn, role_of, uses
+from bayesdyn.core.covariates import CovariateDesign, learn, role_of, uses
 from bayesdyn.data import sampling
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.formula import formula_columns
@@ -16,13 +16,13 @@ if TYPE_CHECKING:
     from bayesdyn.mixture.model import MixtureShocks
 
 _LONGEST_WAVE = 5  # years between waves that are still filled in year by year
-_STRAY_SHARE, _STRAY_PEOPLE = 0.01, 10  # so many may be seen before the age of entry
+_OUTLYING_SHARE, _OUTLYING_PEOPLE = 0.01, 10  # so many may be seen before the age of entry
 _FEWEST_PARTIAL = 20  # people with a partial year of one kind, for it to have parameters
 # The more periods someone is seen for, the better her volatility is known, and the finer its grid must be.
 _NODES_BY_PERIODS = ((10, 7), (20, 9), (np.inf, 11))
 
 
-class Context(TypedDict):
+class MixtureContext(TypedDict):
     """What a process knows of its sample."""
 
     has_age: bool
@@ -34,7 +34,7 @@ class Context(TypedDict):
     dates: list[int]  # the first and the last
     nodes: int
     partial: list[str]  # the kinds of partial year
-    designs: dict[str, Design]
+    designs: dict[str, CovariateDesign]
     roles: dict[str, str]  # of each column in a formula: "age", "time", "trait", "dated" or "event"
     at: NotRequired[dict[str, object]]  # the covariates of a cohort, where they are not at their means
 
@@ -89,7 +89,7 @@ def records_of(panel: Panel, with_zeros: bool, with_age: bool) -> Records:
     return Records(frame, ids, person, period, first, first_age, weights)
 
 
-def partial_marks(records: Records, years_per_period: float, context: Context) -> np.ndarray:
+def partial_marks(records: Records, years_per_period: float, context: MixtureContext) -> np.ndarray:
     """Mark each of ``KINDS`` by person and period. The ends of the range of ages are no ends of spells."""
     seen = ~np.isnan(records.widen(records.frame["y"].to_numpy()))
     surveyed = np.ones(seen.shape, dtype=bool)
@@ -103,13 +103,13 @@ def partial_marks(records: Records, years_per_period: float, context: Context) -
 
 
 def _entry_age(records: Records) -> float:
-    """The youngest whole age at which more than a few stray people have been seen."""
+    """The youngest whole age at which more than a few outlying people have been seen."""
     ages = np.sort(records.first_age)
-    strays = max(int(_STRAY_SHARE * len(ages)), _STRAY_PEOPLE - 1)
-    return float(np.floor(ages[min(strays, len(ages) // 2)]))
+    outliers = max(int(_OUTLYING_SHARE * len(ages)), _OUTLYING_PEOPLE - 1)
+    return float(np.floor(ages[min(outliers, len(ages) // 2)]))
 
 
-def of_sample(model: "MixtureShocks", panel: Panel, entry: float | None = None) -> Context:
+def of_sample(model: "MixtureShocks", panel: Panel, entry: float | None = None) -> MixtureContext:
     """Return the context of a fit, with careers that start at ``entry`` if that is given."""
     if model.entry_age is not None and not panel.has_age:
         raise DataError("entry_age needs ages, and the panel has none. Give read_panel age= or birth_year=.")
@@ -129,7 +129,7 @@ def of_sample(model: "MixtureShocks", panel: Panel, entry: float | None = None) 
     weights = records.weights[records.person]
     periods = np.mean(np.bincount(records.person)[records.person])
     columns = dict.fromkeys(name for formula in model.varying.values() for name in formula_columns(formula))
-    context = Context(
+    context = MixtureContext(
         has_age=panel.has_age,
         stated=False,
         entry_found=entry_found,
@@ -153,13 +153,13 @@ def of_sample(model: "MixtureShocks", panel: Panel, entry: float | None = None) 
     return context
 
 
-def without_sample(model: "MixtureShocks", ages: tuple[float, float]) -> Context:
+def without_sample(model: "MixtureShocks", ages: tuple[float, float]) -> MixtureContext:
     """Return a context of years, in which each formula stands for one term of unit size."""
     entry, oldest = map(float, ages)
     if not 1 <= oldest - entry < MAX_PERIODS:
         raise ValueError(f"ages must be the age of entry and a later one, not {ages!r}.")
     names = dict.fromkeys(name for formula in model.varying.values() for name in formula_columns(formula))
-    return Context(
+    return MixtureContext(
         has_age=True,
         stated=True,
         entry_found=False,
@@ -170,11 +170,14 @@ def without_sample(model: "MixtureShocks", ages: tuple[float, float]) -> Context
         nodes=_NODES_BY_PERIODS[-1][1],
         partial=list(KINDS) if model.partial_years else [],
         roles={name: "age" if name == "age" else "event" for name in names},
-        designs={key: cast(Design, {"terms": [text], "scale": [1.0]}) for key, text in model.varying.items()},
+        designs={
+            key: cast(CovariateDesign, {"terms": [text], "scale": [1.0]})
+            for key, text in model.varying.items()
+        },
     )
 
 
-def stated(model: "MixtureShocks", ages: tuple[float, float]) -> Context:
+def stated(model: "MixtureShocks", ages: tuple[float, float]) -> MixtureContext:
     """Return the context of a process that is typed in. Its covariates are numbers, with a mean of 0 but for age."""
     context = without_sample(model, ages)
     rng = np.random.default_rng(0)

@@ -10,7 +10,7 @@ from scipy.special import betaln, expit, log_expit, logit
 from bayesdyn.core.priors import Prior
 from bayesdyn.inference.mode import LogDensity
 from bayesdyn.mixture import parameters
-from bayesdyn.mixture.posterior import Likelihood
+from bayesdyn.mixture.posterior import MixtureLikelihood
 
 _ARGUMENTS = {
     "Normal": {"mu", "sigma"},
@@ -56,10 +56,10 @@ class _Free:
         return -(z**2) / 2 - np.log(sigma) - _HALF_LOG_2_PI, -z / sigma
 
 
-class DirectDensity:
+class MixtureDensity:
     """The same function of the same vector as the PyMC model's ``Density``."""
 
-    def __init__(self, likelihood: Likelihood) -> None:
+    def __init__(self, likelihood: MixtureLikelihood) -> None:
         self.likelihood = likelihood
         shapes = {name: np.shape(value) for name, value in likelihood.free_start(None).items()}
         self.free = {name: _Free(prior, shapes[name]) for name, prior in likelihood.priors.items()}

@@ -14,10 +14,10 @@ from bayesdyn.inference.mode import Density, Mode, find_mode, inverse_root
 from bayesdyn.inference.posterior import Posterior
 from bayesdyn.inference.register_plan import PRIOR_IN_ML
 from bayesdyn.mixture import simulation
-from bayesdyn.mixture.density import Adjusted, DirectDensity
-from bayesdyn.mixture.filtering import MOST_COMPONENTS, MOST_NODES, Filter
+from bayesdyn.mixture.density import Adjusted, MixtureDensity
+from bayesdyn.mixture.filtering import MOST_COMPONENTS, MOST_NODES, MixtureFilter
 from bayesdyn.mixture.parameters import SHOCKS
-from bayesdyn.mixture.posterior import SIMULATED_PANELS, Likelihood, Units
+from bayesdyn.mixture.posterior import SIMULATED_PANELS, MixtureLikelihood, Units
 from bayesdyn.mixture.process import MixtureProcess
 
 _SCORING_STEPS = 25
@@ -42,26 +42,26 @@ class Corrected(Posterior):
     """
 
     def __init__(
-        self, likelihood: Likelihood, run: Run, *, compiled: bool, max_iterations: int = 2000
+        self, likelihood: MixtureLikelihood, run: Run, *, compiled: bool, max_iterations: int = 2000
     ) -> None:
         start = cast(MixtureProcess | None, run.start)
         problem = likelihood.problem(start)
         self.likelihood = likelihood
         self.max_iterations = max_iterations
         self.correction = 0.0
-        if compiled or not DirectDensity.serves(likelihood.priors):
+        if compiled or not MixtureDensity.serves(likelihood.priors):
             super().__init__(problem, likelihood.panel, compiled=compiled, max_iterations=max_iterations)
         else:
             self.problem, self.data, self.estimated = problem, likelihood.panel, likelihood.estimated
             self.model, self.observed_data = statement.standalone(problem, self.data, internal=True)
-            self.density = DirectDensity(likelihood)
+            self.density = MixtureDensity(likelihood)
             first = self.density.unconstrain(likelihood.free_start(start))
             self.mode, *self.lower_modes = self.modes_from([first], max_iterations)
         if likelihood.model.nonemployment and not self.mode.problems:
             self._remove_bias(run.rng())
 
     @classmethod
-    def at(cls, likelihood: Likelihood, density: Density, mode: Mode) -> Self:
+    def at(cls, likelihood: MixtureLikelihood, density: Density, mode: Mode) -> Self:
         """Return one whose maximum was found elsewhere, for its errors and cautions."""
         found = cls.__new__(cls)
         found.likelihood, found.density, found.mode, found.correction = likelihood, density, mode, 0.0
@@ -106,7 +106,7 @@ class Corrected(Posterior):
         self.mode = mode._replace(x=mode.x + move)
 
     def maximum_likelihood(self, run: Run) -> Estimate:
-        """Climb on from the mode without the prior. The draws are normal, with errors clustered by person."""
+        """Maximise from the mode without the prior. The draws are normal, with errors clustered by person."""
         likelihood, at_mode = self.likelihood, self.likelihood.params_at(self.density, self.mode.x)
         flat = Adjusted(self.density, 0.0, self.mode.x, PRIOR_IN_ML)
         precision = np.linalg.inv(self.mode.factor @ self.mode.factor.T)
@@ -200,7 +200,9 @@ class Corrected(Posterior):
         assert estimate.draws is not None
         se = bands.flatten(estimate.draws[list(process.params)].std(("chain", "draw")))
         for argument, count in finer.items():
-            other = Filter(replace(likelihood.model, **{argument: count}), process.context, own.careers)
+            other = MixtureFilter(
+                replace(likelihood.model, **{argument: count}), process.context, own.careers
+            )
             slope = likelihood.pulled_back(
                 self.density, mode.x, other.run(rows, likelihood.weights).gradient - gradient
             )

@@ -8,7 +8,7 @@ import numpy as np
 from bayesdyn.core import threads
 from bayesdyn.mixture import table
 from bayesdyn.mixture.careers import Careers
-from bayesdyn.mixture.context import Context
+from bayesdyn.mixture.context import MixtureContext
 
 if TYPE_CHECKING:
     from bayesdyn.mixture.model import MixtureShocks
@@ -27,7 +27,7 @@ class Filtered(NamedTuple):
     smoothed: np.ndarray
 
 
-def volatility_nodes(model: "MixtureShocks", context: Context) -> np.ndarray:
+def volatility_nodes(model: "MixtureShocks", context: MixtureContext) -> np.ndarray:
     """Return values of a standard normal over the logs of their chances.
 
     They are evenly spaced. Gauss and Hermite's are too sparse in the middle for a long history, which pins it down.
@@ -41,10 +41,10 @@ def volatility_nodes(model: "MixtureShocks", context: Context) -> np.ndarray:
     return np.array([nodes / np.sqrt(chances @ nodes**2), np.log(chances)])
 
 
-class Filter:
+class MixtureFilter:
     """A panel's likelihood under the processes of one specification and context."""
 
-    def __init__(self, model: "MixtureShocks", context: Context, careers: Careers) -> None:
+    def __init__(self, model: "MixtureShocks", context: MixtureContext, careers: Careers) -> None:
         self.model = model
         self.careers = careers
         self.nodes = volatility_nodes(model, context)

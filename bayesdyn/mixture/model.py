@@ -24,9 +24,9 @@ from bayesdyn.data.panel import Panel
 from bayesdyn.inference.bayesian import BayesianModel, Problem
 from bayesdyn.mixture import checks, description, parameters, search_space
 from bayesdyn.mixture import context as contexts
-from bayesdyn.mixture.context import Context
+from bayesdyn.mixture.context import MixtureContext
 from bayesdyn.mixture.filtering import MOST_COMPONENTS, MOST_NODES
-from bayesdyn.mixture.posterior import Likelihood, Units
+from bayesdyn.mixture.posterior import MixtureLikelihood, Units
 from bayesdyn.mixture.process import MixtureProcess
 from bayesdyn.moments.arrays import PanelArrays
 
@@ -225,7 +225,7 @@ class MixtureShocks(BayesianModel[MixtureProcess]):
 
         return MixturePlan
 
-    def _context(self, panel: Panel, run: Run) -> Context:
+    def _context(self, panel: Panel, run: Run) -> MixtureContext:
         if run.start is not None:
             return run.start.context
         if run.pooled is None:
@@ -238,7 +238,7 @@ class MixtureShocks(BayesianModel[MixtureProcess]):
         own = contexts.of_sample(self, panel, pooled["ages"][0])
         return own | {"mean_age": pooled["mean_age"], "designs": pooled["designs"], "ages": pooled["ages"]}
 
-    def _likelihood(self, panel: Panel, run: Run) -> Likelihood:
+    def _likelihood(self, panel: Panel, run: Run) -> MixtureLikelihood:
         context = self._context(panel, run)
         shapes = parameters.shapes_of(self, context)
         if self.partial_years and not context["partial"]:
@@ -252,7 +252,7 @@ class MixtureShocks(BayesianModel[MixtureProcess]):
             raise ValueError(
                 "Every parameter is fixed, so there is nothing to estimate. Use model.process()."
             )
-        likelihood = Likelihood(MixtureProcess(self, values, context), panel, priors)
+        likelihood = MixtureLikelihood(MixtureProcess(self, values, context), panel, priors)
         if self.ma and "theta" not in self.fixed and likelihood.filter.careers.stride > 1:
             raise DataError(
                 "theta needs earnings in consecutive years, and the waves are further apart. Use ma=False."
@@ -285,12 +285,12 @@ class MixtureShocks(BayesianModel[MixtureProcess]):
         return posterior.finished(posterior.maximum_likelihood(run), run)
 
     def _sample_nuts(self, data: Any, run: Run, *, robust: bool, **settings: Any) -> Estimate:
-        from bayesdyn.inference.nuts import Settings
+        from bayesdyn.inference.nuts import SamplerSettings
         from bayesdyn.mixture.estimation import Corrected
 
         posterior = Corrected(self._likelihood(data, run), run, compiled=True)
         return posterior.finished(
-            posterior.sample(run, Settings(**settings), self.key_quantities, robust), run
+            posterior.sample(run, SamplerSettings(**settings), self.key_quantities, robust), run
         )
 
     def checks(self, fit: Fit[MixtureProcess], arrays: PanelArrays) -> list[Check]:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bayesdyn.core.priors import Prior
 from bayesdyn.data.errors import check_choice
-from bayesdyn.mixture.context import Context
+from bayesdyn.mixture.context import MixtureContext
 
 if TYPE_CHECKING:
     from bayesdyn.mixture.model import MixtureShocks
@@ -70,7 +70,7 @@ def dims_of(model: "MixtureShocks", with_partial: bool) -> dict[str, tuple[str, 
     return dims | (dict.fromkeys(("mean_partial", "sd_partial"), ("partial_year",)) if with_partial else {})
 
 
-def coords_of(model: "MixtureShocks", context: Context) -> dict[str, list[Any]]:
+def coords_of(model: "MixtureShocks", context: MixtureContext) -> dict[str, list[Any]]:
     """Return the labels of the dimensions. The last, narrowest normal is the one that the wider are set against."""
     coords: dict[str, list[Any]] = {
         "profile_term": ["1", "t", "t^2"],
@@ -82,7 +82,7 @@ def coords_of(model: "MixtureShocks", context: Context) -> dict[str, list[Any]]:
     return coords | {f"{key}_covariate": design["terms"] for key, design in context["designs"].items()}
 
 
-def shapes_of(model: "MixtureShocks", context: Context) -> dict[str, tuple[int, ...]]:
+def shapes_of(model: "MixtureShocks", context: MixtureContext) -> dict[str, tuple[int, ...]]:
     """Return the shape of every parameter."""
     coords = coords_of(model, context)
     dims = dims_of(model, bool(context["partial"]))
@@ -157,7 +157,7 @@ def free_values(params: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def usual_values(
-    model: "MixtureShocks", context: Context, y_sd: float, growth_sd: float, log_odds: float
+    model: "MixtureShocks", context: MixtureContext, y_sd: float, growth_sd: float, log_odds: float
 ) -> dict[str, Any]:
     """Return symmetric shocks of a usual size, from which a search can start. ``log_odds`` are of no earnings."""
     span = context["ages"][1] - context["ages"][0]
@@ -179,7 +179,7 @@ def usual_values(
 
 
 def default_priors(
-    model: "MixtureShocks", context: Context, y_mean: float, y_sd: float, growth_sd: float
+    model: "MixtureShocks", context: MixtureContext, y_mean: float, y_sd: float, growth_sd: float
 ) -> dict[str, Prior]:
     """Return weak priors, in the units of y and of its growth, for whatever is estimated."""
     span = context["ages"][1] - context["ages"][0] + context["years"]

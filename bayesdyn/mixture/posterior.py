@@ -42,7 +42,7 @@ class Units(NamedTuple):
         return cls(*(float(f"{value:.3g}") for value in (y.mean(), y.std(), growth.std() or y.std())))
 
 
-class Likelihood:
+class MixtureLikelihood:
     """One panel under the processes that share the specification and context of ``template``."""
 
     def __init__(self, template: MixtureProcess, panel: Panel, priors: Mapping[str, Prior]) -> None:
@@ -68,7 +68,7 @@ class Likelihood:
             self.template,
             [first],
             coords={"person": ids if ids.dtype.kind in "iuf" else ids.astype(str), "period": careers.times},
-            known_wrong="that a few normals describe each shock",
+            misspecification="that a few normals describe each shock",
             gradient_noise=self.gradient_noise,
             average=self._average,
             search=Search(self.information),

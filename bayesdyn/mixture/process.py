@@ -18,8 +18,8 @@ from bayesdyn.data.panel import Panel
 from bayesdyn.mixture import columns as col
 from bayesdyn.mixture import parameters, simulation, table
 from bayesdyn.mixture.careers import Careers, Classes, classes_at, classes_given
-from bayesdyn.mixture.context import Context
-from bayesdyn.mixture.filtering import Filter
+from bayesdyn.mixture.context import MixtureContext
+from bayesdyn.mixture.filtering import MixtureFilter
 from bayesdyn.mixture.parameters import SHOCKS
 
 type At = Mapping[str, Any] | None
@@ -42,7 +42,7 @@ class MixtureProcess(Process):
     ``{"recession": 1}``. The others are at their means in the sample.
     """
 
-    context: Context  # type: ignore[assignment]
+    context: MixtureContext  # type: ignore[assignment]
 
     def _rows(self, classes: Classes) -> np.ndarray:
         return table.build(self.model, self.params, classes)
@@ -206,13 +206,13 @@ class MixtureProcess(Process):
         wide[person, careers.dates[person, step]] = values[person, step]
         return xr.DataArray(wide, {"id": ids, "time": careers.times}, name=part)
 
-    def filter(self, panel: Panel, ahead: int = 0) -> Filter:
+    def filter(self, panel: Panel, ahead: int = 0) -> MixtureFilter:
         """The filter of a panel, laid out once for any parameters."""
         if self.model.subperiods > 1:
             raise ValueError(
                 "With subperiods above 1 there is no likelihood, and only method='smm' fits the model."
             )
-        return Filter(self.model, self.context, Careers(self.model, self.context, panel, ahead))
+        return MixtureFilter(self.model, self.context, Careers(self.model, self.context, panel, ahead))
 
     def outcome(self) -> str | None:
         if self.model.subperiods > 1:

@@ -10,7 +10,7 @@ from bayesdyn.data.panel import Panel
 from bayesdyn.inference.block_sums import Params, Passes, ravel
 from bayesdyn.inference.register_plan import Peak, RegisterPlan
 from bayesdyn.mixture import simulation
-from bayesdyn.mixture.context import Context
+from bayesdyn.mixture.context import MixtureContext
 from bayesdyn.mixture.estimation import Corrected, correction_in_errors
 from bayesdyn.mixture.posterior import SIMULATED_PANELS
 from bayesdyn.mixture.process import MixtureProcess
@@ -63,7 +63,7 @@ class MixturePlan(RegisterPlan):
     share = staticmethod(_Share)  # type: ignore[assignment]
     uncorrected: np.ndarray | None = None
 
-    def context(self, of_sample: Context) -> Context:
+    def context(self, of_sample: MixtureContext) -> MixtureContext:
         sums, context = self.census.by_date, of_sample.copy()
         context["dates"] = [int(sums.index.min()), int(sums.index.max())]
         if context["has_age"] and self.run.pooled is None:

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from bayesdyn.mixture import columns as col
 from bayesdyn.mixture.columns import Sizes
-from bayesdyn.mixture.filtering import Filter
+from bayesdyn.mixture.filtering import MixtureFilter
 
 _PATHS_AT_ONCE = 50_000
 
@@ -75,14 +75,19 @@ def follow(
     return Paths(fixed.T, persistent.T, transitory.T, without.T)
 
 
-def like_observed(likelihood: Filter, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def like_observed(likelihood: MixtureFilter, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return a new y by person and date, with the gaps of the panel."""
     careers = likelihood.careers
     return careers.records.widen(careers.in_records(follow(rows, careers.kinds, likelihood.sizes, rng).y))
 
 
 def forecast(
-    likelihood: Filter, rows: np.ndarray, people: int, horizon: int, draws: int, rng: np.random.Generator
+    likelihood: MixtureFilter,
+    rows: np.ndarray,
+    people: int,
+    horizon: int,
+    draws: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Return draws (person, draw, horizon) of y after the last record of each of the first ``people``."""
     from bayesdyn.mixture.earnings_step import CENTRE, COVARIANCE, WEIGHT

@@ -19,7 +19,7 @@ _FIFTHS = range(1, 6)
 type Profiles = dict[tuple[str, float, float], float]  # by name, position x and, on a surface, z (else 0)
 
 
-class Settings(NamedTuple):
+class ProfileSettings(NamedTuple):
     """The horizons, the edges of the age groups if there are ages, and whether periods without earnings count."""
 
     horizons: list[int]
@@ -27,7 +27,7 @@ class Settings(NamedTuple):
     zeros: bool
 
 
-def measure(arrays: PanelArrays, settings: Settings) -> Profiles:
+def measure(arrays: PanelArrays, settings: ProfileSettings) -> Profiles:
     """Return all the statistics of one panel."""
     found = _variances(arrays, settings.age_edges) | _by_horizon(arrays, settings.horizons)
     found |= _by_past_earnings(arrays, settings.horizons[0])

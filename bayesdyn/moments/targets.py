@@ -39,7 +39,7 @@ class Cells(NamedTuple):
         return self.horizon + self.lag
 
 
-class Row(NamedTuple):
+class Target(NamedTuple):
     """One target."""
 
     kind: Kind
@@ -110,7 +110,7 @@ def _check_values(columns: _Columns, kinds: list[Kind]) -> None:
         columns.require(~is_percentile, "threshold", "a per cent, such as 90 and not 0.9,")
 
 
-def _rows(columns: _Columns) -> list[Row]:
+def _rows(columns: _Columns) -> list[Target]:
     horizon, lag, threshold = (columns[name] for name in ("horizon", "lag", "threshold"))
     kinds = _kinds(columns.table, horizon)
     needs = {
@@ -134,7 +134,7 @@ def _rows(columns: _Columns) -> list[Row]:
     columns.require(np.isnan(rank) | ((rank > rank_from) & (rank <= 100)), "rank", "a percentile, up to 100,")
     residual, band = np.nan_to_num(columns["residual"]), np.nan_to_num(columns["band"], nan=_BAND)
     return [
-        Row(
+        Target(
             kind,
             Cells(
                 kind.of,

@@ -151,11 +151,11 @@ class Chain:
 
     def _filter(
         self, spells: Spells, smoothed: bool = False, last: bool = False
-    ) -> tuple[np.ndarray, kernels.Filtered]:
+    ) -> tuple[np.ndarray, kernels.GridResults]:
         people = len(spells.ids)
         hidden, noise = self.for_filter(spells)
         propensities = len(traits.propensities(self.functions.context).values)
-        results = kernels.Filtered(
+        results = kernels.GridResults(
             np.zeros((len(spells.y) * smoothed, len(self.grid))),
             np.empty((people * last, len(hidden.initial), propensities, len(self.grid))),
         )

@@ -131,7 +131,7 @@ def check_em_with_fat_tails(estimate: Estimate, spells: Spells) -> None:
 
 
 def check_em_with_effect(estimate: Estimate) -> None:
-    """EM barely moves along the ridge between an individual effect and persistence."""
+    """EM barely moves along the trade-off between an individual effect and persistence."""
     found = estimate.tables["starts"]["mean_persistence"]
     ends = f"{found.iloc[0]:.2f}" if len(found) == 1 else f"{found.min():.2f} to {found.max():.2f}"
     estimate.cautions.append(
@@ -188,13 +188,13 @@ def against_data(arrays: PanelArrays, nonemployment: bool, method: str) -> list[
 
 
 def check_rival(best: Estimate, rival: Estimate) -> None:
-    """A second peak that is nearly as high leaves persistence undecided between the two."""
+    """A second mode that is nearly as high leaves persistence undecided between the two."""
     first, second = (cast(NonlinearProcess, e.process).persistence().mean().item() for e in (best, rival))
     gap = rival.objective - best.objective
     if abs(first - second) > _RIVAL_DISTANCE:
         best.cautions.append(
             Caution(
-                f"The posterior has two peaks, only {gap:.1f} apart in log density, with average persistence "
+                f"The posterior has two modes, only {gap:.1f} apart in log density, with average persistence "
                 f"{first:.2f} and {second:.2f}: these data hardly tell an individual effect from persistence. The "
                 "bands draw on both. Report that range, or use a longer panel.",
                 "several_optima",

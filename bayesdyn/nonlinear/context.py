@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdyn.core.covariates import Design
+from bayesdyn.core.covariates import CovariateDesign
 from bayesdyn.data.errors import check_count
 from bayesdyn.data.panel import Panel
 from bayesdyn.moments import statistics
@@ -22,7 +22,7 @@ _EFFECT_NODES_LONG = 21
 _EFFECT_NODES_SERIES = 41
 
 
-class Context(TypedDict):
+class NonlinearContext(TypedDict):
     """What a process knows of its sample. None of it is a single person's."""
 
     form: Literal["series", "gaps"]
@@ -42,7 +42,7 @@ class Context(TypedDict):
     shared_age: NotRequired[bool]  # whether `age_mean` is that of several groups together
     volatility_nodes: NotRequired[int]
     propensity_nodes: NotRequired[int]
-    covariates: NotRequired[Design]
+    covariates: NotRequired[CovariateDesign]
     roles: NotRequired[dict[str, str]]  # of each column of the covariates; see `role_of`
 
 
@@ -57,17 +57,17 @@ class Constants(NamedTuple):
     step: int = 1
 
 
-def age_matters(context: Context) -> bool:
+def age_matters(context: NonlinearContext) -> bool:
     """Whether anything in the process depends on age."""
     return bool(context["age_degree"] or (context.get("nonemployment", False) and context["has_age"]))
 
 
-def covariate_names(context: Context) -> list[str]:
+def covariate_names(context: NonlinearContext) -> list[str]:
     """Return the terms of the covariates, if there are any."""
     return context["covariates"]["terms"] if "covariates" in context else []
 
 
-def within_ages(context: Context, age: ArrayLike) -> np.ndarray:
+def within_ages(context: NonlinearContext, age: ArrayLike) -> np.ndarray:
     """Hold an age beyond those of the process at the nearest of them."""
     youngest, oldest = context["ages"]
     return np.clip(age, youngest, oldest)
@@ -81,7 +81,7 @@ def bounds_of(y: np.ndarray, mean: float, sd: float) -> list[float]:
 
 def make_context(
     panel: Panel, form: Literal["series", "gaps"], age_degree: int, nonemployment: bool = False
-) -> Context:
+) -> NonlinearContext:
     """Return the constants that standardise the basis, bound the grid and describe the sample's ages."""
     y = panel.frame["y"].to_numpy()
     weights = panel.person_weights[panel.person_index]
@@ -96,7 +96,7 @@ def make_context(
     entry = (age - since_entry * years)[np.flatnonzero(np.diff(panel.person_index, prepend=-1))].round(9)
     age_mean, age_sd = mean_and_sd(age, weights)
     cohorts, member = np.unique([entry.round(), periods], axis=1, return_inverse=True)
-    context = Context(
+    context = NonlinearContext(
         form=form,
         y_mean=mean,
         y_sd=sd,
@@ -120,7 +120,7 @@ def make_context(
 
 def stated_context(
     form: Literal["series", "gaps"], age_degree: int, nonemployment: bool, constants: Constants
-) -> Context:
+) -> NonlinearContext:
     """Return the context of a process that is stated, not fitted: one cohort that lives through all its ages."""
     low, high = map(float, constants.ages or _USUAL_AGES)
     step = check_count("step", constants.step, 1)
@@ -128,7 +128,7 @@ def stated_context(
     age_sd = (high - low) / 12**0.5 if constants.age_sd is None else float(constants.age_sd)
     if not (y_sd > 0 and low + step <= high and age_sd > 0):
         raise ValueError("y_sd and age_sd must be positive, and ages must span at least one step.")
-    return Context(
+    return NonlinearContext(
         form=form,
         y_mean=float(constants.y_mean),
         y_sd=y_sd,
@@ -159,13 +159,13 @@ def _spans(panel: Panel, with_zeros: bool) -> pd.DataFrame:
     return rows.groupby("id", observed=True)["time"].agg(first="min", last="max").loc[panel.wide().ids]
 
 
-def make_grid(context: Context, nodes: int) -> np.ndarray:
+def make_grid(context: NonlinearContext, nodes: int) -> np.ndarray:
     """Return nodes for eta that are denser in the middle."""
     low, high = np.arcsinh(context["bounds"])
     return context["y_mean"] + context["y_sd"] * np.sinh(np.linspace(low, high, nodes))
 
 
-def effect_grid(context: Context) -> np.ndarray:
+def effect_grid(context: NonlinearContext) -> np.ndarray:
     """Return nodes for the individual effect. The likelihood's cost grows in proportion to their number."""
     if context["form"] == "series":
         return context["y_sd"] * 0.5 * np.sinh(np.linspace(-2.8, 2.8, _EFFECT_NODES_SERIES))
@@ -173,7 +173,7 @@ def effect_grid(context: Context) -> np.ndarray:
     return context["y_sd"] * 1.5 * np.sinh(np.linspace(-1.3, 1.3, nodes))
 
 
-def disclosed_context(context: Context, min_cell: int) -> Context:
+def disclosed_context(context: NonlinearContext, min_cell: int) -> NonlinearContext:
     """Return the constants with no cohort, and no end of the range of ages, that rests on too few people.
 
     A thin cohort joins the nearest that is not. The grid's bounds are whole standard deviations already.

@@ -10,7 +10,7 @@ from bayesdyn.core import covariates as shared
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.formula import formula_columns, named_columns
 from bayesdyn.data.panel import Panel
-from bayesdyn.nonlinear.context import Context
+from bayesdyn.nonlinear.context import NonlinearContext
 
 
 def _records(panel: Panel, with_zeros: bool) -> pd.DataFrame:
@@ -18,7 +18,7 @@ def _records(panel: Panel, with_zeros: bool) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
-def with_covariates(context: Context, panel: Panel, formula: str) -> Context:
+def with_covariates(context: NonlinearContext, panel: Panel, formula: str) -> NonlinearContext:
     """Return the context with the terms of a formula, as this sample fixes them."""
     records = _records(panel, context.get("nonemployment", False))
     person = pd.factorize(records["id"])[0]
@@ -36,13 +36,13 @@ def with_covariates(context: Context, panel: Panel, formula: str) -> Context:
     }
 
 
-def _terms(context: Context, known: pd.DataFrame) -> np.ndarray:
+def _terms(context: NonlinearContext, known: pd.DataFrame) -> np.ndarray:
     """The terms as they enter a basis: 0 at their mean, and 1 after a large change."""
     design = context["covariates"]
     return shared.centred_terms(design, known.astype(object)) / design["scale"]
 
 
-def terms_given(context: Context, at: Mapping[str, Any]) -> np.ndarray:
+def terms_given(context: NonlinearContext, at: Mapping[str, Any]) -> np.ndarray:
     """Return the terms at a user's values of some columns, with the others at their means."""
     return _terms(context, pd.DataFrame(at, index=[0]).reindex(columns=list(context["roles"])))[0]
 
@@ -54,7 +54,7 @@ class Covariates:
     have it. Anything else is known only in her records, and is at its mean elsewhere.
     """
 
-    def __init__(self, context: Context, panel: Panel, ids: pd.Index) -> None:
+    def __init__(self, context: NonlinearContext, panel: Panel, ids: pd.Index) -> None:
         self.context = context
         self.panel = panel
         self.records = _records(panel, context.get("nonemployment", False))

@@ -51,7 +51,7 @@ def fit_block(
     return coefficients, np.array(rates)
 
 
-class State:
+class EmState:
     """One run: the current draws of eta and the effects, and the parameters they were drawn under.
 
     ``template`` supplies the specification and the context.
@@ -169,7 +169,7 @@ def _run_start(
 ) -> Outcome:
     model = template.model
     context = template.context
-    state = State(template, spells, *task)
+    state = EmState(template, spells, *task)
     if template.params:
         state.params = template.params
         state.expect(20 * sweeps)

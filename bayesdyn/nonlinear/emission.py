@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdyn.nonlinear.compiled import TINY, jit, loop
-from bayesdyn.nonlinear.grid_filter import CLASS, FIRST_STEP, ROW, Block
+from bayesdyn.nonlinear.grid_filter import CLASS, FIRST_STEP, ROW, ScheduleBlock
 from bayesdyn.nonlinear.projection import make_projector, project_back, project_rows, with_ghosts
 
 
@@ -34,7 +34,7 @@ def _implied(y: np.ndarray, steps: np.ndarray, effect: float, epsilon: np.ndarra
 
 
 @jit
-def _scratch(noise: Noise, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def _scratch(noise: Noise, block: ScheduleBlock) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The grid with its ghosts, one over the area of each hat, and the knots and the hats of the longest batch."""
     wide = with_ghosts(noise.grid)
     height = np.empty(len(noise.grid))
@@ -65,7 +65,7 @@ def _as_densities_back(d_densities: np.ndarray, height: np.ndarray, d_hats: np.n
 
 
 @jit
-def emit(noise: Noise, y: np.ndarray, block: Block, out: np.ndarray) -> None:
+def emit(noise: Noise, y: np.ndarray, block: ScheduleBlock, out: np.ndarray) -> None:
     """Write a block's emissions (type, step, node), given y by spell row. They are 1 where there is no y."""
     steps, batches, _ = block
     wide, height, knots, hats = _scratch(noise, block)
@@ -86,7 +86,7 @@ def emit(noise: Noise, y: np.ndarray, block: Block, out: np.ndarray) -> None:
 def emit_back(
     noise: Noise,
     y: np.ndarray,
-    block: Block,
+    block: ScheduleBlock,
     d_emission: np.ndarray,
     d_knots: np.ndarray,
     d_rates: np.ndarray,

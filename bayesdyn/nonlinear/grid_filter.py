@@ -62,7 +62,7 @@ class Schedule(NamedTuple):
     blocks: np.ndarray
 
 
-class Block(NamedTuple):
+class ScheduleBlock(NamedTuple):
     """One block of a schedule, with its steps counted from its own first."""
 
     steps: np.ndarray
@@ -103,19 +103,19 @@ def workspace(schedule: Schedule, chain: HiddenChain, people: int) -> Work:
 
 
 @jit
-def block_of(schedule: Schedule, number: int) -> Block:
+def block_of(schedule: Schedule, number: int) -> ScheduleBlock:
     """Return one of the blocks."""
     steps, batches, blocks = schedule
     own = batches[blocks[number, FIRST_BATCH] : blocks[number + 1, FIRST_BATCH] + 1].copy()
     first = own[0, FIRST_STEP]
     for batch in range(len(own)):
         own[batch, FIRST_STEP] -= first
-    return Block(steps[first : first + own[-1, FIRST_STEP]], own, blocks[number, FINAL_SLOT])
+    return ScheduleBlock(steps[first : first + own[-1, FIRST_STEP]], own, blocks[number, FINAL_SLOT])
 
 
 @loop
 def _condition(
-    chain: HiddenChain, emissions: np.ndarray, block: Block, batch: int, kind: int, work: Work
+    chain: HiddenChain, emissions: np.ndarray, block: ScheduleBlock, batch: int, kind: int, work: Work
 ) -> None:
     """Turn a batch's predictions for one type into filtered distributions, and add its log totals to ``shares``."""
     steps, batches, _ = block
@@ -157,7 +157,7 @@ def _condition(
 
 @loop
 def _condition_back(
-    chain: HiddenChain, emissions: np.ndarray, block: Block, batch: int, kind: int, work: Work,
+    chain: HiddenChain, emissions: np.ndarray, block: ScheduleBlock, batch: int, kind: int, work: Work,
     d_predicted: np.ndarray, d_emissions: np.ndarray, d_chance: np.ndarray,
 ) -> None:  # fmt: skip
     """Differentiate :func:`_condition`: write the derivative in the prediction, and add to the other two."""
@@ -243,7 +243,7 @@ def _predict_back(
 
 
 @loop
-def _sum_over_types(block: Block, work: Work) -> None:
+def _sum_over_types(block: ScheduleBlock, work: Work) -> None:
     """Turn the log-likelihoods in ``work.shares`` into each person's own, and her probabilities of the types."""
     for i in range(len(block.steps)):
         if block.steps[i, TARGET] < block.final_slot:
@@ -263,7 +263,7 @@ def _sum_over_types(block: Block, work: Work) -> None:
 
 
 @jit
-def forward(chain: HiddenChain, emission: np.ndarray, block: Block, work: Work) -> None:
+def forward(chain: HiddenChain, emission: np.ndarray, block: ScheduleBlock, work: Work) -> None:
     """Filter a block, given its emissions (type, step, node), and add to its people's ``work.loglik``."""
     batches = block.batches
     copies = len(chain.initial) // len(chain.transition)
@@ -288,7 +288,7 @@ def forward(chain: HiddenChain, emission: np.ndarray, block: Block, work: Work) 
 def backward(
     chain: HiddenChain,
     emission: np.ndarray,
-    block: Block,
+    block: ScheduleBlock,
     work: Work,
     weights: np.ndarray,
     gradient: HiddenChain,
@@ -344,7 +344,7 @@ def zero_gradient(chain: HiddenChain, wanted: bool) -> HiddenChain:
 
 
 @loop
-def last_states(block: Block, work: Work, out: np.ndarray) -> None:
+def last_states(block: ScheduleBlock, work: Work, out: np.ndarray) -> None:
     """Write the posterior (person, type, status that she may have, node) of a block's people in their last period."""
     copies = out.shape[1] // len(work.filtered)
     for i in range(len(block.steps)):
@@ -379,7 +379,7 @@ class Path(NamedTuple):
 
 
 @jit
-def draw(chain: HiddenChain, block: Block, work: Work, uniforms: Path, path: Path) -> None:
+def draw(chain: HiddenChain, block: ScheduleBlock, work: Work, uniforms: Path, path: Path) -> None:
     """Write to ``path`` an exact draw from the posterior of a block's people. A person's rows are consecutive."""
     steps, batches, final_slot = block
     size = chain.initial.shape[2]

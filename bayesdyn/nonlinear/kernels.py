@@ -19,7 +19,7 @@ INITIAL, TRANSITION, EPSILON, EFFECT = range(4)  # rows of `rates`
 _HUGE = 1e100
 
 
-class Filtered(NamedTuple):
+class GridResults(NamedTuple):
     """Results beside the likelihood. One with no rows is not computed."""
 
     smoothed: np.ndarray  # (spell row, node): eta given all of a person's data; starts from zeros
@@ -79,7 +79,7 @@ def forward_backward(
     y: np.ndarray,
     schedule: Schedule,
     weights: np.ndarray,
-    results: Filtered,
+    results: GridResults,
 ) -> tuple[np.ndarray, HiddenChain, np.ndarray, np.ndarray]:
     """Return each person's log-likelihood, and the gradient in the chain and in epsilon's knots and rates.
 
@@ -223,7 +223,7 @@ def loglik_and_gradient(
         y.copy(),
         Schedule(steps.copy(), batches.copy(), blocks.copy()),
         weights.copy(),
-        Filtered(np.empty((0, 0)), np.empty((0, 0, 0, 0))),
+        GridResults(np.empty((0, 0)), np.empty((0, 0, 0, 0))),
     )
     if not len(gradient.initial):
         return loglik, d_initial, d_transition, d_epsilon, d_effect, d_rates, d_chance, d_switches

@@ -16,7 +16,7 @@ from bayesdyn.inference.mode import Mode
 from bayesdyn.inference.posterior import Posterior
 from bayesdyn.inference.problem import Problem
 from bayesdyn.nonlinear import averaging, checks
-from bayesdyn.nonlinear.posterior import Likelihood
+from bayesdyn.nonlinear.posterior import GridLikelihood
 from bayesdyn.nonlinear.process import NonlinearProcess
 
 _RIVAL_GAP = 4.0  # in log density; twice this is a likelihood ratio's 0.5% point
@@ -26,13 +26,13 @@ def _in_logs(name: str) -> bool:
     return name.endswith("_tails")
 
 
-class DirectDensity:
+class NonlinearDensity:
     """A ``Density`` in NumPy alone, for priors that are normal on the unconstrained scale.
 
     Building a graph and interpreting it would take as long as all the work of the kernel.
     """
 
-    def __init__(self, likelihood: Likelihood, priors: Mapping[str, Prior]) -> None:
+    def __init__(self, likelihood: GridLikelihood, priors: Mapping[str, Prior]) -> None:
         self.likelihood = likelihood
         self.shapes = {name: value.shape for name, value in likelihood.template.params.items()}
         self.ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes.values()])
@@ -85,7 +85,7 @@ def allowing_for_ripples(mode: Mode, information: np.ndarray) -> Mode:
 class Laplace(Posterior):
     """The mode, and a normal approximation that is in no direction narrower than people's scores imply.
 
-    The likelihood ripples as the knots pass the data, and the mode sits on a crest, where the Hessian is sharper
+    The likelihood has kinks where the knots pass the data, and the mode sits on one, where the Hessian is sharper
     than the posterior as a whole. The outer product of the scores has no such bias.
     """
 
@@ -93,17 +93,17 @@ class Laplace(Posterior):
         self,
         problem: Problem,
         data: Panel,
-        likelihood: Likelihood,
+        likelihood: GridLikelihood,
         priors: Mapping[str, Prior],
         max_iterations: int,
     ) -> None:
         self.likelihood = likelihood
-        if DirectDensity.serves(priors):
+        if NonlinearDensity.serves(priors):
             self.problem = problem
             self.data = data
             self.model, self.observed_data = statement.standalone(problem, data, internal=True)
             self.estimated = list(problem.template.params)
-            self.density = DirectDensity(likelihood, priors)
+            self.density = NonlinearDensity(likelihood, priors)
             starts = [self.density.unconstrain(start) for start in problem.starts]
             self.mode, *self.lower_modes = self.modes_from(starts, max_iterations)
         else:

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesdyn.core.checks import Check
-from bayesdyn.core.covariates import Design
+from bayesdyn.core.covariates import CovariateDesign
 from bayesdyn.core.description import Description, Meaning
 from bayesdyn.core.errors import ModelWarning, warn
 from bayesdyn.core.estimate import Estimate
@@ -27,9 +27,9 @@ from bayesdyn.inference.bayesian import BayesianModel, Problem
 from bayesdyn.inference.problem import Search
 from bayesdyn.moments.arrays import PanelArrays
 from bayesdyn.nonlinear import averaging, checks, em, nonemployment, priors, traits
-from bayesdyn.nonlinear.context import Constants, Context, make_context, stated_context
+from bayesdyn.nonlinear.context import Constants, NonlinearContext, make_context, stated_context
 from bayesdyn.nonlinear.covariates import with_covariates
-from bayesdyn.nonlinear.posterior import Likelihood, coords
+from bayesdyn.nonlinear.posterior import GridLikelihood, coords
 from bayesdyn.nonlinear.process import NonlinearProcess
 from bayesdyn.nonlinear.quantile_functions import EFFECT_DEGREE
 from bayesdyn.nonlinear.spells import Spells
@@ -226,7 +226,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
             )
         return NonlinearProcess(self, {name: params[name] for name in shapes}, context)
 
-    def _shapes(self, context: Context) -> dict[str, tuple[int, ...]]:
+    def _shapes(self, context: NonlinearContext) -> dict[str, tuple[int, ...]]:
         if context["form"] == "gaps":
             return {name: value.shape for name, value in self.prior_centre(context).params.items()}
         degrees = {"initial": 0, "transition": self.degree, "epsilon": 0}
@@ -243,7 +243,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
             shapes[traits.DRIFT] = (len(traits.MOVES),)
         return shapes
 
-    def _with_traits(self, context: Context) -> Context:
+    def _with_traits(self, context: NonlinearContext) -> NonlinearContext:
         if self.volatility:
             context["volatility_nodes"] = _VOLATILITY_NODES
         if self.long_spells:
@@ -275,7 +275,9 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
             )
         return panel
 
-    def _context(self, panel: Panel, form: Literal["series", "gaps"], run: Run | None = None) -> Context:
+    def _context(
+        self, panel: Panel, form: Literal["series", "gaps"], run: Run | None = None
+    ) -> NonlinearContext:
         if run is not None and isinstance(run.start, NonlinearProcess):
             return run.start.context
         context = self._with_traits(make_context(panel, form, self.age_degree, self.nonemployment))
@@ -291,7 +293,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
             context |= {"age_mean": run.earlier.context["age_mean"], "shared_age": True}
         return context
 
-    def _priors_in(self, context: Context) -> dict[str, Prior]:
+    def _priors_in(self, context: NonlinearContext) -> dict[str, Prior]:
         return priors.default_priors(context, self.degree, self.quantiles, self.individual_effect)
 
     def default_priors(self, data: Panel | None) -> dict[str, Prior]:
@@ -300,11 +302,11 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
                 stated_context("gaps", self.age_degree, self.nonemployment, Constants())
             )
             if self.covariates:  # the formula stands for one term
-                context["covariates"] = cast(Design, {"terms": [self.covariates]})
+                context["covariates"] = cast(CovariateDesign, {"terms": [self.covariates]})
             return self._priors_in(context)
         return self._priors_in(self._context(data, "gaps"))
 
-    def prior_centre(self, context: Context) -> NonlinearProcess:
+    def prior_centre(self, context: NonlinearContext) -> NonlinearProcess:
         """Return the process at the centre of the default priors."""
         return NonlinearProcess(self, priors.centre_of(self._priors_in(context)), context)
 
@@ -346,13 +348,13 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
     def problem(self, data: Panel, run: Run) -> Problem[NonlinearProcess]:
         return self._problem(data, run, *self._likelihood_and_priors(data, run))
 
-    def _likelihood_and_priors(self, data: Panel, run: Run) -> tuple[Likelihood, dict[str, Prior]]:
+    def _likelihood_and_priors(self, data: Panel, run: Run) -> tuple[GridLikelihood, dict[str, Prior]]:
         context = self._context(data, "gaps", run)
-        likelihood = Likelihood(self.prior_centre(context), Spells(data, context))
+        likelihood = GridLikelihood(self.prior_centre(context), Spells(data, context))
         return likelihood, self._priors_in(context) | dict(self.priors)
 
     def _problem(
-        self, data: Panel, run: Run, likelihood: Likelihood, chosen: Mapping[str, Prior]
+        self, data: Panel, run: Run, likelihood: GridLikelihood, chosen: Mapping[str, Prior]
     ) -> Problem[NonlinearProcess]:
         template = likelihood.template
         spells = likelihood.spells
@@ -373,7 +375,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
                 checks.check_reversal_with_effect(estimate, process)
                 estimate.notes.append(
                     "The shapes of the shocks help to tell the individual effect from persistence, and the posterior "
-                    "may have peaks that were not found. Compare with a lower degree, and with ErrorComponents."
+                    "may have local maxima that were not found. Compare with a lower degree, and with ErrorComponents."
                 )
             if not run.replicate:
                 checks.check_spike(estimate, process, spells)
@@ -390,7 +392,7 @@ class NonlinearPersistence(BayesianModel[NonlinearProcess]):
             [*starts] if run.start is None else [run.start.params],
             coords=coords(spells, data),
             gradient_noise=likelihood.gradient_noise,
-            search=Search(likelihood.rough_information, ease_in=run.start is None, spread=True),
+            search=Search(likelihood.rough_information, penalised=run.start is None, spread=True),
             finish=finish,
             average=partial(averaging.average, template.functions),
         )

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from bayesdyn.nonlinear import traits
-from bayesdyn.nonlinear.context import Context, within_ages
+from bayesdyn.nonlinear.context import NonlinearContext, within_ages
 from bayesdyn.nonlinear.grid_filter import NEW
 from bayesdyn.nonlinear.kernels import OUT, WORKING
 from bayesdyn.nonlinear.quantile_functions import QuantileFunctions
@@ -18,7 +18,7 @@ LATER = "nonemployment"
 FIRST = "nonemployment_initial"
 
 
-def term_names(context: Context) -> dict[str, list[str]]:
+def term_names(context: NonlinearContext) -> dict[str, list[str]]:
     """Return the terms of each of the two rules."""
     shared = ["const", "eta1", "age1", "eta1:age1"] if context["has_age"] else ["const", "eta1"]
     if "propensity_nodes" in context:
@@ -27,7 +27,7 @@ def term_names(context: Context) -> dict[str, list[str]]:
 
 
 def design(
-    context: Context, eta: ArrayLike, age: ArrayLike, before: ArrayLike, propensity: ArrayLike
+    context: NonlinearContext, eta: ArrayLike, age: ArrayLike, before: ArrayLike, propensity: ArrayLike
 ) -> np.ndarray:
     """Return the terms of both rules side by side, 0 where a rule does not apply. The arguments broadcast."""
     z = (np.asarray(eta) - context["y_mean"]) / context["y_sd"]
@@ -51,6 +51,6 @@ def grid_points(grid: np.ndarray, ages: np.ndarray) -> tuple[np.ndarray, np.ndar
     return grid, ages[:, None, None], np.array([WORKING, OUT, NEW])[:, None]
 
 
-def every_propensity(context: Context) -> np.ndarray:
+def every_propensity(context: NonlinearContext) -> np.ndarray:
     """Return the propensities on an axis before those of :func:`grid_points`."""
     return traits.propensities(context).values[:, None, None, None]

@@ -60,7 +60,7 @@ def coords(spells: Spells, panel: Panel) -> dict[str, np.ndarray]:
     return {"person": labels, "period": spells.times}
 
 
-class Likelihood:
+class GridLikelihood:
     """One panel under the processes that share the specification and context of ``template``."""
 
     def __init__(self, template: NonlinearProcess, spells: Spells) -> None:
@@ -255,10 +255,10 @@ class Likelihood:
         return (scores * self.spells.weights) @ scores.T + np.diag(np.abs(prior))
 
     @cached_property
-    def _coarse(self) -> "Likelihood":
+    def _coarse(self) -> "GridLikelihood":
         template = self.template
         model = replace(template.model, nodes=min(template.model.nodes, _COARSE_NODES))
-        return Likelihood(NonlinearProcess(model, template.params, template.context), self.spells)
+        return GridLikelihood(NonlinearProcess(model, template.params, template.context), self.spells)
 
     def rough_information(self, density: Density, x: np.ndarray) -> np.ndarray:
         """Return :meth:`information` on a coarse grid, which is enough to guide the optimiser."""

@@ -7,7 +7,7 @@ from scipy.special import factorial
 from bayesdyn.core.priors import Prior
 from bayesdyn.inference.hermite import term_scales
 from bayesdyn.nonlinear import nonemployment, traits
-from bayesdyn.nonlinear.context import Context, covariate_names
+from bayesdyn.nonlinear.context import NonlinearContext, covariate_names
 from bayesdyn.nonlinear.quantile_functions import BLOCKS, EFFECT_DEGREE, SHAPE_ORDERS, saturated
 
 # The prior median of each block's standard deviation, as a share of that of y.
@@ -52,7 +52,9 @@ def _held_back(degree: int, bounded: bool) -> np.ndarray:
     return np.abs(np.diag(triangle)) / np.sqrt(factorial(np.arange(degree + 1)))
 
 
-def default_priors(context: Context, degree: int, count: int, individual_effect: bool) -> dict[str, Prior]:
+def default_priors(
+    context: NonlinearContext, degree: int, count: int, individual_effect: bool
+) -> dict[str, Prior]:
     """Return priors centred on a Gaussian AR(1) with noise, which shrink a term more the higher its order."""
     sd = context["y_sd"]
     order = np.arange(count - 1)
@@ -112,8 +114,8 @@ def centre_of(priors: dict[str, Prior]) -> dict[str, np.ndarray]:
     return params
 
 
-def with_large_effect(centre: dict[str, np.ndarray], context: Context) -> dict[str, np.ndarray]:
-    """Return a start at the other end of the ridge: a large individual effect, and less persistence."""
+def with_large_effect(centre: dict[str, np.ndarray], context: NonlinearContext) -> dict[str, np.ndarray]:
+    """Return a start at the other end of the trade-off: a large individual effect, and less persistence."""
     params = {name: value.copy() for name, value in centre.items()}
     for block, spread in _SPREAD_WITH_LARGE_EFFECT.items():
         params[f"{block}_gap"][0] += np.log(spread / _SPREAD[block])

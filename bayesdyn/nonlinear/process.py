@@ -17,7 +17,7 @@ from bayesdyn.data.panel import MAX_PERIODS, Panel
 from bayesdyn.inference.autoregression import knot_ranks
 from bayesdyn.nonlinear import covariates, impulses, nonemployment, simulation, traits
 from bayesdyn.nonlinear.chain import Chain, Smoothed
-from bayesdyn.nonlinear.context import Context, covariate_names, disclosed_context
+from bayesdyn.nonlinear.context import NonlinearContext, covariate_names, disclosed_context
 from bayesdyn.nonlinear.quantile_functions import (
     EFFECT_DEGREE,
     SHAPE_ORDERS,
@@ -55,7 +55,7 @@ class NonlinearProcess(Process):
     the median person's. The rest are at their means, and the percentiles of eta stay those of the whole sample.
     """
 
-    context: Context  # type: ignore[assignment]
+    context: NonlinearContext  # type: ignore[assignment]
     #: The covariates of its cohort, where they are not at their means.
     cohort_covariates: Mapping[str, Any] = {}
 

@@ -18,7 +18,7 @@ from scipy.special import ndtri
 from bayesdyn.inference.autoregression import knot_ranks
 from bayesdyn.inference.hermite import tensor, term_labels
 from bayesdyn.nonlinear import traits
-from bayesdyn.nonlinear.context import Context, covariate_names, within_ages
+from bayesdyn.nonlinear.context import NonlinearContext, covariate_names, within_ages
 
 BLOCKS = ("initial", "transition", "epsilon")
 SHAPE_ORDERS = 4  # how eta and age move the log gaps is a cubic across the knots
@@ -26,13 +26,13 @@ EFFECT_DEGREE = 2  # of the individual effect in initial eta
 _SATURATION = 2.0  # in standard deviations of y
 
 
-def _age_powers(context: Context, age: ArrayLike) -> np.ndarray:
+def _age_powers(context: NonlinearContext, age: ArrayLike) -> np.ndarray:
     z = (within_ages(context, age) - context["age_mean"]) / context["age_sd"]
     return hermite_e.hermevander(z, context["age_degree"]).reshape(*np.shape(z), -1)
 
 
 def _then_covariates(
-    context: Context, terms: np.ndarray, covariates: np.ndarray | None, *factors: ArrayLike
+    context: NonlinearContext, terms: np.ndarray, covariates: np.ndarray | None, *factors: ArrayLike
 ) -> np.ndarray:
     """Append the covariates, by default at their means, times each of the factors."""
     if not (count := len(covariate_names(context))):
@@ -43,12 +43,12 @@ def _then_covariates(
     return np.concatenate([np.broadcast_to(part, (*shape, part.shape[-1])) for part in parts], axis=-1)
 
 
-def age_basis(context: Context, age: ArrayLike, covariates: np.ndarray | None = None) -> np.ndarray:
+def age_basis(context: NonlinearContext, age: ArrayLike, covariates: np.ndarray | None = None) -> np.ndarray:
     """Return Hermite polynomials in age, held at the ends of the fitted range beyond them, and then the covariates."""
     return _then_covariates(context, _age_powers(context, age), covariates, 1.0)
 
 
-def term_names(context: Context, degree: int) -> list[str]:
+def term_names(context: NonlinearContext, degree: int) -> list[str]:
     """Label the terms of :func:`tensor_basis` or, with degree 0, of :func:`age_basis`."""
     names = covariate_names(context)
     products = term_labels({"eta": degree, "age": context["age_degree"]})
@@ -61,7 +61,7 @@ def saturated(z: np.ndarray) -> np.ndarray:
 
 
 def tensor_basis(
-    context: Context,
+    context: NonlinearContext,
     degree: int,
     eta: ArrayLike,
     age: ArrayLike,
@@ -184,7 +184,9 @@ class QuantileFunctions:
     volatility: Any = None  # None also says that a distribution over people is of all of them
     propensity: Any = 0.0
 
-    def __init__(self, params: Mapping[str, np.ndarray], context: Context, degree: int, count: int) -> None:
+    def __init__(
+        self, params: Mapping[str, np.ndarray], context: NonlinearContext, degree: int, count: int
+    ) -> None:
         self.params = params
         self.context = context
         self.degree = degree

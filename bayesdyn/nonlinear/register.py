@@ -10,9 +10,9 @@ from bayesdyn.data.panel import Panel
 from bayesdyn.inference.block_sums import Params
 from bayesdyn.inference.register_plan import Peak, RegisterPlan
 from bayesdyn.nonlinear import averaging
-from bayesdyn.nonlinear.context import Context, bounds_of
+from bayesdyn.nonlinear.context import NonlinearContext, bounds_of
 from bayesdyn.nonlinear.laplace import allowing_for_ripples
-from bayesdyn.nonlinear.posterior import Likelihood
+from bayesdyn.nonlinear.posterior import GridLikelihood
 from bayesdyn.nonlinear.process import NonlinearProcess
 from bayesdyn.nonlinear.spells import Spells
 
@@ -21,7 +21,7 @@ class _Share:
     def __init__(self, template: NonlinearProcess, panel: Panel, weights: pd.Series) -> None:
         spells = Spells(panel, template.context)
         self.weights = spells.weights = weights.reindex(spells.ids).to_numpy()
-        self.likelihood = Likelihood(template, spells)
+        self.likelihood = GridLikelihood(template, spells)
 
     def by_person(self, params: Params) -> np.ndarray:
         return self.likelihood.at(params)
@@ -35,7 +35,7 @@ class NonlinearPlan(RegisterPlan):
 
     share = staticmethod(_Share)  # type: ignore[assignment]
 
-    def context(self, of_sample: Context) -> Context:
+    def context(self, of_sample: NonlinearContext) -> NonlinearContext:
         census, context = self.census, of_sample.copy()
         mean, sd = census.mean_and_sd("y")
         context |= {

@@ -15,7 +15,7 @@ from bayesdyn.nonlinear.spells import Spells
 _PATHS_AT_ONCE = 50_000
 
 
-class Paths(NamedTuple):
+class SpellPaths(NamedTuple):
     """The parts of earnings in each spell row, whether the person has none, and her volatility."""
 
     eta: np.ndarray
@@ -30,7 +30,7 @@ class Paths(NamedTuple):
         return np.where(self.out, -np.inf, self.eta + self.epsilon + self.effect)
 
 
-def draw_paths(functions: QuantileFunctions, spells: Spells, rng: np.random.Generator) -> Paths:
+def draw_paths(functions: QuantileFunctions, spells: Spells, rng: np.random.Generator) -> SpellPaths:
     """Simulate new people over the same spells."""
     age = spells.ages[spells.row_class]
     first = spells.bounds[:-1]
@@ -67,7 +67,7 @@ def draw_paths(functions: QuantileFunctions, spells: Spells, rng: np.random.Gene
         on_entry = functions.given(covariates=covariates[first])
         effect = on_entry.quantile("effect", rng.random(len(first)), age[first], eta[first])
     shift = functions.given(covariates=spells.covariates).shift(spells.ages)[spells.row_class]
-    return Paths(eta + shift, epsilon - shift, effect[spells.person], out, volatility[spells.person])
+    return SpellPaths(eta + shift, epsilon - shift, effect[spells.person], out, volatility[spells.person])
 
 
 def as_panel_like(like: Panel, spells: Spells, y: np.ndarray, **columns: np.ndarray) -> Panel:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
-from bayesdyn.nonlinear.context import Context, age_matters, within_ages
+from bayesdyn.nonlinear.context import NonlinearContext, age_matters, within_ages
 from bayesdyn.nonlinear.covariates import Covariates
 from bayesdyn.nonlinear.grid_filter import Schedule
 from bayesdyn.nonlinear.kernels import OUT, WORKING
@@ -44,7 +44,7 @@ class Spells:
         Classes from ``groups[g]`` to ``groups[g + 1]`` share their covariates.
     """
 
-    def __init__(self, panel: Panel, context: Context) -> None:
+    def __init__(self, panel: Panel, context: NonlinearContext) -> None:
         self.with_zeros = context.get("nonemployment", False)
         self.step = context["step"]
         self._propensities = context.get("propensity_nodes", 1)
@@ -114,7 +114,7 @@ class Spells:
         time = self.time[rows, None] + self.step * np.arange(1, horizon + 1)
         return self.source.terms(np.repeat(self.person[rows], horizon), time.ravel()).reshape(*time.shape, -1)
 
-    def _entry_ages(self, panel: Panel, zeros: pd.DataFrame, context: Context) -> np.ndarray:
+    def _entry_ages(self, panel: Panel, zeros: pd.DataFrame, context: NonlinearContext) -> np.ndarray:
         wide = panel.wide()
         assert wide.age is not None
         since = (self.first_time[: panel.n_people] - wide.times[0]) / panel.step

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from bayesdyn.nonlinear.context import Context
+from bayesdyn.nonlinear.context import NonlinearContext
 
 LOADINGS = {
     "initial": "volatility_initial",
@@ -43,17 +43,17 @@ def _nodes(count: int) -> Nodes:
     return Nodes(values / (np.sqrt(shares @ values**2) or 1), shares)
 
 
-def volatilities(context: Context) -> Nodes:
+def volatilities(context: NonlinearContext) -> Nodes:
     """Return the nodes of volatility; one, at 0, if people do not differ in it."""
     return _nodes(context.get("volatility_nodes", 1))
 
 
-def propensities(context: Context) -> Nodes:
+def propensities(context: NonlinearContext) -> Nodes:
     """Return the nodes of the propensity not to work, alike."""
     return _nodes(context.get("propensity_nodes", 1))
 
 
-def switch_terms(context: Context) -> tuple[np.ndarray, np.ndarray]:
+def switch_terms(context: NonlinearContext) -> tuple[np.ndarray, np.ndarray]:
     """Return the propensity's matrix if it never moves, and what each of ``MOVES`` adds to that if it is always tried.
 
     The rows are last period's propensity with earnings, then the same without, and then entry. A move is
@@ -68,7 +68,7 @@ def switch_terms(context: Context) -> tuple[np.ndarray, np.ndarray]:
     return np.vstack([np.eye(count), np.eye(count), shares]), moving
 
 
-def switches(params: Mapping[str, Any], context: Context, sigmoid: Any = expit) -> Any:
+def switches(params: Mapping[str, Any], context: NonlinearContext, sigmoid: Any = expit) -> Any:
     """Return the chances of each propensity, in the rows of :func:`switch_terms`."""
     staying, moving = switch_terms(context)
     if DRIFT not in params:

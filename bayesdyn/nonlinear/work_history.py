@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from bayesdyn.data.panel import Panel
-from bayesdyn.nonlinear.context import Context
+from bayesdyn.nonlinear.context import NonlinearContext
 from bayesdyn.nonlinear.spells import Spells
 
 _HORIZONS = 10
 
 
-def status_table(panel: Panel, context: Context) -> pd.DataFrame:
+def status_table(panel: Panel, context: NonlinearContext) -> pd.DataFrame:
     """Return each period of known status: ``person``, ``position`` in her spell, ``age``, ``out`` and ``weight``."""
     spells = Spells(panel, context | {"nonemployment": True})
     columns = {

@@ -18,13 +18,13 @@ from bayesdyn.inference.workers import run_tasks
 from bayesdyn.moments import profiles
 from bayesdyn.moments.arrays import PanelArrays
 from bayesdyn.moments.growth import growth, observed_horizons
-from bayesdyn.moments.profiles import Settings
+from bayesdyn.moments.profiles import ProfileSettings
 
 _MAX_ROWS = 200_000
 _LEAST_FOR_A_SURFACE = 10 * profiles.LEAST  # pairs of periods
 
 
-def _statistics(panel: Panel, settings: Settings) -> pd.Series:
+def _statistics(panel: Panel, settings: ProfileSettings) -> pd.Series:
     found = profiles.measure(PanelArrays.of(panel), settings)
     lag = settings.horizons[0]
     if len(growth(panel.wide().y, lag)) >= _LEAST_FOR_A_SURFACE:
@@ -34,7 +34,7 @@ def _statistics(panel: Panel, settings: Settings) -> pd.Series:
 
 
 def _replicate(
-    panel: Panel, settings: Settings, count: int, task: tuple[list[Process], np.random.SeedSequence]
+    panel: Panel, settings: ProfileSettings, count: int, task: tuple[list[Process], np.random.SeedSequence]
 ) -> pd.DataFrame:
     """Statistics of ``count`` panels: simulated from the processes, or without any, resampled from the data."""
     processes, seed = task
@@ -97,7 +97,7 @@ def predictive_checks(
     zeros = panel.has_zeros and all(
         "zeros" in fit.model.honours(fit.point_estimator()[0]) for fit in fits.values()
     )
-    settings = Settings(observed_horizons(panel.wide().y, 6), edges, zeros)
+    settings = ProfileSettings(observed_horizons(panel.wide().y, 6), edges, zeros)
     observed = _statistics(panel, settings).dropna().rename_axis(["check", "x", "z"])
     sources = [
         list(fit.processes(simulations))

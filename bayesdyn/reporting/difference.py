@@ -12,8 +12,8 @@ from bayesdyn.core.errors import ModelWarning, warn
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.run import Workers
 from bayesdyn.data.errors import DataError, check_count
-from bayesdyn.data.keys import as_text
 from bayesdyn.data.panel import Panel
+from bayesdyn.data.readers.keys import as_text
 from bayesdyn.inference import paired
 from bayesdyn.reporting.quantities import with_errors
 

@@ -19,7 +19,7 @@ _MOST_DECIMALS = 8
 _NOTE_WIDTH = 100
 
 
-class Entry(NamedTuple):
+class TableEntry(NamedTuple):
     """One fit's value of one quantity."""
 
     estimate: float = np.nan
@@ -28,12 +28,12 @@ class Entry(NamedTuple):
     stars: str = ""
 
 
-class Row(NamedTuple):
+class TableRow(NamedTuple):
     """One quantity in every fit."""
 
     name: str
     meaning: Meaning
-    entries: list[Entry]
+    entries: list[TableEntry]
     format: str = ""  # the user's own, such as ".2f"
 
     @property
@@ -56,11 +56,11 @@ class Row(NamedTuple):
         return f"0.{'0' * decimals}".removesuffix(".") + {"f": "", "e": "E+00", "%": "%"}[kind]
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """All that a table shows."""
 
     headings: list[str]
-    rows: list[Row]
+    rows: list[TableRow]
     counts: dict[str, list[float]]
     notes: list[str]
     marks: list[str]  # on each heading, the letters of its cautions
@@ -86,7 +86,7 @@ def _cut(text: str) -> tuple[str, str]:
     return whole[0], text[whole.end() :]
 
 
-def printed_lines(rows: list[Row]) -> Iterator[Line]:
+def printed_lines(rows: list[TableRow]) -> Iterator[Line]:
     """Yield the line of each row's estimates, and that of their errors if there are any."""
     for row in rows:
         estimates = [
@@ -99,7 +99,7 @@ def printed_lines(rows: list[Row]) -> Iterator[Line]:
             yield Line(Meaning("", ""), [_cut(text) for text in errors])
 
 
-def printed_counts(layout: Layout) -> dict[str, list[str]]:
+def printed_counts(layout: TableLayout) -> dict[str, list[str]]:
     """Return the sizes of the samples as text."""
     return {
         name: ["" if np.isnan(n) else f"{n:,.0f}" for n in counts] for name, counts in layout.counts.items()
@@ -124,7 +124,7 @@ def _spelt(text: str, encoding: str) -> str:
     return "".join(map(spell, text))
 
 
-def to_text(layout: Layout, encoding: str = "utf-8") -> str:
+def to_text(layout: TableLayout, encoding: str = "utf-8") -> str:
     """Return the table for a terminal, or for a stream in an encoding that lacks some letters."""
     lines = list(printed_lines(layout.rows))
     before, after = (
@@ -153,7 +153,7 @@ def to_text(layout: Layout, encoding: str = "utf-8") -> str:
     )
 
 
-def to_html(layout: Layout) -> str:
+def to_html(layout: TableLayout) -> str:
     """Return a fragment of HTML."""
 
     def across(label: str, texts: Sequence[str], style: str) -> Markup:
@@ -187,13 +187,13 @@ def to_html(layout: Layout) -> str:
     return f'<table style="{style}">{"".join(rows)}</table>{notes}'
 
 
-def to_page(layout: Layout) -> bytes:
+def to_page(layout: TableLayout) -> bytes:
     """Return a whole HTML file."""
     head = '<!DOCTYPE html><html lang="en"><meta charset="utf-8"><title>Estimates</title>'
     return f'{head}<body style="font-family:serif;max-width:50em">{to_html(layout)}</body></html>\n'.encode()
 
 
-def _numbers(layout: Layout) -> pd.DataFrame:
+def _numbers(layout: TableLayout) -> pd.DataFrame:
     rows: list[list[object]] = []
     for row in layout.rows:
         rows.append([_label(row.meaning), "estimate", *(entry.estimate for entry in row.entries)])
@@ -202,12 +202,12 @@ def _numbers(layout: Layout) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["quantity", "statistic", *layout.headings])
 
 
-def to_csv(layout: Layout) -> bytes:
+def to_csv(layout: TableLayout) -> bytes:
     """Return the numbers in full, marked as UTF-8 so that a spreadsheet shows the symbols."""
     return tables.to_csv(_numbers(layout)).encode("utf-8-sig")
 
 
-def to_workbook(layout: Layout) -> bytes:
+def to_workbook(layout: TableLayout) -> bytes:
     """Return a workbook whose cells hold the numbers in full, and show them as printed."""
     from openpyxl import Workbook
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE

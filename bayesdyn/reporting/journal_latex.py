@@ -11,7 +11,7 @@ from itertools import product, zip_longest
 import numpy as np
 
 from bayesdyn.reporting import wording
-from bayesdyn.reporting.journal_formats import Layout, printed_counts, printed_lines
+from bayesdyn.reporting.journal_formats import TableLayout, printed_counts, printed_lines
 from bayesdyn.reporting.tables import latex_escape
 
 _PAGE_WIDTH, _PAGE_HEIGHT = 345.0, 520.0  # points, less a caption
@@ -58,7 +58,7 @@ def _across(label: str, texts: list[str]) -> str:
 class _Block:
     """Some of a table's columns in one size of type."""
 
-    layout: Layout
+    layout: TableLayout
     columns: list[int]
     size: int
 
@@ -133,7 +133,7 @@ class _Block:
         yield from (r"\hline", r"\end{tabular}", r"\par\smallskip")
 
 
-def _numbered(layout: Layout) -> Layout:
+def _numbered(layout: TableLayout) -> TableLayout:
     """The table with its columns numbered, and their headings in a note."""
     numbers = [f"({number})" for number in range(1, len(layout.headings) + 1)]
     key = "; ".join(f"{number} {heading}" for number, heading in zip(numbers, layout.headings, strict=True))
@@ -147,7 +147,7 @@ def _looks_well(blocks: list[_Block]) -> bool:
     return height <= _PAGE_HEIGHT and (size <= 8 or all(block.labels_take_two_lines for block in blocks))
 
 
-def _blocks(layout: Layout) -> list[_Block]:
+def _blocks(layout: TableLayout) -> list[_Block]:
     """The largest type in which the table fits; else numbered columns; else several blocks, one below another."""
     every = np.arange(len(layout.headings))
     for count, headed in product(range(1, len(every) + 1), (layout, _numbered(layout))):
@@ -159,7 +159,7 @@ def _blocks(layout: Layout) -> list[_Block]:
     return by_size[-1]
 
 
-def to_latex(layout: Layout) -> bytes:
+def to_latex(layout: TableLayout) -> bytes:
     """Return a ``tabular`` with its notes, to put inside a ``table`` environment."""
     blocks = _blocks(layout)
     size = blocks[0].size

@@ -15,7 +15,7 @@ from bayesdyn.data.atomic import PathLike, atomic_path
 from bayesdyn.data.errors import check_choice, check_count
 from bayesdyn.reporting import journal_formats, journal_latex, journal_notes, journal_word, wording
 from bayesdyn.reporting.comparison import check_fits
-from bayesdyn.reporting.journal_formats import Entry, Layout, Row
+from bayesdyn.reporting.journal_formats import TableEntry, TableLayout, TableRow
 from bayesdyn.reporting.quantities import with_errors
 
 _COUNTS = {
@@ -38,7 +38,7 @@ _FORMATS = {
 class Table:
     """Estimates by model, from :func:`bayesdyn.table`. Print it, show it in a notebook, or save it."""
 
-    def __init__(self, layout: Layout, names: list[Hashable]) -> None:
+    def __init__(self, layout: TableLayout, names: list[Hashable]) -> None:
         self._layout = layout
         self._names = names
 
@@ -136,7 +136,7 @@ def table(
         legend = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(levels, 1))
         sentences.append(f"{legend}, against a value of zero.")
     sentences += [*of_cautions, *([notes] if isinstance(notes, str) else map(str, notes))]
-    return Table(Layout(list(headed), rows, counts, sentences, marks), list(fits))
+    return Table(TableLayout(list(headed), rows, counts, sentences, marks), list(fits))
 
 
 def _levels(stars: bool | Sequence[float]) -> list[float]:
@@ -151,8 +151,8 @@ def _levels(stars: bool | Sequence[float]) -> list[float]:
     return sorted(levels.tolist(), reverse=True)
 
 
-def _starred(row: Row, levels: list[float]) -> Row:
-    def stars(entry: Entry) -> str:
+def _starred(row: TableRow, levels: list[float]) -> TableRow:
+    def stars(entry: TableEntry) -> str:
         if entry.on_bound or not entry.se > 0:
             return ""
         return "*" * sum(2 * ndtr(-abs(entry.estimate) / entry.se) < level for level in levels)
@@ -160,10 +160,10 @@ def _starred(row: Row, levels: list[float]) -> Row:
     return row._replace(entries=[entry._replace(stars=stars(entry)) for entry in row.entries])
 
 
-def _formatted(rows: list[Row], formats: int | str | Mapping[str, int | str] | None) -> list[Row]:
+def _formatted(rows: list[TableRow], formats: int | str | Mapping[str, int | str] | None) -> list[TableRow]:
     """Give the rows the user's formats. The name of an array stands for all its cells."""
 
-    def names(row: Row) -> list[str]:
+    def names(row: TableRow) -> list[str]:
         return [
             row.name,
             row.name.partition("[")[0],
@@ -204,7 +204,7 @@ def _headed(fits: Mapping[Any, Fit]) -> dict[str, Fit]:
     return headed
 
 
-def _parameter_rows(fits: list[Fit], every: bool) -> Iterator[Row]:
+def _parameter_rows(fits: list[Fit], every: bool) -> Iterator[TableRow]:
     """With ``every``, a fit none of whose parameters has a meaning shows them all."""
     summaries = [fit.summary() for fit in fits]
     meanings: dict[str, Meaning] = {}
@@ -214,17 +214,17 @@ def _parameter_rows(fits: list[Fit], every: bool) -> Iterator[Row]:
             found = {label: Meaning("", label) for label in summary.index}
         meanings |= {label: meaning for label, meaning in found.items() if label not in meanings}
     for label, meaning in meanings.items():
-        yield Row(label, meaning, [_entry(summary, label) for summary in summaries])
+        yield TableRow(label, meaning, [_entry(summary, label) for summary in summaries])
 
 
-def _entry(summary: pd.DataFrame, label: Hashable) -> Entry:
+def _entry(summary: pd.DataFrame, label: Hashable) -> TableEntry:
     if label not in summary.index:
-        return Entry()
+        return TableEntry()
     row = summary.loc[label]
-    return Entry(row["estimate"], row["se"], "bound" in row.get("note", ""))
+    return TableEntry(row["estimate"], row["se"], "bound" in row.get("note", ""))
 
 
-def _quantity_rows(name: str, fn: Callable[[Any], object], fits: list[Fit]) -> list[Row]:
+def _quantity_rows(name: str, fn: Callable[[Any], object], fits: list[Fit]) -> list[TableRow]:
     tables, failures = [], []
     for fit in fits:
         try:
@@ -235,13 +235,13 @@ def _quantity_rows(name: str, fn: Callable[[Any], object], fits: list[Fit]) -> l
     if len(failures) == len(fits):
         raise failures[0]
     if all(len(each) <= 1 for each in tables):
-        entries = [_entry(each, each.index[0]) if len(each) else Entry() for each in tables]
-        return [Row(name, Meaning("", name), entries)]
+        entries = [_entry(each, each.index[0]) if len(each) else TableEntry() for each in tables]
+        return [TableRow(name, Meaning("", name), entries)]
     rows = []
     for cell in dict.fromkeys(cell for each in tables for cell in each.index):
         values = cell if isinstance(cell, tuple) else (cell,)
         label = ", ".join(
             [name, *(f"{value:.4g}" if isinstance(value, float) else str(value) for value in values)]
         )
-        rows.append(Row(label, Meaning("", label), [_entry(each, cell) for each in tables]))
+        rows.append(TableRow(label, Meaning("", label), [_entry(each, cell) for each in tables]))
     return rows

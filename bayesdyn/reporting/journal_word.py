@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from bayesdyn.reporting import wording
-from bayesdyn.reporting.journal_formats import Layout, printed_counts, printed_lines
+from bayesdyn.reporting.journal_formats import TableLayout, printed_counts, printed_lines
 
 _TEXT_WIDTH = 6.5  # inches, of a letter page
 _LANDSCAPE_WIDTH = 9.0
@@ -35,7 +35,7 @@ def _rule(row: Any, side: str) -> None:
         )
 
 
-def _document(layout: Layout) -> tuple[Any, list[float]]:
+def _document(layout: TableLayout) -> tuple[Any, list[float]]:
     """An empty page, and the width of each column of its table."""
     from docx import Document
     from docx.enum.section import WD_ORIENT
@@ -67,7 +67,7 @@ def _document(layout: Layout) -> tuple[Any, list[float]]:
     return document, [Inches(width) for width in (labels, _SYMBOLS_WIDTH, *(scale * own for own in numbers))]
 
 
-def to_word(layout: Layout) -> bytes:
+def to_word(layout: TableLayout) -> bytes:
     """Return a ``.docx`` file with the table and its notes."""
     from docx.enum.text import WD_ALIGN_PARAGRAPH
     from docx.shared import Pt

@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal
 import bayesdyn as bd
 from bayesdyn.components import timeline
 from bayesdyn.components.covariance import Levels
-from bayesdyn.components.filtering import Filter
+from bayesdyn.components.filtering import GaussianFilter
 from benchmarks.calibration import designs
 from benchmarks.calibration.components import TRUTH, careers
 
@@ -133,7 +133,7 @@ def test_derivatives_in_partial_years_and_subperiods_match_finite_differences(wi
     model = Model(walk=True, ar_initial=True, ma=True, subperiods=4, partial_years=True)
     process = model.process(first_age=25, theta=0.2, mean_partial=MEANS, var_partial=VARIANCES, **MONTHLY)
     vector, theta = process.vector, process.theta
-    kalman = Filter.of(
+    kalman = GaussianFilter.of(
         vector, timeline.careers(with_partial_years.select(np.arange(40)), None, process.context)
     )
     expected = numerical(kalman.by_person, theta)[vector.free]

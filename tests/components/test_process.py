@@ -7,7 +7,7 @@ from scipy import stats
 import bayesdyn as bd
 from bayesdyn.components import timeline
 from bayesdyn.components.covariance import Differences, Levels
-from bayesdyn.components.filtering import Filter
+from bayesdyn.components.filtering import GaussianFilter
 
 Model = bd.ErrorComponents
 NONE = {"intercept": False, "ar": False, "transitory": False}
@@ -80,7 +80,7 @@ def test_every_derivative_matches_finite_differences(oracle, full, offset):
     vector, theta = full.vector, full.theta
     people = timeline.careers(oracle.simulate(oracle.full, 4, 3, 8, seed=2, missing=0.3), None, full.context)
     weights = np.random.default_rng(0).normal(size=len(people.y))
-    kalman = Filter.of(vector, people._replace(experience=people.experience + offset), weights)
+    kalman = GaussianFilter.of(vector, people._replace(experience=people.experience + offset), weights)
     expected = numerical(kalman.by_person, theta)[vector.free] * weights
     np.testing.assert_allclose(kalman.scores(theta).T[vector.free], expected, rtol=1e-5, atol=1e-6)
     h, period, lag = (
@@ -155,7 +155,7 @@ def test_a_shared_filter_and_its_stand_ins_give_the_gradient_of_the_weighted_sum
         oracle.simulate(oracle.full, 2, 200, 5, seed=2, missing=0.1), None, full.context
     )
     rng, theta, free = np.random.default_rng(0), full.theta, full.vector.free
-    kalman = Filter.of(full.vector, people, rng.exponential(size=len(people.y)))
+    kalman = GaussianFilter.of(full.vector, people, rng.exponential(size=len(people.y)))
     shift = rng.normal(size=5)
     whole, few = kalman.shifted(shift), kalman.compressed().shifted(shift)
     assert len(few.y) < len(whole.y) / 2

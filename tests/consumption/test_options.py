@@ -9,7 +9,7 @@ from scipy import stats
 
 import bayesdyn as bd
 from bayesdyn.consumption import basis
-from bayesdyn.consumption.households import XI_NODES, Filter, Hidden, Households
+from bayesdyn.consumption.households import XI_NODES, Hidden, HouseholdFilter, Households
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.run import Run
 from bayesdyn.inference.density import GraphDensity
@@ -142,7 +142,7 @@ def test_draws_of_eta_and_the_effect_have_the_smoothers_means(rich):
     panel, earnings = rich
     model = bd.Consumption(earnings)
     households = Households(panel, model.columns, model._context(panel))
-    given_earnings, rng = Filter(households, earnings.process), np.random.default_rng(0)
+    given_earnings, rng = HouseholdFilter(households, earnings.process), np.random.default_rng(0)
     draws = [given_earnings.draw({}, None, rng) for _ in range(100)]
     exact = earnings.process.on_grid.smooth(households.spells)
     np.testing.assert_allclose(draws[0][0], earnings.process.on_grid.loglik(households.spells))
@@ -162,7 +162,7 @@ def test_the_gradient_with_every_option_matches_finite_differences_and_the_proce
     value, gradient = density(x)
     households = Households(panel, model.columns, process.context)
     assert value - density.prior(x)[0] == pytest.approx(
-        Filter(households, process.earnings).loglik(process.params).sum()
+        HouseholdFilter(households, process.earnings).loglik(process.params).sum()
     )
     rng = np.random.default_rng(0)
     for part in density.split(np.arange(len(x))).values():

@@ -13,7 +13,7 @@ import bayesdyn as bd
 from bayesdyn.copula import first_stage, sieve_ml
 from bayesdyn.copula.copulas import Sieve
 from bayesdyn.copula.ranking import rank_panel
-from bayesdyn.copula.single_index import TRIM, Criterion
+from bayesdyn.copula.single_index import TRIM, IndexCriterion
 from bayesdyn.data.formula import apply_design, learn_design
 
 
@@ -54,7 +54,7 @@ def test_the_index_criterion_matches_the_double_sum():
     w = rng.normal(size=150)[person] + 0.2 * rng.standard_t(3, len(person))
     z = 0.6 * w + 0.8 * rng.normal(size=len(w))
     z[0] = 9.0  # isolated, so trimmed
-    criterion = Criterion(z, person, period)
+    criterion = IndexCriterion(z, person, period)
     h_w, h_z = len(z) ** (-1 / 6), len(z) ** (-1 / 6) * z.std()
     near = (
         np.exp(-0.5 * ((w[:, None] - w) / h_w) ** 2)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bayesdyn as bd
-from bayesdyn.core.hdf5_guard import check_file
+from bayesdyn.core.storage.hdf5_guard import check_file
 
 
 def virtual(file, other):

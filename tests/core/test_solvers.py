@@ -6,7 +6,7 @@ import pytest
 import bayesdyn as bd
 from bayesdyn.core.run import Run
 from bayesdyn.data import memory
-from bayesdyn.infrequent.gmm import Targets
+from bayesdyn.infrequent.gmm import GmmTargets
 
 RIP = {"var_alpha": 0.15, "rho": 0.9, "var_ar": 0.02, "var_transitory": 0.03}
 LONG_RUN = 0.15 + 0.02 / (1 - 0.9**2) + 0.03
@@ -100,7 +100,7 @@ def test_annual_moments_give_a_chain_of_years():
     published = bd.infrequent.danish_baseline()
 
     def ages(data):
-        targets = Targets(published.model, data, Run(np.random.SeedSequence(0)))
+        targets = GmmTargets(published.model, data, Run(np.random.SeedSequence(0)))
         return targets.process(published._theta).discretize(3, n=2000).grid["age"]
 
     np.testing.assert_array_equal(ages(moments), np.arange(35, 61))

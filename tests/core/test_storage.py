@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import bayesdyn as bd
-from bayesdyn.core import codec
+from bayesdyn.core.storage import codec
 
 SAVED = Path(__file__).parent / "saved"
 

@@ -10,7 +10,7 @@ import pyreadstat
 import pytest
 
 import bayesdyn as bd
-from bayesdyn.data.plausibility import check_covariates
+from bayesdyn.data.readers.plausibility import check_covariates
 
 pytestmark = pytest.mark.filterwarnings("error::bayesdyn.DataWarning")
 ROWS = 3000

@@ -11,7 +11,7 @@ import pyreadstat
 import pytest
 
 import bayesdyn as bd
-from bayesdyn.data import archives
+from bayesdyn.data.readers import archives
 
 pytestmark = pytest.mark.filterwarnings("error::bayesdyn.DataWarning")
 YEARS = (2005, 2006, 2007)

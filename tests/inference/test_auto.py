@@ -9,7 +9,7 @@ import bayesdyn as bd
 from bayesdyn.core import threads
 from bayesdyn.inference import hmc, nuts, sampling
 
-SETTINGS = nuts.Settings("auto", tune=200, chains=2, cores=1, target_accept=0.8)
+SETTINGS = nuts.SamplerSettings("auto", tune=200, chains=2, cores=1, target_accept=0.8)
 
 
 class Stated:

@@ -9,14 +9,14 @@ import pytest
 
 import bayesdyn as bd
 from bayesdyn.inference.distance import Minimum
-from bayesdyn.infrequent.design import Design, default_table
+from bayesdyn.infrequent.design import MomentDesign, default_table
 from bayesdyn.infrequent.parameters import NAMES
 
 NO_PSI = {"p_psi": 0}
 
 
 def exact(**values):
-    table = default_table(Design(unit=3))
+    table = default_table(MomentDesign(unit=3))
     return bd.Moments(table.assign(value=bd.InfrequentShocks().process(**values).moments(table).values))
 
 

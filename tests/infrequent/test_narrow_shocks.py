@@ -8,7 +8,7 @@ import pytest
 
 import bayesdyn as bd
 from bayesdyn.infrequent import characteristic, dual_series, enumeration, inversion, kernels, narrow_paths
-from bayesdyn.infrequent.design import Design, default_table
+from bayesdyn.infrequent.design import MomentDesign, default_table
 from bayesdyn.infrequent.model_values import encode, evaluate
 
 
@@ -44,7 +44,7 @@ def test_any_set_of_narrow_shocks_agrees_with_the_listed_components(narrow, sd):
 @pytest.mark.parametrize("sd", [0, 1e-3])
 def test_gradients_of_the_danish_moments_match_finite_differences(name, sd):
     theta = baseline(**{"mu_phi": 0.01713, "mu_xi": 0.08541, "rho": 0.3, name: sd})
-    rows = encode(default_table(Design()))
+    rows = encode(default_table(MomentDesign()))
     slopes = evaluate(theta, rows, True)[:, 1:]
     for j in np.flatnonzero(theta):
         step = 1e-7 * np.eye(12)[j]

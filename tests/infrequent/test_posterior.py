@@ -7,7 +7,7 @@ from pytensor.gradient import NullTypeGradError
 
 import bayesdyn as bd
 from bayesdyn.infrequent.composite import Bins, Composite
-from bayesdyn.infrequent.design import Design
+from bayesdyn.infrequent.design import MomentDesign
 
 
 @pytest.mark.parametrize("change", [{}, {"sigma_xi": 0.0}])
@@ -40,7 +40,7 @@ def test_the_ops_match_the_process_and_its_finite_differences(truth, change):
 
 def test_the_adjustment_gives_the_sandwich_curvature(process, panel):
     """Counting everybody's growth rates three times adds no information."""
-    composite, free = Composite(Bins(Design(), 60), panel.wide().y), np.arange(12) < 11
+    composite, free = Composite(Bins(MomentDesign(), 60), panel.wide().y), np.arange(12) < 11
     duals = composite.bins.probabilities(process._theta, True)
     slopes = duals[:, 1:12]
 

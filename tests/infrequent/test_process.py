@@ -5,7 +5,7 @@ from scipy import stats
 
 import bayesdyn as bd
 from bayesdyn.infrequent import kernels
-from bayesdyn.infrequent.design import Design, default_table
+from bayesdyn.infrequent.design import MomentDesign, default_table
 from bayesdyn.infrequent.enumeration import enumerate_components
 from bayesdyn.infrequent.model_values import encode, evaluate
 
@@ -89,7 +89,7 @@ def test_the_fourier_series_agrees_with_the_listed_components(seed):
 @pytest.mark.parametrize("change", [{}, {"sigma_epsilon": 0.03}, {"sigma_phi": 0, "sigma_xi": 0}])
 def test_gradients_match_finite_differences(truth, change):
     theta = bd.InfrequentShocks().process(**truth | {"mu_phi": 0.0171, "mu_xi": 0.1534} | change)._theta
-    table = default_table(Design(unit=2))
+    table = default_table(MomentDesign(unit=2))
     rows = encode(pd.concat([table, table.head(2).assign(kind="skewness")]))
     slopes = evaluate(theta, rows, True)[:, 1:]
     for j in np.flatnonzero(theta):
@@ -119,7 +119,7 @@ def test_distribution_functions_are_labelled_and_coherent(process):
 
 
 def test_lemma_2_returns_the_sizes(process, truth):
-    table = default_table(Design())
+    table = default_table(MomentDesign())
     given = {k: truth[k] for k in ("p_phi", "p_psi", "p_eta", "p_xi", "sigma_xi", "mu_xi")}
     sizes = bd.infrequent.closed_form_sizes(table.assign(value=process.moments(table).values), **given)
     assert given | sizes == pytest.approx(truth)

@@ -103,7 +103,7 @@ def test_long_projection_is_feasible_and_no_feasible_point_is_nearer(constraint)
 def test_objective_never_rises(options):
     loadings = windows.loadings(4, 1.0)
     y = np.random.default_rng(2).laplace(size=(300, 5)) @ loadings.T
-    problem = estimator.Problem(y, loadings, tolerance=1e-6, **options)
+    problem = estimator.MatchingProblem(y, loadings, tolerance=1e-6, **options)
     trace = estimator.solve(problem, np.random.SeedSequence(0)).trace
     assert len(trace) > 4 and trace[-1] < trace[0]
     assert np.diff(trace).max() < 1e-12
@@ -121,7 +121,8 @@ def test_balanced_permutations_are_uniform_and_leave_less_dependence():
 
 def test_only_starts_within_the_margin_of_the_best_are_pooled():
     ends = [
-        estimator.Solution(np.full((1, 2), x), np.array([v]), True) for x, v in [(9, 2), (1, 1), (3, 1.1)]
+        estimator.MatchingSolution(np.full((1, 2), x), np.array([v]), True)
+        for x, v in [(9, 2), (1, 1), (3, 1.1)]
     ]
     assert estimator.pool(ends, np.array([5, 0.2, 5])).x.tolist() == [[2, 2]]
     assert estimator.pool(ends, np.zeros(3)).x.tolist() == [[1, 1]]

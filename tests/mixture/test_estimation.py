@@ -7,7 +7,7 @@ import pytest
 import bayesdyn as bd
 from bayesdyn.core.run import Run
 from bayesdyn.inference.density import GraphDensity
-from bayesdyn.mixture.density import DirectDensity
+from bayesdyn.mixture.density import MixtureDensity
 
 TRUTH = {
     "rho": 0.95,
@@ -112,7 +112,7 @@ def test_the_density_without_a_graph_is_that_of_the_pymc_model(apart):
     panel = apart.as_panel(np.where(rng.random(y.shape) < 0.2, np.nan, y), x=rng.normal(size=y.shape))
     varying = {"persistent": "x", "corr_alpha_beta": "age", "nonemployment": "x"}
     model = bd.MixtureShocks(3, 1, slope=True, nonemployment=True, partial_years=True, varying=varying)
-    direct = DirectDensity(model._likelihood(panel, Run(np.random.SeedSequence(0))))
+    direct = MixtureDensity(model._likelihood(panel, Run(np.random.SeedSequence(0))))
     graph = GraphDensity(model.to_pymc(panel))
     x = direct.unconstrain(direct.likelihood.free_start(None)) + 0.003 * rng.standard_normal(len(graph.start))
     assert direct(x)[0] == pytest.approx(graph(x)[0], rel=1e-9)

@@ -139,7 +139,7 @@ def by_map(panel):
 def test_the_e_step_draws_from_the_posterior_that_the_grid_computes(by_em, panel):
     process = by_em.process
     spells = Spells(panel, process.context)
-    state, draws = em.State(process, spells, np.random.default_rng(0)), []
+    state, draws = em.EmState(process, spells, np.random.default_rng(0)), []
     state.params = process.params
     for _ in range(220):
         state.expect(5)

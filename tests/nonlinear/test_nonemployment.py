@@ -12,8 +12,8 @@ import bayesdyn as bd
 from bayesdyn.cli import main
 from bayesdyn.inference.density import GraphDensity
 from bayesdyn.nonlinear.context import make_context
-from bayesdyn.nonlinear.laplace import DirectDensity
-from bayesdyn.nonlinear.posterior import Likelihood
+from bayesdyn.nonlinear.laplace import NonlinearDensity
+from bayesdyn.nonlinear.posterior import GridLikelihood
 from bayesdyn.nonlinear.spells import Spells
 from tests.nonlinear.by_hand import density_of_y
 
@@ -175,8 +175,8 @@ def test_the_optimisers_density_is_that_of_the_pymc_model():
     panel = bd.Panel(frame, zeros=zeros, weights="w")
     model = bd.NonlinearPersistence(2, 1, 5, individual_effect=True, nodes=12, nonemployment=True)
     context = make_context(panel, "gaps", 1, nonemployment=True)
-    likelihood = Likelihood(model.prior_centre(context), Spells(panel, context))
-    direct, graph = DirectDensity(likelihood, model.priors_for(panel)), GraphDensity(model.to_pymc(panel))
+    likelihood = GridLikelihood(model.prior_centre(context), Spells(panel, context))
+    direct, graph = NonlinearDensity(likelihood, model.priors_for(panel)), GraphDensity(model.to_pymc(panel))
     x = direct.mean + 0.05 * np.random.default_rng(0).standard_normal(len(direct.mean))
     assert direct(x)[0] == pytest.approx(graph(x)[0], rel=1e-10)
     np.testing.assert_allclose(direct(x)[1], graph(x)[1], atol=1e-4)

@@ -11,8 +11,8 @@ import bayesdyn as bd
 from bayesdyn.inference.density import GraphDensity
 from bayesdyn.nonlinear import nonemployment, traits
 from bayesdyn.nonlinear.grid_filter import NEW
-from bayesdyn.nonlinear.laplace import DirectDensity
-from bayesdyn.nonlinear.posterior import Likelihood
+from bayesdyn.nonlinear.laplace import NonlinearDensity
+from bayesdyn.nonlinear.posterior import GridLikelihood
 from bayesdyn.nonlinear.spells import Spells
 from tests.nonlinear.by_hand import density_of_y
 
@@ -97,7 +97,7 @@ def test_the_likelihood_and_the_traits_equal_those_of_a_dense_filter(everything)
 def test_every_gradient_matches_finite_differences_and_the_process(everything):
     panel, process = everything
     priors = process.model.priors_for(panel)
-    density = DirectDensity(Likelihood(process, Spells(panel, process.context)), priors)
+    density = NonlinearDensity(GridLikelihood(process, Spells(panel, process.context)), priors)
     x = density.unconstrain(process.params)
     assert density(x)[0] - density.prior(x)[0] == pytest.approx(process.loglik(panel).sum(), rel=1e-10)
     numerical = [(density(x + step)[0] - density(x - step)[0]) / 2e-6 for step in 1e-6 * np.eye(len(x))]
@@ -109,7 +109,9 @@ def test_the_pymc_model_has_the_same_density(everything):
     panel, process = everything
     model = process.model
     template = model.prior_centre(model._context(panel, "gaps"))
-    direct = DirectDensity(Likelihood(template, Spells(panel, template.context)), model.priors_for(panel))
+    direct = NonlinearDensity(
+        GridLikelihood(template, Spells(panel, template.context)), model.priors_for(panel)
+    )
     graph = GraphDensity(model.to_pymc(panel))
     x = direct.unconstrain(process.params)
     assert direct(x)[0] == pytest.approx(graph(x)[0], rel=1e-10)

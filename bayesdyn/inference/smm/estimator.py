@@ -15,7 +15,7 @@ from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 from bayesdyn.inference.minimum_distance import precision_weights, variances_of
 from bayesdyn.inference.smm import search, stand_in, verdict
-from bayesdyn.inference.smm.simulation import Design, Simulation, Statistics
+from bayesdyn.inference.smm.simulation import Population, Simulation, Statistics
 from bayesdyn.moments.facts import histories
 from bayesdyn.moments.facts.measures import Measures
 from bayesdyn.moments.usual_targets import design_of, usual_targets
@@ -35,7 +35,7 @@ def _as_moments(model: Model, data: Panel | Moments, run: Run) -> Moments:
     return usual_targets(measures, design_of(data), run.rng(), with_zeros="zeros" in model.honours("smm"))
 
 
-def _space(model: Model, design: Design, like: Panel, statistics: Statistics, run: Run) -> SearchSpace:
+def _space(model: Model, design: Population, like: Panel, statistics: Statistics, run: Run) -> SearchSpace:
     outline = statistics.outline()
     space = model.search_space(like, outline)
     return space or stand_in.search_space(model, design.panel(_STAND_IN_PEOPLE), outline, run)
@@ -117,7 +117,7 @@ def simulated_moments(
     # A common factor puts the misses in units of their errors, and leaves the minimum where it is.
     errors = (verdict.NOMINAL_ERROR * sizes) ** 2 if variances is None else variances + noise
     root = np.sqrt(weights / np.mean((weights * errors)[weights > 0]))
-    problem = search.Problem(moments.frame["value"].to_numpy(), root, centre)
+    problem = search.MomentProblem(moments.frame["value"].to_numpy(), root, centre)
     ends = [] if run.start else search.explore(problem, rough, starts, iterations, rng, run.workers)
     nearest = space.vector(run.start) if run.start else ends[0].x
     solution = search.refine(problem, full, nearest, iterations, rng, run.workers)

@@ -29,7 +29,7 @@ _MOST_ROUNDS = 2
 _SAME_OPTIMUM = 1.2  # a ratio of two rough distances
 
 
-class Problem(NamedTuple):
+class MomentProblem(NamedTuple):
     """What is matched: the targets, the roots of their weights, and the start."""
 
     targets: np.ndarray
@@ -86,13 +86,15 @@ class _Fixed:
         return (above - below).T / (2 * _STEP)
 
 
-def _explore(problem: Problem, simulation: Simulation, seed: int, iterations: int, x: np.ndarray) -> Minimum:
+def _explore(
+    problem: MomentProblem, simulation: Simulation, seed: int, iterations: int, x: np.ndarray
+) -> Minimum:
     fixed = _Fixed(simulation, seed)
     return problem.descend(problem.distance(fixed.moments, fixed.rough_slopes, _ROUGH_GAIN), x, iterations)
 
 
 def explore(
-    problem: Problem,
+    problem: MomentProblem,
     simulation: Simulation,
     starts: int,
     iterations: int,
@@ -134,7 +136,7 @@ class Solution(NamedTuple):
 
 
 def refine(
-    problem: Problem,
+    problem: MomentProblem,
     simulation: Simulation,
     x: np.ndarray,
     iterations: int,

@@ -24,7 +24,7 @@ _CUSTOM_OUTLINE = Outline(level_sd=0.8, growth_sd=0.45, has_means=True)
 _NEAR_ZERO = 0.01  # of the median size of a user's own targets
 
 
-class Design(NamedTuple):
+class Population(NamedTuple):
     """Who is simulated: one cohort over its ages, or if there are ``dates``, all ages at each of them."""
 
     ages: tuple[float, float]
@@ -119,7 +119,7 @@ class Statistics:
         sizes = frame["value"].abs().to_numpy()
         return np.maximum(sizes, _NEAR_ZERO * np.median(sizes) or _NEAR_ZERO)
 
-    def design(self, ages: tuple[float, float] | None, default_years: float) -> Design:
+    def design(self, ages: tuple[float, float] | None, default_years: float) -> Population:
         """Return the panel to simulate, which holds every cell that a target needs."""
         years = _years_per_period(self.moments.frame, default_years)
         cells = [] if self.table is None else [row.cells for row in self.table.rows]
@@ -130,7 +130,7 @@ class Statistics:
             raise ValueError(
                 f"ages must be the age of entry and a later one, such as (25, 60), not {ages!r}."
             )
-        design = Design((float(ages[0]), float(ages[1])), years, None, self.moments.series)
+        design = Population((float(ages[0]), float(ages[1])), years, None, self.moments.series)
         if design.career <= reach:
             raise DataError(
                 f"The targets look {reach} periods ahead, and the ages {ages} hold {design.career}."

@@ -18,7 +18,7 @@ from bayesdyn.data.panel import Panel
 from bayesdyn.inference import asymptotic
 from bayesdyn.inference.minimum_distance import noise_of, variances_of
 from bayesdyn.inference.smm.search import REACH, Solution
-from bayesdyn.inference.smm.simulation import Design, Simulation, Statistics
+from bayesdyn.inference.smm.simulation import Population, Simulation, Statistics
 from bayesdyn.moments.base import Statistic
 
 #: Targets without errors are taken to be known to this share, but only to judge what they identify.
@@ -36,7 +36,7 @@ class Calibration(NamedTuple):
     """All that went into an estimate."""
 
     statistics: Statistics
-    design: Design
+    design: Population
     like: Panel
     space: SearchSpace
     solution: Solution

@@ -1,0 +1,1 @@
+"""Markov chains: made from a process, checked against it, and handed to solvers."""

@@ -1,0 +1,1 @@
+"""The saved format, and what may leave a secure server."""
