@@ -107,7 +107,7 @@ class Trail(NamedTuple):
     v: float
 
 
-class Sums(NamedTuple):
+class GroupSums(NamedTuple):
     """The weighted sums over a group that the backward pass needs from its members, in one period."""
 
     vv: float
@@ -352,7 +352,7 @@ def _collect_step(
     score: np.ndarray,
     b: Matrix,
     step: KalmanStep,
-    sums: Sums,
+    sums: GroupSums,
     weight: float,
     theta: np.ndarray,
     groups: Groups,
@@ -386,13 +386,13 @@ def _collect_step(
 
 
 @_helper
-def _no_sums() -> Sums:
-    return Sums(0.0, _zero(), 0.0, 0.0, 0.0, 0.0)
+def _no_sums() -> GroupSums:
+    return GroupSums(0.0, _zero(), 0.0, 0.0, 0.0, 0.0)
 
 
 @_helper
-def _add_member(sums: Sums, weight: float, x: State, v: float, r: State, d_v: float) -> Sums:
-    return Sums(
+def _add_member(sums: GroupSums, weight: float, x: State, v: float, r: State, d_v: float) -> GroupSums:
+    return GroupSums(
         sums.vv + weight * v * v,
         _plus(sums.rv, weight * v, r),
         sums.dv_level + weight * d_v * x.level,

@@ -96,13 +96,16 @@ class Correction:
         self._drop_gradient_if_wild(rough, start)
         quick = self._miss(rough, start)
         near = search(quick, root_at(quick, start, chart), centre, chart, settled=_ROUGHLY_SETTLED)
-        if near.miss @ near.miss > chdtri(len(near.miss), _LEVEL):
+        if near.miss @ near.miss > chdtri(self.statistics.count, _LEVEL):
             # Real earnings can leave a second optimum, with more noise about a more persistent chain.
             start = chart.start(centre, max(persistence, _NOISY_PERSISTENCE))
             start[chart.size :] = [_NOISY_START.get(name, 0.0) for name in EXTRAS]
             other = search(quick, root_at(quick, start, chart), centre, chart, settled=_ROUGHLY_SETTLED)
             near = min(near, other, key=lambda end: end.cost(centre, chart))
-        self._drop_gradient_if_wild(self.simulator, near.point)
+        if self.statistics.is_gradient_matched:
+            self._drop_gradient_if_wild(self.simulator, near.point)
+            if not self.statistics.is_gradient_matched:
+                return self._solve(centre, rough)
         miss = self._miss(self.simulator, near.point)
         root = search(miss, root_at(miss, near.point, chart), centre, chart, jacobians=0)
 
@@ -224,7 +227,7 @@ class Correction:
     def _misses_jointly(self) -> bool:
         squared = self.root.miss @ self.root.miss / (1 + 1 / self.replicas.copies)
         material = _MATERIAL_DISTANCE**2 * len(self.ranked.turn)
-        return bool(squared > max(chdtri(len(self.root.miss), _LEVEL), material))
+        return bool(squared > max(chdtri(self.statistics.count, _LEVEL), material))
 
     def cautions(self) -> list[Caution]:
         """Say so if no stationary process reproduces the data."""

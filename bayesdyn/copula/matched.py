@@ -86,7 +86,7 @@ class MatchedStatistics:
 
         z, level = self._standardised(data, residual)
         self.gradient = Gradient(process.model.copula, sieve_ml.free_of(process), self._pairs(data, z))
-        self._is_gradient_matched = True
+        self.is_gradient_matched = True
         self.seen = self(data, residual)
 
         weighted = self.gradient.by_pair * ranked.person_weights[ranked.later]
@@ -99,6 +99,11 @@ class MatchedStatistics:
         self._by_person = np.array(by_person)
         self.errors, self.whitening = _whitening(self._by_person)
 
+    @property
+    def count(self) -> int:
+        """How many statistics are matched."""
+        return len(self.seen) - (0 if self.is_gradient_matched else self.gradient.chart.size)
+
     def drop_gradient_if_wild(self, simulated: np.ndarray) -> None:
         """Give the gradient no weight if it is absurd in a simulation.
 
@@ -106,7 +111,7 @@ class MatchedStatistics:
         """
         size = self.gradient.chart.size
         if not (np.abs(simulated - self.seen)[:size] <= _WILD * np.maximum(self.errors[:size], 1)).all():
-            self._is_gradient_matched = False
+            self.is_gradient_matched = False
             self._by_person[:size] = 0
             self.errors, self.whitening = _whitening(self._by_person)
 
@@ -136,7 +141,7 @@ class MatchedStatistics:
         sums = [
             np.einsum("cr,cr->r", now, past) @ self._weights(rows.ranked, back) for back, now, past in terms
         ]
-        if not self._is_gradient_matched:
+        if not self.is_gradient_matched:
             return np.r_[self.seen[: self.gradient.chart.size], np.divide(sums, rows.copies)]
         return np.r_[self.gradient(self._pairs(rows, z)), sums] / rows.copies
 

@@ -65,7 +65,7 @@ def score_products(points: Sequence[Params], share: Share) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Layout:
+class BlockShare:
     """Turns a panel into its share, with the weights that its people have in the whole."""
 
     share: Callable[[Panel, pd.Series], Share]
@@ -91,7 +91,7 @@ def _forget(owner: str, *, others: bool = False) -> None:
 
 
 def _on_block(
-    blocks: PanelBlocks, layout: Layout, owner: str, function: Callable[[Any], np.ndarray], position: int
+    blocks: PanelBlocks, layout: BlockShare, owner: str, function: Callable[[Any], np.ndarray], position: int
 ) -> np.ndarray:
     if (kept := _cache.get((owner, position))) is not None:
         return function(kept[0])
@@ -116,7 +116,7 @@ class Passes:
     """
 
     blocks: PanelBlocks
-    layout: Layout
+    layout: BlockShare
     workers: Workers
     key: str
     folder: Path | None = None

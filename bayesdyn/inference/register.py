@@ -19,7 +19,7 @@ from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.census import Census
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.inference import block_sums
-from bayesdyn.inference.block_sums import Layout, Passes, ravel
+from bayesdyn.inference.block_sums import BlockShare, Passes, ravel
 from bayesdyn.inference.distance import Minimum, QuasiNewton, minimise
 from bayesdyn.inference.mode import Mode, curvature, inverse_root
 from bayesdyn.inference.register_plan import Peak, RegisterPlan
@@ -232,7 +232,7 @@ def estimate(
     plan = plan_type(model, method, whole, run)
     template = plan.template.with_params({})  # without what it has computed, which need not travel
     with_zeros = "zeros" in model.honours(method)
-    layout = Layout(partial(plan.share, template), with_zeros, whole.rule, whole.mean_weight)
+    layout = BlockShare(partial(plan.share, template), with_zeros, whole.rule, whole.mean_weight)
     key = repr((model, template.context, whole.fingerprint, whole.totals.tolist(), versions()))
     passes = Passes(blocks, layout, run.workers, key, folder)
     try:

@@ -126,7 +126,7 @@ def _add_misses(estimate: Estimate, calibration: Calibration) -> None:
         )
         text = (
             f"The fit misses {len(missed):,} of its {used.sum():,} targets by over {Statistic.material_share:.0%}: "
-            f"{worst}. Raise starts, take a richer model such as MixtureShocks, or give less weight to targets that "
+            f"{worst}. Raise starts, take a richer model, or give less weight to targets that "
             "this one cannot produce."
         )
         estimate.cautions.append(Caution(text, "targets_missed"))
