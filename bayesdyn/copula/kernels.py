@@ -5,12 +5,15 @@ watches one file only, so the likelihood and all that it calls stand together.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numba
 import numpy as np
 
-jit = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"arcp", "contract"})
+from bayesdyn.inference.kernel_cache import cached_kernel
+
+jit = partial(cached_kernel, fastmath={"arcp", "contract"})
 inline = numba.njit(inline="always", error_model="numpy")
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)

@@ -34,6 +34,7 @@ def cached_kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that calls kernels in other files, and cache it until any of them changes.
 
     numba watches only the function's own file, but it files the cache under the function's qualified name.
+    A kernel that takes a named tuple needs this too: numba cannot open a stale cache whose class is gone.
     ``options`` are further ones of ``numba.njit``.
     """
     function.__qualname__ += f"_{stamp(Path(function.__code__.co_filename))[:16]}"

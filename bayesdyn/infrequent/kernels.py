@@ -9,10 +9,11 @@ and the few others are listed (``narrow_paths.py``). What neither suits is left 
 """
 
 import math
+from functools import partial
 
 import numpy as np
-from numba import njit
 
+from bayesdyn.inference.kernel_cache import cached_kernel
 from bayesdyn.infrequent import inversion, narrow_paths
 from bayesdyn.infrequent.characteristic import (
     MAX_NODES,
@@ -30,9 +31,6 @@ from bayesdyn.infrequent.characteristic import (
 from bayesdyn.infrequent.dual_series import OPTIONS, Array, compiled
 from bayesdyn.infrequent.enumeration import MAX_COMPONENTS
 from bayesdyn.infrequent.inversion import Inversion
-
-# numba's cache watches this file only. A test keeps this digest of the helpers' files current, which empties it.
-HELPERS_DIGEST = "559c45674804"
 
 MARGINAL, JOINT, CONDITIONAL = 1, 2, 3
 _DONE = 0
@@ -132,7 +130,7 @@ def _condition(duals: Array, tol: float) -> None:
             duals[i, c] = (duals[i, c] - duals[i, 0] * duals[-1, c]) / given
 
 
-@njit(cache=True, **OPTIONS)
+@partial(cached_kernel, fastmath=OPTIONS["fastmath"])
 def fourier(theta: Array, rows: Array, settings: Array) -> tuple[Array, Array]:
     """Return a dual for each row (kind, horizon, x, lower, upper), and the rows with those done set to kind 0.
 

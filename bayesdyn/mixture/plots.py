@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.plotting import DATA, band, draw_band, figures_in_words, panels
+from bayesdyn.data.errors import DataError
 from bayesdyn.mixture.parameters import SHOCKS
 
 _REACH = 5  # standard deviations
@@ -36,6 +37,8 @@ def shocks(fit: Fit) -> Figure:
 
 def profile(fit: Fit) -> Figure:
     """The profile of log earnings by age, were everybody to work."""
+    if not np.any(fit.process.profile()):
+        raise DataError("This process has no age profile to draw.")
     figure, (axes,) = panels()
     draw_band(axes, band(fit, lambda process: process.profile()))
     axes.set(xlabel=_clock(fit), ylabel="Mean of y")

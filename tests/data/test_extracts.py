@@ -262,4 +262,5 @@ def test_labels_in_formulas_groups_tables_and_saved_fits(labelled, tmp_path):
     fits[1].save(tmp_path / "fit.nc")
     loaded = bd.load(tmp_path / "fit.nc")
     assert loaded.data.labels == labelled.labels
-    assert str(bd.table({0: fits[0], 1: loaded})).splitlines()[1].split() == ["[0]", "Other", "[1]", "Black"]
+    header = str(bd.table({0: fits[0], 1: loaded}, cautions="none")).splitlines()[1]
+    assert header.split() == ["[0]", "Other", "[1]", "Black"]

@@ -1,12 +1,12 @@
 """Distribution functions when a shock's s.d. is at or near 0."""
 
-import hashlib
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import bayesdyn as bd
+from bayesdyn.inference import kernel_cache
 from bayesdyn.infrequent import characteristic, dual_series, enumeration, inversion, kernels, narrow_paths
 from bayesdyn.infrequent.design import MomentDesign, default_table
 from bayesdyn.infrequent.model_values import encode, evaluate
@@ -52,8 +52,12 @@ def test_gradients_of_the_danish_moments_match_finite_differences(name, sd):
         np.testing.assert_allclose(slopes[:, j], (ahead - behind) / 2e-7, atol=2e-5, rtol=1e-5)
 
 
-def test_editing_a_helper_empties_the_kernels_cache():
-    helpers = (characteristic, dual_series, enumeration, inversion, narrow_paths)
-    text = "".join(Path(module.__file__).read_text(encoding="utf-8") for module in helpers)
-    digest = hashlib.sha256(text.encode()).hexdigest()[:12]
-    assert digest == kernels.HELPERS_DIGEST, f"Set HELPERS_DIGEST to {digest!r}."
+@pytest.mark.parametrize("helper", [characteristic, dual_series, enumeration, inversion, narrow_paths])
+def test_editing_a_helper_empties_the_kernels_cache(helper, monkeypatch):
+    def stamp():
+        return kernel_cache.stamp.__wrapped__(Path(kernels.__file__))[:16]
+
+    assert kernels.fourier.py_func.__qualname__.endswith(before := stamp())
+    read = Path.read_bytes
+    monkeypatch.setattr(Path, "read_bytes", lambda path: read(path) + b"#" * (path == Path(helper.__file__)))
+    assert stamp() != before

@@ -169,7 +169,7 @@ def _add_identification(estimate: Estimate, calibration: Calibration, jacobian: 
         estimate.flags |= dict.fromkeys(loose, "not identified")
         text = (
             f"These targets do not identify {_listed(loose)}: quite different values fit about as well, and the "
-            "estimates stay near where the search started. The process matches its targets, but do not quote those "
+            "estimates stay near where the search started. Use the process, but do not quote those "
             "values. Add targets, such as variances by age or over more horizons, or fix or drop those parameters."
         )
         estimate.cautions.append(Caution(text, "not_identified"))
