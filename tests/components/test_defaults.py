@@ -58,6 +58,7 @@ def test_no_slopes_are_found_in_mid_career(model):
 
 
 @pytest.mark.parametrize("method", ["md", "ml"])
+@pytest.mark.slow
 def test_without_ages_the_test_for_slopes_has_its_size_and_finds_clear_ones(method):
     def rejects(seed, slope_sd):
         rng = np.random.default_rng(seed)

@@ -251,6 +251,7 @@ def test_a_fit_leaves_the_model_in_context_alone(panel):
     assert not own.named_vars
 
 
+@pytest.mark.slow
 def test_the_users_own_tools_work(panel, exact):
     import arviz as az
 

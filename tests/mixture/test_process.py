@@ -53,6 +53,7 @@ def test_simulations_are_those_of_the_equations(apart):
         assert stats.ks_2samp(statistic(ours), statistic(theirs), nan_policy="omit").pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_forecasts_cover_for_the_calmest_and_the_most_volatile(apart):
     y = apart.careers(VOLATILE, 4000, 15, np.random.default_rng(2))[0]
     process, history = bd.MixtureShocks().process(**VOLATILE), apart.as_panel(y[:, :10])

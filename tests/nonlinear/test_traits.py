@@ -154,6 +154,7 @@ def walk():
     return plain, plain.apply_remedies(), log_scale[:, 0], y
 
 
+@pytest.mark.slow
 def test_the_remedy_takes_the_saddle_out_of_a_random_walk(walk):
     plain, fit, log_scale, _ = walk
     assert fit.model.volatility and fit.converged and not fit.cautions

@@ -60,6 +60,7 @@ def test_overlapping_samples_are_paired_and_like_ids_alone_are_not(panel, fits):
     assert not bd.difference(*simulated).attrs["paired"]
 
 
+@pytest.mark.slow
 def test_a_proportional_tax_gives_the_error_that_algebra_does(panel):
     before = bd.Panel(panel.frame)
     after = bd.Panel(panel.frame.assign(y=0.9 * panel.frame["y"]).astype({"id": str}))

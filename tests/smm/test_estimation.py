@@ -70,6 +70,7 @@ def test_a_target_that_the_model_cannot_produce_is_cautioned():
     assert "kurtosis_h1 is 9 in the data" in caution
 
 
+@pytest.mark.slow
 def test_a_truth_comes_back_from_targets_that_are_cut_at_a_threshold(careers):
     y = careers(np.random.default_rng(2), 20_000, 12)
     targets = bd.facts(bd.Panel.from_array(y, age=25 + np.arange(12)), minimum=0.4).moments()
