@@ -60,9 +60,9 @@ def test_an_individual_effect_is_told_from_a_high_persistence():
 
 
 @pytest.mark.slow
-def test_two_peaks_along_the_ridge_are_both_in_the_band_and_cautioned():
+def test_two_modes_are_both_in_the_band_and_cautioned():
     """In this sample they are at 0.72 and 0.88, and the band around either alone misses the truth."""
-    with pytest.warns(bd.ModelWarning, match="two peaks"):
+    with pytest.warns(bd.ModelWarning, match="two modes"):
         fit = bd.NonlinearPersistence(1, quantiles=7, individual_effect=True).fit(
             simulate(0.0, 0.1, 1500, effect=0.5), seed=1
         )
