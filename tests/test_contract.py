@@ -200,11 +200,7 @@ ESTIMATORS = [
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    [
-        pytest.param(*each, marks=pytest.mark.slow)
-        for each in [*ESTIMATORS, ("PooledComponents", "md"), ("JumpDrift", "smm")]
-    ]
-    + [pytest.param("LatentMatching", "sample", marks=pytest.mark.study)],
+    [*ESTIMATORS, ("PooledComponents", "md"), ("JumpDrift", "smm"), ("LatentMatching", "sample")],
 )
 def test_errors_follow_the_clusters(name, method):
     model, panel = case(name)

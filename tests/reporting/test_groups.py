@@ -57,7 +57,8 @@ def test_overlapping_samples_are_paired_and_like_ids_alone_are_not(panel, fits):
         assert bd.difference(a, b, replicates=3).attrs["paired"]
     assert (bd.difference(fits[1], fits[1], replicates=3)["se"] == 0).all()
     simulated = [MODEL.fit(fits[0].process.simulate(300, 6, seed=seed)) for seed in (1, 2)]
-    assert not bd.difference(*simulated).attrs["paired"]
+    independent = bd.difference(*simulated)
+    assert len(independent) == 3 and not independent.attrs["paired"]
 
 
 @pytest.mark.slow
