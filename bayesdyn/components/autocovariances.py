@@ -92,6 +92,8 @@ def autocovariance_sums(
 
     This is the step to run in parallel: the function and its result can be pickled, and the result grows
     with the number of cells, not of people. The options are those of :func:`autocovariances`.
+
+    ``sum(map(autocovariance_sums, blocks)).moments()`` gives the autocovariances of the whole panel.
     """
     warn_of_lost_clusters(panel)
     return _sums(as_panel(panel), experience, differences, survey_weights, max_lag, -np.inf)

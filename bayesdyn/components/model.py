@@ -73,6 +73,22 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
     where :math:`h` is experience in periods. At :math:`h = 0` the walk :math:`u` is 0 and :math:`z` has
     variance ``var_ar_initial``. The defaults give the model of :meth:`rip`.
 
+    The permanent and persistent loadings are 1 in the first two periods, and the transitory one in the first;
+    before the sample all are 1. A period without data shares the loading before it. So does the persistent loading
+    in the last period if the transitory one is free, since one period cannot tell the two shocks apart.
+
+    With ``partial_years``, a kind of partial period that fewer than 20 people have is left out. The likelihood
+    estimates the effects with the rest. Minimum distance drops those periods from the autocovariances, and takes
+    their effects from a regression of growth. Chains, forecasts and the decomposition describe full years. With
+    ``subperiods``, ``rho`` is at least 0.05, and only the transitory shock can have an age profile or loadings.
+
+    With :math:`v` the variance of y and :math:`H` the longest experience, the default priors of variances are
+    half-normal, of scale :math:`4v/H` for ``var_walk``, :math:`4v/H^2` for ``var_beta``, and otherwise :math:`v`.
+    ``rho``, ``theta`` and ``corr_alpha_beta`` are uniform on (-1, 1). Loadings are log-normal (0, 0.3).
+    ``profile_walk``, ``profile_ar`` and ``profile_transitory``, the Bernstein coefficients of a variance relative
+    to its value at :math:`h = 0`, are log-normal (0, 1). Replace one with
+    ``priors={"rho": bd.Prior("Beta", alpha=8, beta=2)}``.
+
     Parameters
     ----------
     intercept, slope
@@ -92,8 +108,8 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
     loading_span
         The number of periods that share a loading, such as 4 for yearly loadings on quarterly data.
     experience
-        A column of potential experience. By default it counts from ``entry_age``, or from the first period
-        if there is no age.
+        A column of potential experience, in periods or years. By default it counts from ``entry_age``, or from
+        the first period if there is no age.
     entry_age
         The age at which careers start. By default the youngest at which a fair number of people are first
         seen; the fit's notes state it.
@@ -263,7 +279,8 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
             Values by name. ``cov_alpha_beta``, ``var_ar_initial``, ``theta`` and the coefficients on
             :math:`h, h^2, ...` (``var_ar_powers`` and the like) are 0 if left out. Loadings, such as
             ``loading_permanent``, map a date to the value from that date on; before the first they are 1.
-            ``mean_partial`` and ``var_partial`` have four values: first, last, before a gap and after one.
+            ``mean_partial`` and ``var_partial`` have four values:
+            ``first``, ``last``, ``before_gap`` and ``after_gap``.
         """
         context: ComponentsContext = {"loadings": {}}
         first_age = self.entry_age if first_age is None else first_age
@@ -331,21 +348,23 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
         seed, workers
             What fixes the draws, and the processes that read a register.
         weights
-            ``md``: how moments are weighted: ``"equal"`` (the default), ``"counts"``, ``"diagonal"`` or
-            ``"optimal"``.
+            ``md``: how moments are weighted: ``"equal"`` (the default), ``"counts"``, ``"diagonal"`` (inverse
+            variances) or ``"optimal"``.
         errors
-            ``md``: where errors come from: ``"records"``, ``"replicates"``, ``"jackknife"`` or ``"cohort"``;
-            by default the first of these that the data allow.
+            ``md``: where errors come from: ``"records"`` (clustered by person), the ``"replicates"`` of a table, a
+            ``"jackknife"`` over cohorts, or ``"cohort"`` (clustered, as in Hoffmann's appendix B); by default the
+            first of these that the data allow.
         differences
             ``md``: match the autocovariances of growth, not of levels.
         survey_weights
             ``md``: a column of sampling weights, if the panel has none of its own.
         max_lag, min_count
-            ``md``: the longest lag to match, and the fewest people behind a moment (by default up to 30).
+            ``md``: the longest lag to match, and the fewest people behind a moment: by default 30, or half the median
+            count if that is less.
         constrained
-            ``md``: if False, allow negative variances and impossible correlations.
+            ``md``: if False, allow negative variances and impossible correlations. A fit with one has not converged.
         max_iterations
-            The most steps of each search.
+            The most steps of each search (1,000).
         robust
             ``map``: if False, keep the plain normal approximation, which assumes normal shocks.
         checkpoint

@@ -50,6 +50,9 @@ class PooledComponents(Model[PooledProcess]):
     :math:`u` is a random walk in experience :math:`h`, and :math:`v` has a free variance in the first year.
     The loadings are 1 in the first year and the first cohort.
 
+    The model is evaluated at the means of experience and of its products in each cohort and pair of years. The
+    first value of :math:`v` is taken to hold the first shock in full.
+
     Parameters
     ----------
     number

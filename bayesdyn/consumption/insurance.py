@@ -66,6 +66,11 @@ class PartialInsurance(BayesianModel[InsuranceProcess]):
     with a taste shock :math:`\xi` and measurement error :math:`u`. The variances of :math:`z`, :math:`e` and
     :math:`u` change over time, and are tied at the ends of the sample as in the paper.
 
+    The ties are of :math:`z` over the first three and the last three changes, of :math:`e` up to the first and over
+    the last three, and of :math:`u` at both ends, with its mean where consumption is unobserved. Dates in the
+    summary name the inner end of a tie. Minimum distance fits the uncentred second moments of the changes that rest
+    on at least 10 households, with sandwich errors. MAP and ``sample`` use the normal likelihood of the changes.
+
     Parameters
     ----------
     consumption

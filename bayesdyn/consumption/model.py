@@ -50,6 +50,10 @@ class Consumption(BayesianModel[ConsumptionProcess]):
     with polynomials :math:`g` and :math:`h`. Consumption does not feed back into the
     earnings parameters, but their uncertainty reaches the responses.
 
+    An individual effect of the earnings fit enters each rule as the linear term ``effect``. A period without
+    earnings has the term ``out`` in place of epsilon. Earnings inform eta in every wave, also where consumption or
+    assets are missing; ``-inf`` counts as missing.
+
     Parameters
     ----------
     earnings

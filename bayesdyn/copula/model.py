@@ -58,6 +58,19 @@ class RankCopula(BayesianModel[CopulaProcess]):
 
     where :math:`w_2` is the mobility score and :math:`\Lambda` keeps :math:`\xi_t` standard normal.
 
+    A score has at most 60 terms. In a flexible copula the log of the scale has two more orders in the rank than
+    ``degree``. With ``transitory=True``, the rank is that of the chain plus noise, which is normal with
+    ``transitory_sd`` and, with ``outlier_chance``, has a normal outlier added. Transitions, staying probabilities,
+    simulations, forecasts and Markov chains use the noise, and so does ``loglik`` without individual effects.
+
+    In ``to_pymc`` and ``observe`` the density of ``rank`` takes the ranks as data, and starts afresh after a gap.
+    Its parameters are the uncorrected ones, and it has no noise; ``from_trace`` corrects them and adds the noise.
+
+    ``fit.details`` holds ``copula_loglik``, the sum over pairs, and ``fit.tables`` the cubic rank regression. In
+    ``fit_by``, the default profile is the mean of all groups, unless a formula cannot be evaluated on the other
+    groups. Saving without microdata pools the ends and knots of a spline and the effect of a rare category; an
+    index that changes so is then the same in every draw.
+
     Parameters
     ----------
     copula

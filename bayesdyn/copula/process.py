@@ -47,6 +47,13 @@ class CopulaProcess(PanelProcess):
     ``marginal_score`` or ``mobility_score`` directly, and by default both are at their mean, 0. A dict of
     named profiles, or a DataFrame with one in each row, adds a first dimension ``profile``. ``before`` is the
     last period's profile, by default the same person one period younger.
+
+    ``simulate`` gives ``y`` on the data's scale and the true ``rank``; with ``n`` and ``periods``, covariates are
+    drawn independently of each other. ``forecast`` allows for the uncertainty of a person's effect; age advances up
+    to the fit's oldest, and other covariates stay as they last were. ``ranks(panel)`` gives empirical ranks and
+    scores by row, and ``copula_loglik(panel)`` the pairs' log-likelihood by person. Without individual effects
+    ``loglik`` is the joint density of a person's ``y``. With them it is that of her demeaned uniform ranks, under
+    ``demeaned()``.
     """
 
     def forecast_paths(self, panel: Panel, horizon: int, draws: int, rng: np.random.Generator) -> np.ndarray:

@@ -359,6 +359,9 @@ class Fit[P: Process]:
     def save(self, path: PathLike, microdata: bool = True, *, min_cell: int | None = None) -> None:
         """Write one netCDF file, which ``bayesdyn.load`` and ArviZ open.
 
+        The file is built in memory, written under a temporary name that is no more readable than the old file, and
+        then renamed.
+
         Parameters
         ----------
         microdata

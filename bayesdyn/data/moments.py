@@ -50,7 +50,7 @@ class Moments:
     table
         Columns ``kind`` and ``value``; whichever of ``cohort``, ``period``, ``horizon``, ``lag``, ``threshold``,
         ``age_from``, ``age_to`` and ``rank`` tell the rows apart; optionally ``variance`` and ``weight``. Others are
-        kept. The manual's page on published moments lists the kinds.
+        kept. The manual's page on tables of moments lists the kinds.
     replicates
         One bootstrap replicate of all the moments in each row.
 

@@ -78,6 +78,10 @@ def spells_to_panel(
     earnings, or among equals the most days; its earnings are the daily rate times the days of an
     average period, so that constant pay is constant in February too.
 
+    A year has 365.25 days. Spells without positive earnings are dropped. Hoffmann's appendix also drops those that
+    fill exactly one period, which are kept here. Dates are datetimes or text such as ``1990-12-31``; replace codes
+    such as ``9999-12-31`` by the last day observed.
+
     Parameters
     ----------
     spells
@@ -187,6 +191,9 @@ def structural_break(
     r"""Test whether the variance of y jumps at a date, as it may when the rules of reporting change.
 
     The variance of each period is regressed on a polynomial in time and on :math:`1(t \ge` ``at`` :math:`)`.
+
+    The second test of Hoffmann's appendix adds later entrants and controls for experience:
+    ``incumbents=False, experience="age"``.
 
     Parameters
     ----------

@@ -37,6 +37,9 @@ def fit_tobit(
 
     The arguments are those of :func:`impute_top_coded`.
 
+    Each cell is fitted by Newton's method in (b / sigma, 1 / sigma), where the likelihood is concave. A cell with
+    too few rows below the ceiling raises a ``DataError`` that names it.
+
     Returns
     -------
     pandas.DataFrame

@@ -351,6 +351,11 @@ def panel_moments(
     The records are reduced, a block at a time, to sums over about 2,000 random groups of whole people of one
     cohort, and the bootstrap resamples these groups. In a smaller panel each person is a group.
 
+    The default rows' horizon of 12 becomes the number of periods in a year, or a third of a panel of under three
+    years. Without dates or ages, more than 24 consecutive periods that do not look like years are taken as months,
+    and ``time`` 0 as January. If the s.d. of growth is outside 0.05 to 1.5, the thresholds are rescaled by a power
+    of ten, with a note. A register is read twice if it is winsorised.
+
     Parameters
     ----------
     data

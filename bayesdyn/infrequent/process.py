@@ -75,6 +75,10 @@ class InfrequentProcess(Process):
 
     Each :math:`\pi^x` is 1 with probability :math:`p_x`, the shocks are normal, and :math:`p_t` is stationary.
     Horizons are in periods, and :math:`\Delta_k y_t = y_t - y_{t-k}`.
+
+    At ``rho = 1`` a simulation starts a random walk at zero. Its growth has the law of the limit as ``rho`` rises
+    to 1, but its two level moments differ. ``simulate`` and ``discretize`` work in the periods of the fitted panel;
+    without one, in months and for ages 35 to 60.
     """
 
     model: "InfrequentShocks"

@@ -99,6 +99,10 @@ def cyclicality(
 
     The errors of :math:`b` are Newey and West's, and take the estimated statistics :math:`s_t` as data.
 
+    The result holds ``table`` (the paper's table 2), ``subpanels`` (table D2), ``quantiles`` (figure D6),
+    ``by_year`` and ``plot()``. ``monte_carlo`` is the error that the seed leaves in the slopes of dispersion and
+    skewness; above 35% of a standard error it is cautioned.
+
     Parameters
     ----------
     data

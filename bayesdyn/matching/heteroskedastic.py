@@ -38,6 +38,9 @@ def heteroskedastic_deconvolution(
 
     The cost of a match is :math:`(Y - X - S e)^2 + \lambda (\tilde S - S)^2`. X may depend on S.
 
+    ``method="paper"`` recovers the effects' distribution, but gave a rank correlation of 0.33 where the truth was
+    0.6.
+
     Parameters
     ----------
     y, se

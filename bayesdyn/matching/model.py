@@ -52,6 +52,11 @@ class LatentMatching(Model[FactorProcess]):
     :math:`\min_\pi \sum_i \| Y_{\pi(i)} - \sum_k A_k X_{\sigma_k(i), k} \|^2`, in which the
     :math:`\sigma_k` are random permutations.
 
+    Loadings are refused unless the matrices :math:`A_k A_k'` are linearly independent. Factors have mean zero,
+    except the ``signal`` of a deconvolution. A shock that two subpanels estimate gets the mean of their quantiles.
+    Where the outcomes reveal over 95% of a factor's variance, its pseudo-observations would be close to people's
+    own values; they are then smoothed over groups of ten, and a noise sample over groups of four.
+
     Parameters
     ----------
     loadings
@@ -206,6 +211,14 @@ class LatentMatching(Model[FactorProcess]):
         **options: Never,
     ) -> Fit[FactorProcess]:
         """Estimate the distribution of each factor.
+
+        The paper's own settings are ``permutations=10`` and ``start="moments", repeats=1, ties=0, balanced=False``,
+        though the first start is ours. Further starts are random mixtures, and below 200 people the first is
+        normal. Mallows' algorithm redraws the permutations at each of 100 iterations, and averages the second half.
+        With weights, each run samples people by theirs.
+
+        ``fit.tables["errors"]`` gives the error of each factor's dispersion and skewness that comes from the seed
+        (a jackknife over the runs), beside a rough sampling error from the first start.
 
         Parameters
         ----------

@@ -68,6 +68,10 @@ class FactorProcess(distributions.Marginals, Process):
     ``params["factors"]`` holds each factor's sorted pseudo-observations and ``params["mean"]`` the mean of
     each outcome. An earnings process adds ``"initial"``, the persistent level at which people enter, and
     an AR(1) adds ``"rho"``.
+
+    Densities use a normal kernel with Silverman's robust bandwidth. In a simulation, a date without an estimate
+    borrows the nearest date's shocks, and the level at entry has the shape of people's first y, less the transitory
+    variance. A Markov chain pools all dates.
     """
 
     context: MatchingContext

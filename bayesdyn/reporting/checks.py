@@ -62,6 +62,8 @@ def predictive_checks(
     persistence surface of ``y``, all weighted if the panel is; and the share without earnings, if every
     model has it. A posterior or a bootstrap uses another draw for each simulation.
 
+    Variances and autocovariances are net of period means, and the measures of growth are from quantiles.
+
     Parameters
     ----------
     fits

@@ -36,7 +36,11 @@ _FORMATS = {
 
 
 class Table:
-    """Estimates by model, from :func:`bayesdyn.table`. Print it, show it in a notebook, or save it."""
+    """Estimates by model, from :func:`bayesdyn.table`. Print it, show it in a notebook, or save it.
+
+    In LaTeX the type is made smaller and the labels are wrapped until the table fits the page of a plain
+    ``article``. If that is not enough the columns are numbered, and then set in several blocks.
+    """
 
     def __init__(self, layout: TableLayout, names: list[Hashable]) -> None:
         self._layout = layout

@@ -1,4 +1,4 @@
-"""The saved form of a fit: one netCDF file, described in docs/saved-fits.md."""
+"""The saved form of a fit: one netCDF file, described in docs/formats.md."""
 
 import json
 from pathlib import Path

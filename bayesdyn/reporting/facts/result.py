@@ -294,6 +294,13 @@ def facts(
     Percentiles follow Stata's rule, and a normal has a kurtosis of 3. Survey weights are used, and a change
     has the weight of the period in which it starts.
 
+    To protect small cells, which count distinct people, these are blank: a cell of fewer than ``min_cell`` people,
+    or in which one has over half the weight; a neighbour of such a cell, if the table's total would otherwise give
+    it away; a top share, or a percentile outside P10 to P90, with fewer than ``min_cell`` people at or beyond it
+    (three, inside that range); and whatever is computed from a blank.
+
+    Each block of a register is reduced to 8 bytes a person and period, so percentiles are those of the whole.
+
     Parameters
     ----------
     panel
