@@ -2,6 +2,7 @@ site_name: bayesdyn
 site_description: Estimate how people's earnings move over time
 use_directory_urls: false
 strict: true
+validation: { anchors: warn }
 exclude_docs: "*.py"
 hooks: [docs/site_hooks.py]
 
@@ -69,6 +70,9 @@ nav:
       - command-line.md
       - api.md
       - reference.md
+      - codes.md
+      - formats.md
+      - moment-tables.md
       - notation.md
       - calibration.md
       - replication.md

@@ -1,4 +1,7 @@
-"""Every published process on the same statistics, as the table in docs/published-processes.md."""
+"""Every published process on the same statistics, as in docs/published-processes.csv."""
+
+import csv
+import sys
 
 import numpy as np
 
@@ -6,6 +9,11 @@ import bayesdyn as bd
 from bayesdyn.moments import statistics
 
 PEOPLE, YEARS = 50_000, 31
+COLUMNS = [
+    *("name", "source", "second hand", "sample", "period"),
+    *("variance at entry", "variance 30 years later", "variance of 1-year growth"),
+    *(f"{statistic} of 4-year growth" for statistic in ("variance", "skewness", "kurtosis")),
+]
 
 
 def annual(process):
@@ -32,11 +40,11 @@ def row(name, entry):
     short, long = (shape(y[:, horizon:] - y[:, :-horizon]) for horizon in (1, 4))
     figures = [shape(y[:, 0]).variance, shape(y[:, -1]).variance, short.variance, long.variance]
     cells = [f"{value:.2f}" for value in figures] + [f"{long.skewness:z.1f}", f"{long.kurtosis:.1f}"]
-    source = entry["source"] + "†" * entry["second_hand"]
-    words = [f"`{name}`", source, f"{entry['sample']}; {entry['period']}"]
-    return f"| {' | '.join(words + cells).replace('| nan', '|')} |"
+    words = [name, entry["source"], "yes" if entry["second_hand"] else "no", entry["sample"], entry["period"]]
+    return words + ["" if cell == "nan" else cell for cell in cells]
 
 
 if __name__ == "__main__":
-    for name, entry in bd.published().iterrows():
-        print(row(name, entry), flush=True)
+    table = csv.writer(sys.stdout, lineterminator="\n")
+    table.writerow(COLUMNS)
+    table.writerows(row(name, entry) for name, entry in bd.published().iterrows())

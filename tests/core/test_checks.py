@@ -113,7 +113,7 @@ def test_an_older_files_cautions_are_unknown_and_it_has_no_checks():
 
 
 def test_every_code_is_in_the_manual():
-    manual = (ROOT / "docs/cautions.md").read_text("utf-8")
+    manual = (ROOT / "docs/codes.md").read_text("utf-8")
     positions = {"Caution": 1, "Check": 0}
     used = {
         argument.value
