@@ -51,9 +51,7 @@ def own_weights(rows: pd.DataFrame) -> pd.DataFrame:
 def _in_sample(ids: pd.Series, share: float) -> np.ndarray:
     """Someone's chance depends on her id alone, so the sample is the same however the blocks are cut."""
     codes, distinct = pd.factorize(ids)
-    values = np.asarray(distinct)
-    numbers = values.astype(float) if values.dtype.kind in "iuf" else values.astype(str).astype(object)
-    return (pd.util.hash_array(numbers) / 2.0**64 < share)[codes]
+    return (sampling.id_hashes(distinct) / 2.0**64 < share)[codes]
 
 
 class _Count(NamedTuple):

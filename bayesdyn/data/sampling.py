@@ -8,6 +8,7 @@ from bayesdyn.data.errors import DataError
 
 _SIGNIFICANT = 2.6  # standard errors, which 1% of panels pass by chance
 _MOST_COPIES = 10  # whole-number weights that average more are a survey's, not frequencies
+_EXACT_FLOATS = 2.0**53
 
 
 def scaled(weights: np.ndarray) -> np.ndarray:
@@ -15,6 +16,15 @@ def scaled(weights: np.ndarray) -> np.ndarray:
     result = weights / weights.mean()
     result.flags.writeable = False
     return result
+
+
+def id_hashes(ids: ArrayLike) -> np.ndarray:
+    """Return 64 random bits for each id, which depend on that id alone. A number's do not depend on its type."""
+    values = np.asarray(ids)
+    if values.dtype.kind not in "iuf":
+        return pd.util.hash_array(values.astype(str).astype(object))
+    rounded = values.astype(float)
+    return np.where(np.abs(rounded) < _EXACT_FLOATS, pd.util.hash_array(rounded), pd.util.hash_array(values))
 
 
 def effective_size(weights: np.ndarray) -> float:

@@ -97,9 +97,9 @@ class Corrected(Posterior):
             self.mode,
             self.likelihood.table_at(self.density, self.mode.x),
         )
-        panels = (simulation.like_observed(own, rows, rng) for _ in range(SIMULATED_PANELS))
-        total = sum(own.run(rows, self.likelihood.weights, y).gradient for y in panels)
-        tilt = -self.likelihood.pulled_back(self.density, mode.x, np.asarray(total) / SIMULATED_PANELS)
+        seed = int(rng.integers(2**31))
+        bias = simulation.mean_gradient(own, rows, self.likelihood.weights, seed, SIMULATED_PANELS)
+        tilt = -self.likelihood.pulled_back(self.density, mode.x, bias)
         move = mode.factor @ (tilt @ mode.factor)
         self.correction = correction_in_errors(move, mode)
         self.density = Adjusted(self.density, tilt, mode.x)

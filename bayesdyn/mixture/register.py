@@ -1,5 +1,7 @@
 """The mixture's likelihood over the blocks of a register."""
 
+from collections.abc import Sequence
+from itertools import batched
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from bayesdyn.mixture.posterior import SIMULATED_PANELS
 from bayesdyn.mixture.process import MixtureProcess
 
 _STEP = 1e-6
+_MOST_CELLS = 10_000_000  # of the tables that one run of the filter takes
 
 
 class _Share:
@@ -43,18 +46,24 @@ class _Share:
     def by_person(self, params: Params) -> np.ndarray:
         return self.filter.run(self._table(params)).loglik
 
+    def changes(self, points: Sequence[Params]) -> np.ndarray:
+        rows, ones = self._table(points[0]), np.ones(len(self.weights))
+        groups = batched(
+            (self._table(params) - rows for params in points[1:]), max(_MOST_CELLS // rows.size, 1)
+        )
+        return np.vstack(
+            [self.filter.run(rows, ones, jacobian=np.stack(group, -1)).scores.T for group in groups]
+        )
+
     def value_and_gradient(self, params: Params) -> tuple[float, Params]:
         found = self.filter.run(self._table(params), self.weights)
         return float(found.loglik @ self.weights), self._pulled_back(params, found.gradient)
 
 
 def _mean_score(params: Params, seed: int, share: _Share) -> np.ndarray:
-    """The gradient's mean over panels simulated at ``params``. Each block has a stream of its own."""
-    own, rows = share.filter, share._table(params)
-    rng = np.random.default_rng([seed, *str(own.careers.records.ids[0]).encode()])
-    panels = (simulation.like_observed(own, rows, rng) for _ in range(SIMULATED_PANELS))
-    total = np.sum([own.run(rows, share.weights, y).gradient for y in panels], axis=0)
-    return ravel(share._pulled_back(params, total / SIMULATED_PANELS), params)
+    """The gradient's mean over panels simulated at ``params``."""
+    bias = simulation.mean_gradient(share.filter, share._table(params), share.weights, seed, SIMULATED_PANELS)
+    return ravel(share._pulled_back(params, bias), params)
 
 
 class MixturePlan(RegisterPlan):

@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from bayesdyn.core.own_streams import OwnStreams
 from bayesdyn.mixture import columns as col
 from bayesdyn.mixture.columns import Sizes
 from bayesdyn.mixture.filtering import MixtureFilter
 
 _PATHS_AT_ONCE = 50_000
+
+type Source = np.random.Generator | OwnStreams
 
 
 class Paths(NamedTuple):
@@ -35,7 +38,7 @@ class People(NamedTuple):
 
 
 def _shock(
-    rows: np.ndarray, kind: np.ndarray, shock: int, sizes: Sizes, u: np.ndarray, rng: np.random.Generator
+    rows: np.ndarray, kind: np.ndarray, shock: int, sizes: Sizes, u: np.ndarray, rng: Source
 ) -> np.ndarray:
     start = col.STATES + 3 * (sizes.states + shock * sizes.persistent)
     count = sizes.transitory if shock else sizes.persistent
@@ -49,7 +52,7 @@ def _shock(
 
 
 def follow(
-    rows: np.ndarray, kinds: np.ndarray, sizes: Sizes, rng: np.random.Generator, start: People | None = None
+    rows: np.ndarray, kinds: np.ndarray, sizes: Sizes, rng: Source, start: People | None = None
 ) -> Paths:
     """Simulate people through the rows of a table that ``kinds`` names; by default from before their entry."""
     count, steps = kinds.shape
@@ -75,10 +78,20 @@ def follow(
     return Paths(fixed.T, persistent.T, transitory.T, without.T)
 
 
-def like_observed(likelihood: MixtureFilter, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def like_observed(likelihood: MixtureFilter, rows: np.ndarray, rng: Source) -> np.ndarray:
     """Return a new y by person and date, with the gaps of the panel."""
     careers = likelihood.careers
     return careers.records.widen(careers.in_records(follow(rows, careers.kinds, likelihood.sizes, rng).y))
+
+
+def mean_gradient(
+    likelihood: MixtureFilter, rows: np.ndarray, weights: np.ndarray, seed: int, panels: int
+) -> np.ndarray:
+    """Return the gradient in the table, averaged over simulated panels. Its sum over blocks is that of the whole."""
+    ids = likelihood.careers.records.ids
+    streams = (OwnStreams(ids, own) for own in np.random.SeedSequence(seed).spawn(panels))
+    simulated = (like_observed(likelihood, rows, own) for own in streams)
+    return np.mean([likelihood.run(rows, weights, y).gradient for y in simulated], axis=0)
 
 
 def forecast(
