@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdyn import registry
-from bayesdyn.data import block_regression, selection
+from bayesdyn.data import block_regression, id_ranges, selection
 from bayesdyn.data.atomic import PathLike
 from bayesdyn.data.errors import DataError, DataWarning, check_count
 from bayesdyn.data.labels import ByGroup
@@ -85,7 +85,8 @@ class PanelBlocks:
     _calendar: Calendar
     _columns: list[str] | None
     _options: Options
-    #: Upper limits on the size of the whole, which are exact after a selection.
+    #: Upper limits on the size of the whole, which are exact after a selection. Before, very many people are
+    #: counted from a sample of the ids.
     most_people: int = 0
     most_rows: int = 0
     #: What :meth:`where` has dropped of the whole.
@@ -264,16 +265,17 @@ def read_blocks(
         if constants:
             raise DataError("In a file for each date, read_blocks needs the same names of columns in all.")
         needed = [name for by_wave in layout.variables.values() for name in by_wave.values()]
-        sizes = _survey(dataset, ids[0], [])[0] * len(layout.waves)
+        found, waves = id_ranges.survey(dataset, ids[0], []), len(layout.waves)
         dates = pd.DataFrame({settings.times[0]: list(layout.waves)})
         declared: Mapping[str, list[Any]] = {settings.times[0]: []}
     else:
         hint = wide.hint(header.columns, settings.y) or clock_hint(header, settings)
         needed = [require_column(header, name, "time", hint) for name in settings.times]
-        sizes, dates = _survey(dataset, ids[0], needed)
+        found, waves = id_ranges.survey(dataset, ids[0], needed), 1
+        dates = found.dates
         names = {"y": settings.y, "age": settings.age or "age", "id": ids[0], "time": needed[0]}
         declared = declared_codes(settings.missing, header, names, ids)
-    if sizes.empty:
+    if found.sizes.empty:
         raise DataError(f"{path} is empty.")
     if columns is not None:
         named = filter(None, (find_column(header, name) for name in settings.measures.values()))
@@ -288,15 +290,10 @@ def read_blocks(
         raise DataError(f"Column {written.name!r} is empty.")
     step = settings.step or int(np.gcd.reduce(known - known[0])) or 1
     check_span(known, step, 1)
-    block = (sizes.cumsum() - 1) // rows
-    if (
-        block.iloc[-1] > block.iloc[0]
-        and (earners := _earners(dataset, header, ids[0], settings)) is not None
-    ):
-        # A Panel needs someone who earns, so a block without any joins its neighbour.
-        block = block.where(block.isin(block[block.index.isin(earners)])).ffill().bfill().fillna(0)
-    ends = sizes.index.to_series().groupby(block).agg(["first", "last"])
-    ranges = tuple((ids[0], first, last) for first, last in ends.itertuples(index=False))
+    sizes = found.sizes * found.stride * waves
+    ranges = tuple(
+        (ids[0], *ends) for ends in id_ranges.cut(dataset, ids[0], sizes, rows, _floors(header, settings))
+    )
     calendar = Calendar(periods.set_axis(np.asarray(labels)), per_year)
     return PanelBlocks(
         ", ".join(map(str, sources)),
@@ -305,45 +302,14 @@ def read_blocks(
         calendar,
         columns,
         dataclasses.replace(settings, step=step),
-        len(sizes),
-        int(sizes.sum()),
+        len(sizes) * found.stride,
+        found.rows * waves,
     )
 
 
-def _survey(dataset: parquet.Dataset, id: str, times: list[str]) -> tuple[pd.Series, pd.DataFrame]:
-    """Return the number of rows of each id, and the distinct dates."""
-    counts = [pd.Series([], dtype="int64")]
-    dates = []
-    nameless = 0
-    for piece in dataset.pieces(list(dict.fromkeys([id, *times]))):
-        tally = piece[id].drop_null().value_counts()
-        if len(tally):
-            found = pd.Series(tally.field("counts"), np.asarray(tally.field("values").to_pandas()))
-            counts = [*filter(len, counts), found]
-        if times:
-            dates.append(
-                parquet.to_frame(piece.select(times).unify_dictionaries().group_by(times).aggregate([]))
-            )
-        nameless += piece[id].null_count
-        if len(counts) > 16:
-            counts = [pd.concat(counts).groupby(level=0).sum()]
-    if nameless:
-        warnings.warn(f"Dropped {nameless:,} rows with missing id.", DataWarning, stacklevel=3)
-    distinct = pd.concat(dates).drop_duplicates().reset_index(drop=True) if dates else pd.DataFrame()
-    return pd.concat(counts).groupby(level=0).sum(), distinct
-
-
-def _earners(dataset: parquet.Dataset, header: pd.DataFrame, id: str, options: Options) -> np.ndarray | None:
-    """The ids that have earnings and a weight, if the options may leave many people without."""
+def _floors(header: pd.DataFrame, options: Options) -> dict[str, float]:
+    """What the earnings and the weight of a row must exceed, if the options may leave many people without."""
     floors: dict[str, float] = {options.weights: 0.0} if options.weights else {}
     if options.log or isinstance(options.minimum, int | float):
         floors[options.y] = options.minimum if isinstance(options.minimum, int | float) else 0.0
-    columns = {found: floor for name, floor in floors.items() if (found := find_column(header, name))}
-    if not columns:
-        return None
-    found_ids = []
-    for piece in dataset.pieces([id, *columns]):
-        above = [pd.to_numeric(piece[name].to_pandas(), errors="coerce") > x for name, x in columns.items()]
-        distinct = piece[id].filter(np.logical_and.reduce(above)).unique().drop_null()
-        found_ids.append(np.asarray(distinct.to_pandas()))
-    return np.concatenate(found_ids)
+    return {found: floor for name, floor in floors.items() if (found := find_column(header, name))}
