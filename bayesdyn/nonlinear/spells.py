@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bayesdyn.data import sampling
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.panel import Panel
 from bayesdyn.nonlinear.context import NonlinearContext, age_matters, within_ages
@@ -57,7 +58,7 @@ class Spells:
             self.ids = self.ids.append(pd.Index(zeros["id"].unique(), name="id").difference(self.ids))
             owner = np.concatenate([owner, self.ids.get_indexer(zeros["id"])])
             time = np.concatenate([time, zeros["time"]])
-            self.weights = _person_weights(panel, owner)
+            self.weights = _person_weights(panel, owner, time)
         self.clusters = panel.clusters_of(self.ids)
 
         self.first_time = np.full(len(self.ids), time.max())
@@ -162,10 +163,15 @@ class Spells:
         return self._schedules[copies]
 
 
-def _person_weights(panel: Panel, owner: np.ndarray) -> np.ndarray:
-    """Each person's mean weight over her periods with and without earnings; they average 1."""
+def _person_weights(panel: Panel, owner: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """As ``panel.person_weights``, over the periods with and without earnings. None count as the lowest."""
     if panel.weights is None:
         return np.ones(owner.max() + 1)
     by_row = np.concatenate([panel.frame[panel.weights], panel.zero_rows[panel.weights]])
-    means = np.bincount(owner, by_row) / np.bincount(owner)
-    return means / means.mean()
+    y = np.append(panel.frame["y"], np.full(len(panel.zero_rows), panel.frame["y"].min()))
+    counts = np.bincount(owner, by_row) > 0  # someone who never earns may have no weight
+    rows = np.lexsort((time, owner))
+    rows = rows[counts[owner[rows]]]
+    weights = np.zeros(len(counts))
+    weights[counts] = sampling.by_person(np.cumsum(counts)[owner[rows]] - 1, by_row[rows], y[rows])
+    return weights / weights.mean()
