@@ -5,6 +5,7 @@
     python benchmarks/register.py periods
 
 ``passes`` gives the CPU time of a fit of blocks as a multiple of one gradient of the whole, and the peak memory.
+That gradient is the median over the calls on full blocks that are already laid out.
 ``cores`` gives the wall time of MAP on one and on two workers, so it needs an idle machine.
 ``periods`` gives the cost of ten times the periods for gmmcovearn and partial insurance.
 """
@@ -29,6 +30,7 @@ MODELS = {
     "nonlinear": (bd.NonlinearPersistence(), "map"),
 }
 PEOPLE_IN_A_FILE = 100_000
+SAMPLE_PEOPLE = 35_000  # a little more than the fit's sample has
 
 
 def people(ids, years=10):
@@ -51,7 +53,7 @@ def passes(count, names):
 
     def clocked(params, share):
         seconds, result = timed(lambda: total(params, share))
-        gradients.append(seconds / len(share.weights))
+        gradients.append((len(share.weights), seconds / len(share.weights)))
         return result
 
     block_sums.total = clocked
@@ -67,10 +69,12 @@ def passes(count, names):
             model.fit(bd.datasets.nlsy(), method=method, seed=1)  # compiles
             gradients.clear()
             seconds, fit = timed(lambda: model.fit(blocks, method=method, seed=1))  # noqa: B023
-            gradient = gradients[-1] * count
+            sizes, costs = np.transpose(gradients)
+            gradient = np.median(costs[sizes == sizes.max()]) * count
+            on_blocks = np.sum(sizes[sizes > SAMPLE_PEOPLE]) / count
             print(
                 f"{name}: {seconds:.0f} s, or {seconds / gradient:.0f} gradients of {gradient:.2f} s; "
-                f"{fit.details['passes']} passes; converged {fit.converged}; "
+                f"{fit.details['passes']} passes with {on_blocks:.0f} gradients; converged {fit.converged}; "
                 f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB so far",
                 flush=True,
             )

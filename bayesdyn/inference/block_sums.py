@@ -29,7 +29,10 @@ _cache: dict[tuple[str, int], tuple["Share", int]] = {}
 
 
 class Share(Protocol):
-    """Some people's part of a likelihood."""
+    """Some people's part of a likelihood.
+
+    If it knows their scores, ``changes(points)`` gives in rows what each gains from the first point to the others.
+    """
 
     weights: np.ndarray
 
@@ -57,10 +60,16 @@ def totals(points: Sequence[Params], share: Share) -> np.ndarray:
     return np.array([total(params, share) for params in points])
 
 
+def _changes(points: Sequence[Params], share: Share) -> np.ndarray:
+    if hasattr(share, "changes"):
+        return share.changes(points)
+    here = share.by_person(points[0])
+    return np.array([share.by_person(params) - here for params in points[1:]])
+
+
 def score_products(points: Sequence[Params], share: Share) -> np.ndarray:
     """Sum the products of 1 and each person's changes from the first point: by her weight, and by its square."""
-    here = share.by_person(points[0])
-    changes = np.array([np.ones(len(here)), *(share.by_person(params) - here for params in points[1:])])
+    changes = np.vstack([np.ones(len(share.weights)), _changes(points, share)])
     return np.array([(changes * share.weights**power) @ changes.T for power in (1, 2)])
 
 

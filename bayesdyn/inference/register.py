@@ -1,7 +1,7 @@
 """MAP and maximum likelihood over the blocks of a register.
 
 A random sample of the people gives the start and the curvature. Quasi-Newton steps on the gradient of the whole, one
-pass each, then find the maximum of the whole.
+pass each, then find the maximum of the whole. With many parameters the sample also guides each step.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.provenance import versions
@@ -21,6 +22,7 @@ from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.inference import block_sums
 from bayesdyn.inference.block_sums import BlockShare, Passes, ravel
 from bayesdyn.inference.distance import Minimum, QuasiNewton, minimise
+from bayesdyn.inference.guided_search import guided_search
 from bayesdyn.inference.mode import Mode, curvature, inverse_root
 from bayesdyn.inference.register_plan import Peak, RegisterPlan
 
@@ -28,6 +30,8 @@ if TYPE_CHECKING:
     from bayesdyn.inference.bayesian import BayesianModel
 
 _GAIN = 5e-4  # in log density, so that no estimate is 0.03 of a plain standard error from the maximum
+_NEAR_GAIN = 0.02
+_SAME_ERRORS = 1.0  # in standard errors: how far from the maximum its curvature and scores may be taken
 _SAMPLE_GAIN = 0.05
 _SAMPLE_STEPS = 150
 _MOST_PASSES = 200
@@ -35,7 +39,10 @@ _MAP_STEP = 1e-6  # for the slopes of the parameters in the coordinates
 _SCORE_STEP, _CURVATURE_STEP = 1e-4, 0.02  # in standard errors
 #: With more coordinates, the scores and the curvature of the whole would cost several times the search. Those of the
 #: sample are then taken, but for a few directions.
-_MOST_EXACT, _EXACT_DIRECTIONS = 60, 8
+_MOST_EXACT, _EXACT_DIRECTIONS, _DIRECTIONS_AT_ONCE = 60, 8, 4
+_MOST_DOUBT = (
+    10  # the variance that the sample's curvature may decide, as a multiple of what the scores imply
+)
 
 #: ``summed(function, *arguments)`` is the sum of ``function(*arguments, share)`` over some shares.
 type Summed = Callable[..., np.ndarray]
@@ -49,13 +56,13 @@ class _Objective:
         self.summed = summed
         self.scale = scale
         self.tilt: Any = 0.0  # added to the gradient in the parameters
-        self._last: tuple[bytes, np.ndarray] = (b"", np.empty(0))
+        self._known: dict[bytes, np.ndarray] = {}
 
     def sums(self, x: np.ndarray) -> np.ndarray:
         """The log-likelihood, followed by its gradient in the parameters."""
-        if self._last[0] != x.tobytes():
-            self._last = (x.tobytes(), self.scale * self.summed(block_sums.total, self.plan.params_at(x)))
-        return self._last[1]
+        if (key := x.tobytes()) not in self._known:
+            self._known[key] = self.scale * self.summed(block_sums.total, self.plan.params_at(x))
+        return self._known[key]
 
     def _flat(self, x: np.ndarray) -> np.ndarray:
         params = self.plan.params_at(x)
@@ -126,15 +133,28 @@ def _positive(precision: np.ndarray) -> np.ndarray:
 def _mended(
     hessian: np.ndarray, information: np.ndarray, bends: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """Put the whole's curvature in place of a sample's where that is least for its scores, and so most doubtful."""
-    root = _root(information)
-    values, vectors = np.linalg.eigh(root.T @ hessian @ root)
-    basis = root @ vectors
-    inner = np.diag(values)
-    exact = basis.T @ bends(basis[:, :_EXACT_DIRECTIONS])
-    inner[:, :_EXACT_DIRECTIONS], inner[:_EXACT_DIRECTIONS] = exact, exact.T
+    """Put the whole's curvature in place of a sample's where that is least for its scores, and so most doubtful.
+
+    It goes on, a few directions at a time, for as long as the sample would decide one that is nearly flat.
+    """
+    basis = _root(information)
+    inner = basis.T @ hessian @ basis
+    for known in range(0, len(inner), _DIRECTIONS_AT_ONCE):
+        values, vectors = np.linalg.eigh(inner)
+        rest = vectors[known:]
+        doubts, directions = np.linalg.eigh((rest / np.maximum(np.abs(values), 1e-10)) @ rest.T)
+        if known >= _EXACT_DIRECTIONS and values[0] > 0 and doubts[-1] < _MOST_DOUBT:
+            break
+        turn = block_diag(np.eye(known), directions[:, ::-1])
+        basis, inner = basis @ turn, turn.T @ inner @ turn
+        new = slice(known, known + _DIRECTIONS_AT_ONCE)
+        exact = basis.T @ bends(basis[:, new])
+        inner[:, new], inner[new] = exact, exact.T
+        inner = (inner + inner.T) / 2
+        if not np.isfinite(inner).all():
+            raise DataError("The density is not finite next to the maximum found. Check outliers in y.")
     back = np.linalg.inv(basis)
-    return back.T @ (inner + inner.T) @ back / 2
+    return back.T @ inner @ back
 
 
 def _without_profiled(count: int, hessian: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
@@ -147,38 +167,70 @@ def _without_profiled(count: int, hessian: np.ndarray, *others: np.ndarray) -> l
     return [onto @ matrix @ onto.T for matrix in (hessian, *others)]
 
 
+class _Search:
+    """The way from the maximum of the sample to that of the whole, and the curvature and scores there."""
+
+    def __init__(self, plan: RegisterPlan, passes: Passes) -> None:
+        share = passes.layout(plan.sample)
+
+        def of_sample(function: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
+            return function(*arguments, share)
+
+        self.plan = plan
+        self.sample, self.whole = _Objective(plan, of_sample), _Objective(plan, passes.sum)
+        self.enlarged = _Objective(plan, of_sample, plan.census.totals["people"] / share.weights.sum())
+        x = plan.first_point()
+        information = self.sample.scores(x, 0.1 * np.eye(len(x)))[0]
+        self.factor = _root(information)
+        self.start = self.sample.climb(x, information + np.eye(len(x)), _SAMPLE_GAIN, _SAMPLE_STEPS).x
+        if not np.isfinite(self.whole.sums(self.start)).all():
+            raise DataError(
+                "The fit of a sample gives someone in the register zero density. Check outliers in y."
+            )
+
+    def stand_in(self, x: np.ndarray) -> _Objective:
+        """The sample, enlarged, and tilted to the gradient of the whole, has nearly the curvature of the whole."""
+        self.enlarged.tilt = self.whole.sums(x)[1:] - self.enlarged.sums(x)[1:]
+        return self.enlarged
+
+    def errors(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Minus the Hessian, the variance of the gradient, and the information that the scores imply."""
+        if len(x) <= _MOST_EXACT:
+            information, noise = self.whole.scores(x, self.factor)
+            return self.whole.curvature(x, _root(information)), noise, information
+        stand_in = self.stand_in(x)
+        information, noise = stand_in.scores(x, self.factor)
+        guess = stand_in.curvature(x, self.factor)
+        return _mended(guess, information, partial(self.whole.bends, x)), noise, information
+
+    def direct(self, steps: int) -> tuple[Minimum, tuple[np.ndarray, ...]]:
+        """Take quasi-Newton steps from the sample's curvature. Return the maximum and its :meth:`errors`."""
+        guess = _positive(self.stand_in(self.start).curvature(self.start, self.factor))
+        found = self.whole.climb(self.start, guess, _GAIN, steps)
+        return found, self.errors(found.x)
+
+    def guided(self, steps: int) -> tuple[Minimum, tuple[np.ndarray, ...]]:
+        """The same where many parameters leave long, curved ridges. The curvature of the errors ends the search."""
+        root = _root(self.enlarged.scores(self.start, self.factor)[0])
+        with np.errstate(all="ignore"):
+            near, taken = guided_search(self.whole, self.stand_in, self.start, root, _NEAR_GAIN, steps)
+        errors = self.errors(near.x)
+        if not near.converged:
+            return near, errors
+        precision = _positive(errors[0])
+        found = self.whole.climb(near.x, precision, _GAIN, steps - taken)
+        move = found.x - near.x
+        return found, errors if move @ precision @ move < _SAME_ERRORS**2 else self.errors(found.x)
+
+
 def _maximise(plan: RegisterPlan, passes: Passes, max_passes: int) -> tuple[Peak, Sequence[str]]:
-    share = passes.layout(plan.sample)
-    scale = plan.census.totals["people"] / share.weights.sum()
-
-    def of_sample(function: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
-        return function(*arguments, share)
-
-    sample, whole = _Objective(plan, of_sample), _Objective(plan, passes.sum)
-    x = plan.first_point()
-    information = sample.scores(x, 0.1 * np.eye(len(x)))[0]
-    factor = _root(information)
-    x = sample.climb(x, information + np.eye(len(x)), _SAMPLE_GAIN, _SAMPLE_STEPS).x
-
-    # The sample, enlarged, and tilted to the gradient of the whole, has nearly the curvature of the whole.
-    stand_in = _Objective(plan, of_sample, scale)
-
-    def estimated_curvature(point: np.ndarray) -> np.ndarray:
-        stand_in.tilt = whole.sums(point)[1:] - stand_in.sums(point)[1:]
-        return stand_in.curvature(point, factor)
-
-    if not np.isfinite(whole.sums(x)).all():
-        raise DataError(
-            "The fit of a sample gives someone in the register zero density. Check outliers in y."
-        )
-    found = whole.climb(x, _positive(estimated_curvature(x)), _GAIN, max_passes)
+    search = _Search(plan, passes)
+    whole, many = search.whole, len(search.start) > _MOST_EXACT
+    climb = search.guided if many and plan.within is None else search.direct
+    found, (hessian, noise, information) = climb(max_passes)
     x, loglik = found.x, float(whole.sums(found.x)[0])
     value, gradient = whole(x)
-    sampled = ["the variance of the scores", "most of the curvature"] if len(x) > _MOST_EXACT else []
-    information, noise = (stand_in if sampled else whole).scores(x, factor)
-    hessian = _mended(estimated_curvature(x), information, partial(whole.bends, x)) if sampled else None
-    if hessian is None or not inverse_root(hessian)[1]:
-        hessian, sampled = whole.curvature(x, _root(information)), sampled[:1]
+    sampled = ["the variance of the scores", "most of the curvature"] if many else []
     hessian, noise, information = _without_profiled(plan.profiled, hessian, noise, information)
 
     kept = len(hessian)

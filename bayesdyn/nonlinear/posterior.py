@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial, reduce
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 from scipy.special import expit
@@ -39,6 +39,14 @@ _COARSE_NODES = 32
 _LAYOUT = ("grid", "effects", "shares", "groups", "steps", "batches", "blocks")  # the kernel's data after y
 
 
+class _Rows(NamedTuple):
+    """What the kernel needs of ``Spells``, beside their schedule."""
+
+    y: np.ndarray
+    weights: np.ndarray
+    with_zeros: bool
+
+
 class _Block(NamedTuple):
     """Knots (row, knot) and tail rates (group, 2), or the derivatives in them."""
 
@@ -66,10 +74,20 @@ class GridLikelihood:
     def __init__(self, template: NonlinearProcess, spells: Spells) -> None:
         self.template = template
         self.spells = spells
-        self.y = spells.widen(spells.y)
         self.volatilities = traits.volatilities(template.context).values
         self.count = template.functions.count
         self.blocks = (*BLOCKS, "effect") if template.functions.has_effect else BLOCKS
+
+    @cached_property
+    def y(self) -> np.ndarray:
+        """Earnings by person and date."""
+        return self.spells.widen(self.spells.y)
+
+    def compact(self) -> None:
+        """Keep only what :meth:`at` and :meth:`value_and_gradient` need, which is under a third of the memory."""
+        del self.arrays["cells"]
+        self.arrays["steps"] = self.arrays["steps"].astype(np.int32)
+        self.spells = cast(Spells, _Rows(self.spells.y, self.spells.weights, self.spells.with_zeros))
 
     def build(self, priors: Mapping[str, Prior], scope: "Scope") -> None:
         """Add the parameters and the observed variable ``y``, with eta integrated out."""
@@ -200,7 +218,8 @@ class GridLikelihood:
         return GridLoglik().by_person(*parameters, y.ravel()[data["cells"]], *layout, people=y.shape[0])
 
     def _call_kernel(self, parameters: list[np.ndarray], weights: np.ndarray) -> tuple[np.ndarray, ...]:
-        *layout, blocks = (self.arrays[name] for name in _LAYOUT)
+        *layout, steps, batches, blocks = (self.arrays[name] for name in _LAYOUT)
+        layout += [steps.astype(np.int64, copy=False), batches]
 
         def of_blocks(start: int, stop: int) -> tuple[np.ndarray, ...]:
             own = blocks[start : stop + 1]  # the values of other people are then 0
@@ -243,7 +262,7 @@ class GridLikelihood:
     def at(self, params: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return each person's log-likelihood."""
         parameters = self._parameters(self.arrays, params, np)[0]
-        return self._call_kernel(parameters, np.zeros(len(self.y)))[0]
+        return self._call_kernel(parameters, np.zeros(len(self.spells.weights)))[0]
 
     def information(self, density: Density, x: np.ndarray) -> np.ndarray:
         """Return the outer product of people's scores plus the prior's precision, which is diagonal."""

@@ -22,6 +22,7 @@ class _Share:
         spells = Spells(panel, template.context)
         self.weights = spells.weights = weights.reindex(spells.ids).to_numpy()
         self.likelihood = GridLikelihood(template, spells)
+        self.likelihood.compact()
 
     def by_person(self, params: Params) -> np.ndarray:
         return self.likelihood.at(params)

@@ -2,14 +2,19 @@
 
 import os
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import bayesdyn as bd
+from bayesdyn.data import census
 from bayesdyn.inference import block_sums, register, register_fit
 from bayesdyn.inference.workers import run_tasks
+from bayesdyn.mixture.context import records_of
+from bayesdyn.nonlinear.context import make_context
+from bayesdyn.nonlinear.spells import Spells
 
 PEOPLE, YEARS = 4000, 7
 OPTIONS = {"y": "pay", "log": True, "zeros": "keep", "weights": "w"}
@@ -146,6 +151,50 @@ def test_the_fit_is_the_same_on_a_cluster(blocks):
 
 
 @pytest.mark.slow
+def test_a_worker_of_a_cluster_that_dies_in_a_pass_changes_nothing(blocks, tmp_path):
+    from distributed import Client
+
+    died, reading = tmp_path / "died", block_sums._on_block
+
+    def fatal(*arguments):
+        if block_sums._cache and not died.exists():  # so that it takes blocks with it
+            died.write_text(str(os.getpid()))
+            os._exit(1)
+        return reading(*arguments)
+
+    def doomed(function, tasks, workers, label):
+        return run_tasks(
+            partial(fatal, *function.args) if label == "Pass 2" else function, tasks, workers, label
+        )
+
+    model = bd.ErrorComponents.canonical()
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with Client(**options) as client, pytest.MonkeyPatch.context() as patch:
+        before = client.run(os.getpid).values()
+        patch.setattr(block_sums, "run_tasks", doomed)
+        spread = model.fit(blocks, method="ml", seed=1, workers=client)
+    assert int(died.read_text()) in before
+    alone = model.fit(blocks, method="ml", seed=1)
+    pd.testing.assert_frame_equal(spread.summary(), alone.summary(), check_exact=True)
+
+
+@pytest.mark.parametrize("with_zeros", [False, True])
+@pytest.mark.parametrize("rule", census.RULES)
+def test_people_have_the_same_weights_in_blocks_as_in_memory(path, tmp_path, rule, with_zeros):
+    frame = pd.read_parquet(path).query("id < 600")
+    low = frame.groupby("id")["pay"].transform("mean") < 1 if rule == "first" else frame["id"] % 2
+    frame["w"] *= 1 + low * (frame["year"] - 2000)  # as where weights make up for attrition
+    frame.to_parquet(tmp_path / "a.parquet")
+    panel = bd.read_panel(frame, **OPTIONS)
+    whole = census.take(bd.read_blocks(tmp_path / "a.parquet", rows=2000, **OPTIONS), 10**6, 1, with_zeros)
+    assert whole.rule == rule
+    expected = census.own_weights(census.rows_of(panel, with_zeros))[rule] / whole.mean_weight
+    spells = Spells(panel, make_context(panel, "gaps", 1, with_zeros))
+    for people in (spells, records_of(panel, with_zeros, True)):
+        np.testing.assert_allclose(people.weights, expected[people.ids])
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "method"),
     [
@@ -176,6 +225,5 @@ def test_with_many_parameters_the_errors_rest_on_the_sample(path, blocks, monkey
 def test_the_mixture_filters_bias_is_removed_over_blocks(path, blocks):
     model = bd.MixtureShocks(2, 1, volatility=False, nonemployment=True)
     ours, whole = (model.fit(data, seed=1) for data in (blocks, bd.read_panel(path, **OPTIONS)))
-    # Each has its own 16 simulated panels, so they differ by chance, with an s.d. of 0.35 standard errors.
-    assert_same_fit(ours, whole, within=3 * 0.35)
+    assert_same_fit(ours, whole)
     assert any("bias was found by simulation" in note for note in ours.notes)
