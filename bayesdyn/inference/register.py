@@ -1,7 +1,7 @@
 """MAP and maximum likelihood over the blocks of a register.
 
 A random sample of the people gives the start and the curvature. Quasi-Newton steps on the gradient of the whole, one
-pass each, then find the maximum of the whole. With many parameters the sample also guides each step.
+pass each, then find the maximum of the whole.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,7 +22,6 @@ from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.inference import block_sums
 from bayesdyn.inference.block_sums import BlockShare, Passes, ravel
 from bayesdyn.inference.distance import Minimum, QuasiNewton, minimise
-from bayesdyn.inference.guided_search import guided_search
 from bayesdyn.inference.mode import Mode, curvature, inverse_root
 from bayesdyn.inference.register_plan import Peak, RegisterPlan
 
@@ -30,8 +29,6 @@ if TYPE_CHECKING:
     from bayesdyn.inference.bayesian import BayesianModel
 
 _GAIN = 5e-4  # in log density, so that no estimate is 0.03 of a plain standard error from the maximum
-_NEAR_GAIN = 0.02
-_SAME_ERRORS = 1.0  # in standard errors: how far from the maximum its curvature and scores may be taken
 _SAMPLE_GAIN = 0.05
 _SAMPLE_STEPS = 150
 _MOST_PASSES = 200
@@ -203,31 +200,17 @@ class _Search:
         guess = stand_in.curvature(x, self.factor)
         return _mended(guess, information, partial(self.whole.bends, x)), noise, information
 
-    def direct(self, steps: int) -> tuple[Minimum, tuple[np.ndarray, ...]]:
-        """Take quasi-Newton steps from the sample's curvature. Return the maximum and its :meth:`errors`."""
+    def climb(self, steps: int) -> Minimum:
+        """Take quasi-Newton steps on the whole, from the sample's maximum and curvature."""
         guess = _positive(self.stand_in(self.start).curvature(self.start, self.factor))
-        found = self.whole.climb(self.start, guess, _GAIN, steps)
-        return found, self.errors(found.x)
-
-    def guided(self, steps: int) -> tuple[Minimum, tuple[np.ndarray, ...]]:
-        """The same where many parameters leave long, curved ridges. The curvature of the errors ends the search."""
-        root = _root(self.enlarged.scores(self.start, self.factor)[0])
-        with np.errstate(all="ignore"):
-            near, taken = guided_search(self.whole, self.stand_in, self.start, root, _NEAR_GAIN, steps)
-        errors = self.errors(near.x)
-        if not near.converged:
-            return near, errors
-        precision = _positive(errors[0])
-        found = self.whole.climb(near.x, precision, _GAIN, steps - taken)
-        move = found.x - near.x
-        return found, errors if move @ precision @ move < _SAME_ERRORS**2 else self.errors(found.x)
+        return self.whole.climb(self.start, guess, _GAIN, steps)
 
 
 def _maximise(plan: RegisterPlan, passes: Passes, max_passes: int) -> tuple[Peak, Sequence[str]]:
     search = _Search(plan, passes)
     whole, many = search.whole, len(search.start) > _MOST_EXACT
-    climb = search.guided if many and plan.within is None else search.direct
-    found, (hessian, noise, information) = climb(max_passes)
+    found = search.climb(max_passes)
+    hessian, noise, information = search.errors(found.x)
     x, loglik = found.x, float(whole.sums(found.x)[0])
     value, gradient = whole(x)
     sampled = ["the variance of the scores", "most of the curvature"] if many else []
