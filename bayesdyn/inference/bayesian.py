@@ -167,8 +167,8 @@ class BayesianModel[P: Process](Model[P]):
         draws, tune, chains
             Draws kept and tuning steps in each chain, and the number of chains. By default 4 chains tune
             for 400 steps, unless the model's page says otherwise. At most a million draws are kept in all.
-            ``draws="auto"`` goes on until the checks pass, up to 10,000 a chain. It tries short Hamiltonian paths
-            with an accept step, and turns to NUTS if they diverge or mix slowly. ``fit.method`` says which ran.
+            ``draws="auto"`` goes on until the checks pass, up to 10,000 a chain. It tries faster samplers
+            first, and turns to NUTS if they diverge, mix slowly or are biased. ``fit.method`` says which ran.
         seed
             Fixes the result for any ``cores``.
         cores

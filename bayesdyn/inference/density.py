@@ -108,18 +108,6 @@ class GraphDensity:
             value, gradient = self._function(np.ascontiguousarray(x, dtype=float))
         return float(value), np.array(gradient)
 
-    def whitened(
-        self, centre: np.ndarray, factor: np.ndarray
-    ) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
-        """Return the compiled density as a function of ``z``, where ``x = centre + factor @ z``."""
-        function = self._function
-
-        def density(z: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = function(centre + factor.dot(z))
-            return float(value), gradient.dot(factor)
-
-        return density
-
     @cached_property
     def _prior(self) -> Function:
         outputs = self._with_gradient(self.model.logp(vars=self.model.free_RVs))

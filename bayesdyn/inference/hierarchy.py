@@ -124,12 +124,3 @@ class Hierarchy:
         ) / _COMPLEX_STEP
         gradient[self.parts[2]] = ((pulls - inwards) * pooled.scale).ravel()
         return float(value), gradient
-
-    def whitened(self, centre: np.ndarray, factor: np.ndarray) -> LogDensity:
-        """Return the density as a function of ``z``, where the vector is ``centre + factor @ z``."""
-
-        def density(z: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = self(centre + factor @ z)
-            return value, gradient @ factor
-
-        return density

@@ -16,13 +16,15 @@ from bayesdyn.inference.mode import LogDensity
 
 MOST_STEPS = 32  # in a path
 _PATH = (1.2, 2.2)  # the range of its length, around pi / 2
-_DIVERGENCE = 1000.0  # an error in energy, as in NUTS
+DIVERGENCE = 1000.0  # an error in energy, as in NUTS
 _SETTLING = 10  # first draws, from which the metric learns nothing
 _LEARNING = 0.7  # the share of tuning after which the metric is learnt
 _PRIOR_DRAWS = 0.25  # for each dimension: the weight of the first whitening in the learnt one
 
 
-class _Draw(NamedTuple):
+class Draw(NamedTuple):
+    """A point of a chain, and how it was reached."""
+
     z: np.ndarray
     gradient: np.ndarray
     lp: float
@@ -30,6 +32,7 @@ class _Draw(NamedTuple):
     diverging: bool = False
     n_steps: int = 0
     acceptance_rate: float = 1.0
+    energy_error: float = 0.0  # a step's mean square for each dimension, where there is no accept step
 
 
 def learnt_root(points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
@@ -49,8 +52,10 @@ def learnt_root(points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     return power(inverse @ power(root @ spread @ root, 0.5) @ inverse, 0.5)
 
 
-class _Chain:
+class Chain:
     """One chain. Its momenta are standard normal in the coordinates ``root``."""
+
+    statistics: tuple[str, ...] = ("diverging", "energy", "n_steps", "lp")
 
     def __init__(
         self, density: LogDensity, size: int, rng: np.random.Generator, stop: threading.Event
@@ -62,11 +67,9 @@ class _Chain:
         self.step = size**-0.25
         z = rng.uniform(-1, 1, size)
         lp, gradient = density(z)
-        self.last = _Draw(z, gradient, lp)
+        self.last = Draw(z, gradient, lp)
 
-    def _move(self) -> _Draw:
-        if self.stop.is_set():
-            raise KeyboardInterrupt
+    def _move(self) -> Draw:
         rng, root, start = self.rng, self.root, self.last
         step = self.step * rng.uniform(0.8, 1.2)
         count = int(np.clip(round(rng.uniform(*_PATH) / step), 1, MOST_STEPS))
@@ -80,27 +83,40 @@ class _Chain:
             force = gradient @ root
             momentum = momentum + step / 2 * force
             error = momentum @ momentum / 2 - lp - energy
-            if diverging := not error < _DIVERGENCE:
+            if diverging := not error < DIVERGENCE:
                 break
         chance = 0.0 if diverging else float(np.exp(-max(error, 0.0)))
         end = (
-            _Draw(z, gradient, lp, energy + error) if rng.random() < chance else start._replace(energy=energy)
+            Draw(z, gradient, lp, energy + error) if rng.random() < chance else start._replace(energy=energy)
         )
-        self.last = end._replace(diverging=diverging, n_steps=count, acceptance_rate=chance)
-        return self.last
+        return end._replace(diverging=diverging, n_steps=count, acceptance_rate=chance)
 
-    def draw(self, count: int) -> list[_Draw]:
+    def _room(self, draw: Draw, target: float) -> float:
+        """By how much a draw suggests that the log of the step may grow."""
+        return draw.acceptance_rate - target
+
+    @staticmethod
+    def is_accurate(z: np.ndarray, gradients: np.ndarray, statistics: xr.Dataset) -> bool:
+        """Whether the sampler's own bias is negligible. With an accept step it has none."""
+        return True
+
+    def draw(self, count: int) -> list[Draw]:
+        """Go on for so many draws."""
+        draws = []
         with np.errstate(all="ignore"):
-            return [self._move() for _ in range(count)]
+            for _ in range(count):
+                if self.stop.is_set():
+                    raise KeyboardInterrupt
+                self.last = self._move()
+                draws.append(self.last)
+        return draws
 
-    def tune(self, count: int, target: float) -> list[_Draw]:
-        """Move the log of the step towards the target rate of acceptance, and end at its mean in the second half."""
+    def tune(self, count: int, target: float) -> list[Draw]:
+        """Move the log of the step towards its target, and end at its mean in the second half."""
         draws, steps = [], []
         for number in range(count):
             draws += self.draw(1)
-            self.step = min(
-                self.step * np.exp((draws[-1].acceptance_rate - target) / np.sqrt(number + 2)), 1.0
-            )
+            self.step = min(self.step * np.exp(self._room(draws[-1], target) / np.sqrt(number + 2)), 1.0)
             steps.append(np.log(self.step))
         self.step = float(np.exp(np.mean(steps[count // 2 :])))
         return draws
@@ -110,14 +126,20 @@ class Chains:
     """Tuned chains that can be continued. Each has its own random stream, so ``cores`` changes nothing."""
 
     def __init__(
-        self, density: LogDensity, size: int, rng: np.random.Generator, chains: int, cores: int
+        self,
+        density: LogDensity,
+        size: int,
+        rng: np.random.Generator,
+        chains: int,
+        cores: int,
+        kind: type[Chain] = Chain,
     ) -> None:
         self._stop = threading.Event()
-        self._chains = [_Chain(density, size, own, self._stop) for own in rng.spawn(chains)]
+        self._chains = [kind(density, size, own, self._stop) for own in rng.spawn(chains)]
         self._cores = cores
-        self._draws: list[list[_Draw]] = [[] for _ in range(chains)]
+        self._draws: list[list[Draw]] = [[] for _ in range(chains)]
 
-    def _each(self, work: Callable[[_Chain], list[_Draw]]) -> list[list[_Draw]]:
+    def _each(self, work: Callable[[Chain], list[Draw]]) -> list[list[Draw]]:
         with ThreadPoolExecutor(self._cores) as threads:
             try:
                 return list(threads.map(work, self._chains))
@@ -148,11 +170,17 @@ class Chains:
         more = count - len(self._draws[0])
         for own, new in zip(self._draws, self._each(lambda chain: chain.draw(more)), strict=True):
             own += new
+        return self._field("z"), self._statistics()
 
-        def field(name: str) -> np.ndarray:
-            return np.array([[getattr(draw, name) for draw in own] for own in self._draws])
+    def is_accurate(self) -> bool:
+        """Whether the draws so far show no bias of the sampler's own."""
+        return self._chains[0].is_accurate(self._field("z"), self._field("gradient"), self._statistics())
 
-        statistics = {name: field(name) for name in ("diverging", "energy", "n_steps", "lp")}
+    def _field(self, name: str) -> np.ndarray:
+        return np.array([[getattr(draw, name) for draw in own] for own in self._draws])
+
+    def _statistics(self) -> xr.Dataset:
+        statistics = {name: self._field(name) for name in self._chains[0].statistics}
         statistics["step_size"] = np.full(statistics["lp"].shape, self._chains[0].step)
-        coords = {"chain": np.arange(len(self._chains)), "draw": np.arange(count)}
-        return field("z"), xr.Dataset({k: (("chain", "draw"), v) for k, v in statistics.items()}, coords)
+        coords = {"chain": np.arange(len(self._chains)), "draw": np.arange(len(self._draws[0]))}
+        return xr.Dataset({k: (("chain", "draw"), v) for k, v in statistics.items()}, coords)

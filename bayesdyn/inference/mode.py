@@ -54,6 +54,16 @@ def inverse_root(precision: np.ndarray) -> tuple[np.ndarray, bool]:
     return root / scale[:, None], bool(values[0] > 1e-10)
 
 
+def whitened(density: LogDensity, centre: np.ndarray, factor: np.ndarray) -> LogDensity:
+    """Return a density as a function of ``z``, where ``x = centre + factor @ z``."""
+
+    def of_z(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = density(centre + factor.dot(z))
+        return value, gradient.dot(factor)
+
+    return of_z
+
+
 def curvature(
     density: LogDensity, x: np.ndarray, basis: np.ndarray, step: float, gradient: np.ndarray | None = None
 ) -> np.ndarray:

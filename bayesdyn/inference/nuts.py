@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesdyn.core.bands import flatten
 from bayesdyn.inference import progress
-from bayesdyn.inference.density import GraphDensity
+from bayesdyn.inference.mode import LogDensity, whitened
 
 type Draws = int | Literal["auto"]
 
@@ -40,7 +40,7 @@ class SamplerSettings(NamedTuple):
 
 
 def run_nuts(
-    density: GraphDensity,
+    density: LogDensity,
     centre: np.ndarray,
     factor: np.ndarray,
     rng: np.random.Generator,
@@ -56,10 +56,10 @@ def run_nuts(
     from nutpie.compiled_pyfunc import from_pyfunc
 
     size = len(centre)
-    whitened = density.whitened(centre, factor)
+    in_z = whitened(density, centre, factor)
     model = from_pyfunc(
         size,
-        make_logp_fn=lambda: whitened,
+        make_logp_fn=lambda: in_z,
         make_expand_fn=lambda *_: lambda z: {"z": z},
         expanded_dtypes=[np.dtype(float)],
         expanded_shapes=[(size,)],

@@ -6,7 +6,7 @@ Bate, 2007), and the groups are pooled after that.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from bayesdyn.inference import calibration, nuts, sampling
 from bayesdyn.inference.compilation import AS_WRITTEN
 from bayesdyn.inference.density import GraphDensity
 from bayesdyn.inference.hierarchy import Hierarchy, Member
+from bayesdyn.inference.mode import whitened
 from bayesdyn.inference.posterior import KeyQuantities, Posterior, shortfall_of
 from bayesdyn.inference.problem import Problem
 
@@ -53,7 +54,7 @@ class _Group(Posterior):
     def member(self) -> Member:
         graph = GraphDensity(self.model, self.problem.starts[0], compiled=True, without=self.names)
         centre, root = self.mode.x, self.widening @ self.mode.factor
-        widened = graph.whitened(centre - self.narrowing @ centre, self.narrowing)
+        widened = whitened(graph, centre - self.narrowing @ centre, self.narrowing)
         return Member(widened, centre, root @ root.T, self.pooled)
 
     def prior_moments(self) -> tuple[np.ndarray, np.ndarray]:
@@ -134,7 +135,7 @@ def sample(
 
     # The spread of a few groups is far from normal.
     (population, checked), sampler = sampling.sample(
-        cast(GraphDensity, joint),
+        joint,
         start,
         np.eye(len(start)),
         run.draws_rng(),

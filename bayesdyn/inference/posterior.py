@@ -116,12 +116,21 @@ class Posterior:
             found = self._checked(points, statistics, key, known)
             return (found, points), shortfall_of(found)
 
-        (estimate, points), sampler = sampling.sample(
-            self._graph, centre, factor, run.draws_rng(), settings, judge
-        )
+        (estimate, points), sampler = self._run_sampler(centre, factor, run.draws_rng(), settings, judge)
         sampling.record(estimate, sampler, settings)
         self._calibrate(estimate, points, robust)
         return self._finish(estimate)
+
+    def _run_sampler[T](
+        self,
+        centre: np.ndarray,
+        factor: np.ndarray,
+        rng: np.random.Generator,
+        settings: nuts.SamplerSettings,
+        judge: sampling.Judge[T],
+    ) -> tuple[T, str]:
+        """A subclass may sample in other coordinates, if it hands ``judge`` the density's own."""
+        return sampling.sample(self.density, centre, factor, rng, settings, judge)
 
     def adopt(self, trace: xr.DataTree, key: KeyQuantities, robust: bool) -> Estimate:
         """Take the draws of a user's own sampler."""

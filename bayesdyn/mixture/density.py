@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from scipy.special import betaln, expit, log_expit, logit
 
 from bayesdyn.core.priors import Prior
-from bayesdyn.inference.mode import LogDensity
 from bayesdyn.mixture import parameters
 from bayesdyn.mixture.posterior import MixtureLikelihood
 
@@ -75,6 +74,10 @@ class MixtureDensity:
         parts = zip(self.free.items(), np.split(points, self.cuts, axis=-1), strict=True)
         return [(name, free, part.reshape(points.shape[:-1] + free.shape)) for (name, free), part in parts]
 
+    def position(self, name: str) -> int:
+        """Return the place of a scalar free variable in the vector."""
+        return int([0, *self.cuts][list(self.free).index(name)])
+
     def unconstrain(self, values: Mapping[str, ArrayLike]) -> np.ndarray:
         """Return the vector of some values. One that its prior rules out goes to the middle of its scale."""
         with np.errstate(all="ignore"):
@@ -125,10 +128,3 @@ class Adjusted:
                 gradient - (1 - self.prior_share) * d_prior,
             )
         return value + np.sum(self.tilt * (x - self.centre)), gradient + self.tilt
-
-    def whitened(self, centre: np.ndarray, factor: np.ndarray) -> LogDensity:
-        def density(z: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = self(centre + factor @ z)
-            return value, gradient @ factor
-
-        return density

@@ -33,7 +33,7 @@ def computation(fit: Fit) -> str:
     if fit.draws_kind != "posterior" or "diagnostics" not in fit.tables:
         return "Computation: the estimator converged."
     table = fit.tables["diagnostics"]
-    diverged = "no draw diverged, " if fit.method in ("nuts", "hmc") else ""
+    diverged = "no draw diverged, " if fit.method in ("nuts", "hmc", "mclmc") else ""
     return (
         f"Computation: {diverged}the chains agree (R-hat at most {table['r_hat'].max():.3f}), "
         f"and every parameter has at least {table['ess_bulk'].min():,.0f} effective draws."
@@ -166,7 +166,7 @@ def write_report(fit: Fit, path: PathLike, export: PathLike | None = None) -> Pa
     page.heading("To reproduce this")
     versions = ", ".join(f"{name} {version}" for name, version in fit.provenance["versions"].items())
     page.facts(settings(fit) | {"versions": versions})
-    if fit.method in ("map", "nuts", "hmc", "mcmc", "approximate") and fit.data is not None:
+    if fit.method in ("map", "nuts", "hmc", "mclmc", "mcmc", "approximate") and fit.data is not None:
         page.heading("Priors", 3)
         page.facts({name: repr(prior) for name, prior in fit.model.priors_for(fit.data).items()})
     return page.write()

@@ -16,6 +16,7 @@ _METHODS = {
     "em": "stochastic EM",
     "gmm": "the generalised method of moments",
     "hmc": "posterior sampling (HMC)",
+    "mclmc": "posterior sampling (MCLMC)",
     "map": "the posterior mode (MAP)",
     "mcmc": "posterior sampling (MCMC)",
     "md": "minimum distance",

@@ -7,19 +7,10 @@ from scipy import special
 
 import bayesdyn as bd
 from bayesdyn.core import threads
-from bayesdyn.inference import hmc, nuts, sampling
+from bayesdyn.inference import hmc, mclmc, nuts, sampling
+from bayesdyn.inference.mode import whitened
 
 SETTINGS = nuts.SamplerSettings("auto", tune=200, chains=2, cores=1, target_accept=0.8)
-
-
-class Stated:
-    """A density that is given in the sampler's own coordinates."""
-
-    def __init__(self, function):
-        self.function = function
-
-    def whitened(self, centre, factor):
-        return self.function
 
 
 def judge(points, statistics):
@@ -29,7 +20,7 @@ def judge(points, statistics):
 
 def sample(function, size, settings=SETTINGS):
     rng = np.random.default_rng(1)
-    return sampling.sample(Stated(function), np.zeros(size), np.eye(size), rng, settings, judge)
+    return sampling.sample(function, np.zeros(size), np.eye(size), rng, settings, judge)
 
 
 def log_gammas(shape):
@@ -59,6 +50,36 @@ def test_it_stops_when_the_verdict_passes_whatever_the_cores():
     assert sampler == "hmc" and not problems and points.shape[1] < 2000
     again = sample(log_gammas(np.full(12, 8.0)), 12, SETTINGS._replace(cores=2))[0][0]
     np.testing.assert_array_equal(points, again)
+
+
+@pytest.mark.slow
+def test_many_dimensions_go_to_the_microcanonical_sampler_whose_bias_is_within_its_bound():
+    shape = np.geomspace(3, 50, 60)
+    sd = np.sqrt(special.polygamma(1, shape))
+    density = whitened(log_gammas(shape), np.log(shape), np.diag(shape**-0.5))
+    (_, problems), sampler = sample(density, 60)
+    assert sampler == "mclmc" and not problems
+    chains = hmc.Chains(density, 60, np.random.default_rng(1), 2, 1, mclmc.MicrocanonicalChain)
+    assert chains.tune(120, 0.8)
+    z, statistics = chains.up_to(3000)
+    x = np.log(shape) + z.reshape(-1, 60) / np.sqrt(shape)
+    assert np.sqrt(np.mean((x.std(axis=0) / sd - 1) ** 2)) < mclmc.bias_bound(statistics) < mclmc.MOST_BIAS
+    np.testing.assert_allclose((x.mean(axis=0) - special.digamma(shape)) / sd, 0, atol=0.1)
+
+
+def test_a_microcanonical_sampler_that_cannot_bound_its_bias_gives_way(monkeypatch):
+    monkeypatch.setattr(mclmc, "_TUNED_ERROR", 0.02)  # steps that are too long
+    (points, problems), sampler = sample(lambda z: (-z @ z / 2, -z), 60)
+    assert sampler == "hmc" and not problems
+    assert points.std() == pytest.approx(1, abs=0.01)
+
+
+def test_a_bias_in_one_coordinate_is_found_although_the_energy_hides_it():
+    z = np.random.default_rng(0).normal(size=(2, 1000, 100))
+    statistics = xr.Dataset({"energy_error": (("chain", "draw"), np.full((2, 1000), 1e-3))})
+    assert mclmc.MicrocanonicalChain.is_accurate(z, -z, statistics)
+    z[..., 7] *= 1.25
+    assert not mclmc.MicrocanonicalChain.is_accurate(z, -z, statistics)
 
 
 def test_it_turns_to_nuts_where_short_paths_cannot_cross_the_posterior():
