@@ -51,7 +51,7 @@ def commands(page):
 
 
 def runnable(words):
-    """Whether a command is an example, not a synopsis. The demo takes minutes, and ``.ci/run`` runs it."""
+    """Whether a command is an example, not a synopsis. The demo takes minutes, and ``.ci/wheel`` runs it."""
     synopsis = any(re.fullmatch(r"MODEL|FIT(\.\.\.)?|\[--.*", word) for word in words)
     return words[0] == "bayesdyn" and len(words) > 2 and words[1] != "demo" and not synopsis
 
@@ -158,7 +158,7 @@ def test_no_block_escapes_these_tests():
         "sh",
     }
     assert {words[0] for _, words in COMMANDS} == set(PROGRAMS)
-    assert "bayesdyn demo" in (ROOT / ".ci" / "run").read_text("utf-8")
+    assert "bayesdyn demo" in (ROOT / ".ci" / "wheel").read_text("utf-8")
 
 
 def test_commands_name_scripts_that_exist():
