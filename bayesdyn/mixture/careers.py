@@ -10,6 +10,7 @@ from bayesdyn.core.covariates import centred_terms
 from bayesdyn.data.errors import DataError, check_choice
 from bayesdyn.data.formula import named_columns
 from bayesdyn.data.panel import MAX_PERIODS, Panel
+from bayesdyn.data.regression import least_squares
 from bayesdyn.mixture.context import MixtureContext, partial_marks, records_of
 from bayesdyn.moments.spells import KINDS
 
@@ -181,6 +182,15 @@ class Careers:
     def in_records(self, by_step: np.ndarray) -> np.ndarray:
         """Pick each record's value from an array by person and step."""
         return by_step[self.records.person, self.step]
+
+    def regression_on_t(self) -> np.ndarray:
+        """Return the weighted regression of y on 1, t and its square, among those who work."""
+        records = self.records
+        y = records.frame["y"].to_numpy()
+        works = np.isfinite(y)
+        t = self.classes.t[self.in_records(self.kinds)][works]
+        weights = records.weights[records.person][works]
+        return least_squares(y[works], t[:, None] ** np.arange(3), weights).coefficients
 
     def first_steps(self) -> np.ndarray:
         """By date and person, the cell of her first step in it, as :meth:`totals` takes them; anything in a gap."""

@@ -1,21 +1,38 @@
 """The statistics on which a mixture fit's answers rest."""
 
-from typing import TYPE_CHECKING
-
+from bayesdyn.core.caution import Remedy
 from bayesdyn.core.checks import Check
+from bayesdyn.mixture.process import MixtureProcess
 from bayesdyn.moments import variances
 from bayesdyn.moments.arrays import PanelArrays
 from bayesdyn.moments.dynamics import OwnVolatility, StillOut, Unchanged
 
-if TYPE_CHECKING:
-    from bayesdyn.mixture.model import MixtureShocks
-
 _SPELL_YEARS = 5
 
 
-def against_data(model: "MixtureShocks", arrays: PanelArrays) -> list[Check]:
-    """Return the checks of a specification, each with the options that may remove a miss."""
-    panel = arrays.panel
+def _of_profile(process: MixtureProcess, arrays: PanelArrays) -> Check:
+    """Own volatility weights the calmest people most, and pay that is carried over can outweigh all the rest."""
+    model = process.model
+    if model.nonemployment or model.partial_years or model.varying:  # a regression is then not the profile
+        remedy: Remedy = {"volatility": False}
+    else:
+        regression = process.filter(arrays.panel).careers.regression_on_t()
+        remedy = {"fixed": {**model.fixed, "profile": [float(f"{value:.4g}") for value in regression]}}
+    return Check(
+        "mean_profile",
+        variances.means_by_third_of_age(arrays),
+        "The profile follows the commonest changes in y and not their mean, so forecasts and chains are off by as much"
+        + ", and so may be the chance of no earnings" * model.nonemployment
+        + ".",
+        [] if "profile" in model.fixed else [remedy],
+        "Remove the age profile with residualize, and hold it at zero with fixed={'profile': 0}.",
+        explained_by=[] if model.long_spells else ["long_spells"],
+    )
+
+
+def against_data(process: MixtureProcess, arrays: PanelArrays, by_likelihood: bool) -> list[Check]:
+    """Return the checks of a process, each with the options that may remove a miss."""
+    model, panel = process.model, arrays.panel
     unchanged = Check(
         "unchanged_pay",
         [Unchanged(1)],
@@ -46,4 +63,5 @@ def against_data(model: "MixtureShocks", arrays: PanelArrays) -> list[Check]:
         otherwise="If the miss changes sign with age, let the shocks' s.d. vary with it. Otherwise, for questions "
         "about variances, use ErrorComponents, which fits these moments.",
     )
-    return [unchanged, *([spells] if model.nonemployment else []), volatility, dispersion]
+    profile = [_of_profile(process, arrays)] if by_likelihood else []
+    return [unchanged, *([spells] if model.nonemployment else []), *profile, volatility, dispersion]

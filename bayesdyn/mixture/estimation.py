@@ -4,13 +4,15 @@ from dataclasses import replace
 from typing import Self, cast
 
 import numpy as np
+import xarray as xr
 
 from bayesdyn.core import bands
 from bayesdyn.core.caution import Caution
 from bayesdyn.core.estimate import Estimate
 from bayesdyn.core.run import Run
-from bayesdyn.inference import statement
+from bayesdyn.inference import sampling, statement
 from bayesdyn.inference.mode import Density, Mode, find_mode, inverse_root
+from bayesdyn.inference.nuts import SamplerSettings
 from bayesdyn.inference.posterior import Posterior
 from bayesdyn.inference.register_plan import PRIOR_IN_ML
 from bayesdyn.mixture import simulation
@@ -19,7 +21,9 @@ from bayesdyn.mixture.filtering import MOST_COMPONENTS, MOST_NODES, MixtureFilte
 from bayesdyn.mixture.parameters import SHOCKS
 from bayesdyn.mixture.posterior import SIMULATED_PANELS, MixtureLikelihood, Units
 from bayesdyn.mixture.process import MixtureProcess
+from bayesdyn.mixture.variance_share import VarianceShare
 
+_TRADING_OFF = ("sd_initial", "sd_alpha")
 _SCORING_STEPS = 25
 _LONGEST_STEP = 1.0  # on the unconstrained scale
 _SMALL_GAIN = 0.05  # in log density
@@ -71,6 +75,34 @@ class Corrected(Posterior):
         with np.errstate(all="ignore"):
             nearer = [self._scored(start, min(max_iterations, _SCORING_STEPS)) for start in starts]
         return super().modes_from(nearer, max_iterations)
+
+    def _straightened(self, centre: np.ndarray, factor: np.ndarray) -> VarianceShare | None:
+        """The coordinates in which to draw, if both variances of the trade-off are estimated."""
+        if not set(_TRADING_OFF) <= set(self.likelihood.priors):
+            return None
+        return VarianceShare(self.density, centre, factor, *map(self._graph.position, _TRADING_OFF))
+
+    def _approximate_draws(self, noise: np.ndarray, estimate: Estimate) -> np.ndarray:
+        straight = None if self.mode.problems else self._straightened(self.mode.x, self.mode.factor)
+        if straight is None:
+            return super()._approximate_draws(noise, estimate)
+        return straight.points(straight.centre + noise @ straight.factor.T)
+
+    def _run_sampler[T](
+        self,
+        centre: np.ndarray,
+        factor: np.ndarray,
+        rng: np.random.Generator,
+        settings: SamplerSettings,
+        judge: sampling.Judge[T],
+    ) -> tuple[T, str]:
+        if (straight := self._straightened(centre, factor)) is None:
+            return super()._run_sampler(centre, factor, rng, settings, judge)
+
+        def in_own_coordinates(points: np.ndarray, statistics: xr.Dataset) -> tuple[T, float]:
+            return judge(straight.points(points), statistics)
+
+        return sampling.sample(straight, straight.centre, straight.factor, rng, settings, in_own_coordinates)
 
     def _scored(self, x: np.ndarray, steps: int) -> np.ndarray:
         """Take Newton's steps with the scores' outer product for the curvature, for as long as they gain much."""

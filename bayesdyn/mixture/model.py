@@ -294,7 +294,7 @@ class MixtureShocks(BayesianModel[MixtureProcess]):
         )
 
     def checks(self, fit: Fit[MixtureProcess], arrays: PanelArrays) -> list[Check]:
-        return checks.against_data(self, arrays)
+        return checks.against_data(fit.process, arrays, by_likelihood=fit.method != "smm")
 
     def key_quantities(self, process: MixtureProcess) -> Mapping[str, xr.DataArray]:
         return {

@@ -10,7 +10,6 @@ import xarray as xr
 
 from bayesdyn.core.priors import Prior
 from bayesdyn.data.panel import Panel
-from bayesdyn.data.regression import least_squares
 from bayesdyn.inference.mode import Density, Mode
 from bayesdyn.inference.problem import Problem, Search
 from bayesdyn.mixture import parameters, simulation, table
@@ -82,12 +81,10 @@ class MixtureLikelihood:
     def _naive_start(self) -> dict[str, np.ndarray]:
         """Symmetric shocks of a usual size, about the profile of those who work."""
         careers, units = self.filter.careers, Units.of(self.panel)
-        y = careers.records.frame["y"].to_numpy()
-        works = np.isfinite(y)
-        t = careers.classes.t[careers.in_records(careers.kinds)][works]
+        works = np.isfinite(careers.records.frame["y"].to_numpy())
         odds = np.log(max((~works).sum(), 1) / works.sum())
         values = parameters.usual_values(self.model, self.template.context, units.y_sd, units.growth_sd, odds)
-        values["profile"] = least_squares(y[works], t[:, None] ** np.arange(3)).coefficients
+        values["profile"] = careers.regression_on_t()
         return {
             name: np.broadcast_to(values.get(name, 0.0), v.shape) for name, v in self.template.params.items()
         }

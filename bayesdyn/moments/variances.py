@@ -1,4 +1,4 @@
-"""Second moments of levels and of growth."""
+"""Second moments of levels and of growth, and the mean of levels."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -15,11 +15,10 @@ _MOST_HORIZONS = 60
 
 
 @dataclass(frozen=True)
-class LevelVariance(Statistic):
-    """The variance of y about its period's mean, from ``start`` up to but not including ``stop``.
+class _OfLevels(Statistic):
+    """A statistic of y from ``start`` up to but not including ``stop``: ages, or dates in a panel without ages."""
 
-    These are ages, or dates in a panel without ages.
-    """
+    name: ClassVar[str]
 
     by_age: bool
     start: float = -np.inf
@@ -28,13 +27,32 @@ class LevelVariance(Statistic):
     def label(self, years_per_period: float) -> str:
         clock = "ages" if self.by_age else "dates"
         if np.isinf(self.start):
-            return "variance" if np.isinf(self.stop) else f"variance at {clock} before {self.stop:g}"
+            return self.name if np.isinf(self.stop) else f"{self.name} at {clock} before {self.stop:g}"
         before = "" if np.isinf(self.stop) else f" and before {self.stop:g}"
-        return f"variance at {clock} from {self.start:g}{before}"
+        return f"{self.name} at {clock} from {self.start:g}{before}"
 
     def _weights(self, arrays: PanelArrays) -> np.ndarray:
         clock = _clock(arrays)
         return arrays.weights * ((clock >= self.start) & (clock < self.stop))
+
+
+@dataclass(frozen=True)
+class LevelMean(_OfLevels):
+    """The mean of y. A tenth in logs is material, wherever their zero lies."""
+
+    name: ClassVar[str] = "mean"
+    material_share: ClassVar[float] = 0.0
+    material_amount: ClassVar[float] = 0.1
+
+    def measure(self, arrays: PanelArrays) -> Measured:
+        return mean(arrays.y, self._weights(arrays), arrays.panel.clusters)
+
+
+@dataclass(frozen=True)
+class LevelVariance(_OfLevels):
+    """The variance of y about its period's mean."""
+
+    name: ClassVar[str] = "variance"
 
     def measure(self, arrays: PanelArrays) -> Measured:
         weights = self._weights(arrays)
@@ -104,6 +122,11 @@ def by_third_of_age(arrays: PanelArrays) -> list[LevelVariance]:
     cuts = np.unique(np.quantile(clock, [1 / 3, 2 / 3], method="higher"))
     edges = [-np.inf, *cuts[cuts > clock.min()].tolist(), np.inf]
     return [LevelVariance(arrays.panel.has_age, start, stop) for start, stop in pairwise(edges)]
+
+
+def means_by_third_of_age(arrays: PanelArrays) -> list[LevelMean]:
+    """Return the mean in the same thirds."""
+    return [LevelMean(third.by_age, third.start, third.stop) for third in by_third_of_age(arrays)]
 
 
 def usual_horizons(arrays: PanelArrays) -> list[int]:

@@ -12,6 +12,7 @@ from bayesdyn.reporting import wording
 # What a caution means to somebody who cannot refit. A code that is not here is shown by its first sentence.
 _FINDINGS = {
     "variances": "misses the variance of earnings or of their growth",
+    "mean_profile": "misses mean earnings by age",
     "initial_variance": "the persistent part does not start from zero",
     "partial_years": "earnings are lower at the ends of spells",
     "early_entry": "some people are seen before careers start",

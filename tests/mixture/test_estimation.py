@@ -192,3 +192,17 @@ def test_pay_that_is_carried_over_is_cautioned(apart):
     y[:, 1::2] = y[:, ::2] - 0.02 + 0.002 * rng.normal(size=(300, 4))
     fit = bd.MixtureShocks(volatility=False).fit(apart.as_panel(y), seed=1)
     assert "unchanged_pay" in [caution.code for caution in fit.cautions]
+
+
+def test_a_profile_that_follows_the_calm_is_cautioned_and_its_remedy_gives_the_mean():
+    rng = np.random.default_rng(6)
+    calm = rng.random((400, 1)) < 0.5
+    growth = np.where(calm, rng.normal(-0.04, 0.03, (400, 12)), rng.normal(0.04, 0.25, (400, 12)))
+    y = np.cumsum(growth, axis=1) + 0.3 * rng.normal(size=(400, 1))
+    person, year = np.indices(y.shape).reshape(2, -1)
+    panel = bd.Panel(pd.DataFrame({"id": person, "time": year, "age": 25 + year, "y": y.ravel()}))
+    fit = bd.MixtureShocks(1, 1).fit(panel, seed=1)
+    assert "mean_profile" in [caution.code for caution in fit.cautions]
+    better = fit.apply_remedies()
+    assert better.model.volatility and "mean_profile" not in [caution.code for caution in better.cautions]
+    np.testing.assert_allclose(better.process.profile(), y.mean(axis=0), atol=0.02)
