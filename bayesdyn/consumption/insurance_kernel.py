@@ -33,23 +33,30 @@ def _invert(matrix: np.ndarray) -> float:
 
 
 @_compiled
-def _add_person(
-    x: np.ndarray, columns: np.ndarray, inverse: np.ndarray, weight: float, gradient: np.ndarray
-) -> float:
-    """Add her part to the gradient, and return x'a."""
-    size = len(columns)
-    solved = np.zeros(size)
-    distance = 0.0
+def _add_people(
+    x: np.ndarray, people: np.ndarray, columns: np.ndarray, inverse: np.ndarray, weights: np.ndarray,
+    gradient: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """Add to the gradient the part of some people who have the same gaps, and return each one's x'a."""
+    count, size = len(people), len(columns)
+    own, weighted = np.empty((count, size)), np.empty((count, size))
+    for i in range(count):
+        for column in range(size):
+            own[i, column] = x[people[i], columns[column]]
+    solved = own @ inverse
+    distances, total = np.zeros(count), 0.0
+    for i in range(count):
+        total += weights[people[i]]
+        for column in range(size):
+            distances[i] += solved[i, column] * own[i, column]
+            weighted[i, column] = weights[people[i]] * solved[i, column]
+    products = weighted.T @ solved
     for row in range(size):
         for column in range(size):
-            solved[row] += inverse[row, column] * x[columns[column]]
-        distance += solved[row] * x[columns[row]]
-    if weight != 0:
-        for row in range(size):
-            for column in range(size):
-                slope = (solved[row] * solved[column] - inverse[row, column]) / 2
-                gradient[columns[row], columns[column]] += weight * slope
-    return distance
+            gradient[columns[row], columns[column]] += (
+                products[row, column] - total * inverse[row, column]
+            ) / 2
+    return distances
 
 
 @_compiled
@@ -71,7 +78,7 @@ def normal_loglik(
         log_determinant = _invert(inverse)
         if np.isnan(log_determinant):
             continue
-        for person in members[bounds[pattern] : bounds[pattern + 1]]:
-            distance = _add_person(x[person], columns, inverse, weights[person], gradient)
-            loglik[person] = -(log_determinant + distance) / 2
+        people = members[bounds[pattern] : bounds[pattern + 1]]
+        for i, distance in enumerate(_add_people(x, people, columns, inverse, weights, gradient)):
+            loglik[people[i]] = -(log_determinant + distance) / 2
     return loglik, gradient

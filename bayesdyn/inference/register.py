@@ -37,9 +37,8 @@ _SCORE_STEP, _CURVATURE_STEP = 1e-4, 0.02  # in standard errors
 #: With more coordinates, the scores and the curvature of the whole would cost several times the search. Those of the
 #: sample are then taken, but for a few directions.
 _MOST_EXACT, _EXACT_DIRECTIONS, _DIRECTIONS_AT_ONCE = 60, 8, 4
-_MOST_DOUBT = (
-    10  # the variance that the sample's curvature may decide, as a multiple of what the scores imply
-)
+#: The variance that the sample's curvature may decide, as a multiple of what the scores imply.
+_MOST_DOUBT = 10
 
 #: ``summed(function, *arguments)`` is the sum of ``function(*arguments, share)`` over some shares.
 type Summed = Callable[..., np.ndarray]

@@ -70,7 +70,9 @@ def test_the_posterior_converges_around_the_mode():
     assert (abs(table["estimate"] - mode["estimate"]) < 0.4 * mode["se"]).all()
     np.testing.assert_allclose(table["se"], mode["se"], rtol=0.15)
     first = posterior.idata["log_likelihood"]["y"][0, 0]
-    plain = model.sample(panel, seed=1, robust=False)  # LOO scores the draws from before calibration
+    with pytest.warns(bd.ConvergenceWarning):  # only its first draw is needed
+        plain = model.sample(panel, draws=8, seed=1, robust=False)
+    # LOO scores the draws from before calibration.
     np.testing.assert_allclose(first, next(plain.processes()).loglik(panel))
 
 
