@@ -52,12 +52,10 @@ def holdout():
 
 
 def spells():
-    for volatility in (True, False):
-        spells_of(bd.MixtureShocks(volatility=volatility, long_spells=True))
-
-
-def spells_of(model):
-    print(fitted(lambda: model.fit(nlsy79(), seed=1)).checks.iloc[:, :4].to_string())
+    first = fitted(lambda: bd.MixtureShocks(long_spells=True).fit(nlsy79(), seed=1))
+    print(first.checks.iloc[:, :4].to_string())
+    better = fitted(first.apply_remedies)
+    print(better.model, better.checks.iloc[:, :4].to_string(), sep="\n")
 
 
 def cycle():

@@ -204,7 +204,7 @@ ESTIMATORS = [
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    [*ESTIMATORS, ("PooledComponents", "md"), ("JumpDrift", "smm"), ("LatentMatching", "sample")],
+    [*ESTIMATORS, ("PooledComponents", "md"), ("LatentMatching", "sample")],
 )
 def test_errors_follow_the_clusters(name, method):
     model, panel = case(name)
@@ -218,3 +218,20 @@ def test_errors_follow_the_clusters(name, method):
 
     # The prior is not copied, so errors grow by less than the root of the copies where it matters.
     assert 1.4 < (errors(cluster="family", strata="half") / errors()).median() < 2.5
+
+
+def test_errors_of_simulated_moments_follow_the_clusters():
+    model, panel = case("JumpDrift")
+
+    def ratio(panel, errors):
+        plain, clustered = (
+            model.fit(with_copies(panel, **design), seed=1, **OPTIONS["JumpDrift"])
+            for design in ({}, {"cluster": "family", "strata": "half"})
+        )
+        return (errors(clustered) / errors(plain)).median(), [caution.code for caution in plain.cautions]
+
+    # These households do not identify the decay, whose range then sets the errors of the estimates.
+    of_targets, codes = ratio(panel, lambda fit: fit.tables["moments"]["se"])
+    assert 1.4 < of_targets < 2.5 and "not_identified" in codes
+    own = model.process(arrival=[0.5], decay=[0.3], sd=[0.5]).simulate(150, 6, seed=0)
+    assert 1.4 < ratio(own, lambda fit: fit.summary()["se"])[0] < 2.5

@@ -21,6 +21,7 @@ MOST_CELLS = 300_000
 _SIMULATED_CELLS = 100_000
 _MOST_SIMULATIONS = 10
 _FEWEST_PEOPLE = 30
+_FAR_ABOVE = 2.0
 _LEVEL = 0.05  # the chance that any of a true model's statistics is significant, were none of them fitted
 
 
@@ -86,6 +87,13 @@ def averaged(statistics: Sequence[Statistic], panels: Iterator[PanelArrays]) -> 
     return [Expected(value, se, se / np.sqrt(len(found))) for value, se in zip(values, errors, strict=True)]
 
 
+def _share_of_error(statistic: Statistic, model: float, data: float) -> float:
+    """Judge in logs a variance that is far above the data's. Heavy tails give it an error as large as itself."""
+    if not (statistic.is_scale and model > _FAR_ABOVE * data > 0):
+        return 1.0
+    return (1 - data / model) / float(np.log(model / data))
+
+
 class Benchmark:
     """The data's side of the checks, against which any number of processes can be judged.
 
@@ -127,7 +135,8 @@ class Benchmark:
         corrected = self.corrected[statistic].value
         nearest = sorted([data.value, model.value, corrected])[1]
         # A sample that lacks its outliers, or a share near 0, has too small an error of its own.
-        se = np.hypot(max(data.se, model.sample_se), model.simulation_se)
+        share = _share_of_error(statistic, model.value, nearest)
+        se = np.hypot(max(data.se, share * model.sample_se), share * model.simulation_se)
         material = max(statistic.material_amount, statistic.material_share * abs(nearest))
         severity = abs(model.value - nearest) / max(self.significant * se, material, np.finfo(float).tiny)
         return [data.value, model.value, se, severity <= 1, data.value - corrected, data.people, severity]

@@ -28,6 +28,8 @@ class Statistic:
     #: A miss is material if it is past both of these: a share of the data's value, and an amount.
     material_share: ClassVar[float] = 0.2
     material_amount: ClassVar[float] = 0.0
+    #: Whether it is positive, with an error that grows in proportion to it.
+    is_scale: ClassVar[bool] = False
 
     def label(self, years_per_period: float) -> str:
         """Name the statistic, for a table or a sentence."""

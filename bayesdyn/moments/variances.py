@@ -53,6 +53,7 @@ class LevelVariance(_OfLevels):
     """The variance of y about its period's mean."""
 
     name: ClassVar[str] = "variance"
+    is_scale: ClassVar[bool] = True
 
     def measure(self, arrays: PanelArrays) -> Measured:
         weights = self._weights(arrays)
@@ -70,6 +71,8 @@ class GrowthVariance(Statistic):
 
     horizon: int
     column: str = "y"
+
+    is_scale: ClassVar[bool] = True
 
     def label(self, years_per_period: float) -> str:
         of = "" if self.column == "y" else f" in {self.column}"

@@ -194,14 +194,24 @@ def test_pay_that_is_carried_over_is_cautioned(apart):
     assert "unchanged_pay" in [caution.code for caution in fit.cautions]
 
 
-def test_a_profile_that_follows_the_calm_is_cautioned_and_its_remedy_gives_the_mean():
-    rng = np.random.default_rng(6)
+def calm_and_volatile(calm_sd, volatile_sd):
+    """Random walks whose mean is flat, though the calm half of the people lose 4% a year."""
+    rng, shape = np.random.default_rng(6), (400, 12)
     calm = rng.random((400, 1)) < 0.5
-    growth = np.where(calm, rng.normal(-0.04, 0.03, (400, 12)), rng.normal(0.04, 0.25, (400, 12)))
-    y = np.cumsum(growth, axis=1) + 0.3 * rng.normal(size=(400, 1))
-    person, year = np.indices(y.shape).reshape(2, -1)
-    panel = bd.Panel(pd.DataFrame({"id": person, "time": year, "age": 25 + year, "y": y.ravel()}))
-    fit = bd.MixtureShocks(1, 1).fit(panel, seed=1)
+    growth = np.where(calm, rng.normal(-0.04, calm_sd, shape), rng.normal(0.04, volatile_sd, shape))
+    return np.cumsum(growth, axis=1) + 0.3 * rng.normal(size=(400, 1))
+
+
+def test_a_variance_far_above_the_datas_does_not_hide_behind_its_own_error(apart):
+    fit = bd.MixtureShocks(1, 1).fit(apart.as_panel(calm_and_volatile(0.03, 0.25)), seed=1)
+    variances = fit.checks.filter(like="variance", axis="index")
+    assert (variances["model"] > 10 * variances["data"]).all() and not variances["passed"].any()
+    assert "variances" in [caution.code for caution in fit.cautions]
+
+
+def test_a_profile_that_follows_the_calm_is_cautioned_and_its_remedy_gives_the_mean(apart):
+    y = calm_and_volatile(0.05, 0.15)
+    fit = bd.MixtureShocks(1, 1).fit(apart.as_panel(y), seed=1)
     assert "mean_profile" in [caution.code for caution in fit.cautions]
     better = fit.apply_remedies()
     assert better.model.volatility and "mean_profile" not in [caution.code for caution in better.cautions]
