@@ -70,12 +70,5 @@ def _source_key(kernel: Any) -> int:
 
 @register_funcify_default_op_cache_key(KernelOp)
 def _funcify(op: KernelOp, node: Any, **kwargs: Any) -> tuple[Any, int]:
-    from pytensor.link.numba.dispatch.basic import numba_njit
-
-    kernel = op.kernel
-
-    @numba_njit
-    def call(*inputs: Any) -> Any:
-        return kernel(*inputs)
-
-    return call, _source_key(kernel)
+    # The kernel itself: numba would optimise all of its code again for every function that wrapped it.
+    return op.kernel, _source_key(op.kernel)
