@@ -204,7 +204,11 @@ ESTIMATORS = [
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    [*ESTIMATORS, ("PooledComponents", "md"), ("LatentMatching", "sample")],
+    [
+        *ESTIMATORS,
+        ("PooledComponents", "md"),
+        pytest.param("LatentMatching", "sample", marks=pytest.mark.long),
+    ],
 )
 def test_errors_follow_the_clusters(name, method):
     model, panel = case(name)

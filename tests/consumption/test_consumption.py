@@ -83,6 +83,7 @@ def test_responses_are_recovered(name, request):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("method", "effect"), [("em", 0), ("map", 0), ("em", 0.2)])
+@pytest.mark.long
 def test_outliers_in_consumption_are_cautioned_with_the_right_responses(method, effect):
     panel = simulate(effect, fat_tails=True)
     earnings = bd.NonlinearPersistence(1, 0, nodes=40).fit(panel, seed=1)

@@ -146,6 +146,7 @@ def test_staying_in_the_data_stands_beside_the_models():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesdyn.ModelWarning")
 @pytest.mark.parametrize("effects", [True, False])
+@pytest.mark.long
 def test_the_errors_of_the_mode_are_those_of_the_bootstrap(effects):
     model = bd.RankCopula("gaussian", individual_effects=effects)
     panel = bd.datasets.nlsy()

@@ -50,6 +50,7 @@ def test_linear_and_nonlinear_processes_are_recovered(method, bend, missing):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_an_individual_effect_is_told_from_a_high_persistence():
     panel = simulate(0.0, 0.1, effect=0.5)
     fit = bd.NonlinearPersistence(1, quantiles=7, individual_effect=True).fit(panel, seed=1)
@@ -60,6 +61,7 @@ def test_an_individual_effect_is_told_from_a_high_persistence():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_two_modes_are_both_in_the_band_and_cautioned():
     """In this sample they are at 0.72 and 0.88, and the band around either alone misses the truth."""
     with pytest.warns(bd.ModelWarning, match="two modes"):
@@ -72,6 +74,7 @@ def test_two_modes_are_both_in_the_band_and_cautioned():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_em_tells_an_individual_effect_from_a_low_persistence_and_cautions():
     panel, options = simulate(0.0, 0.1, 1500, effect=0.5, rho=0.5), {"method": "em", "seed": 1, "sweeps": 3}
     without = bd.NonlinearPersistence(1, quantiles=7).fit(panel, iterations=100, starts=1, **options)

@@ -66,6 +66,7 @@ def test_likelihoods_of_other_people_or_outcomes_are_refused(fits, panel):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_loo_agrees_with_ten_fold_refitting(panel):
     posteriors = {"canonical": CANONICAL.sample(panel, seed=1), "hip": HIP.sample(panel, seed=1)}
     loo, folds = bd.compare(posteriors), bd.compare(posteriors, folds=10)

@@ -186,6 +186,7 @@ def test_quarterly_shocks_come_back_from_the_moments_of_annual_totals(careers):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_mixture_shocks_match_the_export_for_us_men(reference):
     path = reference / "grid" / "usa_men.csv"
     fit = bd.MixtureShocks().fit(
