@@ -52,7 +52,7 @@ def learnt_root(points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     return power(inverse @ power(root @ spread @ root, 0.5) @ inverse, 0.5)
 
 
-class Chain:
+class HamiltonianChain:
     """One chain. Its momenta are standard normal in the coordinates ``root``."""
 
     statistics: tuple[str, ...] = ("diverging", "energy", "n_steps", "lp")
@@ -132,14 +132,14 @@ class Chains:
         rng: np.random.Generator,
         chains: int,
         cores: int,
-        kind: type[Chain] = Chain,
+        kind: type[HamiltonianChain] = HamiltonianChain,
     ) -> None:
         self._stop = threading.Event()
         self._chains = [kind(density, size, own, self._stop) for own in rng.spawn(chains)]
         self._cores = cores
         self._draws: list[list[Draw]] = [[] for _ in range(chains)]
 
-    def _each(self, work: Callable[[Chain], list[Draw]]) -> list[list[Draw]]:
+    def _each(self, work: Callable[[HamiltonianChain], list[Draw]]) -> list[list[Draw]]:
         with ThreadPoolExecutor(self._cores) as threads:
             try:
                 return list(threads.map(work, self._chains))

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from scipy import optimize
 
-from bayesdyn.inference.hmc import DIVERGENCE, MOST_STEPS, Chain, Draw
+from bayesdyn.inference.hmc import DIVERGENCE, MOST_STEPS, Draw, HamiltonianChain
 
 LEAST_DIMENSIONS = 50  # with fewer, exact steps are nearly as long
 MOST_BIAS = 0.05  # of the s.d.s, in root mean square
@@ -29,7 +29,7 @@ _SPACING = 1.6  # between draws, in the time of a Hamiltonian path
 _MEMORY = 2.5  # the time in which the direction is forgotten
 
 
-class MicrocanonicalChain(Chain):
+class MicrocanonicalChain(HamiltonianChain):
     """One chain. Its step is in the units of a Hamiltonian one, whose speed is the root of the dimension."""
 
     statistics = ("diverging", "energy_error", "n_steps", "lp")

@@ -39,7 +39,7 @@ class _Group(Posterior):
         free = {variable.name: variable for variable in self.model.free_RVs}
         for name in names:
             check_choice("pooled parameter", name, free)
-        places = self._graph.split(np.arange(len(self.mode.x)))
+        places = self.graph.split(np.arange(len(self.mode.x)))
         self.places = {name: np.ravel(places[self.model.rvs_to_values[free[name]].name]) for name in names}
         self.widening = np.eye(len(self.mode.x))
         if robust and self._reasons_to_calibrate():
@@ -61,7 +61,7 @@ class _Group(Posterior):
         """The mean and s.d. of the pooled coordinates under the model's prior."""
         variables = self.model.free_RVs
         drawn = pm.draw(variables, _PRIOR_DRAWS, random_seed=0, mode=AS_WRITTEN)
-        x = self._graph.unconstrain_draws({v.name: d for v, d in zip(variables, drawn, strict=True)})[
+        x = self.graph.unconstrain_draws({v.name: d for v, d in zip(variables, drawn, strict=True)})[
             :, self.pooled
         ]
         x = np.ma.masked_invalid(x)

@@ -49,7 +49,7 @@ class Posterior:
         self.mode, *self.lower_modes = self.modes_from(starts, max_iterations)
 
     @property
-    def _graph(self) -> GraphDensity:
+    def graph(self) -> GraphDensity:
         """The density, for what needs PyMC's graph. A subclass may do without one for a plain mode only."""
         return cast(GraphDensity, self.density)
 
@@ -72,19 +72,19 @@ class Posterior:
         if run.replicate:
             return self._finish(estimate)
         noise = run.draws_rng().standard_normal((1, _LAPLACE_DRAWS // 2, len(self.mode.x)))
-        points = self._approximate_draws(np.concatenate([noise, -noise], axis=1), estimate)
+        points = self.approximate_draws(np.concatenate([noise, -noise], axis=1), estimate)
         estimate.draws = self._label(points)
         estimate.draws_kind = "laplace"
         self._calibrate(estimate, points, robust)
         return self._finish(estimate)
 
-    def _approximate_draws(self, noise: np.ndarray, estimate: Estimate) -> np.ndarray:
+    def approximate_draws(self, noise: np.ndarray, estimate: Estimate) -> np.ndarray:
         """Draws from the normal at the mode, or from normals along the curve where one would not do."""
         mode, name = self.mode, self.problem.search.curved_along
         normal = mode.x + noise @ mode.factor.T
         if not name or mode.problems or len(mode.x) == 1:
             return normal
-        axis = self._graph.position(name)
+        axis = self.graph.position(name)
         if np.linalg.norm(mode.factor[axis]) < _NEARLY_STRAIGHT:
             return normal
         curved = slices.draws_along(self.density, mode, axis, noise)
@@ -116,12 +116,12 @@ class Posterior:
             found = self._checked(points, statistics, key, known)
             return (found, points), shortfall_of(found)
 
-        (estimate, points), sampler = self._run_sampler(centre, factor, run.draws_rng(), settings, judge)
+        (estimate, points), sampler = self.run_sampler(centre, factor, run.draws_rng(), settings, judge)
         sampling.record(estimate, sampler, settings)
         self._calibrate(estimate, points, robust)
         return self._finish(estimate)
 
-    def _run_sampler[T](
+    def run_sampler[T](
         self,
         centre: np.ndarray,
         factor: np.ndarray,
@@ -149,7 +149,7 @@ class Posterior:
                 )
             free[name] = draws[name].values.reshape(-1, *start.shape)
         self._require_same_data(trace)
-        points = self._graph.unconstrain_draws(free).reshape(*sizes, -1)
+        points = self.graph.unconstrain_draws(free).reshape(*sizes, -1)
         estimate = self._checked(points, nuts.statistics_of(trace), key)
         if nuts.sampler_of(trace) == "approximate":
             estimate.draws_kind = "approximate"
@@ -208,7 +208,7 @@ class Posterior:
 
     def _unlikely_mean(self, means: Mapping[str, np.ndarray], points: np.ndarray) -> list[str]:
         """Caution if the mean is less likely than the draws, as between two modes or off a curved trade-off."""
-        centre = self._graph.unconstrain_draws({name: value[None] for name, value in means.items()})[0]
+        centre = self.graph.unconstrain_draws({name: value[None] for name, value in means.items()})[0]
         every = points.reshape(-1, points.shape[-1])
         typical = np.median([self.density(x)[0] for x in every[:: max(len(every) // _TYPICAL_DRAWS, 1)]])
         if not (gap := typical - self.density(centre)[0]) > _UNLIKELY_MEAN:

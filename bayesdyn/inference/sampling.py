@@ -20,7 +20,7 @@ _HMC_TUNE = 60  # and one more for each dimension
 _LEAST_GROWTH, _MOST_GROWTH = 1.2, 2.0
 _FRESH_MARGIN, _MOST_FRESH_GROWTH = 1.5, 4.0  # NUTS starts afresh, so it had better not fall short twice
 _CAREFUL = 0.99  # the target_accept with which NUTS tries again after a divergence
-_KINDS = {"mclmc": mclmc.MicrocanonicalChain, "hmc": hmc.Chain}
+_KINDS = {"mclmc": mclmc.MicrocanonicalChain, "hmc": hmc.HamiltonianChain}
 _IN_WORDS = {
     "mclmc": "microcanonical Langevin Monte Carlo",
     "hmc": "Hamiltonian Monte Carlo with short paths and an accept step",

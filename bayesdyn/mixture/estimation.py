@@ -80,15 +80,15 @@ class Corrected(Posterior):
         """The coordinates in which to draw, if both variances of the trade-off are estimated."""
         if not set(_TRADING_OFF) <= set(self.likelihood.priors):
             return None
-        return VarianceShare(self.density, centre, factor, *map(self._graph.position, _TRADING_OFF))
+        return VarianceShare(self.density, centre, factor, *map(self.graph.position, _TRADING_OFF))
 
-    def _approximate_draws(self, noise: np.ndarray, estimate: Estimate) -> np.ndarray:
+    def approximate_draws(self, noise: np.ndarray, estimate: Estimate) -> np.ndarray:
         straight = None if self.mode.problems else self._straightened(self.mode.x, self.mode.factor)
         if straight is None:
-            return super()._approximate_draws(noise, estimate)
+            return super().approximate_draws(noise, estimate)
         return straight.points(straight.centre + noise @ straight.factor.T)
 
-    def _run_sampler[T](
+    def run_sampler[T](
         self,
         centre: np.ndarray,
         factor: np.ndarray,
@@ -97,7 +97,7 @@ class Corrected(Posterior):
         judge: sampling.Judge[T],
     ) -> tuple[T, str]:
         if (straight := self._straightened(centre, factor)) is None:
-            return super()._run_sampler(centre, factor, rng, settings, judge)
+            return super().run_sampler(centre, factor, rng, settings, judge)
 
         def in_own_coordinates(points: np.ndarray, statistics: xr.Dataset) -> tuple[T, float]:
             return judge(straight.points(points), statistics)

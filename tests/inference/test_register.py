@@ -173,7 +173,7 @@ def test_a_worker_of_a_cluster_that_dies_in_a_pass_changes_nothing(blocks, tmp_p
         before = client.run(os.getpid).values()
         patch.setattr(block_sums, "run_tasks", doomed)
         spread = model.fit(blocks, method="ml", seed=1, workers=client)
-    assert int(died.read_text()) in before
+    assert int(died.read_text("utf-8")) in before
     alone = model.fit(blocks, method="ml", seed=1)
     pd.testing.assert_frame_equal(spread.summary(), alone.summary(), check_exact=True)
 
