@@ -1,6 +1,5 @@
 """What the base promises, for every registered model: weights, refits, saving, and the user's own PyMC tools."""
 
-from collections import defaultdict
 from functools import cache
 
 import arviz as az
@@ -68,8 +67,6 @@ CASES = {
     "InfrequentShocks": lambda: (bd.InfrequentShocks(fixed={"p_psi": 0, "p_xi": 0}), payroll()),
     "LatentMatching": lambda: (bd.LatentMatching.permanent_transitory(permutations=1), households()),
 }
-# These tests are of the plumbing, which one small simulation shows as well as the default's many.
-OPTIONS = defaultdict(dict, JumpDrift={"n": 5000, "starts": 1})
 IN_PYMC = [name for name in CASES if "map" in getattr(bd, name).methods]
 
 
@@ -85,7 +82,7 @@ def test_every_model_has_a_case():
 @pytest.mark.parametrize("name", CASES)
 def test_a_fit_bootstraps_saves_loads_and_reports(name, tmp_path):
     model, panel = case(name)
-    fit = model.fit(panel, seed=1, **OPTIONS[name]).bootstrap(3, seed=1)
+    fit = model.fit(panel, seed=1).bootstrap(3, seed=1)
     assert isinstance(fit.process, model.process_type)
     assert fit.n_draws + len(fit.tables.get("failed replicates", ())) == 3
     fit.cautions.append("A caution to keep.")
@@ -105,9 +102,9 @@ def test_weights_are_used_or_refused(name):
         with pytest.raises(bd.DataError, match="cannot use survey weights"):
             model.fit(weighted)
         return
-    fit = model.fit(weighted, seed=1, **OPTIONS[name])
+    fit = model.fit(weighted, seed=1)
     assert "count as" in " ".join(fit.notes)
-    unweighted = model.fit(panel, seed=1, **OPTIONS[name])
+    unweighted = model.fit(panel, seed=1)
     assert not np.allclose(fit.summary()["estimate"], unweighted.summary()["estimate"])
 
 
@@ -207,6 +204,9 @@ ESTIMATORS = [
     [
         *ESTIMATORS,
         ("PooledComponents", "md"),
+        pytest.param(
+            "JumpDrift", "smm", marks=pytest.mark.xfail(reason="decay is not identified; 2.9 on a Xeon")
+        ),
         pytest.param("LatentMatching", "sample", marks=pytest.mark.long),
     ],
 )
@@ -217,7 +217,7 @@ def test_errors_follow_the_clusters(name, method):
         data = with_copies(panel, **design)
         if method == "sample":
             return model.sample(data, draws=20, chains=2, seed=1).summary()["se"]
-        fit = model.fit(data, method=method, seed=1, **OPTIONS[name])
+        fit = model.fit(data, method=method, seed=1)
         return (fit if fit.n_draws else fit.bootstrap(40, seed=1)).summary()["se"]
 
     # The prior is not copied, so errors grow by less than the root of the copies where it matters.
@@ -229,7 +229,7 @@ def test_errors_of_simulated_moments_follow_the_clusters():
 
     def ratio(panel, errors):
         plain, clustered = (
-            model.fit(with_copies(panel, **design), seed=1, **OPTIONS["JumpDrift"])
+            model.fit(with_copies(panel, **design), seed=1, n=5000, starts=1)
             for design in ({}, {"cluster": "family", "strata": "half"})
         )
         return (errors(clustered) / errors(plain)).median(), [caution.code for caution in plain.cautions]

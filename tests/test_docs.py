@@ -158,6 +158,7 @@ def test_no_block_escapes_these_tests():
         "sh",
     }
     assert {words[0] for _, words in COMMANDS} == set(PROGRAMS)
+    assert "bash .ci/wheel" in (ROOT / ".ci" / "run").read_text("utf-8")
     assert "bayesdyn demo" in (ROOT / ".ci" / "wheel").read_text("utf-8")
 
 
