@@ -60,7 +60,8 @@ def totals(points: Sequence[Params], share: Share) -> np.ndarray:
     return np.array([total(params, share) for params in points])
 
 
-def _changes(points: Sequence[Params], share: Share) -> np.ndarray:
+def changes(points: Sequence[Params], share: Share) -> np.ndarray:
+    """Return what each person gains from the first point to each of the others, in rows."""
     if hasattr(share, "changes"):
         return share.changes(points)
     here = share.by_person(points[0])
@@ -69,8 +70,8 @@ def _changes(points: Sequence[Params], share: Share) -> np.ndarray:
 
 def score_products(points: Sequence[Params], share: Share) -> np.ndarray:
     """Sum the products of 1 and each person's changes from the first point: by her weight, and by its square."""
-    changes = np.vstack([np.ones(len(share.weights)), _changes(points, share)])
-    return np.array([(changes * share.weights**power) @ changes.T for power in (1, 2)])
+    rows = np.vstack([np.ones(len(share.weights)), changes(points, share)])
+    return np.array([(rows * share.weights**power) @ rows.T for power in (1, 2)])
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The gaps form of the process as a PyMC model."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial, reduce
@@ -88,6 +89,12 @@ class GridLikelihood:
         del self.arrays["cells"]
         self.arrays["steps"] = self.arrays["steps"].astype(np.int32)
         self.spells = cast(Spells, _Rows(self.spells.y, self.spells.weights, self.spells.with_zeros))
+
+    def reweighted(self, weights: np.ndarray) -> "GridLikelihood":
+        """Return a compact likelihood of the same people, with other weights."""
+        other = copy.copy(self)
+        other.spells = cast(Spells, _Rows(self.spells.y, weights, self.spells.with_zeros))
+        return other
 
     def build(self, priors: Mapping[str, Prior], scope: "Scope") -> None:
         """Add the parameters and the observed variable ``y``, with eta integrated out."""

@@ -1,6 +1,7 @@
 """The nonlinear likelihood over the blocks of a register."""
 
-from typing import cast
+import copy
+from typing import Self, cast
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,11 @@ class _Share:
         self.weights = spells.weights = weights.reindex(spells.ids).to_numpy()
         self.likelihood = GridLikelihood(template, spells)
         self.likelihood.compact()
+
+    def reweighted(self, weights: np.ndarray) -> Self:
+        other = copy.copy(self)
+        other.weights, other.likelihood = weights, self.likelihood.reweighted(weights)
+        return other
 
     def by_person(self, params: Params) -> np.ndarray:
         return self.likelihood.at(params)

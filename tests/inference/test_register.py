@@ -7,10 +7,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import bayesdyn as bd
 from bayesdyn.data import census
-from bayesdyn.inference import block_sums, register, register_fit
+from bayesdyn.inference import block_sums, raking, register_fit, register_search
 from bayesdyn.inference.workers import run_tasks
 from bayesdyn.mixture.context import records_of
 from bayesdyn.nonlinear.context import make_context
@@ -213,12 +214,29 @@ def test_every_likelihood_gives_the_fit_of_the_whole(path, blocks, model, method
 
 
 @pytest.mark.slow
-def test_with_many_parameters_the_errors_rest_on_the_sample(path, blocks, monkeypatch):
-    monkeypatch.setattr(register, "_MOST_EXACT", 0)
+def test_with_many_parameters_the_errors_rest_on_the_sample_and_raking_it_saves_passes(
+    path, blocks, monkeypatch
+):
+    monkeypatch.setattr(register_search, "_MOST_EXACT", 0)
     model = bd.NonlinearPersistence(2, 1, 5, nodes=32)
     ours, whole = (model.fit(data, seed=1) for data in (blocks, bd.read_panel(path, **OPTIONS)))
     assert_same_fit(ours, whole)
     assert any("the variance of the scores" in note for note in ours.notes)
+    monkeypatch.setattr(register_search, "_RAKING_SCALE", 1)
+    raked = model.fit(blocks, seed=1)
+    assert_same_fit(raked, whole)
+    assert raked.details["passes"] < ours.details["passes"]
+
+
+def test_raking_a_normal_sample_to_another_mean_gives_the_ratio_of_the_two_densities():
+    x = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)
+    weights = raking.rake(np.ones(len(x)), np.array([np.ones(len(x)), x]), len(x) * np.array([1, 0.3]))
+    np.testing.assert_allclose(weights, stats.norm.pdf(x, 0.3) / stats.norm.pdf(x), rtol=2e-3)
+
+
+def test_a_total_that_no_weights_can_reach_leaves_them_finite():
+    weights = raking.rake(np.ones(3), np.array([[1.0, 1, 1], [0, 1, 2]]), np.array([3, -50.0]))
+    assert np.isfinite(weights).all() and weights.argmax() == 0
 
 
 @pytest.mark.slow
