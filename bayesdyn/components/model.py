@@ -9,25 +9,22 @@ import numpy as np
 import pandas as pd
 
 from bayesdyn.components import (
-    assumptions,
+    arguments,
     checks,
     estimation,
+    estimators,
     likelihood,
     minimum_distance,
-    partial_years,
+    priors,
     search_space,
-    shared,
     targets,
     timeline,
 )
 from bayesdyn.components import description as in_words
-from bayesdyn.components.aggregation import LEAST_RHO
 from bayesdyn.components.autocovariances import GROWTH, LEVELS, autocovariances
-from bayesdyn.components.minimum_distance import CovarianceDistance, DistanceSettings
-from bayesdyn.components.objective import Objective
-from bayesdyn.components.parameters import PARTS, SHOCKS, ParameterVector
+from bayesdyn.components.parameters import PARTS, ParameterVector
 from bayesdyn.components.pooled_model import PooledComponents
-from bayesdyn.components.process import CAREER, ComponentsProcess
+from bayesdyn.components.process import ComponentsProcess
 from bayesdyn.components.timeline import ComponentsContext
 from bayesdyn.core.checks import Check, Expected
 from bayesdyn.core.description import Description
@@ -42,7 +39,8 @@ from bayesdyn.data.atomic import PathLike
 from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError, check_choice, check_count
 from bayesdyn.data.moments import Moments
-from bayesdyn.data.panel import MAX_PERIODS, Panel
+from bayesdyn.data.panel import Panel
+from bayesdyn.data.panel_limits import MAX_PERIODS
 from bayesdyn.inference.bayesian import BayesianModel
 from bayesdyn.inference.problem import Problem
 from bayesdyn.moments.arrays import PanelArrays
@@ -53,11 +51,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from bayesdyn.inference.register_plan import RegisterPlan
-
-MAX_DEGREE = 6
-MAX_ENTRY_AGE = 100
-_SWITCHES = ("intercept", "slope", "walk", "ar", "transitory", "ma", "estimate_means", "partial_years")
-MAX_SUBPERIODS = 366
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -159,76 +152,8 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
     default_target_accept: ClassVar[float] = 0.95
 
     def __post_init__(self) -> None:
-        for name in _SWITCHES:
-            if getattr(self, name) not in (True, False):
-                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}.")
-            object.__setattr__(self, name, bool(getattr(self, name)))
-        if self.ar_initial not in (True, False, None):
-            raise ValueError(f"ar_initial must be True or False, not {self.ar_initial!r}.")
-        if self.entry_age is not None:
-            number = isinstance(self.entry_age, int | float | np.number)
-            if not (number and 0 <= self.entry_age <= MAX_ENTRY_AGE) or self.experience is not None:
-                raise ValueError(f"entry_age must be an age, without experience=, not {self.entry_age!r}.")
-            object.__setattr__(self, "entry_age", float(self.entry_age))
-        for shock in SHOCKS:
-            check_count(f"{shock}_degree", getattr(self, f"{shock}_degree"), 0, MAX_DEGREE)
-        check_count("loading_span", self.loading_span, 1, MAX_PERIODS)
-        check_choice("mean", self.mean, timeline.MEANS)
-        if not isinstance(self.experience, str | None):
-            raise ValueError(f"experience must be the name of a column, not {self.experience!r}.")
-        parts: Any = self.loadings
-        if not isinstance(parts, list | tuple | set):
-            parts = PARTS if parts is True else [parts] if parts else []
-        for part in parts:
-            check_choice("part with loadings", part, PARTS)
-        object.__setattr__(self, "loadings", tuple(part for part in PARTS if part in parts))
-        permanent = self.intercept or self.slope or self.walk
-        needs = [
-            ("ar_initial", self.ar_initial, "ar", self.ar),
-            ("ma", self.ma, "transitory", self.transitory),
-            *((f"{s}_degree", getattr(self, f"{s}_degree"), s, getattr(self, s)) for s in SHOCKS),
-            ("A permanent loading", "permanent" in parts, "intercept", permanent),
-            ("A persistent loading", "persistent" in parts, "ar", self.ar),
-            ("A transitory loading", "transitory" in parts, "transitory", self.transitory),
-            ("The model", True, "a component such as transitory", permanent or self.ar or self.transitory),
-        ]
-        for feature, used, component, present in needs:
-            if used and not present:
-                raise ValueError(f"{feature} needs {component}=True.")
-        self._check_subperiods()
-        object.__setattr__(self, "fixed", self._checked_fixed())
+        arguments.tidy(self)
         super().__post_init__()
-
-    def _check_subperiods(self) -> None:
-        changing = self.walk_degree or self.ar_degree or set(self.loadings) - {"transitory"}
-        if check_count("subperiods", self.subperiods, 1, MAX_SUBPERIODS) > 1 and changing:
-            raise ValueError(
-                "With subperiods, only the transitory shock can have an age profile or loadings."
-            )
-
-    def _checked_fixed(self) -> dict[str, float]:
-        if not isinstance(self.fixed, Mapping):
-            raise ValueError(f"fixed must give values by name, such as {{'rho': 0.97}}, not {self.fixed!r}.")
-        if not self.fixed:
-            return {}
-        slots = ParameterVector(self, {}).slots
-        can_be_fixed = [name for name, at in slots.items() if not at.ndim and f"{name}_powers" not in slots]
-        bounds = ComponentsProcess(self, dict.fromkeys(can_be_fixed, 0.0)).parameter_bounds()
-        for name, value in self.fixed.items():
-            check_choice("parameter to fix", name, can_be_fixed)
-            lower, upper = bounds.get(name, (-np.inf, np.inf))
-            if not (
-                isinstance(value, int | float | np.number) and np.isfinite(value) and lower <= value <= upper
-            ):
-                raise ValueError(f"{name} can be fixed between {lower:g} and {upper:g}, not at {value!r}.")
-        if len(self.fixed) == len(slots):
-            raise ValueError(
-                "Every parameter is fixed, so there is nothing to estimate. Use model.process instead."
-            )
-        alpha, beta = (self.fixed.get(name, np.inf) for name in ("var_alpha", "var_beta"))
-        if self.fixed.get("cov_alpha_beta", 0.0) ** 2 > (alpha * beta if alpha and beta else 0.0):
-            raise ValueError("The fixed cov_alpha_beta implies an impossible correlation.")
-        return {name: float(value) for name, value in self.fixed.items()}
 
     @classmethod
     def canonical(cls, **changes: Any) -> Self:
@@ -441,71 +366,8 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
         settings = minimum_distance.checked_settings(weights, errors, min_count, constrained, max_iterations)
         check_choice("value of differences", differences, (True, False))
         max_lag = None if max_lag is None else check_count("max_lag", max_lag, 0)
-        sampling = (differences, survey_weights, max_lag)
-
-        def estimate(
-            model: Self, settings: DistanceSettings, context: ComponentsContext, run: Run
-        ) -> Estimate:
-            result = minimum_distance.fit(model._distance(data, sampling, settings, context, run))
-            if isinstance(data, Panel):
-                estimation.add_partial_years(result, data, context, run)
-            return result
-
-        def context_of(model: Self) -> ComponentsContext:
-            if isinstance(data, Moments):
-                return targets.from_moments(model, data, max_lag).context
-            return estimation.context_for(model, data, run)
-
-        def unchecked(model: Self, settings: DistanceSettings, run: Run) -> Estimate:
-            return estimation.with_free_start_if_identified(
-                context_of(model), run, partial(estimate, model, settings)
-            )
-
-        panel = data if isinstance(data, Panel) else None
-        result = estimation.checked(self, panel, context_of(self), run, partial(estimate, self, settings))
-        if run.replicate:
-            return result
-        if weights in minimum_distance.ESTIMATED:
-            assumptions.check_weights(
-                result, weights, partial(unchecked, self, settings._replace(weights="equal"), run)
-            )
-        if panel is not None:
-            estimation.compare_with_partial_years(
-                self, panel, result, partial(unchecked, settings=settings, run=estimation.to_quote(run))
-            )
-            if survey_weights is None:
-                estimation.compare_with_likelihood(self, panel, result, run)
-        return result
-
-    def _distance(
-        self,
-        data: Panel | Moments,
-        sampling: tuple[bool, str | None, int | None],
-        settings: DistanceSettings,
-        context: ComponentsContext,
-        run: Run,
-    ) -> CovarianceDistance:
-        vector = ParameterVector(self, partial_years.without(context) if self.partial_years else context)
-        return CovarianceDistance(vector, self._sample(data, *sampling, context), run, settings)
-
-    def _sample(
-        self,
-        data: Panel | Moments,
-        differences: bool,
-        survey_weights: str | None,
-        max_lag: int | None,
-        context: ComponentsContext,
-    ) -> targets.SampleCovariances:
-        if isinstance(data, Panel):
-            return targets.from_panel(
-                self, data, context, differences=differences, survey_weights=survey_weights, max_lag=max_lag
-            )
-        sample = targets.from_moments(self, data, max_lag)
-        if survey_weights is not None or differences > sample.differences:
-            raise DataError(
-                "Give differences and survey_weights when the table is made, not when it is fitted."
-            )
-        return replace(sample, context=context)
+        targeted = estimators.Targeted(differences, survey_weights, max_lag)
+        return estimators.by_distance(self, data, targeted, settings, run)
 
     def estimate_ml(self, data: Panel | Moments, run: Run, *, max_iterations: int = 300) -> Estimate:
         panel = _records(data)
@@ -522,29 +384,7 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
     def joint_estimates(
         self, groups: Mapping[Hashable, Panel], names: Sequence[str], method: str, run: Run, **options: Any
     ) -> dict[Hashable, Estimate]:
-        if method not in ("md", "ml") or options.get("constrained") is False:
-            raise ValueError(
-                "Groups share parameters by method='md' within the constraints, or by method='ml'."
-            )
-        sampling = (
-            options.pop("differences", False),
-            options.pop("survey_weights", None),
-            options.pop("max_lag", None),
-        )
-        settings = minimum_distance.checked_settings(**options)
-        contexts = {label: estimation.context_for(self, panel, run) for label, panel in groups.items()}
-        objectives: dict[Hashable, Objective] = {
-            label: likelihood.GaussianLikelihood(self, panel, contexts[label], run)
-            if method == "ml"
-            else self._distance(panel, sampling, settings, contexts[label], run)
-            for label, panel in groups.items()
-        }
-        estimates = shared.fit(objectives, names, run.draws_rng())
-        for label, estimate in estimates.items():
-            if method == "md":
-                estimation.add_partial_years(estimate, groups[label], contexts[label], run)
-            estimation.check_context(groups[label], estimate)
-        return estimates
+        return estimators.jointly(self, groups, names, method, run, **options)
 
     def remark_on_blocks(self, estimate: Estimate, sample: Panel) -> None:
         estimation.remark_on_blocks(estimate, sample)
@@ -568,33 +408,7 @@ class ErrorComponents(BayesianModel[ComponentsProcess]):
 
     def priors_in(self, context: ComponentsContext) -> dict[str, Prior]:
         """Return the default priors, scaled to the constants of a process."""
-        variance = context.get("variance", 1.0)
-        career = max(context.get("oldest", CAREER), 1.0)
-
-        def half_normal(scale: float) -> Prior:
-            return Prior("HalfNormal", sigma=scale * variance)
-
-        between = Prior("Uniform", lower=-1, upper=1)
-        candidates = [
-            ("var_alpha", half_normal(1), self.intercept),
-            ("var_beta", half_normal(4 / career**2), self.slope),
-            ("corr_alpha_beta", between, self.intercept and self.slope),
-            ("var_walk", half_normal(4 / career), self.walk),
-            ("rho", Prior("Uniform", lower=LEAST_RHO, upper=1) if self.subperiods > 1 else between, self.ar),
-            ("var_ar", half_normal(1), self.ar),
-            ("var_ar_initial", half_normal(1), self.ar_initial or context.get("free_start")),
-            ("var_transitory", half_normal(1), self.transitory),
-            ("theta", between, self.ma),
-            ("mean_partial", Prior("Normal", mu=0, sigma=variance**0.5), self.partial_years),
-            ("var_partial", half_normal(1), self.partial_years),
-            *(
-                (f"profile_{s}", Prior("LogNormal", mu=0, sigma=1), getattr(self, f"{s}_degree"))
-                for s in SHOCKS
-            ),
-            *((f"loading_{part}", Prior("LogNormal", mu=0, sigma=0.3), True) for part in self.loadings),
-        ]
-        held = {*self.fixed, *(["corr_alpha_beta"] if "cov_alpha_beta" in self.fixed else [])}
-        return {name: prior for name, prior, present in candidates if present and name not in held}
+        return priors.defaults(self, context)
 
     def plots(self) -> Mapping[str, Callable[..., "Figure"]]:
         from bayesdyn.components import plots

@@ -16,7 +16,8 @@ from bayesdyn.components.timeline import ComponentsContext
 from bayesdyn.core.process import LifeCycle, Process, as_panel
 from bayesdyn.data import cells as small_cells
 from bayesdyn.data.errors import DataError, check_choice
-from bayesdyn.data.panel import MAX_PERIODS, Panel
+from bayesdyn.data.panel import Panel
+from bayesdyn.data.panel_limits import MAX_PERIODS
 
 if TYPE_CHECKING:
     from bayesdyn.components.model import ErrorComponents

@@ -25,7 +25,8 @@ from bayesdyn.data import sampling
 from bayesdyn.data.clusters import BY_PERSON, Independent
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.moments import Moments
-from bayesdyn.data.panel import MAX_PERIODS, Panel
+from bayesdyn.data.panel import Panel
+from bayesdyn.data.panel_limits import MAX_PERIODS
 
 if TYPE_CHECKING:
     from bayesdyn.components.model import ErrorComponents

@@ -7,7 +7,8 @@ import pandas as pd
 
 from bayesdyn.components import origin
 from bayesdyn.data.errors import DataError
-from bayesdyn.data.panel import MAX_PERIODS, Panel
+from bayesdyn.data.panel import Panel
+from bayesdyn.data.panel_limits import MAX_PERIODS
 
 MEANS = ("period", "constant", "zero")
 

@@ -14,7 +14,8 @@ from bayesdyn.consumption.process import like_column
 from bayesdyn.core.process import Process
 from bayesdyn.data.clusters import BY_PERSON, Independent
 from bayesdyn.data.errors import DataError, check_count
-from bayesdyn.data.panel import MAX_PERIODS, Panel
+from bayesdyn.data.panel import Panel
+from bayesdyn.data.panel_limits import MAX_PERIODS
 from bayesdyn.nonlinear.process import as_ranks
 
 if TYPE_CHECKING:

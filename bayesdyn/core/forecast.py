@@ -10,7 +10,8 @@ from bayesdyn.data import memory
 from bayesdyn.data.age_columns import AgeColumns, latest_seen
 from bayesdyn.data.errors import check_count
 from bayesdyn.data.first_stage import used_columns
-from bayesdyn.data.panel import MAX_PERIODS, Panel
+from bayesdyn.data.panel import Panel
+from bayesdyn.data.panel_limits import MAX_PERIODS
 
 MAX_VALUES = 500_000_000  # 4 GB
 MAX_DRAWS = 10_000_000

@@ -13,7 +13,8 @@ from bayesdyn.core import forecast as forecasts
 from bayesdyn.core import lifetime
 from bayesdyn.core.chains.markov import MarkovChain, Profile
 from bayesdyn.data.errors import check_choice, check_count
-from bayesdyn.data.panel import MAX_PERIODS, Panel
+from bayesdyn.data.panel import Panel
+from bayesdyn.data.panel_limits import MAX_PERIODS
 
 if TYPE_CHECKING:
     from bayesdyn.core.model import Model

@@ -16,7 +16,8 @@ from bayesdyn.data import block_regression, id_ranges, selection
 from bayesdyn.data.atomic import PathLike
 from bayesdyn.data.errors import DataError, DataWarning, check_count
 from bayesdyn.data.labels import ByGroup
-from bayesdyn.data.panel import Panel, check_span
+from bayesdyn.data.panel import Panel
+from bayesdyn.data.panel_limits import check_span
 from bayesdyn.data.periods import parse_periods
 from bayesdyn.data.readers import numbers, parquet, wide
 from bayesdyn.data.readers.files import find_column, read_table

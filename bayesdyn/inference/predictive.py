@@ -16,7 +16,7 @@ from bayesdyn.core.estimate import PLAIN_POSTERIOR
 from bayesdyn.core.fit import Fit
 from bayesdyn.core.lazy import deferred
 from bayesdyn.data.errors import DataError, check_count
-from bayesdyn.data.panel import MAX_CELLS
+from bayesdyn.data.panel_limits import MAX_CELLS
 
 
 def to_arviz(fit: Fit, draws: int, seed: int | None) -> xr.DataTree:

@@ -13,7 +13,8 @@ from bayesdyn.core.process import LifeCycle, Process
 from bayesdyn.data import cells
 from bayesdyn.data.errors import DataError, check_count
 from bayesdyn.data.moments import Moments
-from bayesdyn.data.panel import MAX_CELLS, MAX_PERIODS, Panel
+from bayesdyn.data.panel import Panel
+from bayesdyn.data.panel_limits import MAX_CELLS, MAX_PERIODS
 from bayesdyn.inference.autoregression import quantile_autoregression
 from bayesdyn.infrequent import annual, cumulants, kernels
 from bayesdyn.infrequent.composite import Bins

@@ -9,7 +9,8 @@ import pandas as pd
 from bayesdyn.core.covariates import centred_terms
 from bayesdyn.data.errors import DataError, check_choice
 from bayesdyn.data.formula import named_columns
-from bayesdyn.data.panel import MAX_PERIODS, Panel
+from bayesdyn.data.panel import Panel
+from bayesdyn.data.panel_limits import MAX_PERIODS
 from bayesdyn.data.regression import least_squares
 from bayesdyn.mixture.context import MixtureContext, partial_marks, records_of
 from bayesdyn.moments.spells import KINDS

@@ -9,7 +9,8 @@ from bayesdyn.core.covariates import CovariateDesign, learn, role_of, uses
 from bayesdyn.data import sampling
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.formula import formula_columns
-from bayesdyn.data.panel import MAX_PERIODS, Panel
+from bayesdyn.data.panel import Panel
+from bayesdyn.data.panel_limits import MAX_PERIODS
 from bayesdyn.moments.spells import KINDS, spell_ends
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdyn.data.errors import DataError, suggestion
-from bayesdyn.data.panel import MAX_PERIODS
+from bayesdyn.data.panel_limits import MAX_PERIODS
 from bayesdyn.moments.facts.histories import Histories
 from bayesdyn.moments.facts.measures import Measures
 from bayesdyn.moments.kinds import KINDS, NORMAL_KURTOSIS, WITHOUT_EARNINGS, Kind, Sample, Setting

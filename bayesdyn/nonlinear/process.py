@@ -13,7 +13,8 @@ from bayesdyn.core.caution import Caution
 from bayesdyn.core.covariates import require_enough_people
 from bayesdyn.core.process import LifeCycle, Process, as_panel
 from bayesdyn.data.errors import check_choice, check_count
-from bayesdyn.data.panel import MAX_PERIODS, Panel
+from bayesdyn.data.panel import Panel
+from bayesdyn.data.panel_limits import MAX_PERIODS
 from bayesdyn.inference.autoregression import knot_ranks
 from bayesdyn.nonlinear import covariates, impulses, nonemployment, simulation, traits
 from bayesdyn.nonlinear.chain import Chain, Smoothed

@@ -12,7 +12,8 @@ from bayesdyn.core.run import Workers
 from bayesdyn.core.space import Outline, SearchSpace
 from bayesdyn.data.errors import DataError
 from bayesdyn.data.moments import Custom, Moments
-from bayesdyn.data.panel import MAX_PERIODS, Panel
+from bayesdyn.data.panel import Panel
+from bayesdyn.data.panel_limits import MAX_PERIODS
 from bayesdyn.inference.workers import run_tasks
 from bayesdyn.moments.facts.histories import Histories
 from bayesdyn.moments.targets import Targets

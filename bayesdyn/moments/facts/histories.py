@@ -9,7 +9,8 @@ import pandas as pd
 from bayesdyn.data import sampling
 from bayesdyn.data.blocks import PanelBlocks
 from bayesdyn.data.errors import DataError
-from bayesdyn.data.panel import Panel, check_span
+from bayesdyn.data.panel import Panel
+from bayesdyn.data.panel_limits import check_span
 
 MAX_GROUPS = 50
 
