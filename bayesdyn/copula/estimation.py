@@ -1,7 +1,7 @@
 """The sequential estimator: ranks, then the marginal, then the copula, then its correction."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import xarray as xr
@@ -184,7 +184,9 @@ def conclude(estimate: Estimate, first: Sequential, run: Run, jackknife: bool = 
     last_stage: Correction | Separation | None = None
     if model.individual_effects and model.correct_bias and not jackknife:
         shocks = run.rng() if isinstance(run, Resampled) else None
-        last_stage = Correction(one_step, ranked, shocks, run.start)
+        last_stage = Correction(
+            one_step, ranked, shocks, run.start, cast(CopulaProcess | None, estimate.mode)
+        )
     elif model.transitory:
         last_stage = Separation(one_step, ranked)
     estimate.process = process = last_stage.process if last_stage else one_step

@@ -60,6 +60,9 @@ class Correction:
         are always the same, and so is the estimate.
     original
         An estimate whose index sets the sign of this one's.
+    mode
+        If ``uncorrected`` is a posterior mean, the mode, from which the search then starts. On real earnings the
+        noise of a mean is enough to send it to another optimum.
     """
 
     def __init__(
@@ -68,12 +71,13 @@ class Correction:
         ranked: Ranked,
         shocks: np.random.Generator | None = None,
         original: Process | None = None,
+        mode: CopulaProcess | None = None,
     ) -> None:
         self.uncorrected = uncorrected
         self.ranked = ranked
         self.original = original
-        self.statistics = MatchedStatistics(uncorrected, ranked)
-        free = sieve_ml.free_of(uncorrected)
+        self.statistics = MatchedStatistics(mode or uncorrected, ranked)
+        free = sieve_ml.free_of(mode or uncorrected)
         chart = Coordinates(uncorrected.model.copula, free, EXTRAS)
         self.chart, centre = chart.straightened(chart.point(free), _BEND)
         self._symmetric = chart.without(_SKEWS)
@@ -250,7 +254,8 @@ class Correction:
         elif severity[worst] > 1 or self._misses_jointly():
             cause = (
                 "finds no stationary process that reproduces the data: together its statistics miss by "
-                f"{np.linalg.norm(self.root.miss):.0f} standard errors"
+                f"{np.linalg.norm(self.root.miss):.0f} standard errors. Where its search ends can then depend on "
+                "where it began, which the intervals do not show"
             )
         else:
             return []

@@ -44,3 +44,5 @@ class Estimate:
     groups: dict[str, xr.Dataset] = field(default_factory=dict)
     # Reasons why the answer may mislead on these data all the same, as `Caution`s or plain sentences.
     cautions: list[str] = field(default_factory=list)
+    # Where `process` is a posterior mean, the mode, which does not depend on the draws. It is not saved.
+    mode: Process | None = None

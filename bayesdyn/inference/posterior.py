@@ -197,6 +197,7 @@ class Posterior:
             means |= self.problem.average(draws)
         process = self.problem.template.with_params(means)
         estimate = Estimate(process, -self.mode.logp, draws=draws, draws_kind="posterior")
+        estimate.mode = self._process_at(self.mode.x)
         estimate.groups["sample_stats"] = statistics
         tables = estimate.tables
         tables["diagnostics"] = nuts.diagnostics_table({str(name): v for name, v in draws.items()})

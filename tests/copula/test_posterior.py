@@ -101,3 +101,11 @@ def test_the_ops_default_table_is_fine_enough_for_a_rare_wide_component():
     params = {"rho": np.array([[0.3]]), "mixture_weight": [0.998, 0.002], "mixture_sd": [1.0, 6.0]}
     total = ops.sieve_loglik(ranks, 0 * ranks, 0 * ranks, params["rho"], None, [0.998, 0.002], [1.0, 6.0])
     assert total.eval() == pytest.approx(Sieve(params).log_density(ranks, 0 * ranks, 0.0).sum(), abs=0.05)
+
+
+@pytest.mark.slow
+def test_the_correction_of_a_posterior_does_not_depend_on_its_draws():
+    panel, model = bd.datasets.nlsy(), bd.RankCopula()
+    one, other = (model.sample(panel, draws=50, tune=50, chains=2, seed=seed).process for seed in (1, 2))
+    np.testing.assert_array_equal(one.params["rho"], other.params["rho"])
+    assert not np.array_equal(one.params["demeaned_rho"], other.params["demeaned_rho"])
