@@ -207,7 +207,7 @@ def demo(a: Arguments) -> None:
     panel = bd.datasets.nlsy().residualize("C(time) + poly(age, 2) + educ + black + hisp")
     models: dict[str, tuple[bd.Model, str]] = {
         "canonical": (bd.ErrorComponents.canonical(), "ml"),
-        "rip": (bd.ErrorComponents.rip(ar_initial=True), "nuts"),
+        "rip": (bd.ErrorComponents.rip(ar_initial=True), "posterior"),
         "copula": (bd.RankCopula(innovations="flexible", individual_effects=False, transitory=True), "ml"),
         "mixture": (bd.MixtureShocks(), "map"),
         "nonlinear": (bd.NonlinearPersistence(age_degree=1), "map"),
@@ -218,10 +218,8 @@ def demo(a: Arguments) -> None:
     fits = {}
     for name, (model, method) in models.items():
         say(f"Fitting {name} ...")
-        if (
-            method == "nuts"
-        ):  # eight years hardly tell var_alpha from rho, and the chains move slowly between them
-            fits[name] = model.sample(panel, draws=2000, seed=1)
+        if method == "posterior":
+            fits[name] = model.sample(panel, draws="auto", seed=1)
         else:
             fits[name] = model.fit(panel, method=method, seed=1)
         fits[name].save(a.out / f"{name}.nc")
