@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace as Arguments
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import bayesdyn as bd
 from bayesdyn import registry
@@ -19,6 +19,9 @@ from bayesdyn.core.fit import Fit
 from bayesdyn.core.run import Workers
 from bayesdyn.data.atomic import check_writable
 from bayesdyn.data.errors import check_choice, check_count
+
+if TYPE_CHECKING:
+    from bayesdyn.inference.bayesian import BayesianModel
 
 _LONGEST_LABEL = 60  # bytes
 _LONGEST_NAME = 240  # bytes; most file systems allow 255
@@ -205,7 +208,7 @@ def demo(a: Arguments) -> None:
     a.out.mkdir(parents=True, exist_ok=True)
     path = check_writable(a.out / "report.html")
     panel = bd.datasets.nlsy().residualize("C(time) + poly(age, 2) + educ + black + hisp")
-    models: dict[str, tuple[bd.Model, str]] = {
+    models: dict[str, tuple[BayesianModel, str]] = {
         "canonical": (bd.ErrorComponents.canonical(), "ml"),
         "rip": (bd.ErrorComponents.rip(ar_initial=True), "posterior"),
         "copula": (bd.RankCopula(innovations="flexible", individual_effects=False, transitory=True), "ml"),
