@@ -17,7 +17,7 @@ from bayesdyn.data.errors import check_choice, check_count
 from bayesdyn.inference.block_sums import BlockShare, Passes
 from bayesdyn.inference.mode import Mode, inverse_root
 from bayesdyn.inference.register_plan import Peak, RegisterPlan
-from bayesdyn.inference.register_search import GAIN, Search
+from bayesdyn.inference.register_search import GAIN, RegisterSearch
 
 if TYPE_CHECKING:
     from bayesdyn.inference.bayesian import BayesianModel
@@ -36,7 +36,7 @@ def _without_profiled(count: int, hessian: np.ndarray, *others: np.ndarray) -> l
 
 
 def _maximise(plan: RegisterPlan, passes: Passes, max_passes: int) -> tuple[Peak, Sequence[str]]:
-    search = Search(plan, passes)
+    search = RegisterSearch(plan, passes)
     whole = search.whole
     found, errors = search.run(max_passes)
     x, loglik = found.x, float(whole.sums(found.x)[0])

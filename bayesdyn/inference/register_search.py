@@ -33,7 +33,7 @@ _RAKING_ROUNDS, _RAKED_STEPS = 20, 25
 _NEAR = 1.0  # in log density below the maximum; the curvature is then the same as there
 
 
-class Errors(NamedTuple):
+class Sandwich(NamedTuple):
     """What the standard errors are made of."""
 
     hessian: np.ndarray  # minus it
@@ -85,7 +85,7 @@ def _mended(
     return back.T @ inner @ back
 
 
-class Search:
+class RegisterSearch:
     """Holds the sample, its own maximum, and the density of the whole."""
 
     def __init__(self, plan: RegisterPlan, passes: Passes) -> None:
@@ -107,14 +107,14 @@ class Search:
         if not self.is_exact and scale >= _RAKING_SCALE and isinstance(share, Reweighable):
             self.raked = RakedSample(self.whole, share, scale, self.factor)
 
-    def run(self, steps: int) -> tuple[Summit, Errors]:
+    def run(self, steps: int) -> tuple[Summit, Sandwich]:
         """Find the maximum of the whole, in at most so many steps of each kind."""
         x = self.start.x if self.raked is None else self._led_by(self.raked, min(steps, _RAKING_ROUNDS))
         guess = self._of_sample(x)
         found = self.whole.climb(x, _cautious(guess.hessian, guess.information), GAIN, steps)
         if self.is_exact:
             information, noise = self.whole.scores(found.x, self.factor)
-            return found, Errors(self.whole.curvature(found.x, _root(information)), noise, information)
+            return found, Sandwich(self.whole.curvature(found.x, _root(information)), noise, information)
         if self.whole.height(found.x) - self.whole.height(x) > _NEAR:
             guess = self._of_sample(found.x)
         hessian = _mended(guess.hessian, guess.information, partial(self.whole.bends, found.x))
@@ -137,10 +137,10 @@ class Search:
                 break
         return best
 
-    def _of_sample(self, x: np.ndarray) -> Errors:
+    def _of_sample(self, x: np.ndarray) -> Sandwich:
         """The sample, enlarged, and tilted to the gradient of the whole, has nearly the curvature of the whole."""
         enlarged = self.enlarged.tilted_to(self.whole, x)
         information, noise = enlarged.scores(x, self.factor)
         stand_in = enlarged if self.raked is None else self.raked.stand_in(x)
         # What the data say of a parameter can change a thousandfold on the way, so the differences are scaled anew.
-        return Errors(stand_in.curvature(x, _root(information / enlarged.scale)), noise, information)
+        return Sandwich(stand_in.curvature(x, _root(information / enlarged.scale)), noise, information)
