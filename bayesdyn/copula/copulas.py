@@ -8,8 +8,11 @@ from numpy.polynomial.hermite_e import hermeval, hermevander
 from scipy.special import logsumexp, ndtr, ndtri
 
 from bayesdyn.copula import kernels, parametric_kernels, sieve_numpy
-from bayesdyn.copula.kernels import RANK_LIMIT, SCORE_LIMIT, SOFT
+from bayesdyn.copula.elementary import RANK_LIMIT, SCORE_LIMIT
+from bayesdyn.copula.inverse_table import NODE_STEP
+from bayesdyn.copula.lambda_kernels import lambda_inverse, lambda_map
 from bayesdyn.copula.marginal import normal_pdf
+from bayesdyn.copula.sieve_curves import SOFT
 
 type Pair = tuple[np.ndarray, np.ndarray]
 
@@ -178,8 +181,8 @@ class Sieve(Copula):
     def _inverse(self, now: np.ndarray, score: float) -> Pair:
         values, position = np.unique(np.clip(now, -8.5, 8.5), return_inverse=True)
         components = self.components(score)
-        y = kernels.lambda_inverse(values, *components)[0]
-        return y[position], kernels.lambda_map(y, *components)[1][position]
+        y = lambda_inverse(values, *components)[0]
+        return y[position], lambda_map(y, *components)[1][position]
 
     def loglik(self, now: np.ndarray, past: np.ndarray, score: np.ndarray | float) -> np.ndarray:
         steps = self.steps()
@@ -220,16 +223,16 @@ class Sieve(Copula):
     def quantile(self, shock: np.ndarray, past: np.ndarray, score: float) -> Pair:
         omega = shock
         if len(self.sd) > 1:
-            omega = kernels.lambda_inverse(*_flat(shock), 0 * self.sd, self.sd, self.weight)[0]
+            omega = lambda_inverse(*_flat(shock), 0 * self.sd, self.sd, self.weight)[0]
             omega = omega.reshape(shock.shape)
         mean, slope, scale, rate = self.curves(past, score)
         y = mean + scale * omega
-        rank, steepness = kernels.lambda_map(y.ravel(), *self.components(score))
+        rank, steepness = lambda_map(y.ravel(), *self.components(score))
         return rank.reshape(y.shape), steepness.reshape(y.shape) * (slope + rate * omega)
 
     def draw(self, past: np.ndarray, score: float, rng: np.random.Generator) -> np.ndarray:
         if score not in self._tables:
-            self._tables[score] = kernels.lambda_inverse(_TABLE, *self.components(score))[0]
+            self._tables[score] = lambda_inverse(_TABLE, *self.components(score))[0]
         omega = rng.standard_normal(len(past))
         if len(self.sd) > 1:
             omega *= self.sd[np.searchsorted(np.cumsum(self.weight)[:-1], rng.random(len(past)))]
@@ -238,13 +241,13 @@ class Sieve(Copula):
 
     def _coarse_lambda(self, y: np.ndarray, node: int) -> np.ndarray:
         if node not in self._coarse_tables:
-            mixture = self.components(node * _SCORE_SPACING, self.steps()[kernels.NODE_STEP])
-            self._coarse_tables[node] = kernels.lambda_inverse(_COARSE, *mixture)[0]
+            mixture = self.components(node * _SCORE_SPACING, self.steps()[NODE_STEP])
+            self._coarse_tables[node] = lambda_inverse(_COARSE, *mixture)[0]
         return np.interp(y, self._coarse_tables[node], _COARSE)
 
     @cached_property
     def _innovation_quantiles(self) -> np.ndarray:
-        return kernels.lambda_inverse(_TABLE, 0 * self.sd, self.sd, self.weight)[0]
+        return lambda_inverse(_TABLE, 0 * self.sd, self.sd, self.weight)[0]
 
     def advance(self, past: np.ndarray, score: np.ndarray, shock: np.ndarray) -> np.ndarray:
         score = np.clip(score, -SCORE_LIMIT, SCORE_LIMIT)

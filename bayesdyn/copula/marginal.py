@@ -10,8 +10,9 @@ from numpy.polynomial.hermite_e import hermevander
 from scipy.special import ndtr
 
 from bayesdyn.copula import marginal_kernels as kernels
-from bayesdyn.copula.kernels import SOFT
+from bayesdyn.copula.elementary import LOG_ROOT_2PI
 from bayesdyn.copula.marginal_kernels import EDGE, FAR, NODES, SPACING
+from bayesdyn.copula.sieve_curves import SOFT
 
 GRID = np.linspace(-EDGE, EDGE, NODES)
 _MIDDLE = NODES // 2
@@ -19,7 +20,7 @@ _MIDDLE = NODES // 2
 
 def normal_pdf(z: np.ndarray) -> np.ndarray:
     """The standard normal density."""
-    return np.exp(-0.5 * np.square(z) - kernels.LOG_ROOT_2PI)
+    return np.exp(-0.5 * np.square(z) - LOG_ROOT_2PI)
 
 
 def _hats(left: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

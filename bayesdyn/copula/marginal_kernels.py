@@ -1,58 +1,22 @@
-"""Compiled loops for the tilted marginal.
-
-numba's cache watches one file only, so the few helpers shared with ``kernels`` are repeated here.
-"""
+"""Compiled loops for the tilted marginal."""
 
 import math
 
-import numba
 import numpy as np
 
-jit = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"arcp", "contract"})
+from bayesdyn.copula.elementary import SCORE_LIMIT, cubic_spline, jit, normal_cdf, normal_pdf, probit
 
-LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 # The marginal lives on NODES by NODES points, SPACING apart, in the score and in the rank.
-NODES, SPACING, EDGE, SCORE_LIMIT = 41, 0.2, 4.0, 3.75
+NODES, SPACING, EDGE = 41, 0.2, 4.0
 # Ranks beyond this have a probability that underflows.
 FAR = 35.0
-
-
-@jit
-def _cdf(x: float) -> float:
-    return 0.5 * math.erfc(-x * 0.7071067811865476)
-
-
-@jit
-def _pdf(x: float) -> float:
-    return math.exp(-0.5 * x * x - LOG_ROOT_2PI)
-
-
-@jit
-def _probit(p: float) -> float:
-    """Abramowitz and Stegun's 26.2.23, polished by a step of Halley's method."""
-    q = max(min(p, 1.0 - p), 1e-300)
-    t = math.sqrt(-2.0 * math.log(q))
-    x = (2.515517 + t * (0.802853 + t * 0.010328)) / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308))) - t
-    r = (_cdf(x) - q) / _pdf(x)
-    x -= r / (1.0 + 0.5 * x * r)
-    return x if p < 0.5 else -x
-
-
-@jit
-def _spline(f: float) -> tuple:
-    """The four cubic B-splines that cover a cell, then their slopes, at the fraction f of it."""
-    g = 1.0 - f
-    return (
-        (g * g * g / 6, 2 / 3 - f * f * (1 - f / 2), 2 / 3 - g * g * (1 - g / 2), f * f * f / 6),
-        (-g * g / 2, f * (1.5 * f - 2), g * (2 - 1.5 * g), f * f / 2),
-    )
 
 
 @jit
 def _locate(score: float) -> tuple:
     """The first of the four nodes that cover a score, their weights and the weights' slopes."""
     position = ((min(score, SCORE_LIMIT) if score > -SCORE_LIMIT else -SCORE_LIMIT) + EDGE) / SPACING
-    weights, slopes = _spline(position - int(position))
+    weights, slopes = cubic_spline(position - int(position))
     return int(position) - 1, weights, slopes, 1.0 / SPACING if abs(score) < SCORE_LIMIT else 0.0
 
 
@@ -92,11 +56,11 @@ def rank_parts(z: np.ndarray) -> np.ndarray:
         parts[i, 0] = NODES - 1 - cell if z[i] > 0 else cell
         parts[i, 1] = -1 if z[i] > 0 else 1
         if low < -EDGE:
-            parts[i, 3] = _cdf(low)
+            parts[i, 3] = normal_cdf(low)
             continue
         left = cell * SPACING - EDGE
-        whole = _cdf(low) - _cdf(left)
-        rising = (_pdf(left) - _pdf(low) - left * whole) / SPACING
+        whole = normal_cdf(low) - normal_cdf(left)
+        rising = (normal_pdf(left) - normal_pdf(low) - left * whole) / SPACING
         parts[i, 2] = (low - left) / SPACING
         parts[i, 3] = whole - rising
         parts[i, 4] = rising
@@ -116,7 +80,7 @@ def marginal(ratio: np.ndarray, below: np.ndarray, score: np.ndarray, parts: np.
             outer, inner = ratio[a + k, b], ratio[a + k, b + way]
             value += weights[k] * (outer + f * (inner - outer))
             tail += weights[k] * (below[a + k, b] * parts[i, 5] + outer * parts[i, 3] + inner * parts[i, 4])
-        density[i], rank[i] = value, way * _probit(tail)
+        density[i], rank[i] = value, way * probit(tail)
     return density, rank
 
 
@@ -135,7 +99,7 @@ def marginal_pullback(
     for i in range(len(score)):
         a, weights, slopes, rate = _locate(score[i])
         b, way, f = int(parts[i, 0]), int(parts[i, 1]), parts[i, 2]
-        by_tail = way * bar_rank[i] / _pdf(rank[i])
+        by_tail = way * bar_rank[i] / normal_pdf(rank[i])
         outer = bar_density[i] * (1 - f) + by_tail * parts[i, 3]
         inner, rest = bar_density[i] * f + by_tail * parts[i, 4], by_tail * parts[i, 5]
         for k in range(4):

@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from bayesdyn.copula import kernels
 from bayesdyn.copula.copulas import Copula, Pair
-from bayesdyn.copula.kernels import SCORE_LIMIT
+from bayesdyn.copula.elementary import SCORE_LIMIT
+from bayesdyn.copula.lambda_kernels import lambda_inverse
 from bayesdyn.copula.marginal import normal_pdf
 
 #: In standard deviations of the chain, but for the chance.
@@ -45,12 +45,12 @@ class Noisy(Copula):
         self.sds = np.hypot(max(sd, LEAST_SD), [0.0, wider])[:kinds]
         self.chances = np.array([1 - chance, chance])[:kinds]
         # The chain plus the noise, at each rank of the table.
-        self._sums = kernels.lambda_inverse(_TABLE, self.means, np.hypot(1, self.sds), self.chances)[0]
+        self._sums = lambda_inverse(_TABLE, self.means, np.hypot(1, self.sds), self.chances)[0]
         self._transitions: dict[float, np.ndarray] = {}
 
     @cached_property
     def _noise_quantiles(self) -> np.ndarray:
-        return kernels.lambda_inverse(_TABLE, self.means, self.sds, self.chances)[0]
+        return lambda_inverse(_TABLE, self.means, self.sds, self.chances)[0]
 
     def _rank(self, total: np.ndarray) -> np.ndarray:
         return np.interp(total, self._sums, _TABLE)

@@ -11,8 +11,9 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply
 
-from bayesdyn.copula import kernels, marginal_kernels, parametric_kernels
+from bayesdyn.copula import kernels, lambda_kernels, marginal_kernels, parametric_kernels
 from bayesdyn.copula.copulas import MIXTURE_RANK_SPACING, RANK_SPACING
+from bayesdyn.copula.elementary import LOG_ROOT_2PI
 from bayesdyn.copula.marginal import CUMULATE, GRID, MASS
 from bayesdyn.inference.kernel_op import KernelOp
 from bayesdyn.inference.person_op import PersonLoglik
@@ -88,11 +89,11 @@ class _Marginal(_ArrayOp):
 
 
 class _LambdaPullback(_ArrayOp):
-    kernel, takes, gives = staticmethod(kernels.lambda_pullback), (1,) * 6, (1, 1, 1)
+    kernel, takes, gives = staticmethod(lambda_kernels.lambda_pullback), (1,) * 6, (1, 1, 1)
 
 
 class _Lambda(_ArrayOp):
-    kernel, takes, gives = staticmethod(kernels.lambda_map), (1,) * 4, (1, 1)
+    kernel, takes, gives = staticmethod(lambda_kernels.lambda_map), (1,) * 4, (1, 1)
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         self.require_first_order(cotangents[1:])
@@ -101,7 +102,7 @@ class _Lambda(_ArrayOp):
 
 
 class _LambdaInverse(_ArrayOp):
-    kernel, takes, gives = staticmethod(kernels.lambda_inverse), (1,) * 4, (1, 1)
+    kernel, takes, gives = staticmethod(lambda_kernels.lambda_inverse), (1,) * 4, (1, 1)
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         self.require_first_order(cotangents[1:])
@@ -169,7 +170,7 @@ def tilted_marginal(ratio: Any, score: Any, z: np.ndarray) -> tuple[Any, Any]:
     if z.ndim != 1 or not np.isfinite(z).all():
         raise ValueError("z must be a vector of finite Gaussian ranks.")
     density, rank = marginal_at(ratio, score, marginal_kernels.rank_parts(z))
-    return density * np.exp(-0.5 * z**2 - kernels.LOG_ROOT_2PI), 0.5 * pt.erfc(-rank / np.sqrt(2))
+    return density * np.exp(-0.5 * z**2 - LOG_ROOT_2PI), 0.5 * pt.erfc(-rank / np.sqrt(2))
 
 
 def _mixture(rho: Any, mass: Any, scale: Any) -> list[Any]:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from bayesdyn.copula import covariates, first_stage, noise
 from bayesdyn.copula.copulas import Copula, bridge, make_copula
-from bayesdyn.copula.kernels import SCORE_LIMIT
+from bayesdyn.copula.elementary import SCORE_LIMIT
 from bayesdyn.copula.marginal import GRID, Marginal, base_basis
 from bayesdyn.copula.noise import Noisy
 from bayesdyn.core.process import LifeCycle, Process, as_panel

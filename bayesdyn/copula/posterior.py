@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from scipy.linalg import null_space
 
 from bayesdyn.copula import covariates, estimation, marginal_kernels, ops, sieve_ml
-from bayesdyn.copula.kernels import SCORE_LIMIT
+from bayesdyn.copula.elementary import SCORE_LIMIT
 from bayesdyn.copula.marginal import base_basis
 from bayesdyn.copula.process import CopulaProcess
 from bayesdyn.copula.ranking import Ranked

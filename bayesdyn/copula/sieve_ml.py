@@ -10,6 +10,7 @@ from scipy.special import softmax
 from bayesdyn.copula import kernels, parametric_kernels, sieve_numpy
 from bayesdyn.copula.copulas import SCALE_EXTRA, Sieve
 from bayesdyn.copula.covariates import whitener
+from bayesdyn.copula.elementary import SCORE_LIMIT
 from bayesdyn.copula.single_index import moment_directions
 from bayesdyn.core.process import Process
 
@@ -120,7 +121,7 @@ def loglik_by_pair(kind: str, free: Free, pairs: Pairs, steps: np.ndarray | None
             gradient["mixture_logit"] = (weight * (by_weight - by_weight @ weight))[1:]
             gradient["mixture_gap"] = np.cumsum(by_log_sd[::-1])[::-1][1:] * np.exp(free["mixture_gap"])
     else:
-        link, bounded = free["dependence"], np.clip(score, -kernels.SCORE_LIMIT, kernels.SCORE_LIMIT)
+        link, bounded = free["dependence"], np.clip(score, -SCORE_LIMIT, SCORE_LIMIT)
         kernel = getattr(parametric_kernels, f"{kind}_loglik")
         values, _, _, d_link = kernel(pairs.now, pairs.past, link[0] + link[1:].sum() * bounded)
         d_link *= pairs.weights

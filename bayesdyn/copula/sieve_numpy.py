@@ -7,9 +7,11 @@ longer than a whole fit of this kind, which is the first one that most users run
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 
-from bayesdyn.copula import kernels
-from bayesdyn.copula.kernels import RANK_LIMIT, SOFT, TABLE_EDGE
+from bayesdyn.copula.elementary import RANK_LIMIT
+from bayesdyn.copula.inverse_table import NODE_STEP, RANK_STEP, TABLE_EDGE
+from bayesdyn.copula.lambda_kernels import lambda_inverse, lambda_pullback
 from bayesdyn.copula.marginal import normal_pdf
+from bayesdyn.copula.sieve_curves import SOFT
 
 _SHARPEN = np.array([-1, 8, -1]) / 6
 # The four cubic B-splines of a cell, as coefficients of 1, f, f^2 and f^3.
@@ -32,8 +34,8 @@ def sieve_loglik(
     pair_weights: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
     """The log density by pair and, unless all weights are 0, the gradient of its weighted sum."""
-    step = steps[kernels.NODE_STEP]
-    dx = steps[kernels.RANK_STEP]
+    step = steps[NODE_STEP]
+    dx = steps[RANK_STEP]
     degree = rho.shape[1]
     z = step * np.arange(-int(RANK_LIMIT / step), int(RANK_LIMIT / step) + 1)
     node_mean, node_scale = _bases(z, degree)
@@ -44,7 +46,7 @@ def sieve_loglik(
     x = np.clip(now, -TABLE_EDGE, TABLE_EDGE)
     cell = np.floor(x / dx).astype(int)
     f, beyond, grid = x / dx - cell, now - x, dx * np.arange(cell.min() - 2, cell.max() + 4)
-    values, rates = kernels.lambda_inverse(grid, *components)
+    values, rates = lambda_inverse(grid, *components)
     cell -= cell.min()
     windows = np.lib.stride_tricks.sliding_window_view(np.convolve(values, _SHARPEN, "valid"), 4)
     c0, c1, c2, c3 = (_SPLINES @ windows.T).take(cell, axis=1)
@@ -72,7 +74,7 @@ def sieve_loglik(
     ]
     by_window = _SPLINES.T @ [np.bincount(cell, term) for term in by_power]
     d_values = np.convolve(np.sum([np.pad(by_window[k], (k, 3 - k)) for k in range(4)], axis=0), _SHARPEN)
-    slopes = kernels.lambda_pullback(values, grid, -d_values / rates, *components)
+    slopes = lambda_pullback(values, grid, -d_values / rates, *components)
     d_centre, d_scale, d_mass = (slope.reshape(scale.shape) for slope in slopes)
     return (
         out,

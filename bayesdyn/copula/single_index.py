@@ -6,8 +6,9 @@ import numba
 import numpy as np
 from scipy import optimize
 
+from bayesdyn.copula.elementary import SCORE_LIMIT
 from bayesdyn.copula.marginal import GRID, normal_pdf
-from bayesdyn.copula.marginal_kernels import SCORE_LIMIT, SPACING
+from bayesdyn.copula.marginal_kernels import SPACING
 from bayesdyn.data.sampling import effective_size
 
 # A Gaussian kernel is the convolution of two narrower ones, and the trapezoid rule at _STEP bandwidths does
