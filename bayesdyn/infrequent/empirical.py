@@ -19,16 +19,17 @@ from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 from bayesdyn.data.regression import group_means
 from bayesdyn.inference.workers import run_tasks
-from bayesdyn.infrequent import cumulants, kernels, payroll_checks
+from bayesdyn.infrequent import cumulants, payroll_checks
 from bayesdyn.infrequent import record_sums as sums
 from bayesdyn.infrequent.design import COLUMNS, MomentDesign, default_table, design_of, period_length
+from bayesdyn.infrequent.enumeration import CONDITIONAL, MARGINAL
 from bayesdyn.infrequent.model_values import as_moments, encode
 
 _GROUPS, _MAX_SUMS = 2000, 30_000_000
 _LARGE_COHORT, _LEAST_PEOPLE, _LEAST_IN_CELL, _LEAST_IN_TAIL = 1000, 20, 4, 10
 _SUM_OF_KIND = {
-    kernels.MARGINAL: sums.BINS,
-    kernels.CONDITIONAL: sums.BINS_GIVEN,
+    MARGINAL: sums.BINS,
+    CONDITIONAL: sums.BINS_GIVEN,
     cumulants.COVARIANCE: sums.PAIR,
     cumulants.LEVEL_VARIANCE: sums.LEVEL_VARIANCE,
     cumulants.LEVEL_COVARIANCE: sums.LEVEL_COVARIANCE,
@@ -40,7 +41,7 @@ class Plan:
     """The sums that some rows of moments need, and where each is kept."""
 
     def __init__(self, rows: np.ndarray) -> None:
-        self.rows, self.edges = rows, np.unique(rows[rows[:, 0] <= kernels.CONDITIONAL, 2])
+        self.rows, self.edges = rows, np.unique(rows[rows[:, 0] <= CONDITIONAL, 2])
         self.widths, self.slots, found = [0, 0], [], {}  # widths of the growth sums and of the level sums
         for kind, h, x, _, band in rows.tolist():
             what = _SUM_OF_KIND.get(int(kind), sums.POWERS)
@@ -92,7 +93,7 @@ class Plan:
         totals, running = np.ascontiguousarray(np.moveaxis(totals, -1, 0)), {}
         for i, row in enumerate(which):
             kind, slot = self.rows[row, 0], self.slots[row]
-            if kind <= kernels.CONDITIONAL:
+            if kind <= CONDITIONAL:
                 if slot not in running:
                     running[slot] = np.cumsum(totals[slot : slot + len(self.edges) + 1], axis=0)
                 counts[i] = running[slot][-1]
@@ -309,7 +310,7 @@ def measure(
         values, counts = _reduce(plan, parts, np.vstack([np.ones(len(sizes)), draws]), cells)
         known, variance = np.isfinite(values).all(axis=0), values[1:].var(axis=0)
         tail = counts * np.minimum(values[0], 1 - values[0])
-        thin = (variance <= (1e-12 * values[0]) ** 2) | (plan.rows[:, 0] <= kernels.CONDITIONAL) & (
+        thin = (variance <= (1e-12 * values[0]) ** 2) | (plan.rows[:, 0] <= CONDITIONAL) & (
             tail < _LEAST_IN_TAIL
         )
         weight = np.where(thin, 0.0, 1 / (people * variance))

@@ -1,7 +1,7 @@
 """Distribution functions of growth as sums over normal components (corollaries 5 and 6).
 
 This is slow but needs no smoothness, so it takes the rows that ``kernels.fourier`` declines. The layout of
-rows, duals and ``theta`` is that of ``kernels.py``, repeated because numba's cache watches one file only.
+rows, duals and ``theta`` is that of ``kernels.py``.
 ``narrow_paths.py`` builds its shorter lists from the same parts.
 """
 
@@ -10,10 +10,22 @@ import math
 import numpy as np
 from numba import njit
 
+from bayesdyn.inference.kernel_cache import cached_kernel
+from bayesdyn.infrequent.characteristic import (
+    MU_PHI,
+    MU_XI,
+    P_ETA,
+    P_PHI,
+    P_PSI,
+    P_XI,
+    RHO,
+    S_EPS,
+    S_PSI,
+)
+
 _compile = njit(nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 type Array = np.ndarray
 
-P_PHI, P_PSI, P_ETA, P_XI, S_PHI, S_PSI, S_ETA, S_XI, RHO, MU_PHI, MU_XI, S_EPS = range(12)
 MARGINAL, JOINT, CONDITIONAL = 1, 2, 3
 WEIGHT, MEAN, VARIANCE, SUM = range(4)
 TIE, _RARE, FAR, MAX_COMPONENTS = 1e-13, 1e-3, 8.3, 1e8
@@ -167,7 +179,7 @@ def _sum(theta: Array, row: Array, x: Array, tol: float, width: int) -> Array:
     return out
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_kernel
 def enumerate_components(theta: Array, rows: Array, settings: Array) -> tuple[Array, Array]:
     """As ``kernels.fourier``, but declining nothing. A tolerance of 0 keeps every component."""
     theta, rows, width = theta.copy(), rows.copy(), int(settings[1])

@@ -16,8 +16,9 @@ from bayesdyn.data.panel import Panel
 from bayesdyn.inference import asymptotic
 from bayesdyn.inference.distance import Minimum, collinear_parameters, sensitivity
 from bayesdyn.inference.minimum_distance import noise_of, precision_weights, variances_of
-from bayesdyn.infrequent import cumulants, kernels, misfit, payroll_checks
+from bayesdyn.infrequent import cumulants, misfit, payroll_checks
 from bayesdyn.infrequent.empirical import measure
+from bayesdyn.infrequent.enumeration import CONDITIONAL, MARGINAL
 from bayesdyn.infrequent.model_values import encode, evaluate
 from bayesdyn.infrequent.parameters import AT, LOWER, NAMES, UPPER, checked, held
 from bayesdyn.infrequent.process import InfrequentContext, InfrequentProcess, context_of, context_of_moments
@@ -77,7 +78,7 @@ class GmmTargets:
 
     def _check_values(self) -> None:
         kind = self.rows[:, 0]
-        bad = (kind <= kernels.CONDITIONAL) & (np.abs(self.values - 0.5) > 0.5 + 1e-9)
+        bad = (kind <= CONDITIONAL) & (np.abs(self.values - 0.5) > 0.5 + 1e-9)
         bad |= (kind == cumulants.VARIANCE) & (self.values < 0)
         if bad.any():
             row = int(bad.argmax())
@@ -99,7 +100,7 @@ class GmmTargets:
             return weights, weights
         # Under equal weights kurtosis swamps the rest, so the search first puts all kinds on one footing.
         size = pd.Series(np.abs(self.values)).groupby(self.rows[:, 0]).transform("max").to_numpy()
-        size = np.where(self.rows[:, 0] <= kernels.CONDITIONAL, 1.0, np.maximum(size, 0.01 * size.max()))
+        size = np.where(self.rows[:, 0] <= CONDITIONAL, 1.0, np.maximum(size, 0.01 * size.max()))
         spread = units_of(self.rows, self.values).take(AT["sigma_phi"])
         second = (self.rows[:, 0] >= cumulants.COVARIANCE) | (self.rows[:, 0] == cumulants.VARIANCE)
         size = np.where(second, spread**2, np.where(self.rows[:, 0] == cumulants.MEAN, spread, size))
@@ -110,7 +111,7 @@ class GmmTargets:
         for name, (low, high) in self.model.bounds.items():
             lower[AT[name]], upper[AT[name]] = low, high
         base, free = np.array([fixed.get(n, 0.0) for n in NAMES]), np.array([n not in fixed for n in NAMES])
-        unsigned = not (self.distance.rows[:, 0] == kernels.CONDITIONAL).any()
+        unsigned = not (self.distance.rows[:, 0] == CONDITIONAL).any()
         if unsigned and free[AT["mu_xi"]] and lower[AT["mu_xi"]] < 0 < upper[AT["mu_xi"]]:
             lower[AT["mu_xi"]] = 0.0
             self.notes.append(
@@ -182,7 +183,7 @@ class GmmTargets:
         self._check_point_mass(estimate, table)
 
     def _check_point_mass(self, estimate: Estimate, table: pd.DataFrame) -> None:
-        one = table[(self.rows[:, 0] == kernels.MARGINAL) & (self.rows[:, 1] == 1)]
+        one = table[(self.rows[:, 0] == MARGINAL) & (self.rows[:, 1] == 1)]
         if len(one) < 3 or self.has_noise:
             return
         share = np.ptp(one["value"].to_numpy()[np.argsort(np.abs(one["threshold"].to_numpy()))[:2]])

@@ -29,10 +29,9 @@ from bayesdyn.infrequent.characteristic import (
     support,
 )
 from bayesdyn.infrequent.dual_series import OPTIONS, Array, compiled
-from bayesdyn.infrequent.enumeration import MAX_COMPONENTS
+from bayesdyn.infrequent.enumeration import CONDITIONAL, MARGINAL, MAX_COMPONENTS
 from bayesdyn.infrequent.inversion import Inversion
 
-MARGINAL, JOINT, CONDITIONAL = 1, 2, 3
 _DONE = 0
 _KIND, _HORIZON, _THRESHOLD, _LOWER, _UPPER = range(5)
 _WIDE_NODES = 1500  # a shock is narrow if it needs more frequencies than this

@@ -8,7 +8,7 @@ import pandas as pd
 from bayesdyn.data.errors import DataError, suggestion
 from bayesdyn.data.moments import Moments
 from bayesdyn.infrequent import cumulants, kernels
-from bayesdyn.infrequent.enumeration import enumerate_components
+from bayesdyn.infrequent.enumeration import CONDITIONAL, MARGINAL, enumerate_components
 
 KINDS = {
     "mean": cumulants.MEAN,
@@ -17,8 +17,8 @@ KINDS = {
     "kurtosis": cumulants.KURTOSIS,
     "autocov": cumulants.COVARIANCE,
     "frac_autocov": cumulants.COVARIANCE,
-    "cdf": kernels.MARGINAL,
-    "cond_cdf": kernels.CONDITIONAL,
+    "cdf": MARGINAL,
+    "cond_cdf": CONDITIONAL,
     "level_var_diff": cumulants.LEVEL_VARIANCE,
     "level_cov_diff": cumulants.LEVEL_COVARIANCE,
 }
@@ -62,7 +62,7 @@ def encode(table: pd.DataFrame) -> np.ndarray:
             f"Row {row + 1} of the moments has the unknown kind {name!r}. {suggestion(name, KINDS)}"
         )
     horizon, lag, x, band = map(column, ("horizon", "lag", "threshold", "band"))
-    share, given = kind <= kernels.CONDITIONAL, kind == kernels.CONDITIONAL
+    share, given = kind <= CONDITIONAL, kind == CONDITIONAL
     lagged = (kind == cumulants.COVARIANCE) | (kind == cumulants.LEVEL_COVARIANCE)
     whole = f"a whole number of periods from 1 to {MAX_HORIZON}"
     require((horizon % 1 == 0) & (horizon >= 1) & (horizon <= MAX_HORIZON), "horizon", whole)
@@ -79,6 +79,6 @@ def evaluate(theta: np.ndarray, rows: np.ndarray, slopes: bool = False, tol: flo
     theta, settings = np.array(theta, dtype=float), np.array([tol, 13.0 if slopes else 1.0])
     rows = np.array(rows, dtype=float, order="C")
     duals, left = kernels.fourier(theta, rows, settings)
-    if ((left[:, 0] > 0) & (left[:, 0] <= kernels.CONDITIONAL)).any():
+    if ((left[:, 0] > 0) & (left[:, 0] <= CONDITIONAL)).any():
         duals += enumerate_components(theta, left, settings)[0]
     return duals + cumulants.closed_forms(theta, rows, settings)[0]

@@ -12,7 +12,7 @@ from pytensor.graph import Apply
 from bayesdyn.data.errors import check_choice, check_count
 from bayesdyn.inference.kernel_op import KernelOp
 from bayesdyn.infrequent import cumulants, kernels
-from bayesdyn.infrequent.enumeration import enumerate_components
+from bayesdyn.infrequent.enumeration import JOINT, MARGINAL, enumerate_components
 from bayesdyn.infrequent.model_values import MAX_HORIZON, TOLERANCE, as_moments, encode
 from bayesdyn.infrequent.parameters import NAMES
 
@@ -89,7 +89,7 @@ def growth_cdf(params: Mapping[str, Any], x: ArrayLike, horizon: int = 1) -> Any
     x, horizon
         Thresholds, which are numbers and not tensors, and :math:`k`.
     """
-    return _shares(params, kernels.MARGINAL, horizon, x, 0.0)
+    return _shares(params, MARGINAL, horizon, x, 0.0)
 
 
 def joint_growth_cdf(params: Mapping[str, Any], x1: ArrayLike, x2: ArrayLike, horizon: int = 1) -> Any:
@@ -97,7 +97,7 @@ def joint_growth_cdf(params: Mapping[str, Any], x1: ArrayLike, x2: ArrayLike, ho
 
     ``x1`` and ``x2`` are broadcast against each other. The cost grows with the distinct values of ``x1``.
     """
-    return _shares(params, kernels.JOINT, horizon, x2, x1)
+    return _shares(params, JOINT, horizon, x2, x1)
 
 
 def model_moments(params: Mapping[str, Any], table: Any) -> Any:

@@ -16,9 +16,10 @@ from bayesdyn.data.moments import Moments
 from bayesdyn.data.panel import Panel
 from bayesdyn.data.panel_limits import MAX_CELLS, MAX_PERIODS
 from bayesdyn.inference.autoregression import quantile_autoregression
-from bayesdyn.infrequent import annual, cumulants, kernels
+from bayesdyn.infrequent import annual, cumulants
 from bayesdyn.infrequent.composite import Bins
 from bayesdyn.infrequent.design import MomentDesign, default_table, period_length
+from bayesdyn.infrequent.enumeration import CONDITIONAL, JOINT, MARGINAL
 from bayesdyn.infrequent.model_values import BAND, MAX_HORIZON, as_moments, encode, evaluate
 from bayesdyn.infrequent.parameters import LOWER, NAMES, UPPER
 from bayesdyn.infrequent.unemployment import Unemployment
@@ -104,11 +105,11 @@ class InfrequentProcess(Process):
 
     def cdf(self, x: ArrayLike, horizon: ArrayLike = 1) -> xr.DataArray:
         r"""Return :math:`\Pr[\Delta_k y_t \le x]`, mass at zero included, by ``horizon`` and ``x``."""
-        return self._on_grid("cdf", kernels.MARGINAL, horizon, x=x)
+        return self._on_grid("cdf", MARGINAL, horizon, x=x)
 
     def joint_cdf(self, x1: ArrayLike, x2: ArrayLike, horizon: ArrayLike = 1) -> xr.DataArray:
         r"""Return :math:`\Pr[\Delta_k y_{t-k} \le x_1, \Delta_k y_t \le x_2]`: ``x1`` is the earlier change."""
-        return self._on_grid("joint_cdf", kernels.JOINT, horizon, x1=x1, x2=x2)
+        return self._on_grid("joint_cdf", JOINT, horizon, x1=x1, x2=x2)
 
     def conditional_cdf(
         self, x: ArrayLike, horizon: ArrayLike = 1, given: tuple[float, float] = (-BAND, BAND)
@@ -119,8 +120,8 @@ class InfrequentProcess(Process):
         """
         if len(given) != 2 or not given[0] <= given[1]:
             raise ValueError(f"given must be an interval, such as (-0.01, 0.01), not {given!r}.")
-        chance = self._on_grid("", kernels.JOINT, horizon, given, x=np.inf).drop_vars("x")
-        return self._on_grid("conditional_cdf", kernels.CONDITIONAL, horizon, given, x=x).where(chance > 1e-6)
+        chance = self._on_grid("", JOINT, horizon, given, x=np.inf).drop_vars("x")
+        return self._on_grid("conditional_cdf", CONDITIONAL, horizon, given, x=x).where(chance > 1e-6)
 
     def mass_at_zero(self, horizon: ArrayLike = 1) -> xr.DataArray:
         r"""Return :math:`\Pr[\Delta_k y_t = 0]`."""
@@ -198,7 +199,7 @@ class InfrequentProcess(Process):
         interval = (-np.inf, mesh["x1"]) if "x1" in mesh else given
         columns = np.broadcast_arrays(kind, mesh["horizon"], mesh[list(axes)[-1]] if axes else 0, *interval)
         values = evaluate(self._theta, np.column_stack(columns))[:, 0]
-        if kind <= kernels.CONDITIONAL and np.isnan(values).any():
+        if kind <= CONDITIONAL and np.isnan(values).any():
             raise ValueError("A shock without variance leaves over 1e8 components here. Shorten the horizon.")
         dims = [label for label, grid in grids.items() if grid.ndim]
         return xr.DataArray(values.reshape([grids[d].size for d in dims]), grids, dims, name)

@@ -10,7 +10,8 @@ from bayesdyn.core.run import Workers
 from bayesdyn.inference.distance import Minimum, box, minimise
 from bayesdyn.inference.minimum_distance import WeightedDistance
 from bayesdyn.inference.workers import run_tasks
-from bayesdyn.infrequent import cumulants, kernels
+from bayesdyn.infrequent import cumulants
+from bayesdyn.infrequent.enumeration import CONDITIONAL
 from bayesdyn.infrequent.lemmas import implied_sizes, lemma_inputs
 from bayesdyn.infrequent.model_values import TOLERANCE, evaluate
 from bayesdyn.infrequent.parameters import AT, IN_UNITS_OF_Y, IS_MEAN, IS_SPREAD, NAMES
@@ -75,7 +76,7 @@ class Space(NamedTuple):
 def units_of(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return each parameter's natural size: 1, or the s.d. of growth over the shortest horizon."""
     variances = values[(rows[:, 0] == cumulants.VARIANCE) & (values > 0)]
-    thresholds = np.abs(rows[(rows[:, 0] <= kernels.CONDITIONAL) & (np.abs(values - 0.5) < 0.47), 2])
+    thresholds = np.abs(rows[(rows[:, 0] <= CONDITIONAL) & (np.abs(values - 0.5) < 0.47), 2])
     spread = np.sqrt(variances.min()) if len(variances) else 0.6 * thresholds.max(initial=0) or 0.3
     return np.where(IN_UNITS_OF_Y, spread, 1.0)
 
@@ -89,7 +90,7 @@ class MomentDistance(WeightedDistance):
         self.rows = rows
         self.weights = weights
         self.tol = tol
-        errors = tol * np.where(rows[:, 0] <= kernels.CONDITIONAL, 1, values)
+        errors = tol * np.where(rows[:, 0] <= CONDITIONAL, 1, values)
         super().__init__(
             self._moments, self._slopes, values, np.sqrt(2 * weights), float(weights @ errors**2)
         )
