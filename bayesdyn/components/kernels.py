@@ -25,19 +25,22 @@ group's weighted sum in P⁺. Writing Σ for the weighted sum over the group, an
 Each parameter then collects its part from the line of the forward pass in which it stands.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numba
 import numpy as np
 
-# The fixed slots of theta, as in parameters.py. They are repeated because numba's cache watches only this file.
-ALPHA, COV, BETA, RHO, INITIAL, THETA, FIRST_SHOCK = 0, 1, 2, 3, 4, 5, 7
+from bayesdyn.components.parameters import ALPHA, BETA, COV, INITIAL, ONE, RHO, THETA
+from bayesdyn.inference.kernel_cache import cached_kernel
+
+FIRST_SHOCK = ONE + 1  # the shocks follow the fixed slots of theta
 WALK, AR, NOISE = 0, 1, 2  # the shocks, and in the same order the loadings of their parts
 BY_Y, PERMANENT, PERSISTENT, SLOPE = 0, 1, 2, 3  # what `run` can record
 MEAN, VARIANCE = 0, 1  # of an added noise
 LOG_2PI = np.log(2 * np.pi)
 
-_compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+_compiled = partial(cached_kernel, fastmath={"contract"})
 # Inlined and without reference counts, which would cost more than the arithmetic that a helper does.
 _helper = numba.njit(
     error_model="numpy",
